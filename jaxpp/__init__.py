@@ -1,0 +1,23 @@
+"""Nonparametric Bayesian inference for Poisson processes, in JAX."""
+
+from jaxpp import datasets
+from jaxpp.data.events import Events
+from jaxpp.data.simulate import simulate
+from jaxpp.engine.fit import fit
+from jaxpp.errors import ConvergenceWarning, DataError
+from jaxpp.models.gamma_chain.model import GammaChain
+from jaxpp.posterior.estimate import Estimate
+from jaxpp.posterior.posterior import Posterior
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "Estimate",
+    "Events",
+    "GammaChain",
+    "Posterior",
+    "datasets",
+    "fit",
+    "simulate",
+]

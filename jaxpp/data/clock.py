@@ -1,0 +1,205 @@
+"""Clocks: times as users write them, to and from plain float64 readings in the user's unit."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.values import as_array, as_numbers, as_positive, refuse_rows
+from jaxpp.errors import DataError
+
+_DAY = 86400
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": _DAY, "week": 7 * _DAY, "year": 365.25 * _DAY}
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_FIRST_MONDAY = 4 * _DAY
+_MIXED = "mixes naive and zoned datetimes"
+_MIXED_REMEDY = "Give all of them a time zone, or none."
+
+
+class Clock:
+    """The clock for times that are numbers already."""
+
+    unit: str | None = None
+
+    def read(self, values: Any, name: str) -> np.ndarray:
+        """Convert times to readings of the same shape."""
+        return as_numbers(values, name)
+
+    def write(self, readings: np.ndarray) -> Any:
+        """Convert a vector of readings back to times."""
+        return readings
+
+    def period(self, period: Any) -> float:
+        """Convert the user's period to the clock's unit."""
+        if isinstance(period, str | dt.timedelta | np.timedelta64):
+            raise DataError(f"The times are numbers, so period must be a number in their unit, not {period!r}.")
+        return as_positive(period, "period", DataError)
+
+    def wall(self, readings: np.ndarray, period: float) -> np.ndarray:
+        """Return the time on the wall clock since some moment of phase 0."""
+        return readings
+
+    def from_wall(self, wall: np.ndarray, period: float) -> np.ndarray:
+        """Invert `wall`."""
+        return wall
+
+    def changes(self, start: float, end: float) -> np.ndarray:
+        """Return the readings between `start` and `end` at which the wall clock is reset."""
+        return np.empty(0)
+
+
+@dataclass(frozen=True)
+class DateClock(Clock):
+    """Counts `unit`s since `origin`, a Unix second near the data, so that float64 keeps fractions of a second."""
+
+    origin: int = 0
+    zone: dt.tzinfo | None = None
+    unit: str = "day"
+
+    @classmethod
+    def near(cls, index: pd.DatetimeIndex, unit: str) -> "DateClock":
+        """Make the clock for these datetimes."""
+        return cls(int(index.asi8[0] // _TICKS[index.unit]) if len(index) else 0, index.tz, unit)
+
+    def read(self, values: Any, name: str) -> np.ndarray:
+        index, shape = as_datetimes(values, name)
+        if len(index) and (index.tz is None) != (self.zone is None):
+            theirs, ours = ("naive", f"zoned ({self.zone})") if index.tz is None else (f"zoned ({index.tz})", "naive")
+            raise DataError(f"'{name}' is {theirs} but the events are {ours}: that {_MIXED}. {_MIXED_REMEDY}")
+        seconds, ticks = np.divmod(index.asi8, _TICKS[index.unit])
+        seconds -= self.origin
+        readings = ticks / _TICKS[index.unit]
+        readings += seconds
+        readings /= SECONDS[self.unit]
+        return readings.reshape(shape)
+
+    def write(self, readings: np.ndarray) -> pd.DatetimeIndex:
+        microseconds = np.rint(readings * (SECONDS[self.unit] * 1e6)).astype(np.int64) + self.origin * 10**6
+        index = pd.DatetimeIndex(microseconds.view("datetime64[us]"))
+        return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
+
+    def period(self, period: Any) -> float:
+        if not isinstance(period, str | dt.timedelta | np.timedelta64):
+            return as_positive(period, "period", DataError)
+        try:
+            named = isinstance(period, str) and SECONDS.get(period.lower())
+            seconds = named or pd.Timedelta(period).total_seconds()
+        except ValueError:
+            seconds = np.nan
+        if not seconds > 0 or (isinstance(period, str) and re.fullmatch(r"[\d.\s]+", period)):
+            raise DataError(
+                f"period must be a number of {self.unit}s, a positive duration such as '12h', "
+                f"or one of {', '.join(SECONDS)}; not {period!r}."
+            )
+        return seconds / SECONDS[self.unit]
+
+    def wall(self, readings: np.ndarray, period: float) -> np.ndarray:
+        return readings + (self._offsets(readings) + self._lead(period)) / SECONDS[self.unit]
+
+    def from_wall(self, wall: np.ndarray, period: float) -> np.ndarray:
+        readings = wall - self._lead(period) / SECONDS[self.unit]
+        if self.zone is None:
+            return readings
+        local = DateClock(self.origin, None, self.unit).write(readings)
+        return self.read(local.tz_localize(self.zone, np.ones(len(local), bool), "shift_forward"), "window")
+
+    def changes(self, start: float, end: float) -> np.ndarray:
+        if self.zone is None:
+            return np.empty(0)
+        scale = SECONDS[self.unit]
+        days = np.arange(np.floor(start * scale), end * scale + _DAY, _DAY)
+        offsets = self._offsets(days / scale)
+        changed = np.flatnonzero(np.diff(offsets))
+        before, after = days[changed], days[changed + 1]
+        while np.any(after - before > 1):
+            middle = (before + after) // 2
+            same = self._offsets(middle / scale) == offsets[changed]
+            before, after = np.where(same, middle, before), np.where(same, after, middle)
+        return after / scale
+
+    def _offsets(self, readings: np.ndarray) -> np.ndarray:
+        """Seconds by which the wall clock is ahead of UTC."""
+        if self.zone is None:
+            return np.zeros(readings.shape)
+        index = self.write(readings.ravel())
+        return ((index.tz_localize(None).asi8 - index.asi8) / 1e6).reshape(readings.shape)
+
+    def _lead(self, period: float) -> float:
+        """Seconds from a moment of phase 0 to the origin."""
+        seconds = round(period * SECONDS[self.unit], 6)
+        return (self.origin - (_FIRST_MONDAY if seconds % SECONDS["week"] == 0 else 0)) % seconds
+
+
+def as_unit(unit: Any) -> str:
+    """Check the name of a unit of time. Plurals count."""
+    name = str(unit).lower().removesuffix("s")
+    if name not in SECONDS:
+        raise DataError(f"unit must be one of {', '.join(SECONDS)}; not {unit!r}.")
+    return name
+
+
+def _typed_index(values: Any) -> pd.DatetimeIndex | None:
+    """Convert a pandas or Polars datetime column without a pass through Python objects."""
+    if len(getattr(values, "columns", ())) == 1:
+        values = values[values.columns[0]]
+    dtype = getattr(values, "dtype", None)
+    if isinstance(values, pd.Series | pd.Index) and getattr(dtype, "kind", "") == "M":
+        return pd.DatetimeIndex(values)
+    if zone := getattr(dtype, "time_zone", None):  # Polars hands NumPy the instants in UTC, without the zone.
+        return pd.DatetimeIndex(np.asarray(values)).tz_localize("UTC").tz_convert(zone)
+    return None
+
+
+def holds_datetimes(values: Any, name: str) -> bool:
+    """Tell datetimes, and ISO text that spells them, from numbers."""
+    if _typed_index(values) is not None:
+        return True
+    array = as_array(values, name)
+    if array.dtype.kind not in "OU":
+        return array.dtype.kind == "M"
+    return _is_datetime(next((value for value in array.flat if not pd.isna(value)), None))
+
+
+def _is_datetime(value: Any) -> bool:
+    if isinstance(value, str):
+        return re.match(r"\s*\d{4}-\d\d-\d\d", value) is not None
+    return isinstance(value, dt.date | np.datetime64)
+
+
+def _as_timestamp(value: Any) -> pd.Timestamp | None:
+    try:
+        return pd.Timestamp(str(value) if isinstance(value, str) else value) if _is_datetime(value) else None
+    except ValueError:
+        return None
+
+
+def as_datetimes(values: Any, name: str, *, one_zone: bool = False) -> tuple[pd.DatetimeIndex, tuple[int, ...]]:
+    """Return flat, checked datetimes and their shape. Several zones are converted to the first, unless `one_zone`."""
+    index = _typed_index(values)
+    if index is None:
+        array = as_array(values, name)
+        flat, shape = array.ravel(), array.shape
+        index = pd.DatetimeIndex(flat) if array.dtype.kind == "M" else _parse(flat, name, one_zone)
+    else:
+        shape = (len(index),)
+    refuse_rows(index.isna(), name, "is missing (NaT)", "Remove or fill those rows.")
+    return index, shape
+
+
+def _parse(flat: np.ndarray, name: str, one_zone: bool) -> pd.DatetimeIndex:
+    refuse_rows(pd.isna(flat), name, "is missing", "Remove or fill those rows.")
+    stamps: list[Any] = [_as_timestamp(value) for value in flat]
+    unreadable = np.array([stamp is None for stamp in stamps], bool)
+    refuse_rows(unreadable, name, "is not a datetime", "Write dates as 2024-03-31 or 2024-03-31 14:35.", flat)
+    zoned = np.array([stamp.tz is not None for stamp in stamps], bool)
+    if not zoned.any():
+        return pd.DatetimeIndex(stamps)
+    refuse_rows(zoned != zoned[0], name, _MIXED, _MIXED_REMEDY, flat)
+    index = pd.to_datetime(stamps, utc=True).tz_convert(stamps[0].tz)
+    if one_zone:
+        differs = np.array([ours.utcoffset() != theirs.utcoffset() for ours, theirs in zip(index, stamps, strict=True)])
+        refuse_rows(differs, name, "changes time zone", "A period needs one wall clock: convert to one zone.", flat)
+    return index

@@ -1,0 +1,227 @@
+"""Event times on a line or a circle."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from jaxpp.data.clock import Clock, DateClock, as_datetimes, as_unit, holds_datetimes
+from jaxpp.data.exposure import Exposure
+from jaxpp.data.timeline import TOLERANCE, Timeline, describe, read_intervals
+from jaxpp.data.values import as_array, as_column, as_count, as_numbers, column_name, refuse_rows
+from jaxpp.errors import DataError
+
+_BLOCK = 1 << 18
+
+
+class Events:
+    """Event times, pooled over `replicates` independent runs of one process.
+
+    Args:
+        times: Numbers or datetimes, in any order. Ties are fine.
+        window: When the process was watched: `(start, end)`, or a list of such. Both ends count as inside. The
+            default is the events' span, or whole periods. Give it if you know it: time without events is evidence.
+        replicates: How many runs the times pool. Results are for one run.
+        period: Folds time onto a circle. Phase 0 is time 0, or for datetimes local midnight (Monday's, for a week).
+            With datetimes it is a number of `unit`s, a duration, or a name such as `"day"` or `"week"`.
+        unit: For datetimes, the unit of time that intensities are per.
+
+    Raises:
+        DataError: If anything is missing, infinite, outside the window or inconsistent.
+    """
+
+    def __init__(
+        self, times: Any, window: Any = None, *, replicates: int = 1, period: Any = None, unit: str = "day"
+    ) -> None:
+        self._name = name = column_name(times, "times")
+        clock, self._readings = _read_times(times, name, as_unit(unit), window, one_zone=period is not None)
+        cycle = None if period is None else clock.period(period)
+        self._window_given = window is not None
+        intervals = _span(self._readings, clock, cycle) if window is None else read_intervals(window, clock, "window")
+        self._observe(clock, intervals, cycle, replicates)
+        self._counts: np.ndarray | None = None
+        if window is not None:
+            self._check_inside()
+
+    @classmethod
+    def from_counts(cls, counts: Any, edges: Any, *, replicates: int = 1, unit: str = "day") -> Self:
+        """Make events of which only the `counts` between consecutive `edges` are known."""
+        self, name = cls.__new__(cls), column_name(counts, "counts")
+        self._name, self._window_given = column_name(edges, "edges"), True
+        self._counts = totals = as_column(as_numbers(counts, name), name)
+        refuse_rows(totals < 0, name, "is negative", values=totals)
+        refuse_rows(totals % 1 != 0, name, "is not a whole number", "Pass counts, not rates.", totals)
+        clock, self._readings = _read_times(edges, self._name, as_unit(unit))
+        if not len(totals) or len(self._readings) != len(totals) + 1:
+            raise DataError(
+                f"There are {len(totals)} counts and {len(self._readings)} edges. "
+                "Give at least one count, and one more edge than counts."
+            )
+        refuse_rows(np.diff(self._readings, prepend=-np.inf) <= 0, self._name, "does not increase")
+        self._observe(clock, self._readings[None, [0, -1]], None, replicates)
+        return self
+
+    @property
+    def times(self) -> Any:
+        """The times in the order given: a read-only float64 array, or a `DatetimeIndex`."""
+        if self._counts is not None:
+            raise AttributeError("These events were made from counts and have no times. See `counts` and `edges`.")
+        return self._timeline.clock.write(_frozen(self._readings))
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        """The counts given to `from_counts`, or None."""
+        return None if self._counts is None else self._counts.astype(np.int64)
+
+    @property
+    def edges(self) -> Any:
+        """The edges given to `from_counts`, or None."""
+        return None if self._counts is None else self._timeline.clock.write(_frozen(self._readings))
+
+    @property
+    def window(self) -> Any:
+        """`(start, end)`, or a sorted list of such if the window has several parts."""
+        parts = [tuple(self._timeline.clock.write(row).tolist()) for row in self._intervals]
+        return parts[0] if len(parts) == 1 else parts
+
+    @property
+    def replicates(self) -> int:
+        """How many runs the events pool."""
+        return self._replicates
+
+    @property
+    def period(self) -> float | None:
+        """The period in the unit of time, or None."""
+        return self._timeline.period
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, or None if the times are numbers."""
+        return self._timeline.clock.unit
+
+    def histogram(self, edges: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return each bin's count and exposure, for increasing `edges` that cover the unit interval.
+
+        The unit interval stands for the window from first start to last end, or for one period. A level of
+        `model.intensity` times a bin's exposure is its expected count. Bins are closed on the left, the last on both
+        sides. An event that ends a part of the window counts in the bin that was being observed.
+        """
+        edges = as_column(as_numbers(edges, "edges"), "edges")
+        if len(edges) < 2 or np.any(np.diff(edges) <= 0) or edges[0] > TOLERANCE or edges[-1] < 1 - TOLERANCE:
+            raise DataError("The bins' edges must increase and cover the whole window or period.")
+        exposure = self._exposure.over(edges)
+        if self._counts is not None:
+            return self._merge_counts(edges), exposure
+        counts = np.zeros(len(exposure))
+        cuts = np.concatenate([[-np.inf], edges[1:-1] - TOLERANCE, [np.inf]])
+        for positions in self._positions():
+            counts += np.histogram(positions, cuts)[0]
+        observed, stray = np.flatnonzero(exposure), np.flatnonzero(exposure == 0)
+        before = np.searchsorted(observed, stray) - 1
+        np.add.at(counts, observed[before if self.period else np.maximum(before, 0)], counts[stray])
+        counts[stray] = 0
+        return counts, exposure
+
+    def __len__(self) -> int:
+        return len(self._readings) if self._counts is None else int(self._counts.sum())
+
+    def __repr__(self) -> str:
+        return f"Events({self._describe()})"
+
+    def _describe(self) -> str:
+        line, parts = self._timeline, len(self._intervals)
+        text = f"{len(self):,} event{'s' * (len(self) != 1)}"
+        text += "" if self._counts is None else f" counted in {len(self._counts):,} intervals"
+        text += f" on {describe(np.array([line.start, line.end]), line.clock)}"
+        text += f" in {parts} parts" * (parts > 1) + f", {self.replicates:,} replicates" * (self.replicates > 1)
+        return text + (f", period {line.period:g}{f' {self.unit}(s)' if self.unit else ''}" if line.period else "")
+
+    def _notes(self) -> list[str]:
+        """What a reader of the results should know about the data."""
+        if self._window_given:
+            return []
+        return [f"No window was given, so it is the events' span{', in whole periods' if self.period else ''}."]
+
+    def _observe(self, clock: Clock, intervals: np.ndarray, period: float | None, replicates: int) -> None:
+        self._intervals, self._replicates = intervals, as_count(replicates, "replicates", error=DataError)
+        self._timeline = Timeline(clock, float(intervals[0, 0]), float(intervals[-1, 1]), period)
+        pieces = self._timeline.pieces(intervals)
+        if not np.isfinite(self._timeline.length) or not np.sum(pieces.upper - pieces.lower) > 2 * TOLERANCE:
+            raise DataError("The window is too long to compute with, or covers under a billionth of its span or period.")
+        self._exposure = Exposure.of(pieces, self._replicates)
+
+    def _check_inside(self) -> None:
+        starts, ends = self._intervals.T
+        inside = np.empty(len(self._readings), bool)
+        for first in range(0, len(inside), _BLOCK):
+            block = self._readings[first : first + _BLOCK]
+            part = np.searchsorted(starts, block, side="right") - 1
+            inside[first : first + _BLOCK] = (part >= 0) & (block <= ends[part])
+        if not inside.all():
+            parts = ", ".join(describe(row, self._timeline.clock) for row in self._intervals[:4])
+            fault = f"lies outside the window {parts}{', ...' * (len(starts) > 4)}"
+            refuse_rows(~inside, self._name, fault, "Widen the window or remove those events.", self.times)
+
+    def _positions(self) -> Iterator[np.ndarray]:
+        """Yield the events, or the counts' edges, on the unit interval, in blocks that keep memory flat."""
+        for first in range(0, len(self._readings), _BLOCK):
+            yield self._timeline.position(self._readings[first : first + _BLOCK])
+
+    def _merge_counts(self, edges: np.ndarray) -> np.ndarray:
+        assert self._counts is not None
+        known, wanted = self._timeline.position(self._readings), np.clip(edges, 0, 1)
+        index = np.searchsorted(known, wanted - TOLERANCE)
+        for position in wanted[known[index] > wanted + TOLERANCE][:1]:
+            raise DataError(
+                f"A bin's edge at {self._timeline.label(np.array([position]))[0]} splits an interval of the counts. "
+                "Leave `bins` at its default, or choose edges among the counts' own."
+            )
+        return np.diff(np.concatenate([[0], np.cumsum(self._counts)])[index])
+
+    def _like(self, values: np.ndarray) -> Self:
+        """Return other readings, or other counts, under the same observation."""
+        other = copy.copy(self)
+        other._window_given = True
+        setattr(other, "_readings" if self._counts is None else "_counts", values.astype(np.float64))
+        return other
+
+
+def _read_times(
+    times: Any, name: str, unit: str, window: Any = None, *, one_zone: bool = False
+) -> tuple[Clock, np.ndarray]:
+    """Choose the clock and read the times. Without any times, the window decides."""
+    if holds_datetimes(times, name):
+        index, shape = as_datetimes(times, name, one_zone=one_zone)
+        if len(index) or window is None or index.tz is not None:
+            clock = DateClock.near(index if len(index) or window is None else _ends(window, index.tz), unit)
+            return clock, as_column(clock.read(index, name).reshape(shape), name)
+    if window is not None and holds_datetimes(window, "window") and not as_array(times, name).size:
+        return DateClock.near(_ends(window), unit), np.empty(0)
+    readings = as_column(as_numbers(times if as_array(times, name).size else [], name), name)
+    return Clock(), readings
+
+
+def _ends(window: Any, zone: Any = None) -> Any:
+    index = as_datetimes(window, "window")[0]
+    return index if zone is None else index.tz_localize(zone) if index.tz is None else index.tz_convert(zone)
+
+
+def _span(readings: np.ndarray, clock: Clock, period: float | None) -> np.ndarray:
+    """The default window."""
+    if not len(readings):
+        raise DataError("There are no events, so the window cannot be their span. Give window=(start, end).")
+    ends = np.array([readings.min(), readings.max()])
+    if period is not None:
+        first, last = clock.wall(ends, period) / period
+        first = np.floor(first + TOLERANCE)
+        return clock.from_wall(period * np.array([first, max(np.ceil(last - TOLERANCE), first + 1)]), period)[None]
+    if ends[0] == ends[1]:
+        raise DataError("All events are at one time, so the window cannot be their span. Give window=(start, end).")
+    return ends[None]
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,38 @@
+"""The exposure function Y: how many units were under observation at each point of the unit interval."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpp.data.timeline import TOLERANCE, Pieces
+
+
+class Exposure(NamedTuple):
+    """A step function that is `heights[k]` from `knots[k]` to `knots[k + 1]`, and 0 elsewhere."""
+
+    knots: np.ndarray
+    heights: np.ndarray
+
+    @classmethod
+    def of(cls, pieces: Pieces, replicates: int) -> "Exposure":
+        """Stack the pieces of a window."""
+        knots, index = np.unique(np.concatenate([pieces.lower, pieces.upper]), return_inverse=True)
+        jumps = np.bincount(index, np.concatenate([pieces.weight, -pieces.weight]))
+        return cls(knots, replicates * np.cumsum(jumps)[:-1])
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """Evaluate Y."""
+        return np.pad(self.heights, 1)[np.searchsorted(self.knots, positions, side="right")]
+
+    def over(self, edges: np.ndarray) -> np.ndarray:
+        """Integrate Y over each bin. A bin that only rounding lets touch the window gets exactly 0."""
+        cuts = np.union1d(edges, np.clip(self.knots, edges[0], edges[-1]))
+        widths, heights = np.diff(cuts), self.at(cuts[:-1])
+        index, bins = np.searchsorted(edges, cuts[:-1], side="right") - 1, len(edges) - 1
+        observed = np.bincount(index, widths * (heights > 0), bins) > np.minimum(TOLERANCE, np.diff(edges) / 2)
+        return np.where(observed, np.bincount(index, widths * heights, bins), 0)
+
+    def gaps(self, start: float = 0.0, end: float = 1.0) -> np.ndarray:
+        """Return the (lower, upper) stretches from `start` to `end` where nothing was observed."""
+        cuts = np.concatenate([[start], self.knots, [end]])
+        return np.stack([cuts[:-1], cuts[1:]], axis=1)[(np.pad(self.heights, 1) == 0) & (np.diff(cuts) > TOLERANCE)]

@@ -1,0 +1,82 @@
+"""Turning what users pass into checked arrays, with errors that name the column and the rows."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxpp.errors import DataError
+
+
+def column_name(values: Any, default: str) -> str:
+    """Return the name that a pandas or Polars column, or a frame of one column, carries."""
+    columns = getattr(values, "columns", None)
+    name = columns[0] if columns is not None and len(columns) == 1 else getattr(values, "name", None)
+    return name if isinstance(name, str) and name else default
+
+
+def refuse_rows(bad: np.ndarray, name: str, fault: str, remedy: str = "", values: Any = None) -> None:
+    """Raise a `DataError` that lists the first rows where `bad` holds, if there are any."""
+    if not np.any(bad):
+        return
+    rows = np.flatnonzero(bad)
+    shown = [f"{row}" if values is None else f"{row} ({values[row]})" for row in rows[:5]]
+    more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+    where = f"row{'s' * (len(rows) > 1)} {', '.join(shown)}{more}"
+    raise DataError(f"'{name}' {fault} at {where}, counting from 0. {remedy}".strip())
+
+
+def as_array(values: Any, name: str) -> np.ndarray:
+    """Convert to a NumPy array, refusing ragged input and masked entries."""
+    if np.ma.isMaskedArray(values):
+        refuse_rows(np.ma.getmaskarray(values), name, "is masked", "Remove or fill those rows.")
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise DataError(f"'{name}' has rows of unequal length. Pass one flat sequence.") from error
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    """Copy to finite float64 of the same shape."""
+    array = as_array(values, name)
+    if array.dtype.kind in "mM":
+        kind = "durations" if array.dtype.kind == "m" else "datetimes"
+        raise DataError(f"'{name}' holds {kind} where numbers are expected. Convert them to numbers in one unit.")
+    if array.dtype.kind in "bc" and array.size:
+        raise DataError(f"'{name}' must hold real numbers, not {array.dtype} values.")
+    if array.dtype.kind not in "iuf":
+        import pandas as pd
+
+        flat = array.ravel()
+        refuse_rows(pd.isna(flat), name, "is missing", "Remove or fill those rows.")
+        is_number = [isinstance(value, numbers.Number) and not isinstance(value, bool | complex) for value in flat]
+        refuse_rows(~np.array(is_number, bool), name, "is not a number", values=flat)
+    result = np.array(array, dtype=np.float64)
+    refuse_rows(np.isnan(result), name, "is missing (NaN)", "Remove or fill those rows.")
+    refuse_rows(np.isinf(result), name, "is infinite", "Remove or correct those rows.")
+    return result
+
+
+def as_column(array: np.ndarray, name: str) -> np.ndarray:
+    """Require one dimension. A table of one column counts."""
+    if array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    if array.ndim != 1:
+        raise DataError(f"'{name}' must be a single column or list, but has shape {array.shape}.")
+    return array
+
+
+def as_count(value: Any, name: str, minimum: int = 1, error: type[ValueError] = ValueError) -> int:
+    """Require a whole number of at least `minimum`."""
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf" or not np.isfinite(array) or array % 1 or array < minimum:
+        raise error(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(array)
+
+
+def as_positive(value: Any, name: str, error: type[ValueError] = ValueError) -> float:
+    """Require a finite number above 0."""
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf" or not 0 < array < np.inf:
+        raise error(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(array)

@@ -1,0 +1,1 @@
+"""Runs any model: chains, threads, stopping and progress."""

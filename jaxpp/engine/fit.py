@@ -1,0 +1,129 @@
+"""Data and a model in, a posterior out."""
+
+import contextlib
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.data.events import Events
+from jaxpp.data.values import as_count
+from jaxpp.engine import schedule
+from jaxpp.engine.chains import Chains
+from jaxpp.engine.progress import Progress
+from jaxpp.errors import ConvergenceWarning
+from jaxpp.models.base import Model, as_model
+from jaxpp.models.gamma_chain.model import GammaChain
+from jaxpp.numerics.random import Key
+from jaxpp.posterior.diagnostics import LARGEST_RHAT, SMALLEST_ESS
+from jaxpp.posterior.draws import Draws
+from jaxpp.posterior.posterior import Posterior
+
+_DEFAULT_CHAINS = 64
+
+
+def fit(
+    data: Events,
+    model: Any = None,
+    *,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thinning: int | None = None,
+    seed: Any = 0,
+    dtype: Any = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the posterior of the intensity, on every core.
+
+    Args:
+        data: The events.
+        model: The prior; by default `GammaChain()`. Any object with `prepare`, `init`, `step` and `intensity` works.
+        num_chains: 64 by default. Chains are vectorised, so a few cost nearly as much as dozens.
+        num_warmup: Steps a chain that tune the proposals and are not kept.
+        num_samples: Draws kept a chain. By default, sampling goes on until R-hat is at most 1.01 and bulk ESS at least
+            400. From 32 chains up, R-hat is the nested kind.
+        thinning: Steps a kept draw. By default it rises from 1 as needed to keep an open-ended run within 256 MB.
+        seed: An integer or a JAX key. The same seed gives the same draws.
+        dtype: `"float32"` or `"float64"`. The default is float32, unless that is too coarse for the posterior or JAX
+            is in 64-bit mode. Results are float64 either way.
+        progress: Whether to show a bar. By default, long runs show one in a terminal or a notebook.
+
+    Warns:
+        ConvergenceWarning: If the draws fall short of that R-hat or ESS.
+    """
+    if not isinstance(data, Events):
+        raise TypeError(f"data must be Events, not {type(data).__name__}. For event times, pass jaxpp.Events(times).")
+    model = GammaChain() if model is None else model
+    runnable = as_model(model)
+    count = _DEFAULT_CHAINS if num_chains is None else as_count(num_chains, "num_chains")
+    plan = schedule.Plan(
+        None if num_warmup is None else as_count(num_warmup, "num_warmup", minimum=0),
+        None if num_samples is None else as_count(num_samples, "num_samples"),
+        None if thinning is None else as_count(thinning, "thinning"),
+    )
+    precision, words = _as_dtype(dtype), _seed_words(seed)
+    problem = runnable.prepare(data)
+    chains = Chains(runnable, problem, _as_key(words), count, _choose_dtype(precision, runnable, problem))
+    with contextlib.closing(Progress(progress)) as bar:
+        run = schedule.run(chains, plan, runnable._warmup(problem), bar)
+    if not run.verdict.converged:
+        warnings.warn(_shortfall(run, plan), ConvergenceWarning, stacklevel=2)
+    draws = Draws(runnable, problem, run.output.draws)
+    return Posterior(data, model, draws, _facts(run, count))
+
+
+def _seed_words(seed: Any) -> np.ndarray:
+    """Reduce a seed to the two words of a key, the same in 32-bit and 64-bit mode."""
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if np.ndim(seed) == 0:
+        number = as_count(seed, "seed", minimum=0)
+        return np.array([number >> 32, number & 0xFFFFFFFF], np.uint32)
+    words = np.asarray(seed)
+    if words.dtype != np.uint32 or words.shape not in ((2,), (4,)):
+        raise ValueError(f"seed must be an integer or one JAX key, not an array of shape {words.shape}.")
+    return words.reshape(-1, 2).sum(axis=0, dtype=np.uint32)
+
+
+def _as_key(words: np.ndarray) -> Key:
+    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+
+
+def _as_dtype(dtype: Any) -> np.dtype | None:
+    with contextlib.suppress(TypeError):
+        if dtype is None or np.dtype(dtype) in (np.float32, np.float64):
+            return None if dtype is None else np.dtype(dtype)
+    raise ValueError(f"dtype must be 'float32', 'float64' or None, not {dtype!r}.")
+
+
+def _choose_dtype(chosen: np.dtype | None, model: Model, problem: Any) -> np.dtype:
+    needed = model._needs_float64(problem)
+    if chosen is None:
+        return np.dtype(np.float64 if needed or jax.config.read("jax_enable_x64") else np.float32)
+    if needed and chosen == np.float32:
+        message = "This posterior is too narrow for float32, so the draws may be wrong. Use dtype='float64'."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return chosen
+
+
+def _shortfall(run: schedule.Run, plan: schedule.Plan) -> str:
+    verdict = run.verdict
+    if np.isnan(verdict.rhat):
+        return "Convergence cannot be judged: there are fewer than 4 draws a chain, or the sampler gave NaN."
+    remedy = "Raise num_samples, or leave it unset." if plan.num_samples else "Set num_samples and thinning to run longer."
+    return (
+        f"The chains have not converged after {run.steps:,} steps each: the worst R-hat is {verdict.rhat:.3f} (at most "
+        f"{LARGEST_RHAT} wanted) and the worst bulk ESS {verdict.ess:.0f} (at least {SMALLEST_ESS}). {remedy}"
+    )
+
+
+def _facts(run: schedule.Run, chains: int) -> dict[str, Any]:
+    """Describe the run, and average whatever the steps reported by name."""
+    totals = run.output.totals
+    named = totals._asdict() if hasattr(totals, "_asdict") else totals if isinstance(totals, Mapping) else {}
+    averages = {name: total.mean(axis=0) / run.steps for name, total in named.items() if isinstance(total, np.ndarray)}
+    lengths = {"num_warmup": run.warmup, "num_samples": run.steps // run.thinning, "thinning": run.thinning}
+    return averages | {"converged": run.verdict.converged, "num_chains": chains} | lengths

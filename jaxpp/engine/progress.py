@@ -1,0 +1,35 @@
+"""The progress bar."""
+
+import sys
+import threading
+from typing import Any
+
+
+class Progress:
+    """Counts chain-steps from several threads. With `show=None` it appears only on long, interactive runs."""
+
+    def __init__(self, show: bool | None) -> None:
+        self._lock = threading.Lock()
+        self._bar: Any = None
+        interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        if show or (show is None and interactive):
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=0, unit=" steps", unit_scale=True, delay=0 if show else 2, leave=bool(show))
+
+    def expect(self, steps: int, stage: str) -> None:
+        """Announce more work."""
+        if self._bar is not None:
+            self._bar.total += steps
+            self._bar.set_description(stage, refresh=False)
+
+    def report(self, steps: int) -> None:
+        """Count finished work."""
+        if self._bar is not None:
+            with self._lock:
+                self._bar.update(steps)
+
+    def close(self) -> None:
+        """Finish the line."""
+        if self._bar is not None:
+            self._bar.close()

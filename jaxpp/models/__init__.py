@@ -1,0 +1,1 @@
+"""Priors: their defaults, how data becomes a problem, and how a state becomes an intensity."""

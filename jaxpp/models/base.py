@@ -1,0 +1,131 @@
+"""The seam between a model and the engine."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.numerics.random import Key
+
+_QUADRATURE_CELLS = 4096
+
+
+class Model:
+    """Four public methods make a model. The private ones have defaults, and let built-in models do better.
+
+    A *draw* is what is stored of a state. Everything here is in rescaled units: positions lie on the unit interval,
+    and an intensity is expected events per replicate per unit of that interval.
+    """
+
+    def prepare(self, data: Any) -> Any:
+        """Turn data and hyperparameters into a pytree of padded arrays, on the host."""
+        raise NotImplementedError
+
+    def init(self, key: Key, problem: Any) -> Any:
+        """Return a starting state. Pure."""
+        raise NotImplementedError
+
+    def step(self, key: Key, state: Any, problem: Any) -> tuple[Any, Any]:
+        """Return the next state, and a pytree of facts about the step. Pure."""
+        raise NotImplementedError
+
+    def intensity(self, state: Any, problem: Any, x: Array) -> Array:
+        """Evaluate a state's intensity at the positions `x`. Pure."""
+        raise NotImplementedError
+
+    def _structure(self) -> "Model":
+        """A hashable model with the same pure methods and no values, on which compiled code is keyed."""
+        return self
+
+    def _warmup(self, problem: Any) -> int:
+        """The default number of warm-up steps."""
+        return 500
+
+    def _needs_float64(self, problem: Any) -> bool:
+        """Whether float32 is too coarse for this posterior."""
+        return False
+
+    def _constants(self, problem: Any) -> dict[str, Any]:
+        """Named values that were fixed or chosen before sampling."""
+        return {}
+
+    def _breaks(self, problem: Any) -> np.ndarray | None:
+        """The edges between which every draw's intensity is constant, if there are such. They bound all queries."""
+        return None
+
+    def _adapt(self, state: Any, info: Any, iteration: Array) -> Any:
+        """Tune the proposals after a warm-up step. Pure."""
+        return state
+
+    def _keep(self, key: Key, state: Any, problem: Any) -> Any:
+        """Turn a state into a draw. Pure."""
+        return state
+
+    def _evaluate(self, draw: Any, problem: Any, x: Array) -> Array:
+        """Evaluate a draw's intensity. Pure."""
+        return self.intensity(draw, problem, x)
+
+    def _parameters(self, draw: Any, problem: Any) -> dict[str, Array]:
+        """A draw's learned hyperparameters by name. Pure."""
+        return {}
+
+    def _integrate(self, draw: Any, problem: Any, intervals: Array) -> Array:
+        """Integrate a draw's intensity over (lower, upper) rows; by default with the midpoint rule. Pure."""
+        edges = jnp.linspace(0, 1, _QUADRATURE_CELLS + 1, dtype=intervals.dtype)
+        masses = self._evaluate(draw, problem, (edges[1:] + edges[:-1]) / 2) / _QUADRATURE_CELLS
+        totals = jnp.interp(intervals, edges, jnp.pad(jnp.cumsum(masses), (1, 0)))
+        return totals[:, 1] - totals[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class UserModel(Model):
+    """Gives the defaults to any object with the four public methods.
+
+    Its pure methods may read its attributes, so compiled code is shared only between equal, frozen dataclasses.
+    """
+
+    inner: Any
+
+    def prepare(self, data: Any) -> Any:
+        return self.inner.prepare(data)
+
+    def init(self, key: Key, problem: Any) -> Any:
+        return self.inner.init(key, problem)
+
+    def step(self, key: Key, state: Any, problem: Any) -> tuple[Any, Any]:
+        return self.inner.step(key, state, problem)
+
+    def intensity(self, state: Any, problem: Any, x: Array) -> Array:
+        return self.inner.intensity(state, problem, x)
+
+    def _identity(self) -> Hashable:
+        try:
+            hash(self.inner)
+        except TypeError:
+            return id(self)
+        frozen = getattr(getattr(self.inner, "__dataclass_params__", None), "frozen", False)
+        return (type(self.inner), self.inner) if frozen else id(self)
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, UserModel) and self._identity() == other._identity()
+
+    def __repr__(self) -> str:
+        return repr(self.inner)
+
+
+def as_model(model: Any) -> Model:
+    """Accept a built-in model, or any object with the four public methods."""
+    if isinstance(model, type):
+        raise TypeError(f"model must be an instance: write {model.__name__}(), not {model.__name__}.")
+    if isinstance(model, Model):
+        return model
+    missing = [name for name in ("prepare", "init", "step", "intensity") if not callable(getattr(model, name, None))]
+    if missing:
+        raise TypeError(f"{model!r} is not a model: it lacks {', '.join(missing)}. Try jaxpp.GammaChain().")
+    return UserModel(model)

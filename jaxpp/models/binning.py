@@ -1,0 +1,119 @@
+"""Choosing bins, and reading intensities that are constant on them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.data.clock import holds_datetimes
+from jaxpp.data.events import Events
+from jaxpp.data.timeline import TOLERANCE
+from jaxpp.data.values import as_array, as_count, as_numbers
+from jaxpp.errors import DataError
+from jaxpp.numerics.priors import is_learned
+
+MOST_BINS = 100_000
+_DEFAULT_COUNTS = np.array([32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024])
+
+
+def check_bins(bins: Any, words: tuple[str, ...]) -> Any:
+    """Return None, one of `words`, a count, or a tuple of edges."""
+    if bins is None or (isinstance(bins, str) and bins in words):
+        return bins
+    if isinstance(bins, str) or is_learned(bins):
+        raise ValueError(f"bins must be a count, a list of edges, None or {' or '.join(map(repr, words))}; not {bins!r}.")
+    array = as_array(bins, "bins")
+    if array.ndim == 0:
+        checked: Any = as_count(bins, "bins")
+    else:
+        checked = tuple(bins) if holds_datetimes(bins, "bins") else tuple(as_numbers(array, "bins").tolist())
+        if array.ndim > 1 or len(array) < 2 or (isinstance(checked[0], float) and np.any(np.diff(checked) <= 0)):
+            raise ValueError("bins must be a flat list of at least two edges that increase.")
+    if (len(array) - 1 if array.ndim else checked) > MOST_BINS:
+        raise ValueError(f"bins may be at most {MOST_BINS:,}.")
+    return checked
+
+
+def unit_edges(bins: Any, data: Events, default: int) -> np.ndarray:
+    """Turn a checked `bins` into edges on the unit interval. None gives about `default` bins."""
+    if isinstance(bins, int):
+        return np.linspace(0, 1, bins + 1)
+    if isinstance(bins, tuple):
+        edges = data._timeline.locate(list(bins), "bins", fold=False)
+        if data.period is not None and np.abs(edges[[0, -1]] - [0, 1]).max() > TOLERANCE:
+            raise DataError(f"On a circle, the bins' edges are phases that run from 0 to the period, {data.period:g}.")
+        return edges
+    count = paper_rule(len(data)) if bins == "rule" else default
+    if data._counts is not None:
+        known = data._timeline.position(data._readings)
+        return _every(known, count if bins == "rule" else int(_DEFAULT_COUNTS[-1]))
+    lattice = None if bins == "rule" else _lattice(data, finest=1 / (32 * count))
+    return np.linspace(0, 1, count + 1) if lattice is None else _every(lattice, count)
+
+
+def paper_rule(events: int) -> int:
+    """Rule (14) of Gugushvili et al.: a quarter of the events to the nearest integer, from 1 to 50."""
+    return int(np.clip((events + 2) // 4, 1, 50))
+
+
+def fine_count(events: int) -> int:
+    """Enough bins for a prior that smooths across them: six times the root of the event count, from a short list."""
+    return int(_DEFAULT_COUNTS[min(np.searchsorted(_DEFAULT_COUNTS, 6 * events**0.5), len(_DEFAULT_COUNTS) - 1)])
+
+
+def _every(edges: np.ndarray, most: int) -> np.ndarray:
+    """Merge neighbouring intervals, equally many at a time, until at most `most` are left."""
+    return np.append(edges[: -1 : -(-(len(edges) - 1) // most)], edges[-1])
+
+
+def _lattice(data: Events, finest: float) -> np.ndarray | None:
+    """Return cells of the data's resolution if times were rounded, say to days. Other bins would show a comb."""
+    sample = data._timeline.position(data._readings[:: max(1, len(data) // 20_000)])
+    gaps = np.diff(np.sort(sample))
+    distinct = gaps[gaps > TOLERANCE]
+    if len(distinct) < 4 or len(distinct) > 0.9 * len(gaps) or (step := distinct.min()) < finest:
+        return None
+    steps = distinct / step
+    if np.abs(steps - np.rint(steps)).max() > 1e-3:
+        return None
+    step = distinct.sum() / np.rint(steps).sum()
+    inner = step * np.arange(1, max(1, int(1 / step + 0.5 + 1e-6)))
+    return np.concatenate([[0], inner, [1]])
+
+
+def evidence_rate(shape: float, counts: np.ndarray, exposure: np.ndarray) -> float:
+    """Solve equation (7) for the gamma rate that makes the prior mean equal the average posterior mean.
+
+    With no events it has no solution, so one event is spread over the window instead.
+    """
+    counts = counts if counts.any() else exposure / exposure.sum()
+    counts, exposure = counts[exposure > 0], exposure[exposure > 0]
+    even = shape * exposure.sum() / counts.sum()
+    if np.ptp(exposure) <= 1e-9 * exposure.max():
+        return float(even)
+    from scipy.optimize import brentq
+
+    def excess(log_rate: float) -> float:
+        rate = np.exp(log_rate)
+        return float(np.sum((counts * rate - shape * exposure) / (exposure + rate)))
+
+    return float(np.exp(brentq(excess, np.log(even) - 60, np.log(even) + 60, xtol=1e-14)))
+
+
+def level_at(log_levels: Array, edges: Array, bins: Array, x: Array) -> Array:
+    """Evaluate a step function. Bins are closed on the left, and the last on both sides."""
+    index = jnp.searchsorted(edges, x + TOLERANCE, side="right").astype(bins.dtype) - 1
+    return jnp.exp(log_levels[jnp.clip(index, 0, bins - 1)])
+
+
+def integral_over(log_levels: Array, edges: Array, intervals: Array) -> Array:
+    """Integrate a step function over (lower, upper) rows.
+
+    It sums overlaps, since a difference of running totals would let one huge level in a gap swamp the others.
+    """
+    overlap = jnp.minimum(intervals[:, 1:], edges[None, 1:]) - jnp.maximum(intervals[:, :1], edges[None, :-1])
+    overlap = jnp.where(overlap > 1e-14, overlap, 0)
+    levels = jnp.exp(log_levels)
+    overflowed = jnp.isinf(levels)
+    return jnp.where(overlap @ overflowed.astype(levels.dtype) > 0, jnp.inf, overlap @ jnp.where(overflowed, 0, levels))

@@ -1,0 +1,1 @@
+"""The gamma Markov chain prior."""

@@ -1,0 +1,59 @@
+"""Checking hyperparameters on the host, before anything compiles."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.data.values import as_positive
+from jaxpp.numerics.priors import Hyperparameter, is_learned
+
+
+def positive_or_prior(value: Any, name: str) -> Hyperparameter:
+    """Accept None, a positive number, or a proper NumPyro distribution of one positive real number."""
+    if value is None:
+        return None
+    if not is_learned(value):
+        if np.asarray(value).dtype.kind not in "iuf":
+            raise ValueError(f"{name} must be a number above 0, a NumPyro distribution or None, not {value!r}.")
+        return as_positive(value, name)
+    kind = _check_prior(value, name)
+    if value.support.is_discrete:
+        raise ValueError(f"The prior on {name} must be continuous, but {kind} is discrete.")
+    lower, upper = (np.asarray(bound) for bound in support_bounds(value))
+    if not 0 <= lower < upper:
+        raise ValueError(
+            f"{name} must be positive, but its prior {kind} has the support ({lower}, {upper}). "
+            "Use a prior such as LogNormal or Gamma, or truncate it at 0."
+        )
+    return value
+
+
+def support_bounds(prior: Any) -> tuple[Any, Any]:
+    """Return the ends of a distribution's support."""
+    return getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
+
+
+def _check_prior(prior: Any, name: str) -> str:
+    from numpyro.distributions import Distribution, ImproperUniform
+
+    kind = type(prior).__name__
+    if not isinstance(prior, Distribution):
+        raise ValueError(f"The prior on {name} must be a NumPyro distribution, not {kind}.")
+    if isinstance(prior, ImproperUniform):
+        raise ValueError(f"The prior on {name} must be proper, and {kind} is not.")
+    if prior.shape():
+        raise ValueError(f"The prior on {name} must describe one number, but {kind} has shape {prior.shape()}.")
+    if any(np.isnan(np.asarray(leaf, float)).any() for leaf in jax.tree.leaves(prior)):
+        raise ValueError(f"The prior on {name} has a parameter that is NaN.")
+    for parameter, constraint in prior.arg_constraints.items():
+        value = vars(prior).get(parameter)
+        if value is not None and np.any(np.asarray(value) < getattr(constraint, "lower_bound", -np.inf)):
+            raise ValueError(f"The prior on {name} is impossible: {kind} has {parameter}={value}.")
+    return kind
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Require one of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; not {value!r}.")

@@ -1,0 +1,54 @@
+"""Padded arrays, tables and bidiagonal systems."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+
+def capacity_for(size: int) -> int:
+    """Round a size up to one of a few buckets, so that similar problems share compiled code.
+
+    Large buckets avoid multiples of 32: rows that far apart compete for the same cache lines.
+    """
+    step = max(16, 1 << max((size - 1).bit_length() - 3, 0))
+    capacity = step * max(1, -(-size // step))
+    return capacity + 8 * (capacity >= 256)
+
+
+def pad(values: np.ndarray, capacity: int, fill: float = 0.0) -> np.ndarray:
+    """Extend the last axis to `capacity`, on the host."""
+    padded = np.full((*values.shape[:-1], capacity), fill, dtype=values.dtype)
+    padded[..., : values.shape[-1]] = values
+    return padded
+
+
+def interpolate(table: Array, position: Array, *, extend: bool = False) -> Array:
+    """Read `table` at a fractional row. Past the ends, repeat the last row or `extend` the last line."""
+    row = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, len(table) - 2)
+    share = position - row.astype(position.dtype)
+    share = share if extend else jnp.clip(share, 0, 1)
+    below, above = (table.at[index].get(mode="promise_in_bounds") for index in (row, row + 1))
+    return below + share * (above - below)
+
+
+def autoregress(coupling: Array, noise: Array) -> Array:
+    """Solve y[k] = coupling[k] y[k - 1] + noise[k], with y[0] = noise[0]."""
+
+    def advance(k: Array, solved: Array) -> Array:
+        return solved.at[k].set(solved[k] + coupling[k] * solved[k - 1])
+
+    return lax.fori_loop(1, len(noise), advance, noise)
+
+
+def cast(tree: Any, dtype: DTypeLike) -> Any:
+    """Give every floating-point leaf one dtype, on the host."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,22 @@
+"""The accept-or-reject step and its tuning, shared by every sampler."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def accept_or_reject(uniform: Array, log_ratio: Array, proposed: T, current: T) -> tuple[T, Array]:
+    """Return the next value and the acceptance probability. A ratio that is NaN rejects."""
+    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    accepted = uniform < probability
+    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current), probability
+
+
+def tune(step_size: Array, acceptance: Array, target: float, iteration: Array) -> Array:
+    """Move a step size towards the `target` acceptance rate, less and less as warm-up goes on."""
+    gain = 2 * (iteration.astype(step_size.dtype) + 10) ** -0.6
+    return step_size * jnp.exp(gain * (acceptance - target))

@@ -1,0 +1,30 @@
+"""Hyperparameters that are fixed by a number or learned under a NumPyro distribution."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+Hyperparameter = Any  # A number, or a NumPyro distribution. Both are pytrees, so both travel in a problem.
+
+
+def is_learned(hyperparameter: Hyperparameter) -> bool:
+    """Tell a prior from a fixed value."""
+    return hasattr(hyperparameter, "log_prob")
+
+
+def constrain(hyperparameters: Sequence[Hyperparameter], free: Array) -> tuple[Array, Array]:
+    """Map one unconstrained coordinate per learned hyperparameter to all the values and the log prior of `free`."""
+    from numpyro.distributions import biject_to
+
+    values, log_prior, coordinates = [], jnp.zeros((), free.dtype), iter(free)
+    for hyperparameter in hyperparameters:
+        value = hyperparameter
+        if is_learned(hyperparameter):
+            coordinate, transform = next(coordinates), biject_to(hyperparameter.support)
+            value = transform(coordinate)
+            density = hyperparameter.log_prob(value) + transform.log_abs_det_jacobian(coordinate, value)
+            log_prior += density.astype(free.dtype)
+        values.append(jnp.asarray(value, free.dtype))
+    return jnp.stack(values), log_prior

@@ -1,0 +1,71 @@
+"""Stored draws, evaluated through the model in blocks, in float64 and in rescaled units."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.models.base import Model
+from jaxpp.numerics.arrays import cast
+
+_MOST_DRAWS, _POINTS = 2048, 64  # The one shape that queries are compiled for.
+
+
+class Draws:
+    """A model, its problem, and a pytree of draws with the axes (chain, draw, ...). Results have (chain x draw, ...)."""
+
+    def __init__(self, model: Model, problem: Any, draws: Any) -> None:
+        self.model, self.problem = model, problem
+        self.shape: tuple[int, int] = jax.tree.leaves(draws)[0].shape[:2]
+        self.size = self.shape[0] * self.shape[1]
+        self._flat = jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), draws)
+
+    @functools.cached_property
+    def breaks(self) -> np.ndarray | None:
+        """The edges between which every draw is constant, if there are such."""
+        return self.model._breaks(self.problem)
+
+    def one(self, index: int) -> "Draws":
+        """Select a single draw."""
+        return Draws(self.model, self.problem, jax.tree.map(lambda leaf: leaf[None, index : index + 1], self._flat))
+
+    def intensity(self, positions: np.ndarray) -> np.ndarray:
+        """Evaluate every draw at each position."""
+        return self._by_points("_evaluate", positions)
+
+    def integral(self, intervals: np.ndarray) -> np.ndarray:
+        """Integrate every draw over each (lower, upper) row."""
+        return self._by_points("_integrate", intervals)
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        """Return the learned parameters."""
+        with jax.enable_x64(True):
+            problem = cast(self.problem, np.float64)
+            parts = [_apply(self.model._structure(), "_parameters", block, problem) for _, block in self._blocks()]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=np.float64)[: self.size], *parts)
+
+    def _by_points(self, method: str, points: np.ndarray) -> np.ndarray:
+        result = np.empty((len(points), self.size))  # Each point's draws lie together, which suits sorting.
+        width, structure = _POINTS if self.size > 1 else _POINTS**2, self.model._structure()
+        with jax.enable_x64(True):
+            problem = jax.device_put(cast(self.problem, np.float64))
+            for row, block in self._blocks():
+                for column in range(0, len(points), width):
+                    padded = points.take(np.arange(column, column + width), axis=0, mode="clip")
+                    target = result[column : column + width, row : row + _MOST_DRAWS]
+                    values = np.asarray(_apply(structure, method, block, problem, padded))
+                    target[:] = values.T[: target.shape[0], : target.shape[1]]
+        return result.T
+
+    def _blocks(self) -> Any:
+        height = _MOST_DRAWS if self.size > 1 else 1
+        for row in range(0, self.size, height):
+            take = functools.partial(np.take, indices=np.arange(row, row + height), axis=0, mode="clip")
+            yield row, jax.tree.map(take, self._flat)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _apply(model: Model, method: str, draws: Any, problem: Any, *points: jax.Array) -> Any:
+    draws = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, draws)
+    return jax.vmap(lambda draw: getattr(model, method)(draw, problem, *points))(draws)

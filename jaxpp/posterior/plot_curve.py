@@ -1,0 +1,102 @@
+"""The picture of an intensity on a line or a circle."""
+
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxpp.data.clock import SECONDS
+from jaxpp.posterior.curve import Curve
+
+BLUE = "#1f5fa8"
+_RUG_CELLS = 2000
+
+
+def new_axes() -> Axes:
+    """Open a figure that fits the width of a page."""
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(7, 3.8), layout="constrained")[1]
+
+
+def plain(text: str) -> str:
+    """Keep Matplotlib from reading a name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def plot_curve(curve: Curve, ax: Axes | None, color: Any) -> Axes:
+    """Draw the mean, the bands and the rug."""
+    ax, color = ax or new_axes(), color or BLUE
+    earlier_top = ax.get_ylim()[1] if ax.has_data() else 0
+    edges, middles = curve.grid(), curve.locate(None, "x")
+    estimate = curve.intensity(middles)
+    lower, inner_lower, median, inner_upper, upper = estimate._quantiles([0.025, 0.125, 0.5, 0.875, 0.975])
+    mean, _, dominated = estimate._moments
+    observed = curve.data._exposure.over(edges) > 0
+    unstable = ~observed | (dominated > 0)
+
+    # A step function is drawn as steps, with two points a cell.
+    repeats = 1 if curve.draws.breaks is None else 2
+    times = curve.line.label(middles if repeats == 1 else np.repeat(edges, 2)[1:-1])
+    centre, unstable = np.repeat(np.where(unstable, median, mean), repeats), np.repeat(unstable, repeats)
+    ax.plot(times, np.where(unstable, np.nan, centre), color=color, linewidth=1.6, label="Posterior mean")
+    if unstable.any():
+        dashes = {"linewidth": 1.4, "linestyle": (0, (2, 1.2)), "label": "Posterior median"}
+        ax.plot(times, np.where(unstable, centre, np.nan), color=color, **dashes)  # type: ignore[arg-type]
+    for low, high, alpha, label in ((inner_lower, inner_upper, 0.3, "75% band"), (lower, upper, 0.16, "95% band")):
+        low, high = np.repeat(low, repeats), np.repeat(np.minimum(high, 1e6 * upper[observed].max()), repeats)
+        ax.fill_between(times, low, high, color=color, alpha=alpha, linewidth=0, label=label)
+    for index, gap in enumerate(curve.data._exposure.gaps(*curve.reach)):
+        start, end = curve.line.label(gap)
+        ax.axvspan(start, end, color="0.93", linewidth=0, zorder=0, label=None if index else "Not observed")
+
+    top = max(earlier_top, 1.06 * max(upper[observed].max(), centre[np.repeat(observed, repeats)].max()))
+    ax.set(xlim=tuple(curve.line.label(edges[[0, -1]])), ylim=(-0.045 * top, top))
+    _draw_rug(curve, ax)
+    _label_axes(curve, ax)
+    handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    layout: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1, "columnspacing": 1.2}
+    ax.legend(handles.values(), handles.keys(), ncols=len(handles), frameon=False, fontsize="small", **layout)
+    return ax
+
+
+def _draw_rug(curve: Curve, ax: Axes) -> None:
+    """Mark the events. Beyond what the eye can separate, a mark stands for a narrow cell, darker for more events."""
+    data = curve.data
+    if data._counts is not None or not len(data):
+        return
+    if len(data) <= _RUG_CELLS:
+        positions, alpha = np.concatenate(list(data._positions())), np.full(len(data), 0.55)
+    else:
+        counts = data.histogram(np.linspace(0, 1, _RUG_CELLS + 1))[0]
+        used = np.flatnonzero(counts)
+        positions, alpha = (used + 0.5) / _RUG_CELLS, 0.05 + 0.55 * counts[used] / counts.max()
+    colors = np.column_stack([np.full((len(alpha), 3), 0.1), alpha])
+    ax.vlines(curve.line.label(positions), 0, 0.03, colors, linewidth=0.6, transform=ax.get_xaxis_transform())  # type: ignore[arg-type]
+
+
+def _label_axes(curve: Curve, ax: Axes) -> None:
+    data, period = curve.data, curve.line.period
+    name = "Time" if data._name in ("times", "edges") else plain(data._name)
+    unit = data.unit or (name.lower() if name.lower().removesuffix("s") in SECONDS else "unit of time")
+    ax.set_ylabel(f"Events per {unit.removesuffix('s')}" + " and replicate" * (data.replicates > 1))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel(name[:1].upper() + name[1:])
+    if period is None:
+        if data.unit:
+            zone = getattr(curve.line.clock, "zone", None)
+            locator = matplotlib.dates.AutoDateLocator(zone)
+            ax.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator, zone))
+        return
+    seconds = round(period * SECONDS[data.unit]) if data.unit else None
+    if seconds == SECONDS["day"]:
+        ax.set_xticks(np.linspace(0, period, 9), [f"{hour:02}:00" for hour in range(0, 25, 3)])
+        ax.set_xlabel("Time of day")
+    elif seconds == SECONDS["week"]:
+        ax.set_xticks(np.linspace(0, period, 8), ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun", "Mon"])
+        ax.set_xlabel("Day of the week (marks at midnight)")
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 3, 5, 10]))
+        ax.set_xlabel(f"Phase ({unit}s)" if data.unit else f"{ax.get_xlabel()} (period {period:g})")

@@ -1,0 +1,1 @@
+"""Markov chain algorithms as pure functions over padded arrays."""

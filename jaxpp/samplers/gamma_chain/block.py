@@ -1,0 +1,137 @@
+"""The default sampler: all levels and the smoothing move at once, with the links integrated out.
+
+The move is a Crank-Nicolson step in the guide's standard normal coordinates, accepted against the exact density.
+Where the guide is good, warm-up grows it into an independent draw. Local moves cover what a Gaussian misses: sharp
+jumps, empty stretches and far tails. They run on every step unless the block move is at full size.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpp.numerics import random
+from jaxpp.numerics.metropolis import accept_or_reject, tune
+from jaxpp.numerics.special import poisson_change
+from jaxpp.samplers.gamma_chain import guide
+from jaxpp.samplers.gamma_chain.conditionals import draw_levels, draw_links, start, walk
+from jaxpp.samplers.gamma_chain.target import (
+    Problem,
+    following,
+    in_use,
+    link_energy,
+    linked,
+    normaliser_change,
+    smoothing_at,
+)
+
+WARMUP = 64
+_LOCAL_EVERY = 16
+
+
+class State(NamedTuple):
+    log_levels: Array  # (capacity,) log psi
+    free: Array  # (learned,) the smoothing, unconstrained
+    block_size: Array  # () the weight of fresh noise in the block move; 1 or more is an independent draw
+    clock: Array  # () steps since the local moves were last due on schedule
+
+
+class Info(NamedTuple):
+    block_acceptance: Array
+
+
+def init(key: random.Key, problem: Problem) -> State:
+    """Start from the guide, with a block move that suits most data even if it is never tuned."""
+    log_levels, free = start(key, problem)
+    return State(log_levels, free, jnp.full((), 0.7, log_levels.dtype), jnp.zeros((), jnp.int32))
+
+
+def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
+    """Make the local moves if they are due, then the block move."""
+    local_key, block_key = random.split(key, 2)
+    # Under vmap a `cond` would run on every step. A loop of at most one pass is skipped when no chain needs it.
+    state, _ = lax.while_loop(
+        lambda carry: carry[1],
+        lambda carry: (move_locally(local_key, carry[0], problem), jnp.zeros((), bool)),
+        (state, (state.clock == 0) | (state.block_size < 1)),
+    )
+    state, acceptance = move_block(block_key, state, problem)
+    return state._replace(clock=(state.clock + 1) % _LOCAL_EVERY), Info(acceptance)
+
+
+def adapt(state: State, info: Info, iteration: Array) -> State:
+    """Tune the block move during warm-up. Room above 1 keeps a run of rejections from undoing a full-size move."""
+    return state._replace(block_size=jnp.minimum(tune(state.block_size, info.block_acceptance, 0.25, iteration), 3))
+
+
+def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, Array]:
+    """Propose new levels and smoothing together."""
+    capacity, dtype = len(state.log_levels), state.log_levels.dtype
+    uniforms = random.uniform(key, capacity + 8, dtype)
+    noise = random.to_normal(uniforms)
+    fresh = jnp.minimum(state.block_size, 1)
+    kept = jnp.sqrt(1 - fresh**2)
+
+    old_position = guide.whiten_smoothing(state.free, problem.guide)
+    new_position = kept * old_position + fresh * noise[capacity : capacity + state.free.size]
+    free = guide.colour_smoothing(new_position, problem.guide)
+    old, new = smoothing_at(state.free, problem), smoothing_at(free, problem)
+
+    old_gaussian, new_gaussian = (guide.gaussian_at(problem.guide, s.log_harmonic_mean) for s in (old, new))
+    old_white = guide.whiten_levels(state.log_levels, old_gaussian)
+    new_white = jnp.where(in_use(problem), kept * old_white + fresh * noise[:capacity], 0)
+    log_levels = guide.colour_levels(new_white, new_gaussian)
+
+    per_bin = (
+        poisson_change(problem.counts, problem.log_exposure, state.log_levels, log_levels)
+        + (link_energy(state.log_levels, old, problem) - link_energy(log_levels, new, problem))
+        + (new_white**2 - old_white**2) / 2
+        + (new_gaussian.log_scale - old_gaussian.log_scale)
+    )
+    log_ratio = (
+        per_bin.sum()
+        + normaliser_change(old, new, problem, collapsed=True)
+        + (guide.smoothing_log_density(old_position) - guide.smoothing_log_density(new_position))
+    )
+    (log_levels, free), acceptance = accept_or_reject(
+        uniforms[-1], log_ratio, (log_levels, free), (state.log_levels, state.free)
+    )
+    return state._replace(log_levels=log_levels, free=free), acceptance
+
+
+def move_locally(key: random.Key, state: State, problem: Problem) -> State:
+    """Sweep the levels, rescale them all, then move the smoothing given the levels."""
+    capacity = len(state.log_levels)
+    uniforms = random.uniform(key, 4 * capacity + 8, state.log_levels.dtype)
+    log_levels = _sweep(uniforms[: 4 * capacity].reshape(2, 2, capacity), state, problem)
+    log_levels = _rescale(uniforms[-2:], log_levels, problem)
+    return _move_smoothing(uniforms[4 * capacity : -2], state._replace(log_levels=log_levels), problem)
+
+
+def _sweep(uniforms: Array, state: State, problem: Problem) -> Array:
+    """A Gibbs sweep. There is no old link to keep when an attempt fails, so the levels beside it sit out."""
+    smoothing = smoothing_at(state.free, problem)
+    log_links, succeeded = draw_links(uniforms[0], state.log_levels, smoothing, problem)
+    failed = linked(problem) & ~succeeded
+    drawn = draw_levels(uniforms[1], state.log_levels, log_links, smoothing, problem)
+    return jnp.where(failed | following(failed, problem), state.log_levels, drawn)
+
+
+def _rescale(uniforms: Array, log_levels: Array, problem: Problem) -> Array:
+    """Draw the common factor of all levels, which the links do not constrain, from its gamma conditional."""
+    total, log_fitted = problem.counts.sum(), log_levels + problem.log_exposure
+    top = log_fitted.max()
+    noise, succeeded = random.log_gamma_attempt(uniforms, total)
+    shift = noise - (top + jnp.log(jnp.exp(log_fitted - top).sum() / total))
+    return jnp.where(succeeded & in_use(problem), log_levels + shift, log_levels)
+
+
+def _move_smoothing(uniforms: Array, state: State, problem: Problem) -> State:
+    if not state.free.size:
+        return state
+    # Given the levels, log alpha has a spread of 1 to 1.4 over the root of the bin count, so nothing needs tuning.
+    proposed = walk(uniforms[: state.free.size], state.free, jnp.full((), 3, state.free.dtype), problem)
+    old, new = smoothing_at(state.free, problem), smoothing_at(proposed, problem)
+    energy = link_energy(state.log_levels, old, problem) - link_energy(state.log_levels, new, problem)
+    log_ratio = energy.sum() + normaliser_change(old, new, problem, collapsed=True)
+    return state._replace(free=accept_or_reject(uniforms[-1], log_ratio, proposed, state.free)[0])
