@@ -20,7 +20,7 @@ from jaxpp.numerics.arrays import cast
 from jaxpp.posterior.diagnostics import superchains
 
 _LARGEST_GROUP = 32
-_CHUNK_BYTES = 1 << 20
+_CHUNK_BYTES = 1 << 22
 _CHUNK_STEPS = 256
 
 
@@ -29,20 +29,19 @@ class Chains:
 
     def __init__(self, model: Model, problem: Any, key: random.Key, count: int, dtype: np.dtype) -> None:
         self.count, self.steps = count, 0
-        self._model, self._double = model._structure(), dtype == np.float64
+        self._model, self._key, self._double = model._structure(), key, dtype == np.float64
         groups = _group_count(count)
         # Every group has one size, so that all share one program. Chains past `count` run, and are not reported.
         self._numbers = np.arange(groups * -(-count // groups), dtype=np.int32).reshape(groups, -1)
         origins = superchains(count)[np.minimum(self._numbers, count - 1)].astype(np.int32)
         with jax.enable_x64(self._double):
             self._problem = jax.device_put(cast(problem, dtype))
-            start_key, self._key = _two_keys(key)
-            self._states = [loop.start(self._model, self._problem, start_key, row) for row in origins]
-            self._shapes = _output_shapes.eval_shape(self._model, self._problem, self._key, self._states[0])
+            self._states = [loop.start(self._model, self._problem, key, row) for row in origins]
+            self._shapes = _output_shapes.eval_shape(self._model, self._problem, key, self._states[0])
         self.draw_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._shapes))
-        chunk = int(np.clip(_CHUNK_BYTES // (self.draw_bytes * self._numbers.shape[1]), 8, _CHUNK_STEPS))
-        self._capacity = chunk
-        self._advance(0, 0, 0, 1, adapting=False)  # Compile once, before the threads would each do so.
+        self._capacity = int(np.clip(_CHUNK_BYTES // (self.draw_bytes * self._numbers.shape[1]), 1, _CHUNK_STEPS))
+        self._spare_buffers: list[Any] = []
+        self._advance(0, loop.Stretch(0, 0, 1, False))  # Compile once, before the threads would each do so.
 
     def warm_up(self, steps: int, report: Callable[[int], None]) -> None:
         """Take `steps` steps that tune the proposals."""
@@ -52,7 +51,7 @@ class Chains:
                 if stop.is_set():
                     return
                 length = min(_CHUNK_STEPS, steps - done)
-                jax.block_until_ready(self._advance(group, self.steps + done, 1, length, adapting=True))
+                self._advance(group, loop.Stretch(self.steps + done, 1, length, True))
                 report(length * self._reported(group))
 
         self._for_each_group(run)
@@ -69,10 +68,9 @@ class Chains:
                 if stop.is_set():
                     return None
                 length = min(per_call, draws - done)
-                output = self._advance(group, self.steps + done * thinning, length, thinning, adapting=False)
-                for target, chunk in zip(jax.tree.leaves(stored), jax.tree.leaves(output[:2]), strict=True):
-                    target[first : first + size, done : done + length] = np.asarray(chunk)[:size, :length]
-                totals.append(jax.tree.map(np.asarray, output.totals))
+                targets = [leaf[first : first + size, done : done + length] for leaf in jax.tree.leaves(stored)]
+                stretch = loop.Stretch(self.steps + done * thinning, length, thinning, False)
+                totals.append(self._advance(group, stretch, targets))
                 report(length * thinning * size)
             return jax.tree.map(lambda *parts: np.sum(parts, axis=0, dtype=np.float64)[:size], *totals)
 
@@ -83,13 +81,24 @@ class Chains:
     def _reported(self, group: int) -> int:
         return int(np.sum(self._numbers[group] < self.count))
 
-    def _advance(self, group: int, first: int, draws: int, thinning: int, *, adapting: bool) -> loop.Output:
-        stretch = loop.Stretch(np.int32(first), np.int32(draws), np.int32(thinning), np.bool_(adapting))
+    def _advance(self, group: int, stretch: loop.Stretch, targets: list[np.ndarray] | None = None) -> Any:
+        """Run one chunk, copy its draws into `targets`, and return its totals."""
         with jax.enable_x64(self._double):
-            self._states[group], output = loop.advance(
-                self._model, self._capacity, self._problem, self._key, self._numbers[group], self._states[group], stretch
-            )
-        return output
+            arguments = self._numbers[group], self._states[group], self._take_buffers(), stretch
+            self._states[group], output = loop.advance(self._model, self._problem, self._key, *arguments)
+        jax.block_until_ready(output)
+        for target, chunk in zip(targets or [], jax.tree.leaves(output[:2]), strict=False):
+            target[:] = np.asarray(chunk)[: target.shape[0], : target.shape[1]]
+        self._spare_buffers.append(output.draws)
+        return jax.tree.map(np.asarray, output.totals)
+
+    def _take_buffers(self) -> Any:
+        try:
+            return self._spare_buffers.pop()
+        except IndexError:
+            rows = (self._numbers.shape[1], self._capacity)
+            zeros = jax.tree.map(lambda leaf: np.zeros(rows + leaf.shape, leaf.dtype), self._shapes[0])
+            return jax.device_put(zeros, may_alias=False)
 
     def _for_each_group(self, run: Callable[[int, threading.Event], Any]) -> list[Any]:
         groups, stop = range(len(self._numbers)), threading.Event()
@@ -109,12 +118,6 @@ def _group_count(chains: int) -> int:
         return 1
     size = min(_LARGEST_GROUP, -(-chains // max(2, core_count())))
     return -(-chains // size)
-
-
-@jax.jit
-def _two_keys(key: random.Key) -> tuple[random.Key, random.Key]:
-    first, second = random.split(key, 2)
-    return first, second
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -31,42 +31,41 @@ class Output(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def start(model: Model, problem: Any, key: random.Key, origins: Array) -> Any:
-    """Initialise chains. Those with the same origin start at the same state."""
-    return jax.vmap(lambda origin: model.init(random.fold_in(key, origin), problem))(origins)
+    """Initialise chains. Those with the same origin start at the same state. Origins count down, and chains up, in `key`."""
+    return jax.vmap(lambda origin: model.init(random.fold_in(key, -1 - origin), problem))(origins)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0, donate_argnames="buffers")
 def advance(
-    model: Model, capacity: int, problem: Any, key: random.Key, chains: Array, states: Any, stretch: Stretch
+    model: Model, problem: Any, key: random.Key, chains: Array, states: Any, buffers: Any, stretch: Stretch
 ) -> tuple[Any, Output]:
-    """Run the numbered `chains` for up to `capacity` draws.
+    """Run the numbered `chains`, writing draws into the first rows of `buffers`, whose memory is reused.
 
     A step's key depends only on the seed, the chain's number and the step's number, never on how work is divided.
     """
+    step = jax.jit(jax.vmap(model.step, in_axes=(0, 0, None)))
+    chain_keys = jax.vmap(random.fold_in, in_axes=(None, 0))(key, chains)
 
-    def run_chain(chain: Array, state: Any) -> tuple[Any, Any, Any]:
-        chain_key = random.fold_in(key, chain)
+    def keys_at(index: Array) -> random.Key:
+        return jax.vmap(random.fold_in, in_axes=(0, None))(chain_keys, index)
 
-        def take_step(iteration: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, info = model.step(random.fold_in(chain_key, 2 * iteration), carry[0], problem)
-            tuned = model._adapt(state, info, iteration)
-            state = jax.tree.map(lambda a, b: a if a is b else jnp.where(stretch.adapting, a, b), tuned, state)
-            return state, jax.tree.map(lambda total, value: total + jnp.asarray(value, total.dtype), carry[1], info)
+    def take_step(iteration: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        states, info = step(keys_at(2 * iteration), carry[0], problem)
+        tuned = jax.vmap(model._adapt, in_axes=(0, 0, None))(states, info, iteration)
+        states = jax.tree.map(lambda a, b: a if a is b else jnp.where(stretch.adapting, a, b), tuned, states)
+        return states, jax.tree.map(lambda total, value: total + value.astype(total.dtype), carry[1], info)
 
-        def take_draw(index: Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            first = stretch.first + index * stretch.thinning
-            last = first + stretch.thinning
-            state, totals = lax.fori_loop(first, last, take_step, carry[:2])
-            draw = model._keep(random.fold_in(chain_key, 2 * last - 1), state, problem)
-            store = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
-            return state, totals, jax.tree.map(store, carry[2], draw)
+    def take_draw(index: Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        first = stretch.first + index * stretch.thinning
+        last = first + stretch.thinning
+        states, totals = lax.fori_loop(first, last, take_step, carry[:2])
+        draws = jax.vmap(model._keep, in_axes=(0, 0, None))(keys_at(2 * last - 1), states, problem)
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=1)
+        return states, totals, jax.tree.map(store, carry[2], draws)
 
-        info, draw = jax.eval_shape(lambda: (model.step(key, state, problem)[1], model._keep(key, state, problem)))
-        totals = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, float), info)
-        buffer = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), draw)
-        return lax.fori_loop(jnp.zeros_like(stretch.draws), stretch.draws, take_draw, (state, totals, buffer))
-
-    states, totals, draws = jax.vmap(run_chain)(chains, states)
+    totals = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, float), step.eval_shape(chain_keys, states, problem)[1])
+    zero = jnp.zeros_like(stretch.draws)
+    states, totals, draws = lax.fori_loop(zero, stretch.draws, take_draw, (states, totals, buffers))
     return states, Output(draws, jax.vmap(jax.vmap(lambda draw: watch(model, draw, problem)))(draws), totals)
 
 

@@ -103,7 +103,8 @@ def evidence_rate(shape: float, counts: np.ndarray, exposure: np.ndarray) -> flo
 
 def level_at(log_levels: Array, edges: Array, bins: Array, x: Array) -> Array:
     """Evaluate a step function. Bins are closed on the left, and the last on both sides."""
-    index = jnp.searchsorted(edges, x + TOLERANCE, side="right").astype(bins.dtype) - 1
+    method = "compare_all" if x.size * edges.size < 1 << 17 else "scan"
+    index = jnp.searchsorted(edges, x + TOLERANCE, side="right", method=method).astype(bins.dtype) - 1
     return jnp.exp(log_levels[jnp.clip(index, 0, bins - 1)])
 
 

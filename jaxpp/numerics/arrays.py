@@ -14,7 +14,7 @@ def capacity_for(size: int) -> int:
 
     Large buckets avoid multiples of 32: rows that far apart compete for the same cache lines.
     """
-    step = max(16, 1 << max((size - 1).bit_length() - 3, 0))
+    step = max(16, 1 << max((size - 1).bit_length() - 4, 0))
     capacity = step * max(1, -(-size // step))
     return capacity + 8 * (capacity >= 256)
 
@@ -24,6 +24,22 @@ def pad(values: np.ndarray, capacity: int, fill: float = 0.0) -> np.ndarray:
     padded = np.full((*values.shape[:-1], capacity), fill, dtype=values.dtype)
     padded[..., : values.shape[-1]] = values
     return padded
+
+
+def once(values: Array) -> Array:
+    """Return `values`, computed once.
+
+    XLA copies cheap operations into every loop that uses their result, however long the run of them. It never
+    copies a division, so this divides by a 1 that the compiler cannot see.
+    """
+    if values.dtype.kind != "f":
+        return lax.div(values, (values | 1) & 1)
+    return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+
+
+def total(values: Array) -> Array:
+    """Sum a vector."""
+    return jnp.dot(values, jnp.ones_like(values), precision="highest")
 
 
 def interpolate(table: Array, position: Array, *, extend: bool = False) -> Array:

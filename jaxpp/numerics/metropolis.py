@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 def accept_or_reject(uniform: Array, log_ratio: Array, proposed: T, current: T) -> tuple[T, Array]:
     """Return the next value and the acceptance probability. A ratio that is NaN rejects."""
-    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    probability = jnp.exp(jnp.where(jnp.isnan(log_ratio), -jnp.inf, jnp.minimum(log_ratio, 0)))
     accepted = uniform < probability
     return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current), probability
 

@@ -1,29 +1,45 @@
 """Functions written so that float32 does not cancel."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
+
+_SMALL = 0.125  # Below this, series take over from differences of nearly equal numbers.
+
+
+def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
+    """Evaluate a polynomial, given from its constant term up."""
+    result = jnp.zeros_like(x) + coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        result = result * x + coefficient
+    return result
 
 
 def log_gamma_peak(shape: Array) -> Array:
     """Return a log(a) - a - lgamma(a): the log density at 0 of the log of a gamma variate with mean 1."""
-    small, large = jnp.minimum(shape, 8), jnp.maximum(shape, 8)
-    inverse = 1 / large
-    stirling = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680)))
-    direct = small * (jnp.log(small) - 1) - lax.lgamma(small)
-    return jnp.where(shape < 8, direct, 0.5 * jnp.log(large / (2 * math.pi)) - stirling)
+    small = jnp.minimum(shape, 6)
+    large = jnp.where(shape < 6, shape + 6, shape)  # Stirling's series holds there, and a recurrence leads back.
+    stirling = horner((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), large**-2) / large
+    rising = math.prod((small + k) / (small + 6) for k in range(6))
+    lowered = jnp.where(shape < 6, small * jnp.log(small / (small + 6)) + 6 + jnp.log(rising), 0)
+    return 0.5 * jnp.log(large / (2 * math.pi)) - stirling + lowered
 
 
-def log_mean_gap(step: Array, weight: Array) -> Array:
+def log_mean_gap(step: Array, weight: ArrayLike) -> Array:
     """Return log(1 - w + w exp(d)) - w d: how far a weighted mean of 1 and exp(d) lies above the geometric one."""
-    size = jnp.abs(step)
-    lighter = jnp.where(step > 0, 1 - weight, weight)
-    return jnp.log1p(lighter * jnp.expm1(-size)) + lighter * size
+    size, far = jnp.abs(step), jnp.where(step > 0, 1 - weight, weight)
+    direct = jnp.log(jnp.where(step > 0, weight, 1 - weight) + far * jnp.exp(-size)) + far * size
+    # It is the cumulant generating function of a centred Bernoulli variable.
+    v, skew = weight * (1 - weight), 1 - 2 * weight
+    terms = (1 / 2, skew / 6, (1 - 6 * v) / 24, skew * (1 - 12 * v) / 120, (1 - v * (30 - 120 * v)) / 720)
+    return jnp.where(size < _SMALL, v * step**2 * horner(terms, step), direct)
 
 
 def poisson_change(counts: Array, log_exposure: Array, old: Array, new: Array) -> Array:
     """Return each bin's change in the Poisson log likelihood when its log level goes from `old` to `new`."""
-    step = new - old
-    shrink = jnp.expm1(-jnp.abs(step))
-    return counts * step + jnp.exp(jnp.maximum(old, new) + log_exposure) * jnp.where(step > 0, shrink, -shrink)
+    step, before = new - old, jnp.exp(old + log_exposure)
+    growth = step * horner([1 / math.factorial(k) for k in range(1, 8)], step)
+    return counts * step - jnp.where(jnp.abs(step) < _SMALL, before * growth, jnp.exp(new + log_exposure) - before)

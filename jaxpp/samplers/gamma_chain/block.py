@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.numerics import random
+from jaxpp.numerics.arrays import total
 from jaxpp.numerics.metropolis import accept_or_reject, tune
 from jaxpp.numerics.special import poisson_change
 from jaxpp.samplers.gamma_chain import guide
@@ -21,8 +22,8 @@ from jaxpp.samplers.gamma_chain.target import (
     in_use,
     link_energy,
     linked,
-    normaliser_change,
     smoothing_at,
+    smoothing_change,
 )
 
 WARMUP = 64
@@ -50,10 +51,9 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     """Make the local moves if they are due, then the block move."""
     local_key, block_key = random.split(key, 2)
     # Under vmap a `cond` would run on every step. A loop of at most one pass is skipped when no chain needs it.
-    state, _ = lax.while_loop(
-        lambda carry: carry[1],
-        lambda carry: (move_locally(local_key, carry[0], problem), jnp.zeros((), bool)),
-        (state, (state.clock == 0) | (state.block_size < 1)),
+    due = ((state.clock == 0) | (state.block_size < 1)).astype(jnp.int32)
+    state = lax.fori_loop(
+        jnp.zeros_like(due), due, lambda i, state: move_locally(random.fold_in(local_key, i), state, problem), state
     )
     state, acceptance = move_block(block_key, state, problem)
     return state._replace(clock=(state.clock + 1) % _LOCAL_EVERY), Info(acceptance)
@@ -75,9 +75,9 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
     old_position = guide.whiten_smoothing(state.free, problem.guide)
     new_position = kept * old_position + fresh * noise[capacity : capacity + state.free.size]
     free = guide.colour_smoothing(new_position, problem.guide)
-    old, new = smoothing_at(state.free, problem), smoothing_at(free, problem)
+    old, new, change = smoothing_change(state.free, free, problem, collapsed=True)
 
-    old_gaussian, new_gaussian = (guide.gaussian_at(problem.guide, s.log_harmonic_mean) for s in (old, new))
+    old_gaussian, new_gaussian = (guide.gaussian_at(problem.guide, s.log_alpha) for s in (old, new))
     old_white = guide.whiten_levels(state.log_levels, old_gaussian)
     new_white = jnp.where(in_use(problem), kept * old_white + fresh * noise[:capacity], 0)
     log_levels = guide.colour_levels(new_white, new_gaussian)
@@ -89,8 +89,8 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
         + (new_gaussian.log_scale - old_gaussian.log_scale)
     )
     log_ratio = (
-        per_bin.sum()
-        + normaliser_change(old, new, problem, collapsed=True)
+        total(per_bin)
+        + change
         + (guide.smoothing_log_density(old_position) - guide.smoothing_log_density(new_position))
     )
     (log_levels, free), acceptance = accept_or_reject(
@@ -119,10 +119,10 @@ def _sweep(uniforms: Array, state: State, problem: Problem) -> Array:
 
 def _rescale(uniforms: Array, log_levels: Array, problem: Problem) -> Array:
     """Draw the common factor of all levels, which the links do not constrain, from its gamma conditional."""
-    total, log_fitted = problem.counts.sum(), log_levels + problem.log_exposure
+    shape, log_fitted = problem.counts.sum(), log_levels + problem.log_exposure
     top = log_fitted.max()
-    noise, succeeded = random.log_gamma_attempt(uniforms, total)
-    shift = noise - (top + jnp.log(jnp.exp(log_fitted - top).sum() / total))
+    noise, succeeded = random.log_gamma_attempt(uniforms, shape)
+    shift = noise - (top + jnp.log(total(jnp.exp(log_fitted - top)) / shape))
     return jnp.where(succeeded & in_use(problem), log_levels + shift, log_levels)
 
 
@@ -131,7 +131,7 @@ def _move_smoothing(uniforms: Array, state: State, problem: Problem) -> State:
         return state
     # Given the levels, log alpha has a spread of 1 to 1.4 over the root of the bin count, so nothing needs tuning.
     proposed = walk(uniforms[: state.free.size], state.free, jnp.full((), 3, state.free.dtype), problem)
-    old, new = smoothing_at(state.free, problem), smoothing_at(proposed, problem)
+    old, new, change = smoothing_change(state.free, proposed, problem, collapsed=True)
     energy = link_energy(state.log_levels, old, problem) - link_energy(state.log_levels, new, problem)
-    log_ratio = energy.sum() + normaliser_change(old, new, problem, collapsed=True)
+    log_ratio = total(energy) + change
     return state._replace(free=accept_or_reject(uniforms[-1], log_ratio, proposed, state.free)[0])

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.numerics import random
+from jaxpp.numerics.arrays import total
 from jaxpp.numerics.metropolis import accept_or_reject, tune
 from jaxpp.samplers.gamma_chain.conditionals import draw_levels, draw_links, start, walk
-from jaxpp.samplers.gamma_chain.target import Problem, linked, normaliser_change, previous, smoothing_at
+from jaxpp.samplers.gamma_chain.target import Problem, linked, previous, smoothing_at, smoothing_change
 
 WARMUP = 1000
 
@@ -56,12 +57,12 @@ def adapt(state: State, info: Info, iteration: Array) -> State:
 def _move_smoothing(uniforms: Array, state: State, problem: Problem) -> tuple[State, Info]:
     def misfit(log_levels: Array) -> Array:
         log_ratio = log_levels - state.log_links
-        return jnp.where(linked(problem), jnp.expm1(log_ratio) - log_ratio, 0).sum()
+        return total(jnp.where(linked(problem), jnp.expm1(log_ratio) - log_ratio, 0))
 
     proposed = walk(uniforms[: state.free.size], state.free, state.walk_size, problem)
-    old, new = smoothing_at(state.free, problem), smoothing_at(proposed, problem)
+    old, new, change = smoothing_change(state.free, proposed, problem, collapsed=False)
     log_ratio = (
-        normaliser_change(old, new, problem, collapsed=False)
+        change
         - (new.zeta - old.zeta) * misfit(previous(state.log_levels, problem))
         - (new.psi - old.psi) * misfit(state.log_levels)
     )

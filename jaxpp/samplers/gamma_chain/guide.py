@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.arrays import autoregress, interpolate
+from jaxpp.numerics.arrays import autoregress, interpolate, once
 
-_TAIL = 0.3  # Stretches the smoothing's tails beyond exponential ones, so that no chain sticks far out.
+_TAIL = 0.06  # Stretches the smoothing's tails into exponential ones, so that no chain sticks far out.
 
 
 class Guide(NamedTuple):
@@ -41,7 +41,7 @@ class Gaussian(NamedTuple):
 
 def gaussian_at(guide: Guide, log_alpha: Array) -> Gaussian:
     """Interpolate between the guide's rows."""
-    row = (log_alpha - guide.start) / guide.spacing
+    row = once((log_alpha - guide.start) / guide.spacing)
     anchor = None if guide.anchor is None else interpolate(guide.anchor, row)
     centre, coupling, log_scale = (interpolate(table, row) for table in (guide.centre, guide.coupling, guide.log_scale))
     return Gaussian(centre, coupling, anchor, log_scale)
@@ -66,14 +66,15 @@ def whiten_levels(log_levels: Array, gaussian: Gaussian) -> Array:
 
 def colour_smoothing(white: Array, guide: Guide) -> Array:
     """Map standard normals to the smoothing's unconstrained coordinates."""
-    return guide.mean + (guide.root * jnp.sinh(_TAIL * white)[None]).sum(1) / _TAIL
+    return guide.mean + (guide.root * (white * jnp.sqrt(1 + _TAIL * white**2))[None]).sum(1)
 
 
 def whiten_smoothing(free: Array, guide: Guide) -> Array:
     """Invert `colour_smoothing`."""
-    return jnp.arcsinh(_TAIL * (guide.inverse_root * (free - guide.mean)[None]).sum(1)) / _TAIL
+    standard = (guide.inverse_root * (free - guide.mean)[None]).sum(1)
+    return standard * jnp.sqrt(2 / (1 + jnp.sqrt(1 + 4 * _TAIL * standard**2)))
 
 
 def smoothing_log_density(white: Array) -> Array:
     """Return the guide's log density of the smoothing, up to a constant."""
-    return -jnp.sum(white**2 / 2 + jnp.log(jnp.cosh(_TAIL * white)))
+    return -jnp.sum(white**2 + jnp.log((1 + 2 * _TAIL * white**2) ** 2 / (1 + _TAIL * white**2))) / 2

@@ -5,10 +5,11 @@ Link k joins bin k to the bin before it. Link 0 exists only on a circle, where i
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.arrays import interpolate
+from jaxpp.numerics.arrays import interpolate, once, total
 from jaxpp.numerics.priors import Hyperparameter, constrain
 from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
 from jaxpp.samplers.gamma_chain.guide import Guide
@@ -33,25 +34,40 @@ class Smoothing(NamedTuple):
 
     zeta: Array
     psi: Array
+    weight: Array | float  # psi / (zeta + psi)
+    log_alpha: Array  # of the equal shapes that would make a link as stiff: their harmonic mean
     log_prior: Array
 
     @property
     def total(self) -> Array:
         return self.zeta + self.psi
 
-    @property
-    def log_harmonic_mean(self) -> Array:
-        """The log of the common alpha that would make a link as stiff."""
-        return jnp.log(2 * self.zeta * (self.psi / self.total))
-
 
 def smoothing_at(free: Array, problem: Problem) -> Smoothing:
     """Return the shapes at the unconstrained coordinates `free`."""
     values, log_prior = constrain(problem.smoothing, free)
+    zeta, psi = values[0], values[-1]
+    weight = 0.5 if len(values) == 1 else psi / (zeta + psi)
+    log_alpha = jnp.log(2 * weight * zeta)
     if problem.closure is not None:
-        row = (jnp.log(values[0]) - CLOSURE_START) / CLOSURE_SPACING
-        log_prior -= interpolate(problem.closure, row, extend=True)
-    return Smoothing(values[0], values[-1], log_prior)
+        log_prior -= interpolate(problem.closure, (log_alpha - CLOSURE_START) / CLOSURE_SPACING, extend=True)
+    return Smoothing(zeta, psi, weight, log_alpha, log_prior)
+
+
+def smoothing_change(old: Array, new: Array, problem: Problem, *, collapsed: bool) -> tuple[Smoothing, Smoothing, Array]:
+    """Return the shapes at `old` and `new`, and the change in the terms that depend on them alone.
+
+    Both go through as one array, which halves the number of tiny loops to compile and to run.
+    """
+    both = jax.vmap(smoothing_at, in_axes=(0, None))(jnp.stack([old, new]), problem)
+    peaks = once(log_gamma_peak(jnp.stack([both.zeta, both.psi, both.total])))
+    per_link = peaks[0] + peaks[1] - (peaks[2] if collapsed else 0)
+    links = total(linked(problem).astype(per_link.dtype))
+    change = links * (per_link[1] - per_link[0]) + (both.log_prior[1] - both.log_prior[0])
+    before, after = (Smoothing(*(field[index] for field in both)) for index in range(2))
+    if len(problem.smoothing) == 1:  # As a constant, the weight removes half of a series.
+        before, after = before._replace(weight=0.5), after._replace(weight=0.5)
+    return before, after, change
 
 
 def in_use(problem: Problem) -> Array:
@@ -61,12 +77,7 @@ def in_use(problem: Problem) -> Array:
 
 def linked(problem: Problem) -> Array:
     """Mark the links that exist."""
-    return in_use(problem).at[0].set(problem.bins > 1 if problem.closure is not None else False)
-
-
-def link_count(problem: Problem) -> Array:
-    """Count the links, as a float."""
-    return linked(problem).sum().astype(problem.counts.dtype)
+    return in_use(problem) & (problem.bins > 1 if problem.closure is not None else jnp.arange(len(problem.counts)) > 0)
 
 
 def previous(values: Array, problem: Problem) -> Array:
@@ -83,13 +94,5 @@ def following(values: Array, problem: Problem) -> Array:
 
 def link_energy(log_levels: Array, smoothing: Smoothing, problem: Problem) -> Array:
     """Return, for each link, how far its log density lies under its peak, with zeta integrated out."""
-    gap = log_mean_gap(log_levels - previous(log_levels, problem), smoothing.psi / smoothing.total)
+    gap = log_mean_gap(log_levels - previous(log_levels, problem), smoothing.weight)
     return jnp.where(linked(problem), smoothing.total * gap, 0)
-
-
-def normaliser_change(old: Smoothing, new: Smoothing, problem: Problem, *, collapsed: bool) -> Array:
-    """Return the change in the terms of the log density that depend on the smoothing alone."""
-    peaks = log_gamma_peak(jnp.stack([jnp.stack([s.zeta, s.psi, s.total]) for s in (old, new)]))
-    change = peaks[1] - peaks[0]
-    per_link = change[0] + change[1] - (change[2] if collapsed else 0)
-    return link_count(problem) * per_link + new.log_prior - old.log_prior
