@@ -72,5 +72,5 @@ def advance(
 def watch(model: Model, draw: Any, problem: Any) -> Array:
     """Return the learned parameters, then the intensity at evenly spread positions."""
     parameters = [jnp.ravel(value) for value in model._parameters(draw, problem).values()]
-    intensity = model._evaluate(draw, problem, jnp.asarray(WATCHED_POSITIONS))
+    intensity = model._watch(draw, problem, jnp.asarray(WATCHED_POSITIONS))
     return jnp.concatenate([values.astype(float) for values in (*parameters, intensity)])

@@ -68,6 +68,10 @@ class Model:
         """Evaluate a draw's intensity. Pure."""
         return self.intensity(draw, problem, x)
 
+    def _watch(self, draw: Any, problem: Any, x: Array) -> Array:
+        """Evaluate the intensity for convergence checks. They use ranks, so a log that cannot underflow will do."""
+        return self._evaluate(draw, problem, x)
+
     def _parameters(self, draw: Any, problem: Any) -> dict[str, Array]:
         """A draw's learned hyperparameters by name. Pure."""
         return {}

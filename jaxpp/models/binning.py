@@ -101,11 +101,11 @@ def evidence_rate(shape: float, counts: np.ndarray, exposure: np.ndarray) -> flo
     return float(np.exp(brentq(excess, np.log(even) - 60, np.log(even) + 60, xtol=1e-14)))
 
 
-def level_at(log_levels: Array, edges: Array, bins: Array, x: Array) -> Array:
+def value_at(values: Array, edges: Array, bins: Array, x: Array) -> Array:
     """Evaluate a step function. Bins are closed on the left, and the last on both sides."""
     method = "compare_all" if x.size * edges.size < 1 << 17 else "scan"
     index = jnp.searchsorted(edges, x + TOLERANCE, side="right", method=method).astype(bins.dtype) - 1
-    return jnp.exp(log_levels[jnp.clip(index, 0, bins - 1)])
+    return values[jnp.clip(index, 0, bins - 1)]
 
 
 def integral_over(log_levels: Array, edges: Array, intervals: Array) -> Array:

@@ -64,7 +64,7 @@ class Curve:
             values = self.draws.intensity(points[columns]) / self.line.length
             return values / self._total[:, None] if normalised else values
 
-        return Estimate(evaluate, self.draws.shape, layout, self._labels(self.line.label(positions.ravel())))
+        return self._estimate(evaluate, layout, self.line.label(positions.ravel()))
 
     def cumulative(self, times: Any, transform: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Estimate:
         """Estimate the integral from the window's start to each time, or a `transform` of it."""
@@ -82,7 +82,7 @@ class Curve:
             return transform(self.integrate(self.line.pieces(rows, phases=phases), len(rows)))
 
         layout = np.arange(ends.size).reshape(ends.shape)
-        return Estimate(evaluate, self.draws.shape, layout, self._labels(clock.write(ends.ravel())))
+        return self._estimate(evaluate, layout, clock.write(ends.ravel()))
 
     def expected_count(self, region: Any) -> Estimate:
         """Estimate the integral over an interval or a list of them. None is the window."""
@@ -121,9 +121,10 @@ class Curve:
         """Whether a fit to periodic datetimes is being asked about its cycle, not about dates."""
         return bool(self.line.period and self.line.clock.unit) and not holds_datetimes(times, name)
 
-    @staticmethod
-    def _labels(times: Any) -> pd.Index:
-        return pd.Index(times, name="time")
+    def _estimate(self, evaluate: Callable[[slice], np.ndarray], layout: np.ndarray, times: Any) -> Estimate:
+        # Exposure gives a level a gamma's tail, so only a gap can make a mean infinite.
+        observed = not len(self.data._exposure.gaps(*self.reach))
+        return Estimate(evaluate, self.draws.shape, layout, pd.Index(times, name="time"), light_tailed=observed)
 
 
 def check_comparable(fitted: Events, new: Any) -> None:

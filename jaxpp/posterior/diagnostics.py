@@ -31,17 +31,18 @@ def superchains(chains: int) -> np.ndarray:
 def judge(values: np.ndarray) -> Verdict:
     """Decide whether a run has converged.
 
-    Thinning only loses information, so a thinned copy that passes settles it for a fraction of the work.
+    Thinning only loses information, so a thinned copy that passes with room to spare settles it for a fraction of the work.
     """
     chains, draws, _ = values.shape
     if draws < 4 or np.isnan(values).any():
         return Verdict(np.nan, np.nan)
-    for stride in sorted({max(1, min(draws // 16, chains * draws // size)) for size in (_GLANCE, 8 * _GLANCE)} | {1})[::-1]:
+    stride = max(1, min(draws // 16, chains * draws // _GLANCE))
+    while True:
         scores = normal_scores(values[:, ::stride])
         verdict = Verdict(float(rhat(values[:, ::stride], scores).max()), float(effective_size(scores).min()))
-        if verdict.converged:
-            break
-    return verdict
+        if stride == 1 or (verdict.converged and verdict.ess > 2 * SMALLEST_ESS):
+            return verdict
+        stride = max(1, stride // 8)
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:

@@ -32,9 +32,12 @@ class Estimate:
         sample_shape: tuple[int, int],
         layout: np.ndarray,
         labels: pd.Index | None = None,
+        *,
+        light_tailed: bool = False,
     ) -> None:
         # `evaluate` gives a row a draw, for a slice of the distinct columns. `layout` names each point's column.
         self._evaluate, self._sample_shape, self._layout, self._labels = evaluate, sample_shape, layout, labels
+        self._light_tailed = light_tailed
         self._size, self._columns = sample_shape[0] * sample_shape[1], int(layout.max(initial=-1)) + 1
 
     @classmethod
@@ -104,10 +107,10 @@ class Estimate:
         return lower, upper
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row a point, with `mean`, `median`, `sd`, `lower`, `upper` and `mcse`."""
+        """Return a row a point, with `mean`, `median`, `sd`, `lower` and `upper`."""
         tail = check_level(level)
         median, lower, upper = self._quantiles([0.5, tail, 1 - tail])
-        table = {"mean": self.mean, "median": median, "sd": self.sd, "lower": lower, "upper": upper, "mcse": self.mcse}
+        table = {"mean": self.mean, "median": median, "sd": self.sd, "lower": lower, "upper": upper}
         return pd.DataFrame({name: np.ravel(values) for name, values in table.items()}, index=self._labels)
 
     def __repr__(self) -> str:
@@ -121,9 +124,10 @@ class Estimate:
         """The mean, the sd, and whether the largest thousandth of the draws holds over half of the total."""
 
         def moments(block: np.ndarray) -> list[np.ndarray]:
-            size, top = np.abs(block), self._size // 1000 + 1
-            share = np.partition(size, -top, axis=0)[-top:].sum(axis=0) / size.sum(axis=0)
-            dominated = ((share > 0.5) & (self._size >= 100)) | np.isinf(size).any(axis=0)
+            dominated = np.isinf(block).any(axis=0)
+            if not self._light_tailed and self._size >= 100:
+                size, top = np.abs(block), self._size // 1000 + 1
+                dominated |= np.partition(size, -top, axis=0)[-top:].sum(axis=0) > size.sum(axis=0) / 2
             spread = (block - block[0]).std(axis=0, ddof=min(1, self._size - 1))
             return [np.where(spread == 0, block[0], block.mean(axis=0)), spread, dominated]
 

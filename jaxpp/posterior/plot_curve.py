@@ -52,13 +52,12 @@ def plot_curve(curve: Curve, ax: Axes | None, color: Any) -> Axes:
         start, end = curve.line.label(gap)
         ax.axvspan(start, end, color="0.93", linewidth=0, zorder=0, label=None if index else "Not observed")
 
-    top = max(earlier_top, 1.06 * max(upper[observed].max(), centre[np.repeat(observed, repeats)].max()))
+    top = max(earlier_top, 1.1 * max(upper[observed].max(), centre[np.repeat(observed, repeats)].max()))
     ax.set(xlim=tuple(curve.line.label(edges[[0, -1]])), ylim=(-0.045 * top, top))
     _draw_rug(curve, ax)
     _label_axes(curve, ax)
     handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-    layout: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1, "columnspacing": 1.2}
-    ax.legend(handles.values(), handles.keys(), ncols=len(handles), frameon=False, fontsize="small", **layout)
+    ax.legend(handles.values(), handles.keys(), frameon=False, fontsize="small")
     return ax
 
 

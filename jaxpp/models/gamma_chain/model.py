@@ -68,7 +68,7 @@ class GammaChain(Model):
         counts, exposure = data.histogram(edges)
         bins, closed = len(counts), data.period is not None
         shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
-        smoothing = tuple(_default_smoothing(bins) if shape is None else shape for shape in shapes)
+        smoothing = tuple(default_smoothing(bins) if shape is None else shape for shape in shapes)
         if closed and len(smoothing) == 2 and any(map(is_learned, smoothing)):
             raise ValueError(
                 "A pair of smoothing values describes a trend, which cannot be learned on a circle. "
@@ -92,7 +92,7 @@ class GammaChain(Model):
         return self._sampler.step(key, state, _on_device(problem))
 
     def intensity(self, state: Any, problem: Problem, x: Array) -> Array:
-        return binning.level_at(jnp.asarray(state.log_levels), problem.edges, problem.bins, jnp.asarray(x))
+        return jnp.exp(self._watch(state, problem, x))
 
     @property
     def _sampler(self) -> ModuleType:
@@ -124,6 +124,9 @@ class GammaChain(Model):
     def _keep(self, key: Key, state: Any, problem: Problem) -> Draw:
         return Draw(state.log_levels, state.free)
 
+    def _watch(self, draw: Draw, problem: Problem, x: Array) -> Array:
+        return binning.value_at(jnp.asarray(draw.log_levels), problem.edges, problem.bins, jnp.asarray(x))
+
     def _parameters(self, draw: Draw, problem: Problem) -> dict[str, Array]:
         return {"smoothing": jnp.squeeze(constrain(problem.smoothing, draw.free)[0])} if draw.free.size else {}
 
@@ -136,11 +139,17 @@ def _on_device(problem: Problem) -> Problem:
     return jax.tree.map(jnp.asarray, problem)
 
 
-def _default_smoothing(bins: int) -> Hyperparameter:
-    """Across the window the log intensity wanders by sqrt(2 bins / alpha); this puts that at 1.4, give or take e."""
-    from numpyro.distributions import LogNormal
+def default_smoothing(bins: int, spread: float = 1.5, centre: float = 0.5) -> Hyperparameter:
+    """Return 1 plus a log-normal with the median `centre` times `bins`.
 
-    return LogNormal(np.log(bins), np.float64(2), validate_args=False)
+    Across the window the log intensity wanders by sqrt(2 bins / alpha), so this prior on the curve hardly depends on
+    the bins. Above 1, a level given its neighbour has a finite mean. `experiments/defaults.py` scores other choices.
+    """
+    from numpyro import distributions as dist
+
+    excess = dist.LogNormal(np.log(centre * bins), np.float64(spread), validate_args=False)
+    shift = dist.transforms.AffineTransform(np.float64(1), np.float64(1), domain=dist.constraints.positive)
+    return dist.TransformedDistribution(excess, shift, validate_args=False)
 
 
 def _check_smoothing(smoothing: Any) -> Any:

@@ -1,0 +1,87 @@
+"""The `jaxpp` command: its arguments, and how it reports trouble."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+import jaxpp as pp
+from jaxpp.cli import inputs, outputs
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            _run(options)
+        except (ValueError, OSError, MemoryError) as error:
+            print(f"jaxpp: error: {error}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("jaxpp: interrupted.", file=sys.stderr)
+            return 130
+    return 0
+
+
+def _run(options: argparse.Namespace) -> None:
+    outputs.check_folder(options.out)
+    if options.command == "demo":
+        data, model, settings = pp.datasets.coal(), None, {}
+    else:
+        model, data = inputs.model(options), inputs.events(options)
+        settings = {"num_chains": options.chains, "seed": options.seed}
+    _cache_compiled_code()
+    posterior = pp.fit(data, model, **settings)
+    summary = posterior.summary()
+    title = "Explosions in British coal mines" if options.command == "demo" else None
+    names = outputs.write(posterior, summary, options.out, title)
+    print(f"{summary!r}\nWrote {', '.join(names)} to {options.out}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxpp", description="Estimate the rate of events, with its uncertainty.")
+    parser.add_argument("--version", action="version", version=f"jaxpp {pp.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="fit the dates of coal-mine explosions", allow_abbrev=False)
+    demo.add_argument("--out", metavar="DIR", type=Path, default=Path("jaxpp-demo"), help="default: %(default)s")
+    add = commands.add_parser("fit", help="fit event times from a CSV file", allow_abbrev=False).add_argument
+    add("file", metavar="FILE", type=Path, help="a UTF-8 CSV file with a header row")
+    add("--out", metavar="DIR", type=Path, required=True, help="the folder for the tables and the picture")
+    add("--time", metavar="COL", help="the column of numbers or ISO datetimes; optional if there is only one")
+    window = "START END of observation; repeat it for a window with gaps (default: the events' span)"
+    add("--window", metavar="TIME", nargs="+", action="append", help=window)
+    add("--period", metavar="P", help="fold time onto a cycle: a number, or for datetimes also day, week, 12h, ...")
+    add("--unit", metavar="U", default="day", help="for datetimes, the unit that rates are per (default: day)")
+    add("--timezone", metavar="ZONE", help="for datetimes, the zone of the wall clock, such as Europe/London")
+    add("--replicates", metavar="N", type=int, default=1, help="how many runs the file pools (default: 1)")
+    add("--model", metavar="NAME", default="gamma-chain", help=f"one of {', '.join(inputs.MODELS)}")
+    add("--bins", metavar="N", help="the number of bins (default: chosen from the data)")
+    add("--chains", metavar="N", type=int, help="default: 64")
+    add("--seed", metavar="N", type=int, default=0, help="default: 0")
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxpp: warning: {message}", file=sys.stderr)
+
+
+def _cache_compiled_code() -> None:
+    """Keep compiled code in the user's cache folder, unless they have set up JAX's cache or it is read-only."""
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    folder = platformdirs.user_cache_path("jaxpp")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
