@@ -13,13 +13,13 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from numpyro.distributions import Exponential
+from numpyro import distributions as dist
 
 import jaxpp as pp
 from jaxpp.models.binning import fine_count
-from jaxpp.models.gamma_chain.model import default_smoothing
 
 GRID = (np.arange(4096) + 0.5) / 4096
+PLUS_ONE = dist.transforms.AffineTransform(1.0, 1.0, domain=dist.constraints.positive)
 
 
 def bump(t: np.ndarray, centre: float, sd: float) -> np.ndarray:
@@ -40,11 +40,12 @@ SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def choices(events: int) -> dict[str, pp.GammaChain]:
     bins = fine_count(events)
-    models = {"default": pp.GammaChain(), "the paper's": pp.GammaChain("rule", Exponential(0.1))}
+    models = {"default": pp.GammaChain(), "the paper's": pp.GammaChain("rule", dist.Exponential(0.1))}
     for name, other in (("half the bins", bins // 2), ("twice the bins", 2 * bins)):
         models[name] = pp.GammaChain(other)
     for centre, spread in itertools.product((0.25, 0.5, 1, 2), (1, 1.5, 2)):
-        models[f"centre {centre}, spread {spread}"] = pp.GammaChain(bins, default_smoothing(bins, spread, centre))
+        prior = dist.TransformedDistribution(dist.LogNormal(np.log(centre * bins), float(spread)), PLUS_ONE)
+        models[f"centre {centre}, spread {spread}"] = pp.GammaChain(bins, prior)
     return models
 
 

@@ -43,7 +43,9 @@ def gamma_chain(name: str, bins: int, folder: Path | None) -> Case:
     baselines.library()
 
     def watched(posterior: pp.Posterior) -> np.ndarray:
-        return np.dstack([posterior.intensity(start + (end - start) * POSITIONS).draws, posterior.params["smoothing"].draws])
+        return np.dstack(
+            [posterior.intensity(start + (end - start) * POSITIONS).draws, posterior.params["smoothing"].draws]
+        )
 
     return Case(
         lambda chains, draws, seed: pp.fit(data, model, num_chains=chains, num_samples=draws, seed=seed),

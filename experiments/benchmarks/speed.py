@@ -67,7 +67,9 @@ def main() -> None:
         print(json.dumps(measure(options.case, options.data, options.repeats, options.cores)))
         return
     print(f"{CHAINS} chains of {DRAWS:,} draws; n4000 is {'from the file' if options.data else 'simulated'}.\n")
-    print("| Posterior | jaxpp ESS/s | C ESS/s | Ratio | Ratio, open-ended run | First call | Later calls | Two cores |")
+    print(
+        "| Posterior | jaxpp ESS/s | C ESS/s | Ratio | Ratio, open-ended run | First call | Later calls | Two cores |"
+    )
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     ratios = []
     for case in CASES:

@@ -1,13 +1,11 @@
 """Time jaxpp's random variates beside `jax.random`'s, inside a loop of 32 chains on one core.
 
-    python experiments/benchmarks/variates.py
+python experiments/benchmarks/variates.py
 """
 
 import os
 import time
 from collections.abc import Callable
-
-os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +45,7 @@ PAIRS = {
 }
 
 if __name__ == "__main__":
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])  # Before JAX starts its threads.
     print("| Variate | jaxpp | jax.random | Ratio | Compiling: jaxpp | jax.random |\n|---|--:|--:|--:|--:|--:|")
     for name, draws in PAIRS.items():
         (ours, our_compile), (theirs, their_compile) = map(measure, draws)

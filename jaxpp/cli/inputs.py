@@ -42,7 +42,7 @@ def _table(path: Path) -> pd.DataFrame:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            return pd.read_csv(path, encoding="utf-8-sig", index_col=False, float_precision="round_trip", low_memory=False)
+            return pd.read_csv(path, encoding="utf-8-sig", index_col=False, low_memory=False)
     except FileNotFoundError:
         raise FileNotFoundError(f"There is no file {path}.") from None
     except UnicodeDecodeError:

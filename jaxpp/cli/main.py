@@ -1,6 +1,7 @@
 """The `jaxpp` command: its arguments, and how it reports trouble."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -39,6 +40,7 @@ def _run(options: argparse.Namespace) -> None:
         model, data = inputs.model(options), inputs.events(options)
         settings = {"num_chains": options.chains, "seed": options.seed}
     _cache_compiled_code()
+    gc.freeze()  # Spares the collector many walks over everything that was imported.
     posterior = pp.fit(data, model, **settings)
     summary = posterior.summary()
     title = "Explosions in British coal mines" if options.command == "demo" else None

@@ -148,7 +148,9 @@ class Events:
         self._timeline = Timeline(clock, float(intervals[0, 0]), float(intervals[-1, 1]), period)
         pieces = self._timeline.pieces(intervals)
         if not np.isfinite(self._timeline.length) or not np.sum(pieces.upper - pieces.lower) > 2 * TOLERANCE:
-            raise DataError("The window is too long to compute with, or covers under a billionth of its span or period.")
+            raise DataError(
+                "The window is too long to compute with, or covers under a billionth of its span or period."
+            )
         self._exposure = Exposure.of(pieces, self._replicates)
 
     def _check_inside(self) -> None:

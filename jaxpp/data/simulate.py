@@ -57,7 +57,7 @@ def thin(
     """Return sorted event times. If a candidate shows a bound too low, raise it and start again."""
     lengths = intervals[:, 1] - intervals[:, 0]
     cuts = [
-        np.linspace(*row, 1 + int(np.ceil(_CELLS * share)))
+        np.linspace(row[0], row[1], 1 + int(np.ceil(_CELLS * share)))
         for row, share in zip(intervals, lengths / lengths.sum(), strict=True)
     ]
     lower, upper = np.concatenate([cut[:-1] for cut in cuts]), np.concatenate([cut[1:] for cut in cuts])

@@ -72,7 +72,7 @@ class Chains:
                 stretch = loop.Stretch(self.steps + done * thinning, length, thinning, False)
                 totals.append(self._advance(group, stretch, targets))
                 report(length * thinning * size)
-            return jax.tree.map(lambda *parts: np.sum(parts, axis=0, dtype=np.float64)[:size], *totals)
+            return jax.tree.map(lambda *parts: np.array(parts, np.float64)[:, :size].sum(axis=0), *totals)
 
         totals = jax.tree.map(lambda *parts: np.concatenate(parts), *self._for_each_group(run))
         self.steps += draws * thinning
@@ -102,12 +102,11 @@ class Chains:
 
     def _for_each_group(self, run: Callable[[int, threading.Event], Any]) -> list[Any]:
         groups, stop = range(len(self._numbers)), threading.Event()
-        task = functools.partial(run, stop=stop)
         if min(core_count(), len(groups)) == 1:
-            return list(map(task, groups))
+            return [run(group, stop) for group in groups]
         with ThreadPoolExecutor(core_count()) as pool:
             try:
-                return list(pool.map(task, groups))
+                return list(pool.map(run, groups, [stop] * len(groups)))
             finally:
                 stop.set()  # After Ctrl-C or an error, the other threads end with their current chunk.
 

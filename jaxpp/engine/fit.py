@@ -113,7 +113,9 @@ def _shortfall(run: schedule.Run, plan: schedule.Plan) -> str:
     verdict = run.verdict
     if np.isnan(verdict.rhat):
         return "Convergence cannot be judged: there are fewer than 4 draws a chain, or the sampler gave NaN."
-    remedy = "Raise num_samples, or leave it unset." if plan.num_samples else "Set num_samples and thinning to run longer."
+    remedy = (
+        "Raise num_samples, or leave it unset." if plan.num_samples else "Set num_samples and thinning to run longer."
+    )
     return (
         f"The chains have not converged after {run.steps:,} steps each: the worst R-hat is {verdict.rhat:.3f} (at most "
         f"{LARGEST_RHAT} wanted) and the worst bulk ESS {verdict.ess:.0f} (at least {SMALLEST_ESS}). {remedy}"

@@ -31,7 +31,7 @@ class Output(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def start(model: Model, problem: Any, key: random.Key, origins: Array) -> Any:
-    """Initialise chains. Those with the same origin start at the same state. Origins count down, and chains up, in `key`."""
+    """Initialise chains. Those with one origin start alike. In `key`, origins count down and chains count up."""
     return jax.vmap(lambda origin: model.init(random.fold_in(key, -1 - origin), problem))(origins)
 
 

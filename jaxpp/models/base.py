@@ -1,6 +1,5 @@
 """The seam between a model and the engine."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,7 +104,7 @@ class UserModel(Model):
     def intensity(self, state: Any, problem: Any, x: Array) -> Array:
         return self.inner.intensity(state, problem, x)
 
-    def _identity(self) -> Hashable:
+    def _identity(self) -> Any:
         try:
             hash(self.inner)
         except TypeError:

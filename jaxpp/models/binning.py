@@ -22,7 +22,9 @@ def check_bins(bins: Any, words: tuple[str, ...]) -> Any:
     if bins is None or (isinstance(bins, str) and bins in words):
         return bins
     if isinstance(bins, str) or is_learned(bins):
-        raise ValueError(f"bins must be a count, a list of edges, None or {' or '.join(map(repr, words))}; not {bins!r}.")
+        raise ValueError(
+            f"bins must be a count, a list of edges, None or {' or '.join(map(repr, words))}; not {bins!r}."
+        )
     array = as_array(bins, "bins")
     if array.ndim == 0:
         checked: Any = as_count(bins, "bins")
@@ -58,8 +60,9 @@ def paper_rule(events: int) -> int:
 
 
 def fine_count(events: int) -> int:
-    """Enough bins for a prior that smooths across them: six times the root of the event count, from a short list."""
-    return int(_DEFAULT_COUNTS[min(np.searchsorted(_DEFAULT_COUNTS, 6 * events**0.5), len(_DEFAULT_COUNTS) - 1)])
+    """Bins for a prior that smooths across them: a quarter of the events or six times their root, rounded up a list."""
+    index = np.searchsorted(_DEFAULT_COUNTS, max(events / 4, 6 * events**0.5))
+    return int(_DEFAULT_COUNTS[min(index, len(_DEFAULT_COUNTS) - 1)])
 
 
 def _every(edges: np.ndarray, most: int) -> np.ndarray:

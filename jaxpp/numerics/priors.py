@@ -1,12 +1,39 @@
 """Hyperparameters that are fixed by a number or learned under a NumPyro distribution."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 Hyperparameter = Any  # A number, or a NumPyro distribution. Both are pytrees, so both travel in a problem.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ShiftedLogNormal:
+    """The default priors' family: `floor` plus a log-normal.
+
+    NumPyro orders a distribution's arrays differently in each process, which would defeat the compilation cache.
+    """
+
+    location: Any
+    spread: Any
+    floor: Any = 0.0
+
+    @property
+    def support(self) -> Any:
+        from numpyro.distributions import constraints
+
+        return constraints.greater_than(self.floor)
+
+    def log_prob(self, value: Array) -> Array:
+        log_excess = jnp.log(value - self.floor)
+        return (
+            -(((log_excess - self.location) / self.spread) ** 2 + jnp.log(2 * jnp.pi * self.spread**2)) / 2 - log_excess
+        )
 
 
 def is_learned(hyperparameter: Hyperparameter) -> bool:

@@ -45,7 +45,9 @@ class Curve:
         outside = (positions < self.reach[0] - TOLERANCE) | (positions > self.reach[1] + TOLERANCE)
         if outside.any():
             covered = describe(self.line.start + self.reach * self.line.length, self.line.clock)
-            refuse_rows(outside, name, f"lies outside the fitted window {covered}", "", self.line.label(positions.ravel()))
+            refuse_rows(
+                outside, name, f"lies outside the fitted window {covered}", "", self.line.label(positions.ravel())
+            )
 
     def distinct(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return positions that stand for all of these, one a bin, and which of them stands for each."""
@@ -90,7 +92,9 @@ class Curve:
         if region is None:
             intervals = self.data._intervals
         elif phases:
-            intervals = read_intervals(self.line.locate(region, "region", fold=False) * self.line.length, Clock(), "region")
+            intervals = read_intervals(
+                self.line.locate(region, "region", fold=False) * self.line.length, Clock(), "region"
+            )
         else:
             intervals = read_intervals(region, self.line.clock, "region")
         return Estimate._of(self.total(self.line.pieces(intervals, phases=phases), "region").reshape(self.draws.shape))

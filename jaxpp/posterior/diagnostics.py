@@ -31,7 +31,7 @@ def superchains(chains: int) -> np.ndarray:
 def judge(values: np.ndarray) -> Verdict:
     """Decide whether a run has converged.
 
-    Thinning only loses information, so a thinned copy that passes with room to spare settles it for a fraction of the work.
+    Thinning only loses information, so a thinned copy that passes with room to spare settles it cheaply.
     """
     chains, draws, _ = values.shape
     if draws < 4 or np.isnan(values).any():

@@ -1,6 +1,7 @@
 """Stored draws, evaluated through the model in blocks, in float64 and in rescaled units."""
 
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ _MOST_DRAWS, _POINTS = 2048, 64  # The one shape that queries are compiled for.
 
 
 class Draws:
-    """A model, its problem, and a pytree of draws with the axes (chain, draw, ...). Results have (chain x draw, ...)."""
+    """A model, its problem, and a pytree of draws with the axes (chain, draw, ...). Results have a row a draw."""
 
     def __init__(self, model: Model, problem: Any, draws: Any) -> None:
         self.model, self.problem = model, problem
@@ -61,8 +62,8 @@ class Draws:
     def _blocks(self) -> Any:
         height = _MOST_DRAWS if self.size > 1 else 1
         for row in range(0, self.size, height):
-            take = functools.partial(np.take, indices=np.arange(row, row + height), axis=0, mode="clip")
-            yield row, jax.tree.map(take, self._flat)
+            rows = slice(row, row + height) if row + height <= self.size else np.arange(row, row + height) % self.size
+            yield row, jax.tree.map(operator.itemgetter(rows), self._flat)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -100,7 +100,10 @@ class Estimate:
             for column in block.T:
                 order = np.argsort(column)
                 ordered = column[order]
-                below, above = np.searchsorted(ordered, ordered, "right"), self._size - np.searchsorted(ordered, ordered)
+                below, above = (
+                    np.searchsorted(ordered, ordered, "right"),
+                    self._size - np.searchsorted(ordered, ordered),
+                )
                 depth[order] = np.minimum(depth[order], np.minimum(below, above) - 1)
         rank = np.quantile(depth, 1 - level, method="lower")
         lower, upper = self._reduce(lambda block: np.sort(block, axis=0)[[rank, -1 - rank]], 2)

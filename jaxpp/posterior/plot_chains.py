@@ -23,7 +23,9 @@ def plot_chains(parameters: Mapping[str, Estimate], intensity: Estimate, figure:
         figure = plt.figure(figsize=(9.5, 1.9 * len(rows) + 0.3), layout="constrained")
     grid = figure.subplots(len(rows), 3, squeeze=False, sharex="col", width_ratios=[2, 1, 1])
     for (trace, ranks, lags), (name, draws, ess, rhat) in zip(grid, rows, strict=True):
-        trace.plot(draws[np.unique(np.linspace(0, len(draws) - 1, _SHOWN_CHAINS).astype(int))].T, linewidth=0.5, alpha=0.8)
+        trace.plot(
+            draws[np.unique(np.linspace(0, len(draws) - 1, _SHOWN_CHAINS).astype(int))].T, linewidth=0.5, alpha=0.8
+        )
         trace.set_title(f"{plain(name)}:  ESS {ess:,.0f},  R-hat {rhat:.3f}", loc="left", fontsize="medium")
         _draw_ranks(ranks, draws)
         _draw_autocorrelation(lags, draws)

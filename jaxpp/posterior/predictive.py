@@ -53,7 +53,9 @@ def log_score(curve: Curve, new: Events) -> float:
                 masses = curve.integrate(line.pieces(np.stack([edges[index], edges[index + 1]], axis=1)), len(index))
                 log_likelihood += np.log(masses / np.diff(edges)[index]) @ new._counts[index]
         else:
-            points, counts = _tally(curve, [reread(block) for block in np.array_split(new._readings, 1 + len(new) // _EVENT_BLOCK)])
+            points, counts = _tally(
+                curve, [reread(block) for block in np.array_split(new._readings, 1 + len(new) // _EVENT_BLOCK)]
+            )
             for first in range(0, len(points), width):
                 rates = draws.intensity(points[first : first + width]) / line.length
                 log_likelihood += np.log(rates) @ counts[first : first + width]

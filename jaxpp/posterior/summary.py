@@ -26,7 +26,7 @@ class Summary(pd.DataFrame):
 
 def tabulate(estimates: Mapping[str, Estimate]) -> pd.DataFrame:
     """Return a row for each element of each estimate."""
-    rows = {}
+    rows: dict[str, np.ndarray] = {}
     for name, estimate in estimates.items():
         columns = [estimate.mean, estimate.sd, *estimate.interval(), *estimate._convergence()]
         rows.update(zip(element_names(name, estimate), np.reshape(columns, (len(COLUMNS), -1)).T, strict=True))
@@ -44,6 +44,9 @@ def element_names(name: str, estimate: Estimate) -> list[str]:
         forms = ["%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%d %H:%M:%S.%f"]
         spellings = [list(labels.strftime(form)) for form in forms]
     else:
-        spellings = [[np.format_float_positional(x, digits, fractional=False, trim="-") for x in labels] for digits in (4, 7, 11, 17)]
+        spellings = [
+            [np.format_float_positional(x, digits, fractional=False, trim="-") for x in labels]
+            for digits in (4, 7, 11, 17)
+        ]
     texts = next((texts for texts in spellings if len(set(texts)) == len(texts)), spellings[-1])
     return [f"{name}[{text}]" for text in texts]

@@ -15,7 +15,7 @@ from jaxpp.models import binning
 from jaxpp.models.base import Model
 from jaxpp.models.hyperparameters import one_of, positive_or_prior
 from jaxpp.numerics.arrays import capacity_for, pad
-from jaxpp.numerics.priors import Hyperparameter, constrain, is_learned
+from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
 from jaxpp.numerics.random import Key
 from jaxpp.samplers.gamma_chain import block, gibbs
 from jaxpp.samplers.gamma_chain.target import Problem
@@ -68,7 +68,7 @@ class GammaChain(Model):
         counts, exposure = data.histogram(edges)
         bins, closed = len(counts), data.period is not None
         shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
-        smoothing = tuple(default_smoothing(bins) if shape is None else shape for shape in shapes)
+        smoothing = tuple(_default_smoothing(bins) if shape is None else shape for shape in shapes)
         if closed and len(smoothing) == 2 and any(map(is_learned, smoothing)):
             raise ValueError(
                 "A pair of smoothing values describes a trend, which cannot be learned on a circle. "
@@ -139,17 +139,13 @@ def _on_device(problem: Problem) -> Problem:
     return jax.tree.map(jnp.asarray, problem)
 
 
-def default_smoothing(bins: int, spread: float = 1.5, centre: float = 0.5) -> Hyperparameter:
-    """Return 1 plus a log-normal with the median `centre` times `bins`.
+def _default_smoothing(bins: int) -> Hyperparameter:
+    """Return 1 plus a log-normal whose median is half the bin count.
 
     Across the window the log intensity wanders by sqrt(2 bins / alpha), so this prior on the curve hardly depends on
     the bins. Above 1, a level given its neighbour has a finite mean. `experiments/defaults.py` scores other choices.
     """
-    from numpyro import distributions as dist
-
-    excess = dist.LogNormal(np.log(centre * bins), np.float64(spread), validate_args=False)
-    shift = dist.transforms.AffineTransform(np.float64(1), np.float64(1), domain=dist.constraints.positive)
-    return dist.TransformedDistribution(excess, shift, validate_args=False)
+    return ShiftedLogNormal(np.log(bins / 2), 1.5, floor=1.0)
 
 
 def _check_smoothing(smoothing: Any) -> Any:

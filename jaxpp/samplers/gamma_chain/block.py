@@ -7,6 +7,7 @@ jumps, empty stretches and far tails. They run on every step unless the block mo
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -99,6 +100,7 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
     return state._replace(log_levels=log_levels, free=free), acceptance
 
 
+@jax.jit  # vmap revisits a loop's body several times; this way it is traced once.
 def move_locally(key: random.Key, state: State, problem: Problem) -> State:
     """Sweep the levels, rescale them all, then move the smoothing given the levels."""
     capacity = len(state.log_levels)

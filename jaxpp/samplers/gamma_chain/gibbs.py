@@ -44,7 +44,9 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     drawn, succeeded = draw_links(for_links, state.log_levels, smoothing, problem)
     log_links = jnp.where(succeeded, drawn, state.log_links)
     log_levels = draw_levels(for_levels, state.log_levels, log_links, smoothing, problem)
-    return _move_smoothing(uniforms[4 * capacity :], state._replace(log_levels=log_levels, log_links=log_links), problem)
+    return _move_smoothing(
+        uniforms[4 * capacity :], state._replace(log_levels=log_levels, log_links=log_links), problem
+    )
 
 
 def adapt(state: State, info: Info, iteration: Array) -> State:

@@ -3,6 +3,7 @@
 Link k joins bin k to the bin before it. Link 0 exists only on a circle, where it joins the first bin to the last.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -54,7 +55,9 @@ def smoothing_at(free: Array, problem: Problem) -> Smoothing:
     return Smoothing(zeta, psi, weight, log_alpha, log_prior)
 
 
-def smoothing_change(old: Array, new: Array, problem: Problem, *, collapsed: bool) -> tuple[Smoothing, Smoothing, Array]:
+def smoothing_change(
+    old: Array, new: Array, problem: Problem, *, collapsed: bool
+) -> tuple[Smoothing, Smoothing, Array]:
     """Return the shapes at `old` and `new`, and the change in the terms that depend on them alone.
 
     Both go through as one array, which halves the number of tiny loops to compile and to run.
@@ -64,7 +67,7 @@ def smoothing_change(old: Array, new: Array, problem: Problem, *, collapsed: boo
     per_link = peaks[0] + peaks[1] - (peaks[2] if collapsed else 0)
     links = total(linked(problem).astype(per_link.dtype))
     change = links * (per_link[1] - per_link[0]) + (both.log_prior[1] - both.log_prior[0])
-    before, after = (Smoothing(*(field[index] for field in both)) for index in range(2))
+    before, after = (jax.tree.map(operator.itemgetter(index), both) for index in range(2))
     if len(problem.smoothing) == 1:  # As a constant, the weight removes half of a series.
         before, after = before._replace(weight=0.5), after._replace(weight=0.5)
     return before, after, change

@@ -1,0 +1,34 @@
+"""Comparisons whose tolerances come from Monte Carlo error."""
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+from scipy import stats
+
+Z = 4.5  # Two-sided p = 7e-6, so a thousand comparisons raise a false alarm less than once in a hundred suites.
+SMALLEST_P = 7e-6
+
+
+def mean_and_error(draws):
+    """For (chain, draw, ...): the mean, and its standard error from the spread of independent chains or the ESS."""
+    if len(draws) >= 32:
+        means = draws.mean(axis=1)
+        return means.mean(axis=0), means.std(axis=0, ddof=1) / np.sqrt(len(means))
+    return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / np.sqrt(effective_sample_size(draws))
+
+
+def assert_mean(draws, expected):
+    mean, error = mean_and_error(draws)
+    np.testing.assert_array_less(np.abs(mean - expected) / error, Z)
+
+
+def assert_same_posterior(first, second):
+    """Compare the means and the variances of two sets of chains."""
+    centre = first.mean(axis=(0, 1))
+    for power in (1, 2):
+        (a, a_error), (b, b_error) = (mean_and_error((draws - centre) ** power) for draws in (first, second))
+        np.testing.assert_array_less(np.abs(a - b) / np.hypot(a_error, b_error), Z)
+
+
+def smallest_p(first, second):
+    """Compare the columns of two independent samples, in distribution and in mean."""
+    return min(stats.ks_2samp(first, second).pvalue.min(), stats.ttest_ind(first, second, equal_var=False).pvalue.min())

@@ -1,0 +1,109 @@
+import os
+import subprocess
+import sys
+
+import matplotlib.image
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpp as pp
+from jaxpp.cli import main as cli
+
+
+@pytest.fixture(autouse=True)
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_cache_compiled_code", lambda: None)
+
+
+def fit(text, *options):
+    with open("in.csv", "wb") as file:
+        file.write(text if isinstance(text, bytes) else text.encode())
+    return cli.main(["fit", "in.csv", "--out", "out", *options])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache folder the Linux way")
+def test_the_demo_writes_its_files_and_reuses_compiled_code(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    cached = []
+    for hash_seed in "12":
+        environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONHASHSEED": hash_seed}
+        run = subprocess.run(
+            [sys.executable, "-m", "jaxpp", "demo"], capture_output=True, text=True, env=environment, check=True
+        )
+        cached.append(sorted(os.listdir("cache/jaxpp")))
+    assert cached[0] == cached[1] != []
+    assert "draws converged" in run.stdout
+    assert pd.read_csv("jaxpp-demo/summary.csv").rhat.max() <= 1.01
+    assert matplotlib.image.imread("jaxpp-demo/intensity.png").std() > 0.05
+
+
+def test_fit_gives_what_the_library_gives():
+    times = np.array([1, 2, 2.5, 3, 7, 8.25])
+    options = "--time t --window -1 4 --window 6 9 --replicates 3 --bins 8 --seed 4 --model GammaChain"
+    assert fit(pd.DataFrame({"id": "a", "t": times}).to_csv(index=False), *options.split()) == 0
+    table = pd.read_csv("out/intensity.csv")
+    expected = pp.fit(pp.Events(times, [(-1, 4), (6, 9)], replicates=3), pp.GammaChain(8), seed=4).intensity(table.time)
+    assert list(table.columns) == ["time", "mean", "lower", "upper"]
+    np.testing.assert_allclose(table[["mean", "lower", "upper"]].T, [expected.mean, *expected.interval()])
+    assert sorted(os.listdir("out")) == ["intensity.csv", "intensity.png", "summary.csv"]
+
+
+def test_datetimes_fold_on_the_named_clock():
+    text = "when\n" + "".join(f"2024-07-{day:02}T12:{day:02}:00Z\n" for day in range(1, 21))
+    assert fit(text, *["--period", "day", "--unit", "hour", "--timezone", "Asia/Tokyo", "--bins", "12"]) == 0
+    table = pd.read_csv("out/intensity.csv")
+    assert 20 <= table.time[table["mean"].idxmax()] <= 22
+
+
+def test_a_header_alone_means_no_events():
+    assert fit("t\n", "--window", "2024-01-01", "2024-02-01", "--bins", "4") == 0
+    assert pd.read_csv("out/intensity.csv").time[0].startswith("2024-01-01")
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("t,u\n1,a\n,b\n3,c\n", "--time t", "'t' is missing (NaN) at row 1"),
+        ("t\n1\ninf\n", "", "infinite"),
+        ("t\n1\nsoon\n3\n", "", "not a number at row 1 (soon)"),
+        ("t\n1\n20\n", "--window 0 10", "outside the window"),
+        ("t\n1\n2\n", "--window 10 0", "reversed"),
+        ("t\n1\n2\n", "--window 0 5 --window 4 9", "overlap"),
+        ("t\n1\n2\n", "--window 0", "--window takes"),
+        ("t\n2024-01-01\n2024-01-02T00:00Z\n", "", "mixes naive and zoned"),
+        ("t\n2024-03-31 02:30\n2024-04-02\n", "--timezone Europe/Berlin", "skip or repeat"),
+        ("t\n2024-01-01\n2024-01-02\n", "--timezone Mars/Base", "--timezone must be"),
+        ("t\n1\n2\n", "--time year", "no column 'year'. Its columns are 't'"),
+        ("a,b\n1,2\n", "", "--time"),
+        ("t,t\n1,2\n3,4\n", "--time t", "two columns"),
+        ("1.5\n2\n3\n", "", "header row"),
+        ("t\n1,5\n2,5\n", "", "do not match its header"),
+        ("", "", "empty"),
+        ("t\n1\n2\n".encode("utf-16"), "", "not UTF-8"),
+        ("t\n1\n2\n", "--bins 0", "bins must be"),
+        ("t\n1\n2\n", "--chains 0", "num_chains"),
+        ("t\n1\n2\n", "--model spline", "--model must be"),
+        ("t\n1\n2\n", "--out in.csv/sub", "is a file"),
+    ],
+)
+def test_errors_are_one_line_and_leave_earlier_output(text, options, message, capsys, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/summary.csv").write_text("earlier")
+    assert fit(text, *options.split()) == 1
+    error = capsys.readouterr().err
+    assert message in error
+    assert error.count("\n") == 1
+    assert [(file.name, file.read_text()) for file in (tmp_path / "out").iterdir()] == [("summary.csv", "earlier")]
+
+
+def test_a_failure_while_writing_leaves_earlier_output(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/summary.csv").write_text("earlier")
+    assert fit("t\n1\n2\n", "--bins", "4") == 1
+    assert [(file.name, file.read_text()) for file in (tmp_path / "out").iterdir()] == [("summary.csv", "earlier")]

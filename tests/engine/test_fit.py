@@ -1,0 +1,220 @@
+import subprocess
+import sys
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpp as pp
+from jaxpp.engine import chains, loop, schedule
+from tests.checks import Z, assert_mean, assert_same_posterior
+from tests.engine.toy import Ramp
+
+DATA = pp.Events(np.linspace(10, 14, 40), replicates=2)
+short = pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+
+
+def ends(posterior):
+    return posterior.intensity(posterior.data.window[1]).draws
+
+
+def test_a_users_model_gets_the_whole_interface():
+    posterior, total = pp.fit(DATA, Ramp()), 20 * np.exp(0.005)
+    assert_mean(posterior.intensity([11, 14]).draws, total / 4 * np.array([0.5, 2]))
+    assert_mean(posterior.cumulative([12, 14]).draws, total * np.array([0.25, 1]))
+    assert posterior.diagnostics["rose"] == pytest.approx(0.5, abs=Z * 0.5 / np.sqrt(ends(posterior).size))
+    assert posterior.density(14).mean == pytest.approx(0.5)
+    assert len(posterior.summary()) == 17
+    assert len(posterior.simulate(0)) > 0
+    assert posterior.plot().lines
+
+
+def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(coal_fit, monkeypatch):
+    for cores, seed in ((1, 0), (2, jax.random.key(0)), (2, jax.random.PRNGKey(0))):
+        monkeypatch.setattr(chains, "core_count", lambda cores=cores: cores)
+        np.testing.assert_array_equal(ends(pp.fit(coal_fit.data, num_samples=128, seed=seed)), ends(coal_fit))
+    assert not np.any(ends(pp.fit(coal_fit.data, num_samples=128, seed=2**32)) == ends(coal_fit))
+
+
+@short
+@pytest.mark.parametrize("count", [1, 3, 67])
+def test_any_number_of_chains_differ(count):
+    draws = ends(pp.fit(DATA, Ramp(), num_chains=count, num_samples=10))
+    assert draws.shape == (count, 10)
+    assert len(np.unique(draws, axis=0)) == count
+
+
+@short
+def test_thinning_keeps_every_nth_step():
+    every, third = (ends(pp.fit(DATA, Ramp(0.9), num_samples=600 // n, thinning=n)) for n in (1, 3))
+    np.testing.assert_array_equal(third, every[:, 2::3])
+
+
+def test_every_core_gets_work(monkeypatch):
+    barrier, waited, advance = threading.Barrier(4, timeout=60), set(), loop.advance
+
+    def meet(*arguments):
+        if threading.current_thread() is not threading.main_thread() and len(waited) < 4:
+            waited.add(threading.get_ident())
+            barrier.wait()
+        return advance(*arguments)
+
+    monkeypatch.setattr(chains, "core_count", lambda: 4)
+    monkeypatch.setattr(loop, "advance", meet)
+    pp.fit(DATA, Ramp())
+    assert len(waited) == 4
+
+
+@pytest.mark.parametrize("count", [4, 64])
+def test_a_slow_sampler_runs_until_it_has_converged(count):
+    posterior = pp.fit(DATA, Ramp(0.98, offset=50), num_chains=count)
+    summary = posterior.summary()
+    assert summary.rhat.max() <= 1.01
+    assert summary.ess.min() >= 400
+    assert_mean(np.log(ends(posterior)), np.log(10))
+
+
+def test_many_short_chains_pass_by_nested_rhat():
+    draws = ends(posterior := pp.fit(DATA, Ramp(0.9), num_chains=2048))
+    assert posterior.diagnostics["converged"]
+    assert draws.shape[1] <= 32
+    assert np.sqrt(draws.var() / draws.var(axis=1).mean()) > 1.1  # Plain R-hat would go on for a long time.
+
+
+def test_a_stuck_sampler_warns_at_the_cap(monkeypatch):
+    monkeypatch.setattr(schedule, "MOST_STEPS", 2048)
+    with pytest.warns(pp.ConvergenceWarning, match="after 2,048 steps.*R-hat"):
+        posterior = pp.fit(DATA, Ramp(0.999999, offset=1))
+    assert "NOT converged" in repr(posterior.summary())
+
+
+def test_a_short_fixed_run_warns():
+    with pytest.warns(pp.ConvergenceWarning, match="Raise num_samples"):
+        pp.fit(DATA, Ramp(), num_chains=4, num_samples=20)
+
+
+def test_a_long_run_thins_to_its_budget(monkeypatch):
+    monkeypatch.setattr(schedule, "STORAGE_BUDGET", 1 << 19)
+    posterior = pp.fit(DATA, Ramp(0.995), num_warmup=2000)
+    facts = posterior.diagnostics
+    assert facts["thinning"] > 1
+    assert ends(posterior).size * 17 * 4 <= 1 << 19
+    whole = pp.fit(DATA, Ramp(0.995), num_warmup=2000, num_samples=facts["num_samples"], thinning=facts["thinning"])
+    np.testing.assert_array_equal(ends(posterior), ends(whole))
+
+
+def test_draws_that_cannot_fit_are_refused():
+    with pytest.raises(MemoryError, match=r"GB.*thinning"):
+        pp.fit(DATA, Ramp(), num_samples=10**10)
+
+
+def test_progress_shows_when_asked(capsys):
+    pp.fit(DATA, Ramp())
+    assert capsys.readouterr().err == ""
+    pp.fit(DATA, Ramp(), progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"num_chains": 0},
+        {"num_warmup": -1},
+        {"num_samples": 1.5},
+        {"thinning": 0},
+        {"seed": "x"},
+        {"seed": -1},
+        {"dtype": "int32"},
+        {"dtype": "x"},
+    ],
+)
+def test_bad_settings_are_named(settings, compilations):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        pp.fit(DATA, **settings)
+    assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("data", "model", "message"),
+    [([1, 2], None, "Events"), (DATA, pp.GammaChain, "instance"), (DATA, "chain", "lacks prepare")],
+)
+def test_wrong_types_are_named(data, model, message):
+    with pytest.raises(TypeError, match=message):
+        pp.fit(data, model)
+
+
+def test_a_loop_over_data_sets_compiles_a_few_times(compilations):
+    jax.clear_caches()
+    rng = np.random.default_rng(0)
+    for size in np.linspace(100, 200, 20, dtype=int):
+        pp.fit(pp.Events(rng.beta(2, 3, size) * size))
+    assert compilations.count("jit(advance)") == 2
+    assert len(compilations) <= 8
+
+
+def test_new_hyperparameter_values_do_not_compile(compilations):
+    pp.fit(DATA, pp.GammaChain(10, 5.0, (1, 1)))
+    compilations.clear()
+    pp.fit(DATA, pp.GammaChain(13, 9.0, (2, 3)), num_warmup=7, num_samples=300, thinning=2, seed=5)
+    assert not compilations
+
+
+@pytest.mark.parametrize("sampler", ["auto", "gibbs"])
+@pytest.mark.parametrize("period", [None, 3])
+def test_the_loop_lowers_for_cuda(sampler, period):
+    model = pp.GammaChain(sampler=sampler)
+    problem, key, numbers = (
+        model.prepare(pp.Events(DATA.times, period=period)),
+        jax.random.key(0),
+        np.arange(64, dtype=np.int32),
+    )
+    states = loop.start.eval_shape(model, problem, key, numbers)
+    draw, _ = chains._output_shapes.eval_shape(model, problem, key, states)
+    buffers = jax.tree.map(lambda leaf: np.zeros((64, 8, *leaf.shape), leaf.dtype), draw)
+    export = jax.export.export(loop.advance, platforms=["cuda"])
+    exported = export(model, problem, key, numbers, states, buffers, loop.Stretch(0, 8, 1, True))
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in exported.mlir_module()
+    assert "custom_call" not in exported.mlir_module()
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+
+
+def test_importing_changes_nothing():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxpp
+assert before == dict(jax.config.values)
+jax.config.update("jax_num_cpu_devices", 3)  # Refused once a backend has started.
+print(jax.device_count("cpu"), [name for name in ("matplotlib", "numpyro", "xarray") if name in sys.modules])
+"""
+    assert python(code).strip() == "3 []"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+def test_ten_million_events_fit_in_a_gigabyte():
+    code = """
+import jaxpp as pp, numpy as np, re
+posterior = pp.fit(pp.Events(np.random.default_rng(0).beta(2, 2, 10**7), (0, 1)))
+posterior.summary()
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+    assert int(python(code)) * 1024 < 1e9
+
+
+@pytest.mark.parametrize("wave", [0, 0.5])
+def test_ten_million_events_agree_with_float64(wave):
+    edges = np.linspace(0, 1, 1025)
+    counts = np.random.default_rng(0).poisson(1e7 / 1024 * (1 + wave * np.sin(9 * edges[1:])))
+    fits = [
+        pp.fit(pp.Events.from_counts(counts, edges), dtype=dtype, seed=seed)
+        for seed, dtype in enumerate((None, "float64"))
+    ]
+    at = np.linspace(0, 1, 16)
+    assert_same_posterior(
+        *(np.log(np.dstack([fit.intensity(at).draws, fit.params["smoothing"].draws])) for fit in fits)
+    )

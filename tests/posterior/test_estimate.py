@@ -1,0 +1,81 @@
+import tracemalloc
+
+import arviz
+import numpy as np
+import pytest
+from scipy import signal
+
+from jaxpp.posterior import diagnostics
+from jaxpp.posterior.estimate import Estimate
+
+DRAWS = np.random.default_rng(0).gamma(3, size=(4, 1000, 2, 3))
+
+
+def autoregression(chains, draws, memory):
+    noise = np.random.default_rng(1).normal(size=(chains, draws + 500, 1))
+    return signal.lfilter([1], [1, -memory], noise, axis=1)[:, 500:]
+
+
+def test_summaries_match_numpy():
+    estimate, flat = Estimate._of(DRAWS), DRAWS.reshape(4000, 2, 3)
+    np.testing.assert_array_equal(estimate.draws, DRAWS)
+    np.testing.assert_allclose([estimate.mean, estimate.sd], [flat.mean(0), flat.std(0, ddof=1)])
+    np.testing.assert_allclose([estimate.median, *estimate.interval(0.8)], np.quantile(flat, [0.5, 0.1, 0.9], axis=0))
+    np.testing.assert_allclose(estimate.to_frame()["upper"], estimate.interval()[1].ravel())
+
+
+def test_the_band_holds_whole_draws_and_ignores_constants():
+    draws = np.dstack([DRAWS.reshape(4, 1000, 6), np.zeros((4, 1000))])
+    lower, upper = Estimate._of(draws).band(0.9)
+    assert 0.9 <= np.all((draws >= lower) & (draws <= upper), axis=2).mean() <= 0.9 + 12 / 4000
+
+
+def test_a_constant_is_exact():
+    estimate = Estimate._of(np.full((4, 100), 0.1))
+    assert (estimate.mean, estimate.sd, estimate.mcse, estimate.interval()) == (0.1, 0, 0, (0.1, 0.1))
+
+
+def test_mcse_allows_for_autocorrelation():
+    assert Estimate._of(autoregression(16, 10_000, 0.8)).mcse == pytest.approx(5 / 400, rel=0.1)
+
+
+def test_a_dominated_mean_warns():
+    with pytest.warns(RuntimeWarning, match="dominated by a few draws"):
+        _ = Estimate._of(np.exp(10 * DRAWS)).mean
+
+
+@pytest.mark.parametrize("level", [0, 95, np.nan])
+def test_bad_levels(level):
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        Estimate._of(DRAWS).interval(level)
+
+
+def test_a_fine_grid_is_evaluated_in_blocks(coal_fit):
+    grid = np.linspace(1852, 1962, 10_000)
+    tracemalloc.start()
+    means = coal_fit.intensity(grid).mean, coal_fit.cumulative(grid).mean
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.all(np.diff(means[1]) > 0)
+    assert peak < 64 * 128 * len(grid) * 8 / 5
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_diagnostics_match_arviz(rounded):
+    values = autoregression(4, 2000, 0.7) * np.arange(1, 5)[:, None, None] ** 0.3
+    values = np.round(values) if rounded else values
+    ess, rhat = Estimate._of(values)._convergence()
+    assert ess == pytest.approx(float(arviz.ess(values[..., 0])), rel=0.02)
+    assert rhat == pytest.approx(float(arviz.rhat(values[..., 0])), abs=1e-4)
+
+
+def test_nested_rhat_by_hand():
+    values = np.array([[0, 2], [2, 4], [5, 7], [9, 11]], float)[..., None]
+    between, within = np.var([2, 8], ddof=1), np.mean([2 + 2, 8 + 2])
+    assert diagnostics.nested_rhat(values, np.array([0, 0, 1, 1])) == pytest.approx(np.sqrt(1 + between / within))
+
+
+def test_nested_rhat_sees_superchains_that_remember_their_start():
+    values = autoregression(256, 16, 0.5)
+    assert diagnostics.judge(values).converged
+    assert diagnostics.judge(values + 0.1 * diagnostics.superchains(256)[:, None, None]).rhat > 1.05
