@@ -65,7 +65,7 @@ def _locate(smoothing: tuple[Hyperparameter, ...], evidence: Callable, box: np.n
     first, last = evidence.x[[0, -1]]  # type: ignore[attr-defined]
     slope = max(float(evidence(first, 1)), 0)
     for _ in range(8):
-        free = np.stack(np.meshgrid(*(np.linspace(*side, num=size) for side in box)), axis=-1).reshape(-1, len(box))
+        free = np.stack(np.meshgrid(*(np.linspace(low, high, size) for low, high in box)), axis=-1).reshape(-1, len(box))
         with jax.enable_x64(True):
             values, log_prior = map(np.asarray, _constrain_many(smoothing, free))
         log_alpha = -np.log(np.mean(1 / values, axis=1))
