@@ -2,10 +2,14 @@
 
 from jaxpp import datasets
 from jaxpp.data.events import Events
+from jaxpp.data.points import Points
 from jaxpp.data.simulate import simulate
 from jaxpp.engine.fit import fit
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.models.gamma_chain.model import GammaChain
+from jaxpp.models.gamma_process.model import GammaProcess
+from jaxpp.models.independent_gamma.model import IndependentGamma
+from jaxpp.models.log_gaussian import LogGaussian
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.posterior import Posterior
 
@@ -16,6 +20,10 @@ __all__ = [
     "Estimate",
     "Events",
     "GammaChain",
+    "GammaProcess",
+    "IndependentGamma",
+    "LogGaussian",
+    "Points",
     "Posterior",
     "datasets",
     "fit",

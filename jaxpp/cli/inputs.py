@@ -12,7 +12,12 @@ import pandas as pd
 
 import jaxpp as pp
 
-MODELS: dict[str, Any] = {"gamma-chain": pp.GammaChain}
+MODELS: dict[str, Any] = {
+    "gamma-chain": pp.GammaChain,
+    "independent-gamma": pp.IndependentGamma,
+    "log-gaussian": pp.LogGaussian,
+    "gamma-process": pp.GammaProcess,
+}
 
 
 def model(options: argparse.Namespace) -> Any:
@@ -21,6 +26,10 @@ def model(options: argparse.Namespace) -> Any:
     kind = by_letters.get(re.sub("[-_ ]", "", options.model.lower()))
     if kind is None:
         raise ValueError(f"--model must be one of {', '.join(MODELS)}; not '{options.model}'.")
+    if options.bins is None:
+        return kind()
+    if not hasattr(kind, "bins"):
+        raise ValueError(f"--bins does not apply to {options.model}, which has no bins.")
     return kind(bins=_number_or_text(options.bins))
 
 

@@ -4,11 +4,12 @@ import os
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import jaxpp as pp
 
-_NAMES = ("summary.csv", "intensity.csv", "intensity.png")
+_NAMES = ("summary.csv", "intensity.csv", "intensity.png", "cumulative.csv", "cumulative.png")
 
 
 def check_folder(folder: Path) -> None:
@@ -27,15 +28,31 @@ def write(posterior: pp.Posterior, summary: pd.DataFrame, folder: Path, title: s
     """Write every file aside, move them all into `folder`, and return their names."""
     from matplotlib.figure import Figure
 
-    table = posterior.intensity().to_frame()[["mean", "lower", "upper"]]
+    stem, curve = _curve(posterior)
+    names, table = ("summary.csv", f"{stem}.csv", f"{stem}.png"), curve.to_frame()[["mean", "lower", "upper"]]
     figure = Figure(figsize=(7, 3.8), layout="constrained")
     posterior.plot(figure.subplots()).set_title(title or "", loc="left")
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
         staged = Path(name)
-        summary.to_csv(staged / "summary.csv")
-        table.to_csv(staged / "intensity.csv")
-        figure.savefig(staged / "intensity.png", dpi=200)
-        for file in _NAMES:
+        summary.to_csv(staged / names[0])
+        table.to_csv(staged / names[1])
+        figure.savefig(staged / names[2], dpi=200)
+        for file in names:
             os.replace(staged / file, folder / file)
-    return _NAMES
+    return names
+
+
+def _curve(posterior: pp.Posterior) -> tuple[str, pp.Estimate]:
+    """The intensity, or for a model that has none, the cumulative intensity over the window or its first period."""
+    if not hasattr(posterior, "process"):
+        return "intensity", posterior.intensity()
+    data = posterior.data
+    parts = data.window if isinstance(data.window, list) else [data.window]
+    start, end = parts[0][0], parts[-1][1]
+    if data.period:
+        start = 0 if data.unit else start
+        return "cumulative", posterior.cumulative(np.linspace(start, start + data.period, 257))
+    return "cumulative", posterior.cumulative(
+        pd.date_range(start, end, 257) if data.unit else np.linspace(start, end, 257)
+    )

@@ -19,6 +19,7 @@ _MIXED = "mixes naive and zoned datetimes"
 _MIXED_REMEDY = "Give all of them a time zone, or none."
 
 
+@dataclass(frozen=True)
 class Clock:
     """The clock for times that are numbers already."""
 
@@ -55,14 +56,14 @@ class Clock:
 class DateClock(Clock):
     """Counts `unit`s since `origin`, a Unix second near the data, so that float64 keeps fractions of a second."""
 
+    unit: str = "day"
     origin: int = 0
     zone: dt.tzinfo | None = None
-    unit: str = "day"
 
     @classmethod
     def near(cls, index: pd.DatetimeIndex, unit: str) -> "DateClock":
         """Make the clock for these datetimes."""
-        return cls(int(index.asi8[0] // _TICKS[index.unit]) if len(index) else 0, index.tz, unit)
+        return cls(unit, int(index.asi8[0] // _TICKS[index.unit]) if len(index) else 0, index.tz)
 
     def read(self, values: Any, name: str) -> np.ndarray:
         index, shape = as_datetimes(values, name)
@@ -103,7 +104,7 @@ class DateClock(Clock):
         readings = wall - self._lead(period) / SECONDS[self.unit]
         if self.zone is None:
             return readings
-        local = DateClock(self.origin, None, self.unit).write(readings)
+        local = DateClock(self.unit, self.origin).write(readings)
         return self.read(local.tz_localize(self.zone, np.ones(len(local), bool), "shift_forward"), "window")
 
     def changes(self, start: float, end: float) -> np.ndarray:

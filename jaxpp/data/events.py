@@ -9,7 +9,7 @@ import numpy as np
 from jaxpp.data.clock import Clock, DateClock, as_datetimes, as_unit, holds_datetimes
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.timeline import TOLERANCE, Timeline, describe, read_intervals
-from jaxpp.data.values import as_array, as_column, as_count, as_numbers, column_name, refuse_rows
+from jaxpp.data.values import as_array, as_column, as_count, as_numbers, column_name, frozen, refuse_rows
 from jaxpp.errors import DataError
 
 _BLOCK = 1 << 18
@@ -67,7 +67,7 @@ class Events:
         """The times in the order given: a read-only float64 array, or a `DatetimeIndex`."""
         if self._counts is not None:
             raise AttributeError("These events were made from counts and have no times. See `counts` and `edges`.")
-        return self._timeline.clock.write(_frozen(self._readings))
+        return self._timeline.clock.write(frozen(self._readings))
 
     @property
     def counts(self) -> np.ndarray | None:
@@ -77,7 +77,7 @@ class Events:
     @property
     def edges(self) -> Any:
         """The edges given to `from_counts`, or None."""
-        return None if self._counts is None else self._timeline.clock.write(_frozen(self._readings))
+        return None if self._counts is None else self._timeline.clock.write(frozen(self._readings))
 
     @property
     def window(self) -> Any:
@@ -110,13 +110,20 @@ class Events:
         edges = as_column(as_numbers(edges, "edges"), "edges")
         if len(edges) < 2 or np.any(np.diff(edges) <= 0) or edges[0] > TOLERANCE or edges[-1] < 1 - TOLERANCE:
             raise DataError("The bins' edges must increase and cover the whole window or period.")
+        return self._histogram(edges)
+
+    def _histogram(self, edges: np.ndarray, ordered: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Given the `ordered` positions, this does not pass over the events."""
         exposure = self._exposure.over(edges)
         if self._counts is not None:
             return self._merge_counts(edges), exposure
-        counts = np.zeros(len(exposure))
-        cuts = np.concatenate([[-np.inf], edges[1:-1] - TOLERANCE, [np.inf]])
-        for positions in self._positions():
-            counts += np.histogram(positions, cuts)[0]
+        cuts = np.concatenate([[-np.inf], edges[1:-1] - self._timeline.rounding, [np.inf]])
+        parts = (
+            [np.diff(np.searchsorted(ordered, cuts))]
+            if ordered is not None
+            else (np.histogram(block, cuts)[0] for block in self._positions())
+        )
+        counts = sum(parts, np.zeros(len(exposure)))
         observed, stray = np.flatnonzero(exposure), np.flatnonzero(exposure == 0)
         before = np.searchsorted(observed, stray) - 1
         np.add.at(counts, observed[before if self.period else np.maximum(before, 0)], counts[stray])
@@ -170,6 +177,43 @@ class Events:
         for first in range(0, len(self._readings), _BLOCK):
             yield self._timeline.position(self._readings[first : first + _BLOCK])
 
+    def _ordered(self) -> np.ndarray:
+        """Return the events on the unit interval, sorted."""
+        positions = np.concatenate([np.empty(0), *self._positions()])
+        positions.sort()
+        return positions
+
+    def _reread(self, other: Any) -> "Events":
+        """Return `other` on this timeline, refusing times that do not mean what these do."""
+        if not isinstance(other, Events):
+            raise TypeError(f"new_data must be Events, not {type(other).__name__}.")
+        if other.unit != self.unit:
+            theirs, ours = (f"datetimes with unit '{x.unit}'" if x.unit else "numbers" for x in (other, self))
+            raise DataError(f"The new times are {theirs}, but the fitted ones are {ours}.")
+        if other.period is not None and other.period != self.period:
+            raise DataError(f"The new data has period {other.period:g}, but the fit has {self.period}.")
+        moved, line = copy.copy(other), self._timeline
+        if other._timeline.clock != line.clock:
+            moved._readings, moved._intervals = (
+                line.clock.read(other._timeline.clock.write(part.ravel()), "new_data").reshape(part.shape)
+                for part in (other._readings, other._intervals)
+            )
+        moved._timeline, moved._exposure = line, Exposure.of(line.pieces(moved._intervals), other.replicates)
+        return moved
+
+    def _pooled(self, other: "Events") -> Self:
+        """Add events that are on this timeline, as further replicates."""
+        pooled = self._like(np.concatenate([self._readings, other._readings]))
+        pooled._exposure = self._exposure.plus(other._exposure)
+        rows = np.concatenate([self._intervals, other._intervals])
+        starts, ends = np.sort(rows, axis=0).T
+        apart = starts[1:] > ends[:-1]
+        pooled._intervals = np.stack([starts[np.append(True, apart)], ends[np.append(apart, True)]], axis=1)
+        open_parts = np.searchsorted(starts, starts, side="right") - np.searchsorted(ends, starts, side="right")
+        overlap = open_parts.max() > 1
+        pooled._replicates = self.replicates + other.replicates if overlap else max(self.replicates, other.replicates)
+        return pooled
+
     def _merge_counts(self, edges: np.ndarray) -> np.ndarray:
         assert self._counts is not None
         known, wanted = self._timeline.position(self._readings), np.clip(edges, 0, 1)
@@ -221,9 +265,3 @@ def _span(readings: np.ndarray, clock: Clock, period: float | None) -> np.ndarra
     if ends[0] == ends[1]:
         raise DataError("All events are at one time, so the window cannot be their span. Give window=(start, end).")
     return ends[None]
-
-
-def _frozen(array: np.ndarray) -> np.ndarray:
-    view = array.view()
-    view.flags.writeable = False
-    return view

@@ -20,6 +20,11 @@ class Exposure(NamedTuple):
         jumps = np.bincount(index, np.concatenate([pieces.weight, -pieces.weight]))
         return cls(knots, replicates * np.cumsum(jumps)[:-1])
 
+    def plus(self, other: "Exposure") -> "Exposure":
+        """Add two exposures."""
+        knots = np.union1d(self.knots, other.knots)
+        return Exposure(knots, self.at(knots[:-1]) + other.at(knots[:-1]))
+
     def at(self, positions: np.ndarray) -> np.ndarray:
         """Evaluate Y."""
         return np.pad(self.heights, 1)[np.searchsorted(self.knots, positions, side="right")]

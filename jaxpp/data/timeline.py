@@ -11,12 +11,12 @@ from jaxpp.data.clock import SECONDS, Clock, holds_datetimes
 from jaxpp.data.values import as_array, as_numbers
 from jaxpp.errors import DataError
 
-# Positions closer than this are the same, so that a change of unit never moves an event across a bin's edge.
+# Stretches of the unit interval shorter than this are taken for rounding.
 TOLERANCE = 1e-9
 
 
 class Pieces(NamedTuple):
-    """Stretches of the unit interval. Each is passed `weight` times by the interval numbered `owner`."""
+    """Stretches of the unit interval, or boxes. Each is passed `weight` times by the region numbered `owner`."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -38,11 +38,16 @@ class Timeline:
         """The unit interval's length in the user's unit."""
         return self.end - self.start if self.period is None else self.period
 
+    @property
+    def rounding(self) -> float:
+        """A bound on the rounding error of a position, so that no change of unit moves an event across an edge."""
+        return min(TOLERANCE, 1e-15 * (2 + max(abs(self.start), abs(self.end)) / self.length))
+
     def position(self, readings: np.ndarray) -> np.ndarray:
         """Map readings to the unit interval."""
         if self.period is None:
             return (readings - self.start) / self.length
-        return _fold(self.clock.wall(readings, self.period) / self.period)[1]
+        return _fold(self.clock.wall(readings, self.period) / self.period, self.rounding)[1]
 
     def locate(self, values: Any, name: str, *, fold: bool = True) -> np.ndarray:
         """Map a user's times to the unit interval. On a circle, numbers and times of day are phases."""
@@ -93,8 +98,8 @@ class Timeline:
         return as_numbers(array, name)
 
 
-def _fold(cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    whole = np.floor(cycles + TOLERANCE)
+def _fold(cycles: np.ndarray, tolerance: float = TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
+    whole = np.floor(cycles + tolerance)
     return whole, np.maximum(cycles - whole, 0)
 
 

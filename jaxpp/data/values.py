@@ -36,8 +36,11 @@ def as_array(values: Any, name: str) -> np.ndarray:
         raise DataError(f"'{name}' has rows of unequal length. Pass one flat sequence.") from error
 
 
-def as_numbers(values: Any, name: str) -> np.ndarray:
-    """Copy to finite float64 of the same shape."""
+def as_numbers(values: Any, name: str, *, by_row: bool = False) -> np.ndarray:
+    """Copy to finite float64 of the same shape. Errors number the elements, or `by_row` the rows of a table."""
+    if by_row and (table := as_array(values, name)).ndim == 2 and table.size:
+        names = [str(column) for column in getattr(values, "columns", [name] * table.shape[1])]
+        return np.stack([as_numbers(column, label) for column, label in zip(table.T, names, strict=True)], axis=1)
     array = as_array(values, name)
     if array.dtype.kind in "mM":
         kind = "durations" if array.dtype.kind == "m" else "datetimes"
@@ -64,6 +67,13 @@ def as_column(array: np.ndarray, name: str) -> np.ndarray:
     if array.ndim != 1:
         raise DataError(f"'{name}' must be a single column or list, but has shape {array.shape}.")
     return array
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """Return a view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def as_count(value: Any, name: str, minimum: int = 1, error: type[ValueError] = ValueError) -> int:

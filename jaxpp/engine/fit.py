@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxpp.data.events import Events
+from jaxpp.data.points import Points
 from jaxpp.data.values import as_count
 from jaxpp.engine import schedule
 from jaxpp.engine.chains import Chains
@@ -17,15 +18,16 @@ from jaxpp.errors import ConvergenceWarning
 from jaxpp.models.base import Model, as_model
 from jaxpp.models.gamma_chain.model import GammaChain
 from jaxpp.numerics.random import Key
+from jaxpp.posterior.curve import Curve
 from jaxpp.posterior.diagnostics import LARGEST_RHAT, SMALLEST_ESS
 from jaxpp.posterior.draws import Draws
-from jaxpp.posterior.posterior import Posterior
+from jaxpp.posterior.posterior import Posterior, exact_view
 
-_DEFAULT_CHAINS = 64
+_EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
 
 
 def fit(
-    data: Events,
+    data: Events | Points,
     model: Any = None,
     *,
     num_chains: int | None = None,
@@ -36,12 +38,12 @@ def fit(
     dtype: Any = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Sample the posterior of the intensity, on every core.
+    """Compute the posterior of the intensity: in closed form if it has one, else by sampling on every core.
 
     Args:
-        data: The events.
+        data: The events or points.
         model: The prior; by default `GammaChain()`. Any object with `prepare`, `init`, `step` and `intensity` works.
-        num_chains: 64 by default. Chains are vectorised, so a few cost nearly as much as dozens.
+        num_chains: 64 for most models. Chains are vectorised, so a few cost nearly as much as dozens.
         num_warmup: Steps a chain that tune the proposals and are not kept.
         num_samples: Draws kept a chain. By default, sampling goes on until R-hat is at most 1.01 and bulk ESS at least
             400. From 32 chains up, R-hat is the nested kind.
@@ -54,25 +56,39 @@ def fit(
     Warns:
         ConvergenceWarning: If the draws fall short of that R-hat or ESS.
     """
-    if not isinstance(data, Events):
-        raise TypeError(f"data must be Events, not {type(data).__name__}. For event times, pass jaxpp.Events(times).")
+    if not isinstance(data, Events | Points):
+        raise TypeError(
+            f"data must be Events or Points, not {type(data).__name__}. For times, pass jaxpp.Events(times)."
+        )
+    if model is None and isinstance(data, Points):
+        raise TypeError("Points have no default model. Pass jaxpp.GammaProcess().")
     model = GammaChain() if model is None else model
     runnable = as_model(model)
-    count = _DEFAULT_CHAINS if num_chains is None else as_count(num_chains, "num_chains")
+    count = None if num_chains is None else as_count(num_chains, "num_chains")
     plan = schedule.Plan(
         None if num_warmup is None else as_count(num_warmup, "num_warmup", minimum=0),
         None if num_samples is None else as_count(num_samples, "num_samples"),
         None if thinning is None else as_count(thinning, "thinning"),
     )
     precision, words = _as_dtype(dtype), _seed_words(seed)
-    problem = runnable.prepare(data)
-    chains = Chains(runnable, problem, _as_key(words), count, _choose_dtype(precision, runnable, problem))
+    if (law := runnable._exact(data)) is not None:
+        shape = (count or _EXACT_SHAPE[0], plan.num_samples or _EXACT_SHAPE[1])
+        facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
+        return Posterior(model, exact_view(data, runnable, law, shape, words), facts)
+
+    problem, effort = runnable.prepare(data), runnable._effort()
+    dtype = _choose_dtype(precision, runnable, problem)
+    chains = Chains(runnable, problem, _as_key(words), count or effort.chains, dtype)
     with contextlib.closing(Progress(progress)) as bar:
-        run = schedule.run(chains, plan, runnable._warmup(problem), bar)
-    if not run.verdict.converged:
-        warnings.warn(_shortfall(run, plan), ConvergenceWarning, stacklevel=2)
-    draws = Draws(runnable, problem, run.output.draws)
-    return Posterior(data, model, draws, _facts(run, count))
+        run = schedule.run(chains, plan, effort, bar)
+    review = runnable._review(_averages(run), run.steps * chains.count)
+    for trouble in filter(None, (None if run.verdict.converged else _shortfall(run, plan), review.trouble)):
+        warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
+    shape = (chains.count, run.steps // run.thinning)
+    facts = {"converged": run.verdict.converged, "exact": False, "num_chains": shape[0], "num_samples": shape[1]}
+    facts |= {"num_warmup": run.warmup, "thinning": run.thinning}
+    view = Curve(data, Draws(runnable, problem, shape, run.output.draws))
+    return Posterior(model, view, review.facts | facts, review.notes)
 
 
 def _seed_words(seed: Any) -> np.ndarray:
@@ -122,10 +138,8 @@ def _shortfall(run: schedule.Run, plan: schedule.Plan) -> str:
     )
 
 
-def _facts(run: schedule.Run, chains: int) -> dict[str, Any]:
-    """Describe the run, and average whatever the steps reported by name."""
+def _averages(run: schedule.Run) -> dict[str, Any]:
+    """Average whatever the steps reported by name."""
     totals = run.output.totals
     named = totals._asdict() if hasattr(totals, "_asdict") else totals if isinstance(totals, Mapping) else {}
-    averages = {name: total.mean(axis=0) / run.steps for name, total in named.items() if isinstance(total, np.ndarray)}
-    lengths = {"num_warmup": run.warmup, "num_samples": run.steps // run.thinning, "thinning": run.thinning}
-    return averages | {"converged": run.verdict.converged, "num_chains": chains} | lengths
+    return {name: total.mean(axis=0) / run.steps for name, total in named.items() if isinstance(total, np.ndarray)}

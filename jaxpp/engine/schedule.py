@@ -9,11 +9,11 @@ from jaxpp.engine.chains import Chains
 from jaxpp.engine.cores import memory_size
 from jaxpp.engine.loop import Output
 from jaxpp.engine.progress import Progress
+from jaxpp.models.base import Effort
 from jaxpp.posterior.diagnostics import LARGEST_RHAT, Verdict, judge
 
 STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their number
 MOST_STEPS = 1 << 16  # kept or thinned steps a chain, at which an open-ended run gives up
-_FIRST_DRAWS = 1 << 15  # over all chains, before convergence is first checked
 _FEWEST_DRAWS = 16
 
 
@@ -35,11 +35,11 @@ class Run(NamedTuple):
     verdict: Verdict
 
 
-def run(chains: Chains, plan: Plan, default_warmup: int, progress: Progress) -> Run:
+def run(chains: Chains, plan: Plan, effort: Effort, progress: Progress) -> Run:
     """Warm up, then sample the given number of draws, or else double the run until it has converged."""
-    draws = plan.num_samples or _first_draws(chains)
+    draws = plan.num_samples or _first_draws(chains, effort.draws)
     _check_memory(chains, draws)
-    warmup, thinning = default_warmup if plan.num_warmup is None else plan.num_warmup, plan.thinning or 1
+    warmup, thinning = effort.warmup if plan.num_warmup is None else plan.num_warmup, plan.thinning or 1
 
     def warm_up(steps: int) -> None:
         progress.expect(steps * chains.count, "warming up")
@@ -70,10 +70,10 @@ def run(chains: Chains, plan: Plan, default_warmup: int, progress: Progress) -> 
             output = _joined(_halved(output) if full else output, sample(draws // 2))
 
 
-def _first_draws(chains: Chains) -> int:
+def _first_draws(chains: Chains, total: int) -> int:
     """A power of two, so that it can be halved."""
     affordable = STORAGE_BUDGET // (3 * chains.draw_bytes)
-    draws = np.clip(min(_FIRST_DRAWS, affordable) // chains.count, _FEWEST_DRAWS, 2048)
+    draws = np.clip(min(total, affordable) // chains.count, _FEWEST_DRAWS, 2048)
     return 1 << (int(draws).bit_length() - 1)
 
 

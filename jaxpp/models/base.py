@@ -1,15 +1,32 @@
 """The seam between a model and the engine."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.models.law import Law
 from jaxpp.numerics.random import Key
 
 _QUADRATURE_CELLS = 4096
+
+
+class Effort(NamedTuple):
+    """Default sizes of a run."""
+
+    chains: int = 64
+    warmup: int = 500
+    draws: int = 1 << 15  # over all chains, before convergence is first checked
+
+
+class Review(NamedTuple):
+    """What a model makes of its sampler's reports."""
+
+    facts: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    trouble: str | None = None
 
 
 class Model:
@@ -39,9 +56,17 @@ class Model:
         """A hashable model with the same pure methods and no values, on which compiled code is keyed."""
         return self
 
-    def _warmup(self, problem: Any) -> int:
-        """The default number of warm-up steps."""
-        return 500
+    def _exact(self, data: Any) -> Law | None:
+        """The posterior in closed form, if it has one. Then nothing is sampled."""
+        return None
+
+    def _effort(self) -> Effort:
+        """How much to run when the user does not say."""
+        return Effort()
+
+    def _review(self, averages: dict[str, Any], steps: int) -> Review:
+        """Interpret the averages of the steps' info, over `steps` steps of all chains together."""
+        return Review(averages)
 
     def _needs_float64(self, problem: Any) -> bool:
         """Whether float32 is too coarse for this posterior."""
@@ -66,6 +91,10 @@ class Model:
     def _evaluate(self, draw: Any, problem: Any, x: Array) -> Array:
         """Evaluate a draw's intensity. Pure."""
         return self.intensity(draw, problem, x)
+
+    def _shape_only(self, draw: Any, problem: Any) -> Any:
+        """Rescale a draw whose whole intensity may underflow, for ratios such as the density. Pure."""
+        return draw
 
     def _watch(self, draw: Any, problem: Any, x: Array) -> Array:
         """Evaluate the intensity for convergence checks. They use ranks, so a log that cannot underflow will do."""

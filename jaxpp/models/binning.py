@@ -17,13 +17,20 @@ MOST_BINS = 100_000
 _DEFAULT_COUNTS = np.array([32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024])
 
 
+def require_events(data: Any, name: str) -> None:
+    """Refuse data that is not on a line."""
+    if not isinstance(data, Events):
+        raise TypeError(f"{name} takes Events, not {type(data).__name__}.")
+
+
 def check_bins(bins: Any, words: tuple[str, ...]) -> Any:
     """Return None, one of `words`, a count, or a tuple of edges."""
     if bins is None or (isinstance(bins, str) and bins in words):
         return bins
     if isinstance(bins, str) or is_learned(bins):
         raise ValueError(
-            f"bins must be a count, a list of edges, None or {' or '.join(map(repr, words))}; not {bins!r}."
+            f"bins must be a count, a list of edges, None or {' or '.join(map(repr, words))}; not {bins!r}. "
+            "Only IndependentGamma takes a prior on the bin count."
         )
     array = as_array(bins, "bins")
     if array.ndim == 0:
@@ -109,6 +116,11 @@ def value_at(values: Array, edges: Array, bins: Array, x: Array) -> Array:
     method = "compare_all" if x.size * edges.size < 1 << 17 else "scan"
     index = jnp.searchsorted(edges, x + TOLERANCE, side="right", method=method).astype(bins.dtype) - 1
     return values[jnp.clip(index, 0, bins - 1)]
+
+
+def below_one(log_levels: Array, observed: Array) -> Array:
+    """Divide levels by the highest that was observed."""
+    return log_levels - jnp.max(jnp.where(observed, log_levels, -jnp.inf))
 
 
 def integral_over(log_levels: Array, edges: Array, intervals: Array) -> Array:

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 
 from jaxpp.data.values import as_positive
-from jaxpp.numerics.priors import Hyperparameter, is_learned
+from jaxpp.numerics.priors import Hyperparameter, constrain, is_learned
+
+_constrain_rows = jax.jit(jax.vmap(constrain, in_axes=(None, 0)))
 
 
 def positive_or_prior(value: Any, name: str) -> Hyperparameter:
@@ -17,7 +19,7 @@ def positive_or_prior(value: Any, name: str) -> Hyperparameter:
         if np.asarray(value).dtype.kind not in "iuf":
             raise ValueError(f"{name} must be a number above 0, a NumPyro distribution or None, not {value!r}.")
         return as_positive(value, name)
-    kind = _check_prior(value, name)
+    kind = check_prior(value, name)
     if value.support.is_discrete:
         raise ValueError(f"The prior on {name} must be continuous, but {kind} is discrete.")
     lower, upper = (np.asarray(bound) for bound in support_bounds(value))
@@ -34,7 +36,8 @@ def support_bounds(prior: Any) -> tuple[Any, Any]:
     return getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
 
 
-def _check_prior(prior: Any, name: str) -> str:
+def check_prior(prior: Any, name: str) -> str:
+    """Require a proper NumPyro distribution of one number, and return the name of its kind."""
     from numpyro.distributions import Distribution, ImproperUniform
 
     kind = type(prior).__name__
@@ -57,3 +60,22 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
     """Require one of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; not {value!r}.")
+
+
+def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Apply `constrain` to each row of `free`, in float64."""
+    with jax.enable_x64(True):
+        values, log_prior = _constrain_rows(hyperparameters, free)
+    return np.asarray(values), np.asarray(log_prior)
+
+
+def starting_point(hyperparameter: Hyperparameter, guess: float) -> tuple[float, float]:
+    """Return a positive hyperparameter's value and unconstrained coordinate, between its prior and `guess`."""
+    if not is_learned(hyperparameter):
+        return hyperparameter, np.nan
+    free = np.linspace(-60, 60, 4096)[:, None]
+    values, log_prior = constrain_rows((hyperparameter,), free)
+    with np.errstate(all="ignore"):
+        score = log_prior - np.log(values[:, 0] / guess) ** 2 / 2
+    best = np.argmax(np.where(np.isfinite(score), score, -np.inf))
+    return float(values[best, 0]), float(free[best, 0])

@@ -68,3 +68,8 @@ def cast(tree: Any, dtype: DTypeLike) -> Any:
         return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map(convert, tree)
+
+
+def on_device(tree: Any) -> Any:
+    """Turn NumPy leaves into JAX arrays, so that pure methods also run outside `jit`."""
+    return jax.tree.map(jnp.asarray, tree)

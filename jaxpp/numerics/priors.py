@@ -55,3 +55,9 @@ def constrain(hyperparameters: Sequence[Hyperparameter], free: Array) -> tuple[A
             log_prior += density.astype(free.dtype)
         values.append(jnp.asarray(value, free.dtype))
     return jnp.stack(values), log_prior
+
+
+def learned_by_name(names: Sequence[str], hyperparameters: Sequence[Hyperparameter], free: Array) -> dict[str, Array]:
+    """Return the values of those hyperparameters that are learned."""
+    named = zip(names, hyperparameters, constrain(hyperparameters, free)[0], strict=True)
+    return {name: value for name, hyperparameter, value in named if is_learned(hyperparameter)}

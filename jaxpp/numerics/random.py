@@ -86,3 +86,23 @@ def log_gamma_attempt(uniforms: Array, shape: Array) -> tuple[Array, Array]:
     value = 3 * (cubic + remainder) + jnp.log1p(boost / shape) + jnp.where(shape < 1, slack / shape, 0)
     value = once(jnp.where((slack < 0) & (t > -0.999), value, jnp.inf))
     return value, value < jnp.inf
+
+
+def log_gamma(key: Key, shape: Array) -> Array:
+    """Draw a vector of log(G / shape), G ~ Gamma(shape), repeating attempts until all have succeeded."""
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, values = carry
+        uniforms = uniform(fold_in(key, index), 2 * len(shape), shape.dtype).reshape(2, -1)
+        return index + 1, jnp.where(values == jnp.inf, log_gamma_attempt(uniforms, shape)[0], values)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return jnp.any((carry[1] == jnp.inf) & (shape > 0) & (shape < jnp.inf))
+
+    return lax.while_loop(unfinished, attempt, (jnp.zeros((), jnp.int32), jnp.full_like(shape, jnp.inf)))[1]
+
+
+def choose(uniform: Array, log_weights: Array) -> Array:
+    """Draw an index by inversion."""
+    running = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+    return jnp.argmax(running >= uniform * running[-1]).astype(jnp.int32)

@@ -1,4 +1,4 @@
-"""A posterior intensity on a line or a circle. This is where results return to the user's units."""
+"""A posterior intensity on a line or a circle, held as draws. This is where results return to the user's units."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -7,136 +7,137 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.clock import Clock, holds_datetimes
 from jaxpp.data.events import Events
-from jaxpp.data.timeline import TOLERANCE, Pieces, describe, read_intervals
-from jaxpp.data.values import refuse_rows
-from jaxpp.errors import DataError
+from jaxpp.data.thinning import generator, thin_line
+from jaxpp.data.timeline import Pieces
+from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
 from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.estimate import BLOCK_VALUES, Estimate
+from jaxpp.posterior.regions import LineReader, Regions
+from jaxpp.posterior.view import View
 
 _GRID = 256
 
 
-class Curve:
+class Curve(View):
     """Answers questions about times and regions from draws on the unit interval."""
 
-    def __init__(self, data: Events, draws: Draws) -> None:
+    def __init__(self, data: Any, draws: Draws) -> None:
         self.data, self.draws, self.line = data, draws, data._timeline
         self.reach = np.array([0.0, 1.0]) if draws.breaks is None else draws.breaks[[0, -1]]
+        self.reader = LineReader(data, self.reach)
 
-    def grid(self) -> np.ndarray:
-        """Return the edges of a few hundred cells that resolve the curve."""
+    def grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the edges and middles of a few hundred cells that resolve the curve."""
         breaks = self.reach if self.draws.breaks is None else self.draws.breaks
         bins = len(breaks) - 1
-        return np.interp(np.linspace(0, bins, bins * -(-_GRID // bins) + 1), np.arange(bins + 1), breaks)
+        edges = np.interp(np.linspace(0, bins, bins * -(-_GRID // bins) + 1), np.arange(bins + 1), breaks)
+        return edges, (edges[1:] + edges[:-1]) / 2
 
-    def locate(self, times: Any, name: str) -> np.ndarray:
-        """Map times to positions that the fit covers. None stands for the middles of the grid's cells."""
-        if times is None:
-            edges = self.grid()
-            return (edges[1:] + edges[:-1]) / 2
-        positions = self.line.locate(times, name)
-        self.check_reach(positions, name)
-        return positions
+    def rate(self, x: Any, *, normalised: bool = False) -> Estimate:
+        return self.intensity(self.grid()[1] if x is None else self.reader.locate(x, "x"), normalised=normalised)
 
-    def check_reach(self, positions: np.ndarray, name: str) -> None:
-        """Refuse positions about which the model says nothing."""
-        outside = (positions < self.reach[0] - TOLERANCE) | (positions > self.reach[1] + TOLERANCE)
-        if outside.any():
-            covered = describe(self.line.start + self.reach * self.line.length, self.line.clock)
-            refuse_rows(
-                outside, name, f"lies outside the fitted window {covered}", "", self.line.label(positions.ravel())
-            )
+    def intensity(self, positions: np.ndarray, *, normalised: bool = False) -> Estimate:
+        """Like `rate`, at positions."""
+        points, layout = self._distinct(positions)
 
-    def distinct(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def evaluate(columns: slice) -> np.ndarray:
+            values = self.draws.intensity(points[columns], relative=normalised) / self.line.length
+            return values / self._total if normalised else values
+
+        return self._estimate(evaluate, layout, self.reader.labels(positions))
+
+    def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
+        def evaluate(columns: slice) -> np.ndarray:
+            totals = self._integrate(regions.pieces(columns), columns.stop - columns.start)
+            return np.exp(-totals) if survival else totals
+
+        return self._estimate(evaluate, regions.layout, regions.labels)
+
+    def simulate(self, seed: Any) -> Events:
+        rng, data, line = generator(seed), self.data, self.line
+        draw = self.draws.one(int(rng.integers(self.draws.size)))
+        if data._counts is not None:
+            edges = line.position(data._readings)
+            return data._like(rng.poisson(data.replicates * draw.integral(np.stack([edges[:-1], edges[1:]], 1))[0]))
+
+        def rate(positions: np.ndarray) -> np.ndarray:
+            points, layout = self._distinct(positions)
+            return data.replicates / line.length * draw.intensity(points)[0, layout]
+
+        # Probes along a long window could step over a peak that recurs in every period; the cycle's grid cannot.
+        edges, middles = self.grid()
+        ceiling = float(rate(middles[data._exposure.over(edges) > 0]).max()) if line.period else None
+        return data._like(thin_line(lambda t: rate(line.position(t)), data._intervals, rng, ceiling))
+
+    def log_score(self, new: Any) -> float:
+        from scipy.special import logsumexp
+
+        new, line = self.data._reread(new), self.line
+        window = self.reader.covered(line.pieces(new._intervals), "new_data's window")
+        log_likelihood = -new.replicates * self._integrate(window.pieces(slice(None)), 1)[:, 0]
+        if new._counts is None:
+            parts = [self._distinct(block) for block in new._positions()] or [(np.empty(0), np.empty(0, int))]
+            places, which = np.unique(np.concatenate([points for points, _ in parts]), return_inverse=True)
+            counts = np.bincount(which, np.concatenate([np.bincount(layout) for _, layout in parts]), len(places))
+        else:
+            places = np.stack([new._readings[:-1], new._readings[1:]], axis=1)[new._counts > 0]
+            counts = new._counts[new._counts > 0]
+        width = max(1, BLOCK_VALUES // self.draws.size)
+        for first in range(0, len(places), width):
+            block = places[first : first + width]
+            if new._counts is None:
+                rates = self.draws.intensity(block) / line.length
+            else:
+                rates = self._integrate(line.pieces(block), len(block)) / (block[:, 1] - block[:, 0])
+            with np.errstate(divide="ignore"):
+                log_likelihood += np.log(rates) @ counts[first : first + width]
+        return float(logsumexp(log_likelihood) - np.log(self.draws.size))
+
+    def learned(self) -> dict[str, Estimate]:
+        shape, parameters = self.draws.shape, self.draws.parameters()
+        return {name: Estimate._of(values.reshape(shape + values.shape[1:])) for name, values in parameters.items()}
+
+    def constants(self) -> dict[str, Any]:
+        return self.draws.model._constants(self.draws.problem)
+
+    def profile(self) -> dict[str, Estimate]:
+        return {"intensity": self.intensity(WATCHED_POSITIONS)}
+
+    def plot(self, ax: Any, color: Any) -> Any:
+        from jaxpp.posterior.plot_curve import plot_curve
+
+        edges, middles = self.grid()
+        return plot_curve(self.data, edges, self.intensity(middles), ax, color, steps=self.draws.breaks is not None)
+
+    def _distinct(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return positions that stand for all of these, one a bin, and which of them stands for each."""
         breaks = self.draws.breaks
         if breaks is None:
             return positions.ravel(), np.arange(positions.size).reshape(positions.shape)
-        bins = np.searchsorted(breaks[1:-1], positions + TOLERANCE, side="right")
+        bins = np.searchsorted(breaks[1:-1], positions + self.line.rounding, side="right")
         used, layout = np.unique(bins, return_inverse=True)
         return (breaks[used] + breaks[used + 1]) / 2, layout.reshape(positions.shape)
 
-    def intensity(self, positions: np.ndarray, *, normalised: bool = False) -> Estimate:
-        """Estimate events per unit of time, or if `normalised`, the density of an event's time."""
-        points, layout = self.distinct(positions)
-
-        def evaluate(columns: slice) -> np.ndarray:
-            values = self.draws.intensity(points[columns]) / self.line.length
-            return values / self._total[:, None] if normalised else values
-
-        return self._estimate(evaluate, layout, self.line.label(positions.ravel()))
-
-    def cumulative(self, times: Any, transform: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Estimate:
-        """Estimate the integral from the window's start to each time, or a `transform` of it."""
-        phases = self._are_phases(times, "t")
-        clock, start = (Clock(), 0.0) if phases else (self.line.clock, self.line.start)
-        ends = self.line.locate(times, "t", fold=False) * self.line.length if phases else clock.read(times, "t")
-        if self.line.period is None:
-            self.check_reach(self.line.position(ends), "t")
-        early = ends < start - TOLERANCE * self.line.length
-        refuse_rows(early, "t", "lies before the window's start", "", clock.write(ends.ravel()))
-        intervals = np.stack([np.full(ends.size, start), np.maximum(ends.ravel(), start)], axis=1)
-
-        def evaluate(columns: slice) -> np.ndarray:
-            rows = intervals[columns]
-            return transform(self.integrate(self.line.pieces(rows, phases=phases), len(rows)))
-
-        layout = np.arange(ends.size).reshape(ends.shape)
-        return self._estimate(evaluate, layout, clock.write(ends.ravel()))
-
-    def expected_count(self, region: Any) -> Estimate:
-        """Estimate the integral over an interval or a list of them. None is the window."""
-        phases = region is not None and self._are_phases(region, "region")
-        if region is None:
-            intervals = self.data._intervals
-        elif phases:
-            intervals = read_intervals(
-                self.line.locate(region, "region", fold=False) * self.line.length, Clock(), "region"
-            )
-        else:
-            intervals = read_intervals(region, self.line.clock, "region")
-        return Estimate._of(self.total(self.line.pieces(intervals, phases=phases), "region").reshape(self.draws.shape))
-
-    def total(self, pieces: Pieces, name: str) -> np.ndarray:
-        """Integrate every draw over all the pieces together."""
-        self.check_reach(np.stack([pieces.lower, pieces.upper], axis=1), name)
-        return self.integrate(pieces._replace(owner=np.zeros_like(pieces.owner)), 1)[:, 0]
-
-    def integrate(self, pieces: Pieces, owners: int) -> np.ndarray:
+    def _integrate(self, pieces: Pieces, owners: int, *, relative: bool = False) -> np.ndarray:
         """Integrate every draw over each owner's pieces."""
         intervals, which = np.unique(np.stack([pieces.lower, pieces.upper], axis=1), axis=0, return_inverse=True)
         result, width = np.zeros((owners, self.draws.size)), max(1, BLOCK_VALUES // self.draws.size)
         for first in range(0, len(intervals), width):
-            masses = self.draws.integral(intervals[first : first + width])
+            masses = self.draws.integral(intervals[first : first + width], relative=relative)
             for piece in np.flatnonzero((which >= first) & (which < first + width)):
                 result[pieces.owner[piece]] += pieces.weight[piece] * masses[:, which[piece] - first]
         return result.T
 
     @cached_property
     def _total(self) -> np.ndarray:
-        """Each draw's integral over the window, or over one period."""
-        if self.line.period is None:
-            return self.total(self.line.pieces(self.data._intervals), "window")
-        return self.draws.integral(np.array([[0.0, 1.0]]))[:, 0]
+        """Each draw's relative integral over the window, or over one period."""
+        whole = self.reader.up_to_positions(np.ones(1)) if self.line.period else self.reader.region(None)
+        return self._integrate(whole.pieces(slice(None)), 1, relative=True)
 
-    def _are_phases(self, times: Any, name: str) -> bool:
-        """Whether a fit to periodic datetimes is being asked about its cycle, not about dates."""
-        return bool(self.line.period and self.line.clock.unit) and not holds_datetimes(times, name)
-
-    def _estimate(self, evaluate: Callable[[slice], np.ndarray], layout: np.ndarray, times: Any) -> Estimate:
+    def _estimate(
+        self, evaluate: Callable[[slice], np.ndarray], layout: np.ndarray, labels: pd.Index | None
+    ) -> Estimate:
         # Exposure gives a level a gamma's tail, so only a gap can make a mean infinite.
         observed = not len(self.data._exposure.gaps(*self.reach))
-        return Estimate(evaluate, self.draws.shape, layout, pd.Index(times, name="time"), light_tailed=observed)
-
-
-def check_comparable(fitted: Events, new: Any) -> None:
-    """Refuse new data whose times do not mean what the fitted ones do."""
-    if not isinstance(new, Events):
-        raise TypeError(f"new_data must be Events, not {type(new).__name__}.")
-    if new.unit != fitted.unit:
-        theirs, ours = (f"datetimes with unit '{data.unit}'" if data.unit else "numbers" for data in (new, fitted))
-        raise DataError(f"The new times are {theirs}, but the fitted ones are {ours}.")
-    if new.period is not None and new.period != fitted.period:
-        raise DataError(f"The new data has period {new.period:g}, but the fit has {fitted.period}.")
+        return Estimate(evaluate, self.draws.shape, layout, labels, light_tailed=observed)

@@ -16,11 +16,18 @@ _MOST_DRAWS, _POINTS = 2048, 64  # The one shape that queries are compiled for.
 class Draws:
     """A model, its problem, and a pytree of draws with the axes (chain, draw, ...). Results have a row a draw."""
 
-    def __init__(self, model: Model, problem: Any, draws: Any) -> None:
-        self.model, self.problem = model, problem
-        self.shape: tuple[int, int] = jax.tree.leaves(draws)[0].shape[:2]
-        self.size = self.shape[0] * self.shape[1]
-        self._flat = jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), draws)
+    def __init__(self, model: Model, problem: Any, shape: tuple[int, int], draws: Any) -> None:
+        # `draws` may also be a function that makes them, which is called when they are first needed.
+        self.model, self.problem, self.shape, self._source = model, problem, shape, draws
+        self.size = shape[0] * shape[1]
+
+    @functools.cached_property
+    def _flat(self) -> Any:
+        draws = self._source() if callable(self._source) else self._source
+        return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), draws)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Draws, (self.model, self.problem, self.shape, self._source)
 
     @functools.cached_property
     def breaks(self) -> np.ndarray | None:
@@ -29,24 +36,26 @@ class Draws:
 
     def one(self, index: int) -> "Draws":
         """Select a single draw."""
-        return Draws(self.model, self.problem, jax.tree.map(lambda leaf: leaf[None, index : index + 1], self._flat))
+        return Draws(self.model, self.problem, (1, 1), jax.tree.map(lambda leaf: leaf[None, [index]], self._flat))
 
-    def intensity(self, positions: np.ndarray) -> np.ndarray:
-        """Evaluate every draw at each position."""
-        return self._by_points("_evaluate", positions)
+    def intensity(self, positions: np.ndarray, *, relative: bool = False) -> np.ndarray:
+        """Evaluate every draw at each position; if `relative`, up to a factor of the draw's own."""
+        return self._by_points("_evaluate", positions, relative)
 
-    def integral(self, intervals: np.ndarray) -> np.ndarray:
+    def integral(self, intervals: np.ndarray, *, relative: bool = False) -> np.ndarray:
         """Integrate every draw over each (lower, upper) row."""
-        return self._by_points("_integrate", intervals)
+        return self._by_points("_integrate", intervals, relative)
 
     def parameters(self) -> dict[str, np.ndarray]:
         """Return the learned parameters."""
         with jax.enable_x64(True):
             problem = cast(self.problem, np.float64)
-            parts = [_apply(self.model._structure(), "_parameters", block, problem) for _, block in self._blocks()]
+            parts = [
+                _apply(self.model._structure(), "_parameters", False, block, problem) for _, block in self._blocks()
+            ]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=np.float64)[: self.size], *parts)
 
-    def _by_points(self, method: str, points: np.ndarray) -> np.ndarray:
+    def _by_points(self, method: str, points: np.ndarray, relative: bool) -> np.ndarray:
         result = np.empty((len(points), self.size))  # Each point's draws lie together, which suits sorting.
         width, structure = _POINTS if self.size > 1 else _POINTS**2, self.model._structure()
         with jax.enable_x64(True):
@@ -55,7 +64,7 @@ class Draws:
                 for column in range(0, len(points), width):
                     padded = points.take(np.arange(column, column + width), axis=0, mode="clip")
                     target = result[column : column + width, row : row + _MOST_DRAWS]
-                    values = np.asarray(_apply(structure, method, block, problem, padded))
+                    values = np.asarray(_apply(structure, method, relative, block, problem, padded))
                     target[:] = values.T[: target.shape[0], : target.shape[1]]
         return result.T
 
@@ -66,7 +75,9 @@ class Draws:
             yield row, jax.tree.map(operator.itemgetter(rows), self._flat)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _apply(model: Model, method: str, draws: Any, problem: Any, *points: jax.Array) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _apply(model: Model, method: str, relative: bool, draws: Any, problem: Any, *points: jax.Array) -> Any:
     draws = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, draws)
+    if relative:
+        draws = jax.vmap(model._shape_only, in_axes=(0, None))(draws, problem)
     return jax.vmap(lambda draw: getattr(model, method)(draw, problem, *points))(draws)

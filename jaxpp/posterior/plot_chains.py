@@ -13,10 +13,11 @@ from jaxpp.posterior.summary import element_names
 _SHOWN_CHAINS, _SHOWN_INTENSITIES, _RANK_BINS = 4, 3, 20
 
 
-def plot_chains(parameters: Mapping[str, Estimate], intensity: Estimate, figure: Figure | None) -> Figure:
+def plot_chains(parameters: Mapping[str, Estimate], profile: Mapping[str, Estimate], figure: Figure | None) -> Figure:
     """Draw a row for each parameter, and for the intensities with the smallest ESS."""
     rows = [row for name, estimate in parameters.items() for row in _rows(name, estimate)]
-    rows += sorted(_rows("intensity", intensity), key=lambda row: row[2])[:_SHOWN_INTENSITIES]
+    places = [row for name, estimate in profile.items() for row in _rows(name, estimate)]
+    rows += sorted(places, key=lambda row: row[2])[:_SHOWN_INTENSITIES]
     if figure is None:
         import matplotlib.pyplot as plt
 

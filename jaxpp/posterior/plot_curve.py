@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxpp.data.clock import SECONDS
-from jaxpp.posterior.curve import Curve
+from jaxpp.data.events import Events
+from jaxpp.posterior.estimate import Estimate
 
 BLUE = "#1f5fa8"
 _RUG_CELLS = 2000
@@ -26,20 +27,27 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def plot_curve(curve: Curve, ax: Axes | None, color: Any) -> Axes:
-    """Draw the mean, the bands and the rug."""
+def plot_curve(
+    data: Events,
+    edges: np.ndarray,
+    estimate: Estimate,
+    ax: Axes | None,
+    color: Any,
+    *,
+    steps: bool,
+    cumulative: bool = False,
+) -> Axes:
+    """Draw the mean, the bands and the rug, given an estimate at the middles of the cells between `edges`."""
     ax, color = ax or new_axes(), color or BLUE
-    earlier_top = ax.get_ylim()[1] if ax.has_data() else 0
-    edges, middles = curve.grid(), curve.locate(None, "x")
-    estimate = curve.intensity(middles)
+    earlier_top, middles = ax.get_ylim()[1] if ax.has_data() else 0, (edges[1:] + edges[:-1]) / 2
     lower, inner_lower, median, inner_upper, upper = estimate._quantiles([0.025, 0.125, 0.5, 0.875, 0.975])
     mean, _, dominated = estimate._moments
-    observed = curve.data._exposure.over(edges) > 0
-    unstable = ~observed | (dominated > 0)
+    observed = data._exposure.over(edges) > 0
+    unstable = (~observed & (not cumulative)) | (dominated > 0)
 
     # A step function is drawn as steps, with two points a cell.
-    repeats = 1 if curve.draws.breaks is None else 2
-    times = curve.line.label(middles if repeats == 1 else np.repeat(edges, 2)[1:-1])
+    repeats = 2 if steps else 1
+    times = data._timeline.label(middles if repeats == 1 else np.repeat(edges, 2)[1:-1])
     centre, unstable = np.repeat(np.where(unstable, median, mean), repeats), np.repeat(unstable, repeats)
     ax.plot(times, np.where(unstable, np.nan, centre), color=color, linewidth=1.6, label="Posterior mean")
     if unstable.any():
@@ -48,22 +56,21 @@ def plot_curve(curve: Curve, ax: Axes | None, color: Any) -> Axes:
     for low, high, alpha, label in ((inner_lower, inner_upper, 0.3, "75% band"), (lower, upper, 0.16, "95% band")):
         low, high = np.repeat(low, repeats), np.repeat(np.minimum(high, 1e6 * upper[observed].max()), repeats)
         ax.fill_between(times, low, high, color=color, alpha=alpha, linewidth=0, label=label)
-    for index, gap in enumerate(curve.data._exposure.gaps(*curve.reach)):
-        start, end = curve.line.label(gap)
+    for index, gap in enumerate(data._exposure.gaps(edges[0], edges[-1])):
+        start, end = data._timeline.label(gap)
         ax.axvspan(start, end, color="0.93", linewidth=0, zorder=0, label=None if index else "Not observed")
 
-    top = max(earlier_top, 1.1 * max(upper[observed].max(), centre[np.repeat(observed, repeats)].max()))
-    ax.set(xlim=tuple(curve.line.label(edges[[0, -1]])), ylim=(-0.045 * top, top))
-    _draw_rug(curve, ax)
-    _label_axes(curve, ax)
+    top = max(earlier_top, 1.1 * max(upper[observed].max(), centre[np.repeat(observed, repeats)].max()), 1e-280)
+    ax.set(xlim=tuple(data._timeline.label(edges[[0, -1]])), ylim=(-0.045 * top, top))
+    _draw_rug(data, ax)
+    _label_axes(data, ax, cumulative)
     handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     ax.legend(handles.values(), handles.keys(), frameon=False, fontsize="small")
     return ax
 
 
-def _draw_rug(curve: Curve, ax: Axes) -> None:
+def _draw_rug(data: Events, ax: Axes) -> None:
     """Mark the events. Beyond what the eye can separate, a mark stands for a narrow cell, darker for more events."""
-    data = curve.data
     if data._counts is not None or not len(data):
         return
     if len(data) <= _RUG_CELLS:
@@ -73,19 +80,20 @@ def _draw_rug(curve: Curve, ax: Axes) -> None:
         used = np.flatnonzero(counts)
         positions, alpha = (used + 0.5) / _RUG_CELLS, 0.05 + 0.55 * counts[used] / counts.max()
     colors = np.column_stack([np.full((len(alpha), 3), 0.1), alpha])
-    ax.vlines(curve.line.label(positions), 0, 0.03, colors, linewidth=0.6, transform=ax.get_xaxis_transform())  # type: ignore[arg-type]
+    ax.vlines(data._timeline.label(positions), 0, 0.03, colors, linewidth=0.6, transform=ax.get_xaxis_transform())  # type: ignore[arg-type]
 
 
-def _label_axes(curve: Curve, ax: Axes) -> None:
-    data, period = curve.data, curve.line.period
+def _label_axes(data: Events, ax: Axes, cumulative: bool) -> None:
+    period = data.period
     name = "Time" if data._name in ("times", "edges") else plain(data._name)
     unit = data.unit or (name.lower() if name.lower().removesuffix("s") in SECONDS else "unit of time")
-    ax.set_ylabel(f"Events per {unit.removesuffix('s')}" + " and replicate" * (data.replicates > 1))
+    quantity, joint = ("Cumulative events", "per") if cumulative else (f"Events per {unit.removesuffix('s')}", "and")
+    ax.set_ylabel(quantity + f" {joint} replicate" * (data.replicates > 1))
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_xlabel(name[:1].upper() + name[1:])
     if period is None:
         if data.unit:
-            zone = getattr(curve.line.clock, "zone", None)
+            zone = getattr(data._timeline.clock, "zone", None)
             locator = matplotlib.dates.AutoDateLocator(zone)
             ax.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator, zone))
         return

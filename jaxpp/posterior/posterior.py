@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.events import Events
-from jaxpp.posterior import predictive
+from jaxpp.models.base import Model
+from jaxpp.models.gamma_process.measure import GammaMeasure
+from jaxpp.models.independent_gamma.law import BinnedLaw
 from jaxpp.posterior.counts import PredictiveCount
-from jaxpp.posterior.curve import Curve
-from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
-from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.estimate import Estimate
+from jaxpp.posterior.evidence import BinEvidence
+from jaxpp.posterior.exact_curve import ExactCurve
+from jaxpp.posterior.measure import MeasureView
+from jaxpp.posterior.process import Process
 from jaxpp.posterior.summary import Summary, tabulate
+from jaxpp.posterior.view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,56 +30,56 @@ class Posterior:
     Attributes:
         data: What was fitted.
         model: The prior it was fitted with.
-        diagnostics: Facts about the run: `converged`, `num_chains`, `num_warmup`, `num_samples`, `thinning`, and the
-            sampler's own averages, such as acceptance rates.
+        diagnostics: Facts about the run: `converged`, `exact`, `num_chains`, `num_warmup`, `num_samples`, `thinning`,
+            and the sampler's own averages, such as acceptance rates.
     """
 
-    def __init__(self, data: Events, model: Any, draws: Draws, diagnostics: Mapping[str, Any]) -> None:
-        self.data, self.model, self.diagnostics = data, model, diagnostics
-        self._draws, self._curve = draws, Curve(data, draws)
+    def __init__(self, model: Any, view: View, diagnostics: Mapping[str, Any], notes: tuple[str, ...] = ()) -> None:
+        self.data, self.model, self.diagnostics = view.data, model, diagnostics
+        self._view, self._sampler_notes = view, notes
 
     def intensity(self, x: Any = None, covariates: Any = None) -> Estimate:
         """Estimate the events per unit of time at `x`, by default on a grid that resolves the curve."""
         _refuse_covariates(covariates)
-        return self._curve.intensity(self._curve.locate(x, "x"))
+        return self._view.rate(x)
 
     def cumulative(self, t: Any, covariates: Any = None) -> Estimate:
         """Estimate the expected number of events from the window's start to `t`, gaps included."""
         _refuse_covariates(covariates)
-        return self._curve.cumulative(t)
+        return self._view.mass(self._view.reader.up_to(t))
 
     def survival(self, t: Any, covariates: Any = None) -> Estimate:
         """Estimate the probability of no event from the window's start to `t`."""
         _refuse_covariates(covariates)
-        return self._curve.cumulative(t, lambda total: np.exp(-total))
+        return self._view.mass(self._view.reader.up_to(t), survival=True)
 
     def density(self, x: Any = None) -> Estimate:
         """Estimate the intensity divided by its integral over the window, or over one period."""
-        return self._curve.intensity(self._curve.locate(x, "x"), normalised=True)
+        return self._view.rate(x, normalised=True)
 
     def expected_count(self, region: Any = None) -> Estimate:
-        """Estimate the expected number of events in `(start, end)` or a list of such; by default the window."""
-        return self._curve.expected_count(region)
+        """Estimate the expected count in `(start, end)`, a box, or a list of such; by default the window."""
+        return self._view.mass(self._view.reader.region(region))
 
     def predict_count(self, region: Any = None) -> PredictiveCount:
         """Return the distribution of a new replicate's count in `region`, with `pmf(k)`, `mean` and `interval()`."""
-        return PredictiveCount(self.expected_count(region))
+        return self._view.count(self._view.reader.region(region))
 
-    def simulate(self, seed: Any = 0) -> Events:
+    def simulate(self, seed: Any = 0) -> Any:
         """Draw a new data set from the posterior predictive, with the data's window and replicates."""
-        return predictive.simulate(self._curve, seed)
+        return self._view.simulate(seed)
 
-    def log_score(self, new_data: Events) -> float:
+    def log_score(self, new_data: Any) -> float:
         """Return the log posterior mean of exp(sum of log intensities - integral), for held-out events.
 
         Higher is better. The integral runs over the window and replicates of `new_data`, so give it its window.
         """
-        return predictive.log_score(self._curve, new_data)
+        return self._view.log_score(new_data)
 
     @cached_property
     def params(self) -> Mapping[str, Estimate]:
         """Hyperparameters by name. Those that were fixed have an `sd` of 0."""
-        shape, constants = self._draws.shape, self._draws.model._constants(self._draws.problem)
+        shape, constants = (self.diagnostics["num_chains"], self.diagnostics["num_samples"]), self._view.constants()
         fixed = {name: np.broadcast_to(value, shape + np.shape(value)) for name, value in constants.items()}
         return self._learned | {name: Estimate._of(values) for name, values in fixed.items()}
 
@@ -84,6 +87,23 @@ class Posterior:
     def coefficients(self) -> pd.DataFrame:
         """The regression coefficients, in the columns of `summary`. Without covariates it has no rows."""
         return tabulate({})
+
+    @property
+    def process(self) -> Process:
+        """For `GammaProcess`: staged updates, covariances, Lo's Bayes estimators, sample paths and the Wiener band."""
+        if not isinstance(self._view, MeasureView):
+            raise AttributeError("Only a GammaProcess fit has `process`.")
+        return Process(self._view, lambda view: Posterior(self.model, view, self.diagnostics))
+
+    @property
+    def evidence(self) -> BinEvidence:
+        """For `IndependentGamma` in closed form: the log marginal likelihood by bin count, and its plot."""
+        law = getattr(self._view, "law", None)
+        if not isinstance(law, BinnedLaw):
+            raise AttributeError(
+                "Only IndependentGamma has `evidence`, with sampler='auto' and a fixed shape and rate."
+            )
+        return BinEvidence(law)
 
     def summary(self) -> pd.DataFrame:
         """Tabulate learned hyperparameters, the window's expected count, and the intensity at 16 times.
@@ -97,15 +117,13 @@ class Posterior:
 
     def plot(self, ax: "Axes | None" = None, *, color: Any = None) -> "Axes":
         """Draw the mean, pointwise 75% and 95% bands, and a rug. Where nothing was observed, draw the median."""
-        from jaxpp.posterior.plot_curve import plot_curve
-
-        return plot_curve(self._curve, ax, color)
+        return self._view.plot(ax, color)
 
     def plot_diagnostics(self, figure: "Figure | None" = None) -> "Figure":
         """Draw traces, ranks and autocorrelations of the hyperparameters and the slowest intensities."""
         from jaxpp.posterior.plot_chains import plot_chains
 
-        return plot_chains(self._learned, self._curve.intensity(WATCHED_POSITIONS), figure)
+        return plot_chains(self._learned, self._view.profile() or {"expected_count": self.expected_count()}, figure)
 
     def to_arviz(self) -> Any:
         """Return the learned hyperparameters, and the intensity at 16 times, as ArviZ's container."""
@@ -119,27 +137,31 @@ class Posterior:
         return "\n".join([f"Posterior of {type(self.model).__name__}", *self._notes()])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Posterior, (self.data, self.model, self._draws, self.diagnostics)
+        return Posterior, (self.model, self._view, self.diagnostics, self._sampler_notes)
 
     @cached_property
     def _learned(self) -> dict[str, Estimate]:
-        shape, parameters = self._draws.shape, self._draws.parameters()
-        return {name: Estimate._of(values.reshape(shape + values.shape[1:])) for name, values in parameters.items()}
+        return self._view.learned()
 
     def _headline(self) -> dict[str, Estimate]:
-        intensity = self._curve.intensity(WATCHED_POSITIONS)
-        return self._learned | {"expected_count": self.expected_count(), "intensity": intensity}
+        return self._learned | {"expected_count": self.expected_count()} | self._view.profile()
 
     def _notes(self) -> list[str]:
-        facts, breaks = self.diagnostics, self._draws.breaks
-        bins = "" if breaks is None else f", in {len(breaks) - 1:,} bin{'s' * (len(breaks) > 2)}"
-        per = f" Intensities are per {self.data.unit}." if self.data.unit else ""
+        facts, count, unit = self.diagnostics, self._view.constants().get("bins"), getattr(self.data, "unit", None)
+        bins = f", in {count:,} bin{'s' * (count > 1)}" if count else ""
         verdict = "converged" if facts["converged"] else "have NOT converged"
+        sampled = f"{facts['num_chains']:,} chains of {facts['num_samples']:,} draws {verdict}."
         return [
-            f"Fitted to {self.data._describe()}{bins}.{per}",
+            f"Fitted to {self.data._describe()}{bins}." + (f" Intensities are per {unit}." if unit else ""),
             *self.data._notes(),
-            f"{facts['num_chains']:,} chains of {facts['num_samples']:,} draws {verdict}.",
+            "The posterior is in closed form." if facts["exact"] else sampled,
+            *self._sampler_notes,
         ]
+
+
+def exact_view(data: Any, model: Model, law: Any, shape: tuple[int, int], seed: np.ndarray) -> View:
+    """Wrap a closed form. `shape` and `seed` are for the independent draws that some queries need."""
+    return MeasureView(law, shape, seed) if isinstance(law, GammaMeasure) else ExactCurve(data, model, law, shape, seed)
 
 
 def _refuse_covariates(covariates: Any) -> None:

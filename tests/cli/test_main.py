@@ -107,3 +107,14 @@ def test_a_failure_while_writing_leaves_earlier_output(tmp_path, monkeypatch):
     (tmp_path / "out/summary.csv").write_text("earlier")
     assert fit("t\n1\n2\n", "--bins", "4") == 1
     assert [(file.name, file.read_text()) for file in (tmp_path / "out").iterdir()] == [("summary.csv", "earlier")]
+
+
+@pytest.mark.parametrize(
+    ("model", "stem"),
+    [("independent-gamma", "intensity"), ("log-gaussian", "intensity"), ("gamma-process", "cumulative")],
+)
+def test_every_model_runs(model, stem):
+    assert fit("t\n2024-01-01\n2024-01-03\n2024-01-04\n2024-01-09\n", "--model", model) == 0
+    assert sorted(os.listdir("out")) == [f"{stem}.csv", f"{stem}.png", "summary.csv"]
+    table = pd.read_csv(f"out/{stem}.csv")
+    assert table["mean"].iloc[-1] == pytest.approx(4 if stem == "cumulative" else 0.5, rel=0.5)

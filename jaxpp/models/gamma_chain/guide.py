@@ -3,21 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import interpolate
 
 from jaxpp.models.gamma_chain.closure import LOG_ALPHA, closure_table
 from jaxpp.models.gamma_chain.laplace import Approximation, Chain, approximate
+from jaxpp.models.hyperparameters import constrain_rows
 from jaxpp.numerics.arrays import pad
-from jaxpp.numerics.priors import Hyperparameter, constrain, is_learned
+from jaxpp.numerics.priors import Hyperparameter, is_learned
 from jaxpp.samplers.gamma_chain.guide import Guide
 
 _SURVEY = np.arange(-5.0, 24.0, 2.0)  # log alpha
 _ROWS = 16
 _DEPTH = 8.0  # Log densities this far under the highest are taken to hold no mass.
-
-_constrain_many = jax.jit(jax.vmap(constrain, in_axes=(None, 0)))
 
 
 class Region(NamedTuple):
@@ -65,9 +63,10 @@ def _locate(smoothing: tuple[Hyperparameter, ...], evidence: Callable, box: np.n
     first, last = evidence.x[[0, -1]]  # type: ignore[attr-defined]
     slope = max(float(evidence(first, 1)), 0)
     for _ in range(8):
-        free = np.stack(np.meshgrid(*(np.linspace(low, high, size) for low, high in box)), axis=-1).reshape(-1, len(box))
-        with jax.enable_x64(True):
-            values, log_prior = map(np.asarray, _constrain_many(smoothing, free))
+        free = np.stack(np.meshgrid(*(np.linspace(low, high, size) for low, high in box)), axis=-1).reshape(
+            -1, len(box)
+        )
+        values, log_prior = constrain_rows(smoothing, free)
         log_alpha = -np.log(np.mean(1 / values, axis=1))
         log_density = log_prior + evidence(np.clip(log_alpha, first, last)) + slope * np.minimum(log_alpha - first, 0)
         log_density[~np.isfinite(log_density)] = -np.inf

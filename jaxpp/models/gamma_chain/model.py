@@ -4,7 +4,6 @@ from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,9 +11,9 @@ from jax import Array
 from jaxpp.data.events import Events
 from jaxpp.data.values import as_positive
 from jaxpp.models import binning
-from jaxpp.models.base import Model
+from jaxpp.models.base import Effort, Model
 from jaxpp.models.hyperparameters import one_of, positive_or_prior
-from jaxpp.numerics.arrays import capacity_for, pad
+from jaxpp.numerics.arrays import capacity_for, on_device, pad
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
 from jaxpp.numerics.random import Key
 from jaxpp.samplers.gamma_chain import block, gibbs
@@ -62,8 +61,7 @@ class GammaChain(Model):
         from jaxpp.models.gamma_chain.guide import build_guide
         from jaxpp.models.gamma_chain.laplace import Chain
 
-        if not isinstance(data, Events):
-            raise TypeError(f"GammaChain fits Events, not {type(data).__name__}.")
+        binning.require_events(data, type(self).__name__)
         edges = binning.unit_edges(self.bins, data, default=binning.fine_count(len(data)))
         counts, exposure = data.histogram(edges)
         bins, closed = len(counts), data.period is not None
@@ -86,10 +84,10 @@ class GammaChain(Model):
         return Problem(*arrays, smoothing, closure_table(bins) if closed else None, guide)  # type: ignore[call-arg,arg-type]
 
     def init(self, key: Key, problem: Problem) -> Any:
-        return self._sampler.init(key, _on_device(problem))
+        return self._sampler.init(key, on_device(problem))
 
     def step(self, key: Key, state: Any, problem: Problem) -> tuple[Any, Any]:
-        return self._sampler.step(key, state, _on_device(problem))
+        return self._sampler.step(key, state, on_device(problem))
 
     def intensity(self, state: Any, problem: Problem, x: Array) -> Array:
         return jnp.exp(self._watch(state, problem, x))
@@ -101,8 +99,8 @@ class GammaChain(Model):
     def _structure(self) -> Model:
         return type(self)(sampler=self.sampler)
 
-    def _warmup(self, problem: Problem) -> int:
-        return self._sampler.WARMUP
+    def _effort(self) -> Effort:
+        return Effort(warmup=self._sampler.WARMUP)
 
     def _needs_float64(self, problem: Problem) -> bool:
         """Whether a float32 log level is coarse beside the steps that the posterior allows it."""
@@ -124,6 +122,9 @@ class GammaChain(Model):
     def _keep(self, key: Key, state: Any, problem: Problem) -> Draw:
         return Draw(state.log_levels, state.free)
 
+    def _shape_only(self, draw: Draw, problem: Problem) -> Draw:
+        return draw._replace(log_levels=binning.below_one(draw.log_levels, problem.log_exposure > -jnp.inf))
+
     def _watch(self, draw: Draw, problem: Problem, x: Array) -> Array:
         return binning.value_at(jnp.asarray(draw.log_levels), problem.edges, problem.bins, jnp.asarray(x))
 
@@ -132,11 +133,6 @@ class GammaChain(Model):
 
     def _integrate(self, draw: Draw, problem: Problem, intervals: Array) -> Array:
         return binning.integral_over(draw.log_levels, problem.edges, intervals)
-
-
-def _on_device(problem: Problem) -> Problem:
-    """Let the pure methods run outside `jit` on what `prepare` returned."""
-    return jax.tree.map(jnp.asarray, problem)
 
 
 def _default_smoothing(bins: int) -> Hyperparameter:

@@ -44,6 +44,11 @@ class Smoothing(NamedTuple):
         return self.zeta + self.psi
 
 
+def log_closure(table: Array, log_alpha: Array) -> Array:
+    """Read a circle's log Z from its table."""
+    return interpolate(table, (log_alpha - CLOSURE_START) / CLOSURE_SPACING, extend=True)
+
+
 def smoothing_at(free: Array, problem: Problem) -> Smoothing:
     """Return the shapes at the unconstrained coordinates `free`."""
     values, log_prior = constrain(problem.smoothing, free)
@@ -51,7 +56,7 @@ def smoothing_at(free: Array, problem: Problem) -> Smoothing:
     weight = 0.5 if len(values) == 1 else psi / (zeta + psi)
     log_alpha = jnp.log(2 * weight * zeta)
     if problem.closure is not None:
-        log_prior -= interpolate(problem.closure, (log_alpha - CLOSURE_START) / CLOSURE_SPACING, extend=True)
+        log_prior -= log_closure(problem.closure, log_alpha)
     return Smoothing(zeta, psi, weight, log_alpha, log_prior)
 
 

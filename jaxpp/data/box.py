@@ -1,0 +1,72 @@
+"""The one map between a box in the user's space and the unit box."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.timeline import Pieces
+from jaxpp.data.values import as_numbers, refuse_rows
+from jaxpp.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """The corners `low` and `high`."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def read(cls, window: Any) -> "Box":
+        """Check one (low, high) per axis."""
+        sides = np.atleast_2d(as_numbers(window, "window"))
+        if sides.ndim != 2 or sides.shape[1] != 2 or not len(sides):
+            raise DataError(f"window must have one (low, high) for each axis, not {window!r}.")
+        refuse_rows(sides[:, 1] <= sides[:, 0], "window", "is reversed or has no length", values=sides.tolist())
+        return cls(*sides.T)
+
+    @property
+    def length(self) -> float:
+        """The volume."""
+        return float(np.prod(self.high - self.low))
+
+    @property
+    def rounding(self) -> float:
+        """Equal coordinates give equal positions, so this need only be above 0."""
+        return 1e-15
+
+    def position(self, coordinates: np.ndarray) -> np.ndarray:
+        """Map (..., axes) coordinates to the unit box."""
+        return (coordinates - self.low) / (self.high - self.low)
+
+    def label(self, positions: np.ndarray) -> np.ndarray:
+        """Invert `position`."""
+        return np.clip(self.low + positions * (self.high - self.low), self.low, self.high)
+
+    def coordinates(self, values: Any, name: str) -> np.ndarray:
+        """Check that `values` are (..., axes) coordinates inside the box."""
+        array, axes = as_numbers(values, name, by_row=True), len(self.low)
+        if not array.size or (axes == 1 and array.ndim < 2):
+            array = array.reshape(*array.shape[:1], axes)
+        if array.shape[-1:] != (axes,):
+            raise DataError(f"'{name}' has shape {array.shape}, but the window has {axes} axes. Give a row a point.")
+        outside = np.any((array < self.low) | (array > self.high), axis=-1)
+        refuse_rows(outside, name, f"lies outside the window {self}", values=array.reshape(-1, axes))
+        return array
+
+    def pieces(self, region: Any) -> Pieces:
+        """Read a box, or a list of boxes that do not overlap, as one region."""
+        boxes, axes = as_numbers(region, "region"), len(self.low)
+        if boxes.shape[-2:] != (axes, 2) and not (axes == 1 and boxes.shape[-1:] == (2,)):
+            raise DataError(f"region must have one (low, high) for each of {axes} axes, or be a list of such boxes.")
+        lower, upper = (
+            self.position(self.coordinates(side, "region")) for side in np.moveaxis(boxes.reshape(-1, axes, 2), 2, 0)
+        )
+        refuse_rows(np.any(upper <= lower, axis=1), "region", "is reversed or has no volume")
+        meets = np.all(np.minimum(upper[:, None], upper) > np.maximum(lower[:, None], lower), axis=2)
+        refuse_rows(meets.sum(axis=1) > 1, "region", "has boxes that overlap")
+        return Pieces(lower, upper, np.ones(len(lower)), np.zeros(len(lower), int))
+
+    def __str__(self) -> str:
+        return " x ".join(f"[{low:.12g}, {high:.12g}]" for low, high in zip(self.low, self.high, strict=True))

@@ -1,0 +1,87 @@
+"""Points in space."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from jaxpp.data.box import Box
+from jaxpp.data.exposure import Exposure
+from jaxpp.data.values import as_count, frozen
+from jaxpp.errors import DataError
+
+
+class Points:
+    """Locations, pooled over `replicates` independent runs of one process.
+
+    Args:
+        xy: A row for each point and a column for each axis. Repeated points are fine.
+        window: Where the process was watched: one `(low, high)` for each axis. Its boundary counts as inside.
+        replicates: How many runs the points pool. Results are for one run.
+
+    Raises:
+        DataError: If anything is missing, infinite, outside the window or inconsistent.
+    """
+
+    def __init__(self, xy: Any, window: Any, *, replicates: int = 1) -> None:
+        self._box = Box.read(window)
+        self._xy, axes = self._box.coordinates(xy, "xy"), len(self._box.low)
+        if self._xy.ndim != 2:
+            raise DataError(f"'xy' must have a row for each point, but has shape {self._xy.shape}.")
+        unnamed = ("x", "y", "z")[:axes] if axes <= 3 else [f"x{axis}" for axis in range(axes)]
+        names = list(getattr(xy, "columns", ()))
+        self._names = tuple(names if len(names) == axes and all(isinstance(name, str) for name in names) else unnamed)
+        self._replicates = as_count(replicates, "replicates", error=DataError)
+
+    @property
+    def xy(self) -> np.ndarray:
+        """The points, as a read-only float64 array."""
+        return frozen(self._xy)
+
+    @property
+    def window(self) -> list[tuple[float, float]]:
+        """One `(low, high)` for each axis."""
+        return list(zip(self._box.low.tolist(), self._box.high.tolist(), strict=True))
+
+    @property
+    def replicates(self) -> int:
+        """How many runs the points pool."""
+        return self._replicates
+
+    def __len__(self) -> int:
+        return len(self._xy)
+
+    def __repr__(self) -> str:
+        return f"Points({self._describe()})"
+
+    @property
+    def _exposure(self) -> Exposure:
+        """Constant, and stated along the first axis."""
+        return Exposure(np.array([0.0, 1.0]), np.array([float(self.replicates)]))
+
+    def _describe(self) -> str:
+        replicates = f", {self.replicates:,} replicates" * (self.replicates > 1)
+        return f"{len(self):,} point{'s' * (len(self) != 1)} in {self._box}{replicates}"
+
+    def _notes(self) -> list[str]:
+        return []
+
+    def _like(self, xy: np.ndarray) -> Self:
+        """Return other points under the same observation."""
+        other = copy.copy(self)
+        other._xy = xy
+        return other
+
+    def _reread(self, other: Any) -> "Points":
+        """Refuse new data from another window."""
+        if not isinstance(other, Points):
+            raise TypeError(f"new_data must be Points, not {type(other).__name__}.")
+        if other.window != self.window:
+            raise DataError(f"The new data's window is {other._box}, but the fitted one is {self._box}.")
+        return other
+
+    def _pooled(self, other: "Points") -> Self:
+        """Add further replicates."""
+        pooled = self._like(np.concatenate([self._xy, other._xy]))
+        pooled._replicates += other.replicates
+        return pooled

@@ -1,0 +1,74 @@
+"""Drawing a Poisson process by thinning. It runs on the host, where Poisson counts stay exact at any rate."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.values import as_count
+from jaxpp.errors import DataError
+
+Rate = Callable[[np.ndarray], np.ndarray]
+
+_CELLS = 2048
+_BLOCK = 1 << 20
+_MOST_EVENTS = 10**9
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """Make a NumPy generator from an integer or a JAX key."""
+    if np.shape(seed) == () and "key" not in str(getattr(seed, "dtype", "")):
+        return np.random.default_rng(as_count(seed, "seed", minimum=0))
+    import jax  # Whoever passes a key has it loaded already.
+
+    return np.random.default_rng(np.asarray(jax.random.key_data(seed)))
+
+
+def thin_line(rate: Rate, intervals: np.ndarray, rng: np.random.Generator, ceiling: float | None = None) -> np.ndarray:
+    """Return sorted event times in the (start, end) rows."""
+    lengths = intervals[:, 1] - intervals[:, 0]
+    counts = np.ceil(_CELLS * lengths / lengths.sum()).astype(int)
+    cuts = [np.linspace(start, end, count + 1)[:, None] for (start, end), count in zip(intervals, counts, strict=True)]
+    lower, upper = np.concatenate([cut[:-1] for cut in cuts]), np.concatenate([cut[1:] for cut in cuts])
+    times = _thin(lambda points: rate(points[:, 0]), lower, upper, rng, ceiling)[:, 0]
+    times.sort()
+    return times
+
+
+def thin_box(rate: Rate, low: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a row for each point in the box."""
+    cuts = np.linspace(low, high, 1 + max(1, int((2 * _CELLS) ** (1 / len(low)) + 1e-9)), axis=1)
+    lower, upper = (np.array(list(itertools.product(*sides))) for sides in (cuts[:, :-1], cuts[:, 1:]))
+    return _thin(rate, lower, upper, rng, None)
+
+
+def _thin(
+    rate: Rate, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator, ceiling: float | None
+) -> np.ndarray:
+    """Thin under a bound for each cell. If a candidate shows a bound too low, raise it and start again."""
+    bound = _probe(rate, lower, upper) if ceiling is None else np.full(len(lower), ceiling)
+    for _ in range(50):
+        expected = bound * np.prod(upper - lower, axis=1)
+        if not expected.sum() <= _MOST_EVENTS:
+            raise DataError(f"That intensity needs about {expected.sum():.2g} events; the limit is {_MOST_EVENTS:,}.")
+        ends, kept, needed = np.cumsum(rng.poisson(expected)), [lower[:0]], bound.copy()
+        for first in range(0, ends[-1], _BLOCK):
+            cell = np.searchsorted(ends, np.arange(first, min(first + _BLOCK, ends[-1])), side="right")
+            points = np.minimum(rng.uniform(lower[cell], upper[cell]), upper[cell])
+            rates = rate(points)
+            over = rates > bound[cell]
+            np.maximum.at(needed, cell[over], 2 * rates[over])
+            kept.append(points[rng.uniform(0, bound[cell]) < rates])
+        if np.array_equal(needed, bound):
+            return np.concatenate(kept)
+        bound = needed
+    raise DataError("The intensity seems to be unbounded. Leave the pole out of the window.")
+
+
+def _probe(rate: Rate, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Probes stay just inside each cell, so a rate that is infinite at the window's very edge still works."""
+    axes = lower.shape[1]
+    along = np.linspace(1e-3, 1 - 1e-3, {1: 8, 2: 4, 3: 3}.get(axes, 2))
+    probes = lower[:, None] + (upper - lower)[:, None] * np.array(list(itertools.product(along, repeat=axes)))
+    return 1.25 * rate(probes.reshape(-1, axes)).reshape(probes.shape[:2]).max(axis=1)

@@ -1,0 +1,144 @@
+"""Pieces for your own NumPyro models: the gamma chain prior, and the Poisson process likelihood.
+
+from jaxpp.interop.numpyro import GammaChainPrior, poisson_process
+
+def model(data):
+    smoothing = numpyro.sample("smoothing", dist.Exponential(0.1))
+    levels = numpyro.sample("levels", GammaChainPrior(48, smoothing, first=(0.1, 0.1)))
+    poisson_process("events", data, levels)
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from jax.scipy.special import xlogy
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import validate_sample
+
+from jaxpp.data.events import Events
+from jaxpp.data.values import as_count
+from jaxpp.models import binning
+from jaxpp.models.gamma_chain.closure import closure_table
+from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
+from jaxpp.samplers.gamma_chain.target import log_closure
+
+__all__ = ["GammaChainPrior", "poisson_process"]
+
+
+class GammaChainPrior(Distribution):
+    """The prior of `GammaChain` on a vector of `bins` levels, with the links integrated out.
+
+    Args:
+        bins: The number of levels.
+        smoothing: The paper's alpha, or a tuple `(alpha_zeta, alpha_psi)`. Arrays are batches.
+        first: `(shape, rate)` of the first level's gamma prior.
+        periodic: Whether the chain closes on itself. Then `smoothing` must be one value.
+    """
+
+    arg_constraints: ClassVar = dict.fromkeys(
+        ("alpha_zeta", "alpha_psi", "first_shape", "first_rate"), constraints.positive
+    )
+    support = constraints.independent(constraints.positive, 1)
+    pytree_aux_fields = ("periodic",)
+
+    def __init__(
+        self, bins: int, smoothing: Any, first: tuple[Any, Any], *, periodic: bool = False, validate_args: Any = None
+    ) -> None:
+        if periodic and isinstance(smoothing, tuple):
+            raise ValueError("On a circle, smoothing must be one value, not a pair.")
+        zeta, psi = smoothing if isinstance(smoothing, tuple) else (smoothing, smoothing)
+        values = jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in (zeta, psi, *first)))
+        self.alpha_zeta, self.alpha_psi, self.first_shape, self.first_rate = values
+        self.periodic = periodic and bins > 1
+        super().__init__(values[0].shape, (as_count(bins, "bins"),), validate_args=validate_args)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw by the paper's equation (8). A circle is closed by rejection."""
+        first_key, step_key = jax.random.split(key)
+        shape = (*sample_shape, *self.batch_shape)
+
+        def log_ratio(key: Array, alpha: Array) -> Array:
+            return (
+                jax.random.loggamma(key, alpha[..., None], (*shape, self.event_shape[0] - 1))
+                - jnp.log(alpha)[..., None]
+            )
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, psi_key, zeta_key, decision_key = jax.random.split(carry[0], 4)
+            steps = log_ratio(psi_key, self.alpha_psi) - log_ratio(zeta_key, self.alpha_zeta)
+            energy = self._energy(-steps.sum(axis=-1, keepdims=True))[..., 0] if self.periodic else 0
+            done = carry[2] | ~(jax.random.exponential(decision_key, shape) < energy)
+            return key, jnp.where(carry[2][..., None], carry[1], steps), done
+
+        start = (step_key, jnp.zeros((*shape, self.event_shape[0] - 1)), jnp.zeros(shape, bool))
+        steps = jax.lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1]
+        first = jax.random.loggamma(first_key, self.first_shape, shape) - jnp.log(self.first_rate)
+        levels = jnp.exp(jnp.cumsum(jnp.concatenate([first[..., None], steps], axis=-1), axis=-1))
+        return jnp.maximum(levels, jnp.finfo(levels.dtype).tiny)  # As NumPyro's Gamma does, to stay in the support.
+
+    @validate_sample
+    def log_prob(self, value: Array) -> Array:
+        """Return the log density of the levels."""
+        log_levels = jnp.log(value)
+        steps = log_levels - jnp.roll(log_levels, 1, axis=-1) if self.periodic else jnp.diff(log_levels, axis=-1)
+        zeta, psi = self.alpha_zeta, self.alpha_psi
+        peak = log_gamma_peak(zeta) + log_gamma_peak(psi) - log_gamma_peak(zeta + psi)
+        first = log_levels[..., 0] + jnp.log(self.first_rate / self.first_shape)
+        density = log_gamma_peak(self.first_shape) - self.first_shape * (jnp.expm1(first) - first)
+        density += steps.shape[-1] * peak - self._energy(steps).sum(axis=-1) - log_levels.sum(axis=-1)
+        if self.periodic:
+            density -= log_closure(jnp.asarray(closure_table(self.event_shape[0])), jnp.log(zeta))
+        return density
+
+    def _energy(self, steps: Array) -> Array:
+        total = (self.alpha_zeta + self.alpha_psi)[..., None]
+        return total * log_mean_gap(steps, self.alpha_psi[..., None] / total)
+
+
+def poisson_process(name: str, data: Events, intensity: Array | Callable[[Array], Array], edges: Any = None) -> None:
+    """Add the log likelihood of `data` as the factor `name`: the sum of log intensities minus the integral.
+
+    Args:
+        name: The factor's name.
+        data: The events, with their gaps, replicates and period.
+        intensity: Events per unit of time for one replicate. Either a vector of levels, or a JAX function of an array
+            of times. The function gets phases on a circle, and for datetimes, `unit`s since the window's start.
+        edges: The levels' bins; by default equal ones. A function is integrated by 8-point Gauss-Legendre rules on
+            these, by default 128.
+    """
+    binning.require_events(data, "poisson_process")
+    line = data._timeline
+    bins = None if edges is None else binning.check_bins(edges, ())
+    if not callable(intensity):
+        levels = jnp.asarray(intensity)
+        counts, exposure = data.histogram(binning.unit_edges(bins or levels.shape[-1], data, 1))
+        if len(counts) != levels.shape[-1]:
+            raise ValueError(f"There are {levels.shape[-1]} levels, but the edges make {len(counts)} bins.")
+        numpyro.factor(name, jnp.sum(xlogy(counts, levels) - line.length * exposure * levels, axis=-1))
+        return
+
+    def rate(positions: np.ndarray) -> Array:
+        origin = 0 if line.period or data.unit else line.start
+        return jnp.broadcast_to(intensity(jnp.asarray(origin + line.length * positions)), positions.shape)
+
+    known = data._exposure.knots if data._counts is None else line.position(data._readings)
+    cuts, (nodes, weights) = (
+        np.union1d(binning.unit_edges(bins or 128, data, 1), known),
+        np.polynomial.legendre.leggauss(8),
+    )
+    cuts = cuts[(cuts >= known[0]) & (cuts <= known[-1])]
+    middles, halves = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / 2
+    heights = data._exposure.at(middles)
+    middles, halves, heights = middles[heights > 0], halves[heights > 0], heights[heights > 0]
+    masses = rate((middles[:, None] + halves[:, None] * nodes).ravel()).reshape(-1, 8) @ weights * halves
+    if data._counts is None:
+        events = jnp.sum(jnp.log(rate(data._ordered())))
+    else:
+        owner = np.clip(np.searchsorted(known, middles) - 1, 0, len(data._counts) - 1)
+        events = jnp.sum(xlogy(data._counts, jax.ops.segment_sum(masses, owner, len(data._counts)) / np.diff(known)))
+    numpyro.factor(name, events - line.length * (masses @ heights))

@@ -1,0 +1,1 @@
+"""The weighted gamma process of Lo (1982)."""

@@ -1,0 +1,1 @@
+"""Independent gamma levels on bins."""

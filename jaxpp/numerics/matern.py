@@ -1,0 +1,71 @@
+"""A Matérn 3/2 process at ordered points, exactly and in time linear in their number.
+
+With r = sqrt(3) / lengthscale, u = f + f' / r is an Ornstein-Uhlenbeck process that drives f. So (u, f) is Markov, and
+a path is two scalar autoregressions on two normals a point.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpp.numerics.arrays import autoregress
+from jaxpp.numerics.special import horner
+
+
+def matern_path(white: Array, gaps: Array, lengthscale: Array, *, closed: bool) -> Array:
+    """Map (2, points) standard normals to a path with unit amplitude.
+
+    `gaps[k]` is the distance from the point before, and 0 for padding, which repeats the last value. On a line
+    `gaps[0]` is ignored. If `closed` it reaches round to the last point, and the covariance is the Matérn's summed over
+    every way round the circle.
+    """
+    used = gaps > 0
+    distance = jnp.where(used, 3**0.5 * gaps / lengthscale, 1)
+    if not closed:  # The first point is so far from any before it that it has the stationary distribution.
+        used, distance = used.at[0].set(True), distance.at[0].set(40)
+    first, second, third = _gamma_cdfs(2 * distance)
+    spread = jnp.sqrt(2 * first)
+    drive_noise = jnp.where(used, spread * white[0], 0)
+    path_noise = jnp.where(used, second / spread * white[0] + jnp.sqrt(third - second**2 / (2 * first)) * white[1], 0)
+    distance = jnp.where(used, distance, 0)
+    decay = jnp.exp(-distance)
+
+    def solve(noise: Array) -> Array:
+        values = _recur(decay, noise)
+        if not closed:
+            return values
+        travelled = jnp.cumsum(distance)
+        return values + jnp.exp(-travelled) * values[-1] / -jnp.expm1(-travelled[-1])
+
+    return solve(path_noise + distance * decay * jnp.roll(solve(drive_noise), 1))
+
+
+def _gamma_cdfs(x: Array) -> tuple[Array, Array, Array]:
+    """The distribution functions of Gamma(1), Gamma(2) and Gamma(3), accurate near 0."""
+    near, decay = jnp.minimum(x, 1), jnp.exp(-x)
+    series = [1 / 6]
+    for order in range(4, 16):
+        series.append(series[-1] / order)
+    third = jnp.where(x < 1, decay * near**3 * horner(series, near), 1 - decay * (1 + x * (1 + x / 2)))
+    second = third + decay * x**2 / 2
+    return second + decay * x, second, third
+
+
+@jax.custom_vjp
+def _recur(coupling: Array, noise: Array) -> Array:
+    """`autoregress`, with a gradient that is one more autoregression, backwards."""
+    return autoregress(coupling, noise)
+
+
+def _recur_forward(coupling: Array, noise: Array) -> tuple[Array, tuple[Array, Array]]:
+    values = autoregress(coupling, noise)
+    return values, (coupling, values)
+
+
+def _recur_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    coupling, values = saved
+    adjoint = autoregress(jnp.roll(coupling, -1)[::-1], cotangent[::-1])[::-1]
+    return adjoint * jnp.pad(values[:-1], (1, 0)), adjoint
+
+
+_recur.defvjp(_recur_forward, _recur_backward)

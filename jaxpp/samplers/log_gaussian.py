@@ -1,0 +1,57 @@
+"""Binned Poisson counts whose log levels are a Matérn 3/2 process, non-centred for NUTS."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpp.numerics import random
+from jaxpp.numerics.arrays import total
+from jaxpp.numerics.matern import matern_path
+from jaxpp.numerics.priors import Hyperparameter, constrain
+from jaxpp.samplers import nuts
+
+
+class Problem(NamedTuple):
+    bins: Array  # ()
+    edges: Array  # (capacity + 1,) padded with infinity
+    counts: Array  # (capacity,)
+    exposure: Array  # (capacity,)
+    gaps: Array  # (capacity,) from the middle of the bin before, in the lengthscale's unit
+    mean: Array  # () of the log levels
+    kernel: tuple[Hyperparameter, Hyperparameter]  # lengthscale and amplitude
+    start: Array  # (learned,) unconstrained
+    closed: tuple[()] | None  # () on a circle; as structure, it is known when compiling
+
+
+def free_part(position: Array, problem: Problem) -> Array:
+    """A position is two standard normals a bin, then the learned hyperparameters."""
+    return position[2 * len(problem.counts) :]
+
+
+def log_levels_and_prior(position: Array, problem: Problem) -> tuple[Array, Array]:
+    """Return the log levels at a position, and its log prior."""
+    white = position[: 2 * len(problem.counts)]
+    (lengthscale, amplitude), log_prior = constrain(problem.kernel, free_part(position, problem))
+    path = matern_path(white.reshape(2, -1), problem.gaps, lengthscale, closed=problem.closed is not None)
+    return problem.mean + amplitude * path, log_prior - total(white**2) / 2
+
+
+def potential(position: Array, problem: Problem) -> Array:
+    """Return minus the log posterior. Each bin is measured from its own best fit, which keeps the sum small."""
+    log_levels, log_prior = log_levels_and_prior(position, problem)
+    observed, reference = problem.exposure > 0, jnp.maximum(problem.counts, 1)
+    misfit = jnp.where(observed, log_levels + jnp.log(jnp.where(observed, problem.exposure, 1) / reference), 0)
+    return total(reference * jnp.expm1(misfit) - problem.counts * misfit) - log_prior
+
+
+def init(key: random.Key, problem: Problem) -> nuts.State:
+    """Start near a flat intensity, with the hyperparameters scattered."""
+    size = 2 * len(problem.counts)
+    offsets = random.uniform(key, size + len(problem.start), problem.counts.dtype) - 0.5
+    return nuts.init(offsets.at[size:].add(problem.start), 1 / jnp.sqrt(25 + problem.counts.sum()))
+
+
+def step(key: random.Key, state: nuts.State, problem: Problem) -> tuple[nuts.State, nuts.Info]:
+    """Make one NUTS transition."""
+    return nuts.step(key, state, lambda position: potential(position, problem))
