@@ -17,7 +17,7 @@ def matern_path(white: Array, gaps: Array, lengthscale: Array, *, closed: bool) 
 
     `gaps[k]` is the distance from the point before, and 0 for padding, which repeats the last value. On a line
     `gaps[0]` is ignored. If `closed` it reaches round to the last point, and the covariance is the Matérn's summed over
-    every way round the circle.
+    every way round the circle, scaled back to unit variance.
     """
     used = gaps > 0
     distance = jnp.where(used, 3**0.5 * gaps / lengthscale, 1)
@@ -37,7 +37,12 @@ def matern_path(white: Array, gaps: Array, lengthscale: Array, *, closed: bool) 
         travelled = jnp.cumsum(distance)
         return values + jnp.exp(-travelled) * values[-1] / -jnp.expm1(-travelled[-1])
 
-    return solve(path_noise + distance * decay * jnp.roll(solve(drive_noise), 1))
+    path = solve(path_noise + distance * decay * jnp.roll(solve(drive_noise), 1))
+    if not closed:
+        return path
+    turn = distance.sum()
+    lost = -jnp.expm1(-turn)
+    return path * lost / jnp.sqrt(lost * (2 - lost) + 2 * turn * jnp.exp(-turn))
 
 
 def _gamma_cdfs(x: Array) -> tuple[Array, Array, Array]:

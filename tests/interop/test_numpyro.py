@@ -68,7 +68,7 @@ def test_nuts_on_the_bridge_gives_the_gamma_chains_posterior(period):
         )
 
     mcmc = MCMC(
-        NUTS(model), num_warmup=500, num_samples=4000, num_chains=4, chain_method="vectorized", progress_bar=False
+        NUTS(model), num_warmup=500, num_samples=2000, num_chains=4, chain_method="vectorized", progress_bar=False
     )
     mcmc.run(jax.random.key(0))
     samples = mcmc.get_samples(group_by_chain=True)

@@ -75,11 +75,11 @@ def test_a_varying_scale_matches_quadrature(varying):
     assert_mean(mass.draws.reshape(40, 100, 3), mass.mean)
     assert process.covariance([(2, 8), (3, 10)])[0] == close([by_quad(lambda t, s: s**2, low, 8) for low in (2, 3)])
     assert process.laplace(np.sqrt, (2, 10)) == close(np.exp(-by_quad(lambda t, s: np.log1p(s * t**0.5), 2, 10)))
-    assert process.moment(2) == close(by_quad(lambda t, s: s * t**2, 1, 11))
+    assert process.moment(2, (1, 11)) == close(by_quad(lambda t, s: s * t**2, 1, 11))
     k1, k2, k3 = (by_quad(lambda t, s, j=j: s**j, 1, 11) for j in (1, 2, 3))
-    assert process.factorial_moment(3) == close(k1**3 + 3 * k1 * k2 + 2 * k3)
+    assert process.factorial_moment(3, (1, 11)) == close(k1**3 + 3 * k1 * k2 + 2 * k3)
     empty = np.exp(-by_quad(lambda t, s: np.log1p(s), 1, 11))
-    count = varying.predict_count()
+    count = varying.predict_count((1, 11))
     assert count.pmf([0, 1]) == close([empty, empty * by_quad(lambda t, s: s / (1 + s), 1, 11)])
     assert count.pmf(range(200)) @ np.arange(200) == close(k1)
 
@@ -185,7 +185,6 @@ def test_the_wiener_band_covers_the_truth():
         data = pp.simulate(lambda t: 2 + 6 * t**2, (0, 1), replicates=500, seed=seed)
         lower, upper = pp.fit(data, pp.GammaProcess(1, 1)).process.wiener_band(grid)
         covered.append(np.all((lower <= 2 * grid + 2 * grid**3) & (2 * grid + 2 * grid**3 <= upper)))
-    print(f"coverage: {np.mean(covered)}")
     assert 0.93 <= np.mean(covered) <= 0.97
 
 

@@ -77,7 +77,7 @@ def test_defaults_converge_on_the_claw(shared):
 
 
 def test_no_events_on_a_circle_are_finite():
-    assert np.isfinite(pp.fit(pp.Events([], (0, 10), period=24), pp.LogGaussian(12)).summary().to_numpy()).all()
+    assert np.isfinite(pp.fit(pp.Events([], (0, 30), period=24), pp.LogGaussian(12)).summary().to_numpy()).all()
 
 
 def test_divergences_warn():

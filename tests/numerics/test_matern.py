@@ -17,7 +17,8 @@ def test_the_covariance_is_the_materns_in_float32(lengthscale, closed):
     root = np.asarray(paths(jnp.eye(16).reshape(16, 2, 8)), float)[:, :6]
     turns = np.arange(-2000, 2001) if closed else np.zeros(1)
     distance = 3**0.5 * np.abs((POINTS[:, None] - POINTS)[..., None] + turns) / lengthscale
-    np.testing.assert_allclose(root.T @ root, np.sum((1 + distance) * np.exp(-distance), axis=2), rtol=1e-4, atol=1e-6)
+    expected = np.sum((1 + distance) * np.exp(-distance), axis=2)
+    np.testing.assert_allclose(root.T @ root, expected / expected[0, 0], rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("closed", [False, True])

@@ -69,8 +69,12 @@ class Evidence:
         return np.array([self.known[count] for count in counts])
 
     def best(self) -> int:
-        """Return the bin count with the highest evidence."""
-        counts, scores = self._search(np.zeros_like, 1, _OPEN_SEARCH, _FIRST_SEARCH, margin=15)
+        """Return the bin count with the highest evidence, among those with at least one event a bin on average.
+
+        Far beyond that, independent levels average out and the evidence tends to that of a known constant rate.
+        """
+        last = int(np.clip(len(self.data), 1, _OPEN_SEARCH))
+        counts, scores = self._search(np.zeros_like, 1, last, _FIRST_SEARCH, margin=15)
         return int(counts[np.nanargmax(scores)])
 
     def under(self, prior: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,8 +111,8 @@ class Evidence:
             scores[scores > -np.inf] += self.at(counts[scores > -np.inf])
             top = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
             lead = top.max() - top[len(top) // 2 :].max() if top.max() > -np.inf else 0
-            if lead > margin or reach >= last or (len(self.data) < 2 and log_prior is np.zeros_like):
-                if last < highest and reach >= last and lead < 5:
+            if lead > margin or reach >= last:
+                if 32 <= last < highest and lead == 0 and self.data._counts is None:
                     message = f"The evidence still favours many bins at {last:,}, where the search ends."
                     warnings.warn(f"{message} Tied or rounded times do this; choose `bins`.", ConvergenceWarning, 2)
                 return counts, scores
