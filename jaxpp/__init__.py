@@ -10,6 +10,7 @@ from jaxpp.models.gamma_chain.model import GammaChain
 from jaxpp.models.gamma_process.model import GammaProcess
 from jaxpp.models.independent_gamma.model import IndependentGamma
 from jaxpp.models.log_gaussian import LogGaussian
+from jaxpp.models.voronoi_steps import VoronoiSteps
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.posterior import Posterior
 
@@ -25,6 +26,7 @@ __all__ = [
     "LogGaussian",
     "Points",
     "Posterior",
+    "VoronoiSteps",
     "datasets",
     "fit",
     "simulate",

@@ -15,7 +15,12 @@ import jaxpp as pp
 POSITIONS = (np.arange(16) + 0.5) / 16
 SIMULATED = {  # The file, the intensity it was drawn from, the window's end, and the replicates.
     "n4000": ("ppi_testdat_n4000.csv", lambda t: 2 * np.exp(-t / 5) * (5 + 4 * np.cos(t)), 10, 4000),
-    "simpson": ("ppi_simpson_n500.csv", lambda t: norm.pdf(t, 3) / 2 + sum(norm.pdf(t, 2 + j / 2, 0.1) for j in range(5)) / 10, 6, 500),
+    "simpson": (
+        "ppi_simpson_n500.csv",
+        lambda t: norm.pdf(t, 3) / 2 + sum(norm.pdf(t, 2 + j / 2, 0.1) for j in range(5)) / 10,
+        6,
+        500,
+    ),
 }
 
 

@@ -16,6 +16,7 @@ MODELS: dict[str, Any] = {
     "gamma-chain": pp.GammaChain,
     "independent-gamma": pp.IndependentGamma,
     "log-gaussian": pp.LogGaussian,
+    "voronoi-steps": pp.VoronoiSteps,
     "gamma-process": pp.GammaProcess,
 }
 

@@ -1,8 +1,8 @@
 """Data and a model in, a posterior out."""
 
 import contextlib
+import functools
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -78,10 +78,14 @@ def fit(
 
     problem, effort = runnable.prepare(data), runnable._effort()
     dtype = _choose_dtype(precision, runnable, problem)
-    chains = Chains(runnable, problem, _as_key(words), count or effort.chains, dtype)
-    with contextlib.closing(Progress(progress)) as bar:
-        run = schedule.run(chains, plan, effort, bar)
-    review = runnable._review(_averages(run), run.steps * chains.count)
+    while True:
+        chains = Chains(runnable, problem, _as_key(words), count or effort.chains, dtype)
+        with contextlib.closing(Progress(progress)) as bar:
+            run = schedule.run(chains, plan, effort, bar, functools.partial(runnable._review, problem=problem))
+        if (review := run.review).retry is None:
+            break
+        problem = review.retry
+        del run
     for trouble in filter(None, (None if run.verdict.converged else _shortfall(run, plan), review.trouble)):
         warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
     shape = (chains.count, run.steps // run.thinning)
@@ -136,10 +140,3 @@ def _shortfall(run: schedule.Run, plan: schedule.Plan) -> str:
         f"The chains have not converged after {run.steps:,} steps each: the worst R-hat is {verdict.rhat:.3f} (at most "
         f"{LARGEST_RHAT} wanted) and the worst bulk ESS {verdict.ess:.0f} (at least {SMALLEST_ESS}). {remedy}"
     )
-
-
-def _averages(run: schedule.Run) -> dict[str, Any]:
-    """Average whatever the steps reported by name."""
-    totals = run.output.totals
-    named = totals._asdict() if hasattr(totals, "_asdict") else totals if isinstance(totals, Mapping) else {}
-    return {name: total.mean(axis=0) / run.steps for name, total in named.items() if isinstance(total, np.ndarray)}

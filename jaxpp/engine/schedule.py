@@ -1,5 +1,6 @@
 """How long chains run, and how many of their steps are kept."""
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jaxpp.engine.chains import Chains
 from jaxpp.engine.cores import memory_size
 from jaxpp.engine.loop import Output
 from jaxpp.engine.progress import Progress
-from jaxpp.models.base import Effort
+from jaxpp.models.base import Effort, Review
 from jaxpp.posterior.diagnostics import LARGEST_RHAT, Verdict, judge
 
 STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their number
@@ -33,10 +34,16 @@ class Run(NamedTuple):
     warmup: int
     thinning: int
     verdict: Verdict
+    review: Review
 
 
-def run(chains: Chains, plan: Plan, effort: Effort, progress: Progress) -> Run:
-    """Warm up, then sample the given number of draws, or else double the run until it has converged."""
+def run(
+    chains: Chains, plan: Plan, effort: Effort, progress: Progress, inspect: Callable[[dict[str, Any], int], Review]
+) -> Run:
+    """Warm up, then sample the given number of draws, or else double the run until it has converged.
+
+    `inspect` is the model's review of the steps so far, and may end the run.
+    """
     draws = plan.num_samples or _first_draws(chains, effort.draws)
     _check_memory(chains, draws)
     warmup, thinning = effort.warmup if plan.num_warmup is None else plan.num_warmup, plan.thinning or 1
@@ -54,10 +61,10 @@ def run(chains: Chains, plan: Plan, effort: Effort, progress: Progress) -> Run:
     while True:
         verdict, steps = judge(output.watched), chains.steps - warmup
         full = 2 * draws * chains.count * chains.draw_bytes > STORAGE_BUDGET
-        if verdict.converged or plan.num_samples or steps >= MOST_STEPS or (full and plan.thinning):
-            return Run(output, steps, warmup, thinning, verdict)
-        if np.isnan(verdict.rhat):
-            return Run(output, steps, warmup, thinning, verdict)
+        review = inspect(_averages(output.totals, steps), steps * chains.count)
+        at_limit = plan.num_samples or steps >= MOST_STEPS or (full and plan.thinning)
+        if verdict.converged or at_limit or np.isnan(verdict.rhat) or review.retry is not None or review.hopeless:
+            return Run(output, steps, warmup, thinning, verdict, review)
         # Doubling the thinning doubles the run in the same storage.
         draws, thinning = (draws, 2 * thinning) if full else (2 * draws, thinning)
         if plan.num_warmup is None and verdict.rhat > 1 + 5 * (LARGEST_RHAT - 1):
@@ -68,6 +75,12 @@ def run(chains: Chains, plan: Plan, effort: Effort, progress: Progress) -> Run:
             output = sample(draws)
         else:
             output = _joined(_halved(output) if full else output, sample(draws // 2))
+
+
+def _averages(totals: Any, steps: int) -> dict[str, Any]:
+    """Average whatever the steps reported by name."""
+    named = totals._asdict() if hasattr(totals, "_asdict") else totals if isinstance(totals, Mapping) else {}
+    return {name: total.mean(axis=0) / steps for name, total in named.items() if isinstance(total, np.ndarray)}
 
 
 def _first_draws(chains: Chains, total: int) -> int:

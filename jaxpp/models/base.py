@@ -27,6 +27,8 @@ class Review(NamedTuple):
     facts: dict[str, Any]
     notes: tuple[str, ...] = ()
     trouble: str | None = None
+    retry: Any = None  # a roomier problem, if this run must be thrown away
+    hopeless: bool = False  # whether running longer cannot help
 
 
 class Model:
@@ -64,7 +66,7 @@ class Model:
         """How much to run when the user does not say."""
         return Effort()
 
-    def _review(self, averages: dict[str, Any], steps: int) -> Review:
+    def _review(self, averages: dict[str, Any], steps: int, problem: Any) -> Review:
         """Interpret the averages of the steps' info, over `steps` steps of all chains together."""
         return Review(averages)
 
@@ -77,8 +79,13 @@ class Model:
         return {}
 
     def _breaks(self, problem: Any) -> np.ndarray | None:
-        """The edges between which every draw's intensity is constant, if there are such. They bound all queries."""
+        """The edges between which every draw's intensity is constant, if there are such."""
         return None
+
+    def _reach(self, problem: Any) -> np.ndarray:
+        """The lowest and the highest position that the model says anything about."""
+        breaks = self._breaks(problem)
+        return np.array([0.0, 1.0]) if breaks is None else breaks[[0, -1]]
 
     def _adapt(self, state: Any, info: Any, iteration: Array) -> Any:
         """Tune the proposals after a warm-up step. Pure."""

@@ -12,21 +12,42 @@ _constrain_rows = jax.jit(jax.vmap(constrain, in_axes=(None, 0)))
 
 
 def positive_or_prior(value: Any, name: str) -> Hyperparameter:
-    """Accept None, a positive number, or a proper NumPyro distribution of one positive real number."""
+    """Accept None, a positive number, or a proper NumPyro distribution of one."""
+    checked = _number_or_prior(value, name, 0, np.inf, "positive")
+    return as_positive(value, name) if isinstance(checked, float) else checked
+
+
+def fraction_or_prior(value: Any, name: str) -> Hyperparameter:
+    """Accept a number from 0 up to but not 1, or a proper NumPyro distribution of one."""
+    checked = _number_or_prior(value, name, 0, 1, "between 0 and 1")
+    if isinstance(checked, float) and not 0 <= checked < 1:
+        raise ValueError(f"{name} must be at least 0 and under 1, not {value!r}.")
+    return checked
+
+
+def real_or_prior(value: Any, name: str) -> Hyperparameter:
+    """Accept None, a finite number, or a proper NumPyro distribution of one."""
+    checked = _number_or_prior(value, name, -np.inf, np.inf, "real")
+    if isinstance(checked, float) and not np.isfinite(checked):
+        raise ValueError(f"{name} must be finite, not {value!r}.")
+    return checked
+
+
+def _number_or_prior(value: Any, name: str, lowest: float, highest: float, wanted: str) -> Hyperparameter:
     if value is None:
         return None
     if not is_learned(value):
-        if np.asarray(value).dtype.kind not in "iuf":
-            raise ValueError(f"{name} must be a number above 0, a NumPyro distribution or None, not {value!r}.")
-        return as_positive(value, name)
+        if np.asarray(value).dtype.kind not in "iuf" or np.ndim(value):
+            raise ValueError(f"{name} must be one number that is {wanted}, or a NumPyro distribution; not {value!r}.")
+        return float(value)
     kind = check_prior(value, name)
     if value.support.is_discrete:
         raise ValueError(f"The prior on {name} must be continuous, but {kind} is discrete.")
     lower, upper = (np.asarray(bound) for bound in support_bounds(value))
-    if not 0 <= lower < upper:
+    if not lowest <= lower < upper <= highest:
         raise ValueError(
-            f"{name} must be positive, but its prior {kind} has the support ({lower}, {upper}). "
-            "Use a prior such as LogNormal or Gamma, or truncate it at 0."
+            f"{name} must be {wanted}, but its prior {kind} has the support ({lower}, {upper}). "
+            "Use a prior that stays in range, or truncate this one."
         )
     return value
 
@@ -69,13 +90,13 @@ def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: np.ndarray
     return np.asarray(values), np.asarray(log_prior)
 
 
-def starting_point(hyperparameter: Hyperparameter, guess: float) -> tuple[float, float]:
-    """Return a positive hyperparameter's value and unconstrained coordinate, between its prior and `guess`."""
+def starting_point(hyperparameter: Hyperparameter, guess: float, *, signed: bool = False) -> tuple[float, float]:
+    """Return a hyperparameter's value and unconstrained coordinate, between its prior and `guess`."""
     if not is_learned(hyperparameter):
         return hyperparameter, np.nan
     free = np.linspace(-60, 60, 4096)[:, None]
     values, log_prior = constrain_rows((hyperparameter,), free)
     with np.errstate(all="ignore"):
-        score = log_prior - np.log(values[:, 0] / guess) ** 2 / 2
+        score = log_prior - (values[:, 0] - guess if signed else np.log(values[:, 0] / guess)) ** 2 / 2
     best = np.argmax(np.where(np.isfinite(score), score, -np.inf))
     return float(values[best, 0]), float(free[best, 0])

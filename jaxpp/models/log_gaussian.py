@@ -85,7 +85,7 @@ class LogGaussian(Model):
     def _effort(self) -> Effort:
         return Effort(chains=8, warmup=300, draws=4096)
 
-    def _review(self, averages: dict[str, Any], steps: int) -> Review:
+    def _review(self, averages: dict[str, Any], steps: int, problem: Problem) -> Review:
         count = round(averages["divergence_rate"] * steps)
         note = f"{count:,} of {steps:,} NUTS steps diverged."
         trouble = f"{note} The draws may miss part of the posterior. Narrow the priors, or try GammaChain."

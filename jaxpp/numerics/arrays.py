@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 
 def capacity_for(size: int) -> int:
@@ -73,3 +73,34 @@ def cast(tree: Any, dtype: DTypeLike) -> Any:
 def on_device(tree: Any) -> Any:
     """Turn NumPy leaves into JAX arrays, so that pure methods also run outside `jit`."""
     return jax.tree.map(jnp.asarray, tree)
+
+
+def slots(values: Array) -> Array:
+    """Number the entries of a vector."""
+    return jnp.arange(len(values), dtype=jnp.int32)
+
+
+def pick(values: Array, index: Array) -> Array:
+    """Read entries, taking the nearest end for an index out of range."""
+    return values.at[jnp.clip(index, 0, len(values) - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def splice(values: Array, index: Array, change: Array, inserted: ArrayLike = 0) -> Array:
+    """Insert an entry at `index` if `change` is 1, or delete that one if it is -1. The length stays the same."""
+    later, earlier = jnp.pad(values[1:], (0, 1)), jnp.pad(values[:-1], (1, 0))
+    moved = jnp.where(change < 0, later, jnp.where(slots(values) == index, inserted, earlier))
+    return jnp.where((slots(values) < index) | (change == 0), values, moved)
+
+
+def count_below(ordered: Array, x: Array) -> Array:
+    """Count the entries under each `x`, by bisection. `ordered` is padded with infinity to a power of two."""
+    count, stride = jnp.zeros(x.shape, jnp.int32), len(ordered) // 2
+    while stride:
+        probe = ordered.at[count + (stride - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        count, stride = jnp.where(probe < x, count + stride, count), stride // 2
+    return count
+
+
+def pad_for_search(ordered: np.ndarray, smallest: int, fill: float = np.inf) -> np.ndarray:
+    """Pad for `count_below`, on the host."""
+    return pad(ordered, max(smallest, 1 << len(ordered).bit_length()), fill)

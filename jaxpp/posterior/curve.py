@@ -24,7 +24,7 @@ class Curve(View):
 
     def __init__(self, data: Any, draws: Draws) -> None:
         self.data, self.draws, self.line = data, draws, data._timeline
-        self.reach = np.array([0.0, 1.0]) if draws.breaks is None else draws.breaks[[0, -1]]
+        self.reach = draws.model._reach(draws.problem)
         self.reader = LineReader(data, self.reach)
 
     def grid(self) -> tuple[np.ndarray, np.ndarray]:

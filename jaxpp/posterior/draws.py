@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jaxpp.models.base import Model
 from jaxpp.numerics.arrays import cast
 
-_MOST_DRAWS, _POINTS = 2048, 64  # The one shape that queries are compiled for.
+_MOST_DRAWS, _POINTS = 2048, 64  # Queries are padded to these, so that few shapes are compiled.
 
 
 class Draws:
@@ -48,16 +49,20 @@ class Draws:
 
     def parameters(self) -> dict[str, np.ndarray]:
         """Return the learned parameters."""
-        with jax.enable_x64(True):
-            problem = cast(self.problem, np.float64)
-            parts = [
-                _apply(self.model._structure(), "_parameters", False, block, problem) for _, block in self._blocks()
-            ]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=np.float64)[: self.size], *parts)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=np.float64), *self.blocks("_parameters"))
+
+    def blocks(self, method: str) -> Iterator[Any]:
+        """Apply one of the model's pure methods to every draw, and yield the results a block of draws at a time."""
+        problem = cast(self.problem, np.float64)
+        for row, block in self._blocks():
+            with jax.enable_x64(True):
+                result = jax.device_get(_apply(self.model._structure(), method, False, block, problem))
+            yield jax.tree.map(operator.itemgetter(slice(self.size - row)), result)
 
     def _by_points(self, method: str, points: np.ndarray, relative: bool) -> np.ndarray:
         result = np.empty((len(points), self.size))  # Each point's draws lie together, which suits sorting.
-        width, structure = _POINTS if self.size > 1 else _POINTS**2, self.model._structure()
+        width = 1 if len(points) == 1 else _POINTS if self.size > 1 else _POINTS**2
+        structure = self.model._structure()
         with jax.enable_x64(True):
             problem = jax.device_put(cast(self.problem, np.float64))
             for row, block in self._blocks():

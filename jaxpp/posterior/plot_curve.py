@@ -63,7 +63,7 @@ def plot_curve(
     top = max(earlier_top, 1.1 * max(upper[observed].max(), centre[np.repeat(observed, repeats)].max()), 1e-280)
     ax.set(xlim=tuple(data._timeline.label(edges[[0, -1]])), ylim=(-0.045 * top, top))
     _draw_rug(data, ax)
-    _label_axes(data, ax, cumulative)
+    label_axes(data, ax, cumulative)
     handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     ax.legend(handles.values(), handles.keys(), frameon=False, fontsize="small")
     return ax
@@ -83,7 +83,8 @@ def _draw_rug(data: Events, ax: Axes) -> None:
     ax.vlines(data._timeline.label(positions), 0, 0.03, colors, linewidth=0.6, transform=ax.get_xaxis_transform())  # type: ignore[arg-type]
 
 
-def _label_axes(data: Events, ax: Axes, cumulative: bool) -> None:
+def label_axes(data: Events, ax: Axes, cumulative: bool) -> None:
+    """Name the axes, and mark time as the data writes it."""
     period = data.period
     name = "Time" if data._name in ("times", "edges") else plain(data._name)
     unit = data.unit or (name.lower() if name.lower().removesuffix("s") in SECONDS else "unit of time")

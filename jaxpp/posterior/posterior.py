@@ -11,11 +11,13 @@ from jaxpp.models.base import Model
 from jaxpp.models.gamma_process.measure import GammaMeasure
 from jaxpp.models.independent_gamma.law import BinnedLaw
 from jaxpp.posterior.counts import PredictiveCount
+from jaxpp.posterior.curve import Curve
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.evidence import BinEvidence
 from jaxpp.posterior.exact_curve import ExactCurve
 from jaxpp.posterior.measure import MeasureView
 from jaxpp.posterior.process import Process
+from jaxpp.posterior.steps import Steps
 from jaxpp.posterior.summary import Summary, tabulate
 from jaxpp.posterior.view import View
 
@@ -104,6 +106,13 @@ class Posterior:
                 "Only IndependentGamma has `evidence`, with sampler='auto' and a fixed shape and rate."
             )
         return BinEvidence(law)
+
+    @property
+    def steps(self) -> Steps:
+        """For `VoronoiSteps`: the number of cells, realisations, jumps, step lengths and the sampler's reports."""
+        if not isinstance(self._view, Curve) or not hasattr(self._view.draws.model, "_steps"):
+            raise AttributeError("Only a VoronoiSteps fit has `steps`.")
+        return Steps(self._view, self.diagnostics)
 
     def summary(self) -> pd.DataFrame:
         """Tabulate learned hyperparameters, the window's expected count, and the intensity at 16 times.

@@ -1,0 +1,111 @@
+"""The sampler of section 3 of Arjas and Heikkinen: a change of level, a birth or a death.
+
+It multiplies by the Jacobian, as their (3.12) says, where their section 3.1 divides. It also takes the weights of (3.6)
+over the new cell's length. Learned hyperparameters, which the paper has not, get a random walk.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpp.numerics import random
+from jaxpp.numerics.arrays import pick, slots, splice, total
+from jaxpp.numerics.metropolis import accept_or_reject
+from jaxpp.samplers.voronoi import target
+from jaxpp.samplers.voronoi.cells import Pattern, Problem, cells_of, edit
+from jaxpp.samplers.voronoi.target import Info, State
+
+MOVES = ("level", "birth", "death", "hyperparameter")
+WARMUP = 1000
+_MOVES_A_STEP = 16
+_JUMP_RATE, _LEVEL_STEP, _SHARPNESS = 0.45, 1.0, 5.0  # the paper's c, delta and C
+
+
+class _Carry(NamedTuple):
+    pattern: Pattern
+    log_levels: Array
+    free: Array
+    width: Array
+    terms: Array
+
+
+def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
+    """Make a run of the paper's moves. The last of the run is on a hyperparameter, if any is learned."""
+    state, dtype = target.current(state, problem), state.log_levels.dtype
+    cells = cells_of(state.pattern, problem)
+    terms = target.exact_terms(state.pattern, cells, state.log_levels, target.prior_at(state.free, problem), problem)
+    uniforms = random.uniform(key, 4 * _MOVES_A_STEP, dtype).reshape(-1, 4)
+    on_prior = (jnp.arange(_MOVES_A_STEP) == _MOVES_A_STEP - 1) & bool(state.free.size)
+    start = _Carry(state.pattern, state.log_levels, state.free, cells.width, terms)
+    end, (kind, acceptance, bound) = lax.scan(
+        lambda carry, row: _move(*row, carry, problem), start, (uniforms, on_prior)
+    )
+    tried = (kind[:, None] == jnp.arange(len(MOVES), dtype=kind.dtype)[None]).astype(dtype)
+    info = Info(tried.sum(axis=0), acceptance @ tried, bound.sum(), target.is_spiked(end.pattern, problem))
+    return State(end.pattern, end.log_levels, end.free, state.fingerprint), info
+
+
+def _move(uniforms: Array, on_prior: Array, old: _Carry, problem: Problem) -> tuple[_Carry, tuple[Array, Array, Array]]:
+    choice, place, noise, decision = uniforms
+    sites, size, old_prior = old.pattern.sites, old.pattern.size, target.prior_at(old.free, problem)
+    count = size.astype(sites.dtype)
+    birth_chance = _JUMP_RATE * jnp.minimum(1, old_prior.cells / (count + 1))
+    death_chance = jnp.where(size > 1, _JUMP_RATE * jnp.minimum(1, count / old_prior.cells), 0)
+    kind = jnp.select([on_prior, choice < birth_chance, choice < birth_chance + death_chance], [3, 1, 2], 0)
+    birth, change = kind == 1, (kind == 1).astype(jnp.int32) - (kind == 2).astype(jnp.int32)
+    below = total(((slots(sites) < size) & (sites < place)).astype(sites.dtype))
+    index = jnp.where(birth, below, place * count).astype(jnp.int32)
+
+    pattern = edit(old.pattern, splice(sites, index, change, place), index, change, problem)
+    cells = cells_of(pattern, problem)
+    born, birth_ratio = _split(old.log_levels, old.width, cells.width, cells.used, index, noise)
+    merged, death_ratio = _merge(old.log_levels, old.width, cells.width, cells.used, index)
+    nudged = old.log_levels + jnp.where((slots(sites) == index) & (kind == 0), _LEVEL_STEP * (2 * noise - 1), 0)
+    log_levels = jnp.where(cells.used, jnp.where(birth, born, jnp.where(change < 0, merged, nudged)), 0)
+    free = jnp.where(on_prior, target.walk(uniforms, old.free), old.free)
+    prior = target.prior_at(free, problem)
+
+    terms = target.exact_terms(pattern, cells, log_levels, prior, problem)
+    log_ratio = target.change_in(terms, old.terms, index, change) + (prior.log_density - old_prior.log_density)
+    log_ratio += jnp.where(birth, birth_ratio, jnp.where(change < 0, -death_ratio, 0))
+    log_ratio -= change.astype(sites.dtype) * jnp.log(prior.cells)
+    proposed = _Carry(pattern, log_levels, free, cells.width, terms)
+    new, acceptance = accept_or_reject(decision, jnp.where(cells.valid, log_ratio, -jnp.inf), proposed, old)
+    return new, (kind, acceptance, pattern.size > len(sites))
+
+
+def _split(
+    levels: Array, width: Array, new_width: Array, used: Array, index: Array, uniform: Array
+) -> tuple[Array, Array]:
+    """Equations (3.5) to (3.8). Returns the new levels, and the log of the Jacobian over the proposal's density."""
+    levels, width, newborn = (
+        splice(levels, index, jnp.int32(1)),
+        splice(width, index, jnp.int32(1)),
+        slots(levels) == index,
+    )
+    kept = jnp.where(used & ~newborn, new_width / width, 1)
+    noise = jnp.log(uniform / (1 - uniform)) / _SHARPNESS
+    level = total((1 - kept) * width * levels) / pick(new_width, index) + noise
+    return jnp.where(newborn, level, (levels - (1 - kept) * level) / kept), _log_jacobian(kept) - _log_noise_density(
+        noise
+    )
+
+
+def _merge(levels: Array, width: Array, new_width: Array, used: Array, index: Array) -> tuple[Array, Array]:
+    """Equations (3.10) and (3.11). Returns the new levels, and the log ratio of the birth that would undo this."""
+    level, kept = pick(levels, index), jnp.where(used, splice(width, index, jnp.int32(-1)) / new_width, 1)
+    merged = kept * splice(levels, index, jnp.int32(-1)) + (1 - kept) * level
+    noise = level - total((1 - kept) * new_width * merged) / pick(width, index)
+    return merged, _log_jacobian(kept) - _log_noise_density(noise)
+
+
+def _log_jacobian(kept: Array) -> Array:
+    """Equation (3.17), from the share of its length that each cell keeps at a birth."""
+    return -total(jnp.log(kept))
+
+
+def _log_noise_density(noise: Array) -> Array:
+    """Equation (3.7)."""
+    size = _SHARPNESS * jnp.abs(noise)
+    return jnp.log(_SHARPNESS / (1 + jnp.exp(-size)) ** 2) - size
