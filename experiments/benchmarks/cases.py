@@ -8,7 +8,8 @@ import baselines
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.distributions import Exponential
-from scipy.stats import norm
+from scipy.optimize import brentq
+from scipy.stats import lognorm, norm
 
 import jaxpp as pp
 
@@ -31,6 +32,20 @@ class Contender(NamedTuple):
 
 def worst_ess(watched: np.ndarray) -> float:
     return float(effective_sample_size(watched).min())
+
+
+def data_one() -> pp.Events:
+    """Draw from the intensity of Arjas and Heikkinen's Data 1, whose own points are not published."""
+    grid = np.linspace(0, 1, 20_001)
+
+    def bump(origin: float, mode: float, variance: float) -> np.ndarray:
+        square = brentq(lambda s: (mode - origin) ** 2 * np.exp(3 * s) * np.expm1(s) - variance, 1e-6, 10)
+        density = lognorm(square**0.5, origin, (mode - origin) * np.exp(square)).pdf
+        return density(grid) / density(mode)
+
+    shape = bump(1 / 4, 1 / 3, 4) + bump(2 / 3, 5 / 6, 1 / 144)
+    shape[: np.argmax(shape >= shape.max() / 3)] = shape.max() / 3
+    return pp.simulate(lambda t: 500 * np.interp(t, grid, shape / shape.mean()), (0, 1))
 
 
 def load(name: str, folder: Path | None) -> pp.Events:
@@ -73,3 +88,13 @@ def log_gaussian(name: str, bins: int, folder: Path | None) -> dict[str, Contend
     baseline = fitted(data, pp.GammaChain(bins), ["smoothing"], 64, 2000)["fixed"]
     baseline.run(0)  # Compile it.
     return fitted(data, pp.LogGaussian(bins), ["lengthscale", "amplitude"], 8, 1000) | {"baseline": baseline}
+
+
+def voronoi_steps(name: str, draws: int, _: Path | None) -> dict[str, Contender]:
+    data = pp.Events((pp.datasets.coal().times - 1851) / 112, (0, 1)) if name == "coal" else data_one()
+    baselines.library()
+    baseline = Contender(
+        lambda seed: baselines.voronoi_steps(data.times, POSITIONS, 100 * draws, seed=seed),
+        lambda rows: rows[None, 1000:],  # Its first rows are warm-up.
+    )
+    return fitted(data, pp.VoronoiSteps(5, 4, 0.9, 0.05), ["cells"], 64, draws) | {"baseline": baseline}

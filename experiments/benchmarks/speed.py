@@ -22,6 +22,8 @@ AGAINST_C = {
     "GammaChain, coal, 48 bins": ("gamma_chain", "coal", 48),
     "GammaChain, n4000, 200 bins": ("gamma_chain", "n4000", 200),
     "GammaChain, n4000, 1000 bins": ("gamma_chain", "n4000", 1000),
+    "VoronoiSteps, coal": ("voronoi_steps", "coal", 1000),
+    "VoronoiSteps, Data 1": ("voronoi_steps", "data 1", 3000),
 }
 AGAINST_GAMMA_CHAIN = {
     "LogGaussian, coal, 48 bins": ("log_gaussian", "coal", 48),

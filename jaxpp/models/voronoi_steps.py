@@ -113,7 +113,7 @@ class VoronoiSteps(Model):
             "room": np.zeros(capacity),
             "times": pad_for_search(times, 256),
             "events": np.float64(len(times)),
-            "fingerprint": np.int32(zlib.crc32(np.concatenate([knots, running]), zlib.crc32(times)) >> 1),
+            "fingerprint": np.int32(zlib.crc32(np.concatenate([knots, running]).data, zlib.crc32(times.data)) >> 1),
             "average": average,
             "trend": trend,
             "start": np.array([free for _, free in starts if not np.isnan(free)]),
@@ -122,10 +122,10 @@ class VoronoiSteps(Model):
         return Problem(**fields, exposure=exposure, prior=prior, closed=None if data.period is None else ())
 
     def init(self, key: Key, problem: Problem) -> State:
-        return target.init(key, on_device(problem))
+        return target.init(on_device(problem), key)
 
     def step(self, key: Key, state: State, problem: Problem) -> tuple[State, Info]:
-        return self._sampler.step(key, state, on_device(problem))
+        return self._sampler.step(on_device(problem), key, state)
 
     def intensity(self, state: State, problem: Problem, x: Array) -> Array:
         return self._evaluate(on_device(self._keep(None, state, problem)), on_device(problem), jnp.asarray(x))
@@ -164,8 +164,8 @@ class VoronoiSteps(Model):
         if bound and self.capacity is None and capacity < _LARGEST_CAPACITY:
             return Review(facts, retry=problem._replace(room=np.zeros(2 * capacity + 8)))  # type: ignore[arg-type]
         trouble = (
-            f"The capacity of {capacity:,} cells bound {bound:,} times in {steps:,} steps, which cuts off the posterior "
-            "of the number of cells. Raise `capacity`, or leave it unset."
+            f"The capacity of {capacity:,} cells bound {bound:,} times in {steps:,} steps, which cuts off the "
+            "posterior of the number of cells. Raise `capacity`, or leave it unset."
         )
         return Review(facts, trouble=trouble if bound else None)
 
@@ -184,7 +184,8 @@ class VoronoiSteps(Model):
 
     def _steps(self, draw: Draw, problem: Problem) -> tuple[Array, Array]:
         low, high = problem.span
-        edges = edges_of(draw.size, draw.sites, problem.closed is not None)
+        edges = edges_of(draw.size[None], draw.sites[:, None], problem)[:, 0]
+        edges = jnp.where(jnp.arange(len(edges), dtype=jnp.int32) <= draw.size, edges, jnp.inf)
         return low + (high - low) * edges, draw.log_levels - jnp.log(high - low)
 
     def _watch(self, draw: Draw, problem: Problem, x: Array) -> Array:

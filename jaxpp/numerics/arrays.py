@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 
 def capacity_for(size: int) -> int:
@@ -47,7 +47,7 @@ def interpolate(table: Array, position: Array, *, extend: bool = False) -> Array
     row = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, len(table) - 2)
     share = position - row.astype(position.dtype)
     share = share if extend else jnp.clip(share, 0, 1)
-    below, above = (table.at[index].get(mode="promise_in_bounds") for index in (row, row + 1))
+    below, above = look_up(table, row), look_up(table, row + 1)
     return below + share * (above - below)
 
 
@@ -75,28 +75,16 @@ def on_device(tree: Any) -> Any:
     return jax.tree.map(jnp.asarray, tree)
 
 
-def slots(values: Array) -> Array:
-    """Number the entries of a vector."""
-    return jnp.arange(len(values), dtype=jnp.int32)
-
-
-def pick(values: Array, index: Array) -> Array:
-    """Read entries, taking the nearest end for an index out of range."""
-    return values.at[jnp.clip(index, 0, len(values) - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def splice(values: Array, index: Array, change: Array, inserted: ArrayLike = 0) -> Array:
-    """Insert an entry at `index` if `change` is 1, or delete that one if it is -1. The length stays the same."""
-    later, earlier = jnp.pad(values[1:], (0, 1)), jnp.pad(values[:-1], (1, 0))
-    moved = jnp.where(change < 0, later, jnp.where(slots(values) == index, inserted, earlier))
-    return jnp.where((slots(values) < index) | (change == 0), values, moved)
+def look_up(table: Array, index: Array) -> Array:
+    """Read a table at indices that are known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def count_below(ordered: Array, x: Array) -> Array:
     """Count the entries under each `x`, by bisection. `ordered` is padded with infinity to a power of two."""
     count, stride = jnp.zeros(x.shape, jnp.int32), len(ordered) // 2
     while stride:
-        probe = ordered.at[count + (stride - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        probe = look_up(ordered, count + (stride - 1))
         count, stride = jnp.where(probe < x, count + stride, count), stride // 2
     return count
 

@@ -1,23 +1,35 @@
-"""Symmetric tridiagonal matrices. `links[k]` is minus the entry that joins k to k - 1, and `links[0]` is unused."""
+"""Symmetric tridiagonal matrices, with the axes (row, chain). `links[k]` is minus the entry that joins k to k - 1.
 
-import jax.numpy as jnp
+Each loop works in place on one array, which is small enough for XLA to compile it whole.
+"""
+
 from jax import Array, lax
-
-from jaxpp.numerics.arrays import autoregress
 
 
 def pivots(diagonal: Array, links: Array) -> Array:
-    """Eliminate from the last row up, for each matrix in a stack of (..., size). The product is the determinant."""
-    squares = jnp.pad(links[..., 1:] ** 2, [(0, 0)] * (links.ndim - 1) + [(0, 1)])
+    """Eliminate from the last row up. The product of the result is the determinant."""
+    squares = links**2
 
     def eliminate(step: Array, values: Array) -> Array:
-        k = len(values) - 1 - step
-        return values.at[k].set(values[k] - columns[k] / values[k + 1])
+        k = len(values) - step
+        return _set(values, k - 1, _row(values, k - 1) - _row(squares, k) / _row(values, k))
 
-    columns = jnp.moveaxis(squares, -1, 0)
-    return jnp.moveaxis(lax.fori_loop(1, diagonal.shape[-1], eliminate, jnp.moveaxis(diagonal, -1, 0)), 0, -1)
+    return lax.fori_loop(1, len(diagonal), eliminate, diagonal)
 
 
 def eliminate_right_side(coupling: Array, right_side: Array) -> Array:
     """Apply the same elimination to a right side, given `coupling = links / pivots`."""
-    return autoregress(jnp.roll(coupling, -1)[::-1], right_side[::-1])[::-1]
+
+    def eliminate(step: Array, values: Array) -> Array:
+        k = len(values) - step
+        return _set(values, k - 1, _row(values, k - 1) + _row(coupling, k) * _row(values, k))
+
+    return lax.fori_loop(1, len(coupling), eliminate, right_side)
+
+
+def _row(values: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, k, allow_negative_indices=False)
+
+
+def _set(values: Array, k: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(values, row, k, 0, allow_negative_indices=False)

@@ -111,7 +111,12 @@ def test_a_failure_while_writing_leaves_earlier_output(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("model", "stem"),
-    [("independent-gamma", "intensity"), ("log-gaussian", "intensity"), ("gamma-process", "cumulative")],
+    [
+        ("independent-gamma", "intensity"),
+        ("log-gaussian", "intensity"),
+        ("voronoi-steps", "intensity"),
+        ("gamma-process", "cumulative"),
+    ],
 )
 def test_every_model_runs(model, stem):
     assert fit("t\n2024-01-01\n2024-01-03\n2024-01-04\n2024-01-09\n", "--model", model) == 0

@@ -160,10 +160,20 @@ def test_new_hyperparameter_values_do_not_compile(compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("sampler", ["auto", "gibbs"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        pp.GammaChain(),
+        pp.GammaChain(sampler="gibbs"),
+        pp.IndependentGamma(sampler="jump"),
+        pp.LogGaussian(),
+        pp.VoronoiSteps(),
+        pp.VoronoiSteps(sampler="published"),
+    ],
+    ids=repr,
+)
 @pytest.mark.parametrize("period", [None, 3])
-def test_the_loop_lowers_for_cuda(sampler, period):
-    model = pp.GammaChain(sampler=sampler)
+def test_the_loop_lowers_for_cuda(model, period):
     problem, key, numbers = (
         model.prepare(pp.Events(DATA.times, period=period)),
         jax.random.key(0),

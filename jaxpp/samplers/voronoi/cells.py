@@ -1,7 +1,7 @@
 """The cells of a pattern of sites on the unit interval or circle, and the data in them.
 
 The first `size` entries of each padded vector are in use. A state keeps the running event count at every edge, so a
-move searches the events for two edges only.
+move searches the events for two edges only. Shapes below are a chain's; in use, a last axis of chains is added.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.arrays import count_below, interpolate, once, pick, slots, splice, total
+from jaxpp.numerics.arrays import count_below, interpolate, look_up, once
+from jaxpp.numerics.lanes import earlier, extend, pick, slots, splice
 from jaxpp.numerics.priors import Hyperparameter
 
 SMALLEST_GAP = 1e-6  # Sites may come no closer, so that float32 can tell them apart.
@@ -55,76 +56,69 @@ class Cells(NamedTuple):
     events: Array
     exposure: Array
     trend: Array
-    valid: Array  # () whether the sites are in order, inside, and not too close
+    valid: Array  # whether the site is in order, inside and not too close, in a pattern of a possible size
 
 
-def before(values: Array, size: Array) -> Array:
-    """Each entry's predecessor, going round from the first to the last in use."""
-    return jnp.where(slots(values) == 0, pick(values, size - 1), jnp.pad(values[:-1], (1, 0)))
+def before(values: Array, size: Array, problem: Problem) -> Array:
+    """Each entry's predecessor. On a circle, the first has the last in use."""
+    return (
+        earlier(values)
+        if problem.closed is None
+        else jnp.where(slots(values) == 0, pick(values, size - 1), earlier(values))
+    )
 
 
-def neighbours(size: Array, sites: Array, index: Array, closed: bool) -> tuple[Array, Array]:
-    """The sites on either side of the edges at `index`. Past an end they wrap, or on a line mirror the end site."""
-    first, last = sites[0], pick(sites, size - 1)
-    left = jnp.where(index <= 0, last - 1 if closed else -first, pick(sites, index - 1))
-    return left, jnp.where(index >= size, first + 1 if closed else 2 - last, pick(sites, index))
+def beside_edges(size: Array, sites: Array, problem: Problem) -> tuple[Array, Array]:
+    """The sites on either side of every edge. Past an end they wrap, or on a line mirror the end site."""
+    left, right = extend(sites, 1, 0), extend(sites, 0, 1)
+    low, high = (-right, 2 - left) if problem.closed is None else (pick(sites, size - 1) - 1, sites[0] + 1)
+    return jnp.where(slots(left) == 0, low, left), jnp.where(slots(left) >= size, high, right)
 
 
-def all_neighbours(size: Array, sites: Array, closed: bool) -> tuple[Array, Array]:
-    """`neighbours` for every edge, without gathering."""
-    index, first, last = jnp.arange(len(sites) + 1, dtype=jnp.int32), sites[0], pick(sites, size - 1)
-    left = jnp.where(index == 0, last - 1 if closed else -first, jnp.pad(sites, (1, 0)))
-    return left, jnp.where(index >= size, first + 1 if closed else 2 - last, jnp.pad(sites, (0, 1)))
-
-
-def edges_of(size: Array, sites: Array, closed: bool) -> Array:
-    """Return the (capacity + 1,) edges, padded with infinity. On a circle the last is the first plus 1."""
-    left, right = all_neighbours(size, sites, closed)
-    return jnp.where(slots(left) <= size, (left + right) / 2, jnp.inf)
+def edges_of(size: Array, sites: Array, problem: Problem) -> Array:
+    """Return the capacity + 1 edges. On a circle the last in use is the first plus 1."""
+    left, right = beside_edges(size, sites, problem)
+    return (left + right) / 2
 
 
 def tally(size: Array, sites: Array, problem: Problem) -> Pattern:
     """Search the data for every edge."""
-    left, right = all_neighbours(size, sites, problem.closed is not None)
-    return Pattern(size, sites, *_running_totals((left + right) / 2, slots(left), size, problem))
+    edges = edges_of(size, sites, problem)
+    return Pattern(size, sites, *_running_totals(edges, slots(edges), size, problem))
 
 
 def edit(pattern: Pattern, sites: Array, index: Array, change: Array, problem: Problem) -> Pattern:
     """Take on `sites`, which number `change` more, and whose edges differ only at `index` and the one after."""
-    size, closed = pattern.size + change, problem.closed is not None
-    pair = jnp.minimum(index + jnp.arange(2, dtype=jnp.int32), size)
-    left, right = neighbours(size, sites, pair, closed)
-    found = _running_totals((left + right) / 2, pair, size, problem)
-    whole = (problem.events, problem.exposure.running[-1] if isinstance(problem.exposure, Exposure) else None)
+    size = pattern.size + change
+    pair = jnp.minimum(index + jnp.arange(2, dtype=jnp.int32)[:, None], size)
+    events, exposure = _running_totals(pick(edges_of(size, sites, problem), pair), pair, size, problem)
 
-    def update(old: Array, new: Array, turn: Array | None) -> Array:
+    def update(old: Array, new: Array, whole: Array) -> Array:
         values, number = splice(old, index, change), slots(old)
-        if closed:  # The first and the last edge are one.
-            values = jnp.where((number == size) & (pair[0] == 0), new[0] + turn, values)
-            values = jnp.where((number == 0) & (pair[1] == size), new[1] - turn, values)
+        if problem.closed is not None:  # The first and the last edge are one.
+            values = jnp.where((number == size) & (pair[0] == 0), new[0] + whole, values)
+            values = jnp.where((number == 0) & (pair[1] == size), new[1] - whole, values)
         return once(jnp.where(number == pair[0], new[0], jnp.where(number == pair[1], new[1], values)))
 
-    kept = (
-        None if old is None else update(old, new, turn)
-        for old, new, turn in zip(pattern[2:], found, whole, strict=True)
-    )
-    return Pattern(size, sites, *kept)  # type: ignore[arg-type]
+    if isinstance(problem.exposure, Exposure) and pattern.exposure is not None and exposure is not None:
+        exposure = update(pattern.exposure, exposure, problem.exposure.running[-1])
+    return Pattern(size, sites, update(pattern.events, events, problem.events), exposure)
 
 
 def cells_of(pattern: Pattern, problem: Problem) -> Cells:
     """Measure the cells."""
-    size, sites, closed = pattern.size, pattern.sites, problem.closed is not None
-    left, right = all_neighbours(size, sites, closed)
+    size, sites = pattern.size, pattern.sites
+    left, right = beside_edges(size, sites, problem)
     half_gap, used = once((right - left) / 2), slots(sites) < size
     width = jnp.where(used, half_gap[:-1] + half_gap[1:], 1)
     fits = (jnp.minimum(half_gap[:-1], half_gap[1:]) > SMALLEST_GAP / 2) & (sites >= 0) & (sites < 1)
-    valid = (total((used & ~fits).astype(sites.dtype)) == 0) & (size >= 1) & (size <= len(sites))
-    events = jnp.where(used, jnp.diff(pattern.events), 0)
-    exposure = problem.exposure * width if pattern.exposure is None else jnp.diff(pattern.exposure)
+    valid = (fits | ~used) & (size >= 1) & (size <= len(sites))
+    events = jnp.where(used, jnp.diff(pattern.events, axis=0), 0)
+    exposure = jnp.asarray(problem.exposure) * width if pattern.exposure is None else jnp.diff(pattern.exposure, axis=0)
     # Rounding must not leave an event in a cell without exposure.
     exposure = jnp.where(used, jnp.maximum(exposure, jnp.minimum(events, 1) * 1e-9), 0)
     trend = interpolate(problem.trend, sites * (len(problem.trend) - 1)) if problem.trend.ndim else problem.trend
-    link = jnp.where(used & (closed | (slots(sites) > 0)), half_gap[:-1], 0)
+    link = jnp.where(used & ((problem.closed is not None) | (slots(sites) > 0)), half_gap[:-1], 0)
     return Cells(used, width, link, events, exposure, trend, valid)
 
 
@@ -138,6 +132,7 @@ def _running_totals(edges: Array, index: Array, size: Array, problem: Problem) -
     events = once(count_below(problem.times, edges).astype(edges.dtype) + turns * problem.events)
     if not isinstance(problem.exposure, Exposure):
         return events, None
-    (knots, running, heights), inside = problem.exposure, jnp.clip(edges, 0, 1)
-    step = count_below(knots, inside) - 1
-    return events, once(pick(running, step) + pick(heights, step) * (inside - pick(knots, step)) + turns * running[-1])
+    inside = jnp.clip(edges, 0, 1)
+    step = jnp.maximum(count_below(problem.exposure.knots, inside) - 1, 0)
+    knot, running, height = (look_up(column, step) for column in problem.exposure)
+    return events, once(running + height * (inside - knot) + turns * problem.exposure.running[-1])

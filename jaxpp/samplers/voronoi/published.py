@@ -4,13 +4,15 @@ It multiplies by the Jacobian, as their (3.12) says, where their section 3.1 div
 over the new cell's length. Learned hyperparameters, which the paper has not, get a random walk.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpp.numerics import random
-from jaxpp.numerics.arrays import pick, slots, splice, total
+from jaxpp.numerics import lanes, random
+from jaxpp.numerics.arrays import once
+from jaxpp.numerics.lanes import pick, slots, splice, total
 from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.samplers.voronoi import target
 from jaxpp.samplers.voronoi.cells import Pattern, Problem, cells_of, edit
@@ -30,48 +32,49 @@ class _Carry(NamedTuple):
     terms: Array
 
 
-def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
+@lanes.across_lanes
+def step(problem: Problem, key: random.Key, state: State) -> tuple[State, Info]:
     """Make a run of the paper's moves. The last of the run is on a hyperparameter, if any is learned."""
-    state, dtype = target.current(state, problem), state.log_levels.dtype
-    cells = cells_of(state.pattern, problem)
-    terms = target.exact_terms(state.pattern, cells, state.log_levels, target.prior_at(state.free, problem), problem)
-    uniforms = random.uniform(key, 4 * _MOVES_A_STEP, dtype).reshape(-1, 4)
-    on_prior = (jnp.arange(_MOVES_A_STEP) == _MOVES_A_STEP - 1) & bool(state.free.size)
+    state = target.current(state, problem)
+    cells, prior = cells_of(state.pattern, problem), target.prior_at(state.free, problem)
+    terms = target.log_terms(cells, state.pattern.size, state.log_levels, prior, problem)
+    uniforms = lanes.uniform(key, 4 * _MOVES_A_STEP, terms.dtype).reshape(_MOVES_A_STEP, 4, -1)
+    on_prior = (jnp.arange(_MOVES_A_STEP) == _MOVES_A_STEP - 1) & bool(len(state.free))
     start = _Carry(state.pattern, state.log_levels, state.free, cells.width, terms)
-    end, (kind, acceptance, bound) = lax.scan(
-        lambda carry, row: _move(*row, carry, problem), start, (uniforms, on_prior)
-    )
-    tried = (kind[:, None] == jnp.arange(len(MOVES), dtype=kind.dtype)[None]).astype(dtype)
-    info = Info(tried.sum(axis=0), acceptance @ tried, bound.sum(), target.is_spiked(end.pattern, problem))
+    end, log = lax.scan(functools.partial(_move, problem), start, (uniforms, on_prior))
+    info = target.report(log[0], MOVES, log[1], log[2], end.pattern, problem)
     return State(end.pattern, end.log_levels, end.free, state.fingerprint), info
 
 
-def _move(uniforms: Array, on_prior: Array, old: _Carry, problem: Problem) -> tuple[_Carry, tuple[Array, Array, Array]]:
+def _move(problem: Problem, old: _Carry, row: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, ...]]:
+    uniforms, on_prior = row
     choice, place, noise, decision = uniforms
     sites, size, old_prior = old.pattern.sites, old.pattern.size, target.prior_at(old.free, problem)
     count = size.astype(sites.dtype)
     birth_chance = _JUMP_RATE * jnp.minimum(1, old_prior.cells / (count + 1))
     death_chance = jnp.where(size > 1, _JUMP_RATE * jnp.minimum(1, count / old_prior.cells), 0)
-    kind = jnp.select([on_prior, choice < birth_chance, choice < birth_chance + death_chance], [3, 1, 2], 0)
+    kind = jnp.where(
+        on_prior, 3, jnp.where(choice < birth_chance, 1, jnp.where(choice < birth_chance + death_chance, 2, 0))
+    )
     birth, change = kind == 1, (kind == 1).astype(jnp.int32) - (kind == 2).astype(jnp.int32)
-    below = total(((slots(sites) < size) & (sites < place)).astype(sites.dtype))
+    below = ((slots(sites) < size) & (sites < place)).astype(sites.dtype).sum(axis=0)
     index = jnp.where(birth, below, place * count).astype(jnp.int32)
 
-    pattern = edit(old.pattern, splice(sites, index, change, place), index, change, problem)
+    pattern = edit(old.pattern, once(splice(sites, index, change, place)), index, change, problem)
     cells = cells_of(pattern, problem)
     born, birth_ratio = _split(old.log_levels, old.width, cells.width, cells.used, index, noise)
     merged, death_ratio = _merge(old.log_levels, old.width, cells.width, cells.used, index)
     nudged = old.log_levels + jnp.where((slots(sites) == index) & (kind == 0), _LEVEL_STEP * (2 * noise - 1), 0)
-    log_levels = jnp.where(cells.used, jnp.where(birth, born, jnp.where(change < 0, merged, nudged)), 0)
+    log_levels = once(jnp.where(cells.used, jnp.where(birth, born, jnp.where(change < 0, merged, nudged)), 0))
     free = jnp.where(on_prior, target.walk(uniforms, old.free), old.free)
     prior = target.prior_at(free, problem)
 
-    terms = target.exact_terms(pattern, cells, log_levels, prior, problem)
+    terms = once(target.log_terms(cells, pattern.size, log_levels, prior, problem))
     log_ratio = target.change_in(terms, old.terms, index, change) + (prior.log_density - old_prior.log_density)
     log_ratio += jnp.where(birth, birth_ratio, jnp.where(change < 0, -death_ratio, 0))
     log_ratio -= change.astype(sites.dtype) * jnp.log(prior.cells)
     proposed = _Carry(pattern, log_levels, free, cells.width, terms)
-    new, acceptance = accept_or_reject(decision, jnp.where(cells.valid, log_ratio, -jnp.inf), proposed, old)
+    new, acceptance = accept_or_reject(decision, log_ratio, proposed, old)
     return new, (kind, acceptance, pattern.size > len(sites))
 
 
@@ -80,8 +83,8 @@ def _split(
 ) -> tuple[Array, Array]:
     """Equations (3.5) to (3.8). Returns the new levels, and the log of the Jacobian over the proposal's density."""
     levels, width, newborn = (
-        splice(levels, index, jnp.int32(1)),
-        splice(width, index, jnp.int32(1)),
+        splice(levels, index, 1),
+        splice(width, index, 1),
         slots(levels) == index,
     )
     kept = jnp.where(used & ~newborn, new_width / width, 1)
@@ -94,8 +97,8 @@ def _split(
 
 def _merge(levels: Array, width: Array, new_width: Array, used: Array, index: Array) -> tuple[Array, Array]:
     """Equations (3.10) and (3.11). Returns the new levels, and the log ratio of the birth that would undo this."""
-    level, kept = pick(levels, index), jnp.where(used, splice(width, index, jnp.int32(-1)) / new_width, 1)
-    merged = kept * splice(levels, index, jnp.int32(-1)) + (1 - kept) * level
+    level, kept = pick(levels, index), jnp.where(used, splice(width, index, -1) / new_width, 1)
+    merged = kept * splice(levels, index, -1) + (1 - kept) * level
     noise = level - total((1 - kept) * new_width * merged) / pick(width, index)
     return merged, _log_jacobian(kept) - _log_noise_density(noise)
 
