@@ -113,8 +113,7 @@ def evidence_rate(shape: float, counts: np.ndarray, exposure: np.ndarray) -> flo
 
 def value_at(values: Array, edges: Array, bins: Array, x: Array) -> Array:
     """Evaluate a step function. Bins are closed on the left, and the last on both sides."""
-    method = "compare_all" if x.size * edges.size < 1 << 17 else "scan"
-    index = jnp.searchsorted(edges, x + TOLERANCE, side="right", method=method).astype(bins.dtype) - 1
+    index = jnp.searchsorted(edges, x + TOLERANCE, side="right", method="scan_unrolled").astype(bins.dtype) - 1
     return values[jnp.clip(index, 0, bins - 1)]
 
 

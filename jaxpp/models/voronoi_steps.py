@@ -98,12 +98,12 @@ class VoronoiSteps(Model):
         if callable(mean) and not is_learned(mean):
             places = line.label(np.linspace(low, high, _TREND_POINTS))
             mean, trend = 0.0, log_length + evaluate(mean, places, "mean", signed=True)
-        typical = max(5, len(times) ** (1 / 3))
-        cells = ShiftedLogNormal(np.log(typical), 0.75) if self.cells is None else self.cells
+        many = max(5, len(times) ** (1 / 3))
+        cells = ShiftedLogNormal(np.log(many), 0.75) if self.cells is None else self.cells
         variance = ShiftedLogNormal(np.log(0.05), 1.25) if self.variance is None else self.variance
         prior = (cells, mean, self.dependence, variance)
         starts = [
-            starting_point(cells, typical),
+            starting_point(cells, many),
             starting_point(mean, np.log(average) - log_length, signed=True),
             starting_point(self.dependence, 0.9),
             starting_point(variance, 0.05),
@@ -114,7 +114,9 @@ class VoronoiSteps(Model):
             "times": pad_for_search(times, 256),
             "events": np.float64(len(times)),
             "fingerprint": np.int32(zlib.crc32(np.concatenate([knots, running]).data, zlib.crc32(times.data)) >> 1),
-            "average": average,
+            "typical": _typical_rate(
+                len(times), running[-1], starts[1][0] + np.mean(trend), (1 - starts[2][0]) / starts[3][0]
+            ),
             "trend": trend,
             "start": np.array([free for _, free in starts if not np.isnan(free)]),
             "span": np.array([low, high]),
@@ -211,3 +213,11 @@ def _capacity(cells: float, events: int) -> int:
     wanted = cells + 5 * cells**0.5 + 1.2 * events ** (1 / 3)
     step = 8 if wanted <= 48 else 24
     return step * int(np.ceil(wanted / step))
+
+
+def _typical_rate(events: int, exposure: float, mean: float, precision: float) -> float:
+    """Return the mode of one constant level, within what float32 can hold beside the data's own rate."""
+    from scipy.special import wrightomega
+
+    fitted = precision * wrightomega(events / precision + mean + np.log(exposure / precision))
+    return float(np.clip(fitted, 1e-20, 1e20) / exposure)

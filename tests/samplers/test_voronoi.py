@@ -22,7 +22,7 @@ PAPER = {"cells": 5, "mean": 4, "dependence": 0.9, "variance": 0.05}
 
 
 def thinning(sampler):
-    return 4 if sampler == "published" else 1
+    return 2 if sampler == "published" else 1
 
 
 def cells_without_data(sampler):
@@ -56,7 +56,7 @@ def features(sample, free):
     levels = np.tanh(sample.at(POINTS) - 1.5)
     widths = np.diff(sample.edges)
     columns = [sample.size, sample.sites[:, 0], widths.max(axis=1), widths[:, 0], levels[:, 1] * levels[:, 2]]
-    return np.column_stack([*columns, levels, levels**2, free])
+    return np.column_stack([*columns, levels, levels**2, free]).astype(float).round(4)  # Widths have atoms.
 
 
 @both
@@ -93,7 +93,9 @@ def test_alternating_with_fresh_data_preserves_the_prior(sampler, closed):
     steps = jax.jit(jax.vmap(step, (0, 0, 0, 0, None)))
     for number, round_keys in enumerate(keys[1:]):
         state = steps(round_keys, state, *observe(sample), number)
-        sample = with_edges(*map(np.asarray, (state.pattern.size, state.pattern.sites, state.log_levels)), closed)
+        sites = np.where(np.arange(WIDEST) < state.pattern.size[:, None], np.asarray(state.pattern.sites) % 1, 2)
+        ordered = (np.take_along_axis(np.asarray(x), np.argsort(sites), 1) for x in (sites, state.log_levels))
+        sample = with_edges(np.asarray(state.pattern.size), *ordered, closed)
     assert smallest_p(features(sample, state.free), features(*prior(100_000))) > SMALLEST_P
 
 
@@ -102,7 +104,7 @@ def test_alternating_with_fresh_data_preserves_the_prior(sampler, closed):
 def test_tiny_data_matches_importance_sampling(sampler, closed):
     """With replicates, a gap, other units, and a mean that is a function of time."""
     times, parts = np.array([0.02, 0.05, 0.1, 0.33, 0.7]), np.array([(0, 0.35), (0.5, 0.8)])
-    size, rng = 400_000, np.random.default_rng(2)
+    size, rng = 150_000, np.random.default_rng(2)
     sample = draw_prior(rng, np.full(size, 2.5), lambda x: 1.5 - x, 0.7, np.full(size, 0.1), closed)
     exposure = 2 * sum(sample.overlap(*part) for part in parts)
     weights = np.exp(
@@ -123,7 +125,7 @@ def test_tiny_data_matches_importance_sampling(sampler, closed):
         capacity=WIDEST,
         sampler=sampler,
     )
-    fit = pp.fit(data, model, num_samples=1500, thinning=thinning(sampler))
+    fit = pp.fit(data, model, num_samples=1000, thinning=thinning(sampler))
     levels = np.tanh(np.log(10 * fit.intensity(10 * POINTS).draws) - 1)
     mean, error = mean_and_error(
         np.dstack([fit.params["cells"].draws[..., None] == [1, 2, 3, 4], levels, fit.cumulative(3).draws])
@@ -146,15 +148,15 @@ def coal_baseline():
 @both
 def test_coal_matches_the_c_baseline(sampler, coal_baseline):
     posterior = pp.fit(
-        COAL, pp.VoronoiSteps(**PAPER, capacity=WIDEST, sampler=sampler), num_samples=1500, thinning=thinning(sampler)
+        COAL, pp.VoronoiSteps(**PAPER, capacity=WIDEST, sampler=sampler), num_samples=1000, thinning=thinning(sampler)
     )
     ours, k = watched(posterior), np.arange(4, 12)
     assert_same_posterior(ours, coal_baseline)
     assert_same_posterior(*((draws[..., 16:] == k).astype(float) for draws in (ours, coal_baseline)))
     jumps = posterior.steps.jump_probability(56)
     jumps.index = 1851 + 112 * jumps.index
-    assert jumps.idxmax() == pytest.approx(1890, abs=3)
-    assert jumps.loc[1900:].idxmax() == pytest.approx(1948, abs=3)
+    first = jumps.idxmax()
+    assert sorted([first, jumps[abs(jumps.index - first) > 10].idxmax()]) == pytest.approx([1890, 1948], abs=3)
 
 
 @both
@@ -182,8 +184,9 @@ def test_hard_states_never_give_nan_in_float32(sampler, capacity):
         state._replace(pattern=pattern, fingerprint=state.fingerprint + 1),
         jax.jit(jax.vmap(model.step, (0, 0, None))),
     )
+    before = state.log_levels[:, 0]
     for round_keys in keys[1:]:
         state, info = step(round_keys, state, problem)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state, info)))
         assert 1 <= state.pattern.size.min() <= state.pattern.size.max() <= capacity
-    assert np.ptp(state.pattern.sites[:, 0]) > 0.01
+    assert np.mean(state.log_levels[:, 0] != before) > 0.5

@@ -6,6 +6,7 @@ move searches the events for two edges only. Shapes below are a chain's; in use,
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
     events: Array  # ()
     exposure: Exposure | Array  # a number, if it is constant over the domain
     fingerprint: Array  # () tells whether a state's counts are of this data
-    average: Array  # () the data's mean intensity
+    typical: Array  # () the constant intensity that data and prior would agree on
     prior: tuple[Hyperparameter, ...]  # cells, mean, dependence, variance
     trend: Array  # () or (points,): added to the mean; a vector is a function on an even grid
     start: Array  # (learned,) unconstrained
@@ -45,6 +46,7 @@ class Pattern(NamedTuple):
     sites: Array  # (capacity,) xi, increasing
     events: Array  # (capacity + 1,) before each edge
     exposure: Array | None  # (capacity + 1,) before each edge, unless exposure is constant
+    origin: Array  # () sites lie from here to 1 further; 0 on a line
 
 
 class Cells(NamedTuple):
@@ -81,28 +83,41 @@ def edges_of(size: Array, sites: Array, problem: Problem) -> Array:
     return (left + right) / 2
 
 
-def tally(size: Array, sites: Array, problem: Problem) -> Pattern:
+def tally(size: Array, sites: Array, origin: Array, problem: Problem) -> Pattern:
     """Search the data for every edge."""
     edges = edges_of(size, sites, problem)
-    return Pattern(size, sites, *_running_totals(edges, slots(edges), size, problem))
+    return Pattern(size, sites, *_running_totals(edges, slots(edges), size, problem), origin)
 
 
 def edit(pattern: Pattern, sites: Array, index: Array, change: Array, problem: Problem) -> Pattern:
-    """Take on `sites`, which number `change` more, and whose edges differ only at `index` and the one after."""
-    size = pattern.size + change
-    pair = jnp.minimum(index + jnp.arange(2, dtype=jnp.int32)[:, None], size)
-    events, exposure = _running_totals(pick(edges_of(size, sites, problem), pair), pair, size, problem)
+    """Take on `sites`, which number `change` more.
 
-    def update(old: Array, new: Array, whole: Array) -> Array:
-        values, number = splice(old, index, change), slots(old)
-        if problem.closed is not None:  # The first and the last edge are one.
-            values = jnp.where((number == size) & (pair[0] == 0), new[0] + whole, values)
-            values = jnp.where((number == 0) & (pair[1] == size), new[1] - whole, values)
-        return once(jnp.where(number == pair[0], new[0], jnp.where(number == pair[1], new[1], values)))
+    Only the edges at `index` and the one after may differ, and on a circle the one that closes it.
+    """
+    size, closed = pattern.size + change, problem.closed is not None
+    moved = jnp.stack([index, jnp.minimum(index + 1, size), *[jnp.zeros_like(index)] * closed])
+    found = _running_totals(pick(edges_of(size, sites, problem), moved), moved, size, problem)
 
-    if isinstance(problem.exposure, Exposure) and pattern.exposure is not None and exposure is not None:
-        exposure = update(pattern.exposure, exposure, problem.exposure.running[-1])
-    return Pattern(size, sites, update(pattern.events, events, problem.events), exposure)
+    def update(old: Array, whole: Array, new: Array) -> Array:
+        number = slots(old)
+        values = jnp.where(
+            number == moved[0], new[0], jnp.where(number == moved[1], new[1], splice(old, index, change))
+        )
+        return once(
+            jnp.where(number == 0, new[2], jnp.where(number == size, new[2] + whole, values)) if closed else values
+        )
+
+    return Pattern(size, sites, *jax.tree.map(update, pattern[2:4], _wholes(problem), found), pattern.origin)  # type: ignore[call-arg]
+
+
+def recut(pattern: Pattern, origin: Array, problem: Problem) -> tuple[Pattern, Array]:
+    """Number a circle's cells from another origin. Also returns the old slot of each new one."""
+    turns = -jnp.floor(pattern.sites - origin)
+    first = jnp.argmin(jnp.where(slots(turns) < pattern.size, pattern.sites + turns, jnp.inf), axis=0).astype(jnp.int32)
+    laps, source = jnp.divmod(slots(pattern.events) + first, pattern.size)
+    laps = laps.astype(turns.dtype) + pick(turns, first)
+    totals = jax.tree.map(lambda old, whole: pick(old, source) + laps * whole, pattern[2:4], _wholes(problem))
+    return Pattern(pattern.size, (pick(pattern.sites, source) + laps)[:-1], *totals, origin), source[:-1]  # type: ignore[call-arg]
 
 
 def cells_of(pattern: Pattern, problem: Problem) -> Cells:
@@ -111,15 +126,21 @@ def cells_of(pattern: Pattern, problem: Problem) -> Cells:
     left, right = beside_edges(size, sites, problem)
     half_gap, used = once((right - left) / 2), slots(sites) < size
     width = jnp.where(used, half_gap[:-1] + half_gap[1:], 1)
-    fits = (jnp.minimum(half_gap[:-1], half_gap[1:]) > SMALLEST_GAP / 2) & (sites >= 0) & (sites < 1)
+    fits = (jnp.minimum(half_gap[:-1], half_gap[1:]) > SMALLEST_GAP / 2) & (sites >= pattern.origin)
+    fits &= sites <= pattern.origin + 1
     valid = (fits | ~used) & (size >= 1) & (size <= len(sites))
     events = jnp.where(used, jnp.diff(pattern.events, axis=0), 0)
     exposure = jnp.asarray(problem.exposure) * width if pattern.exposure is None else jnp.diff(pattern.exposure, axis=0)
     # Rounding must not leave an event in a cell without exposure.
     exposure = jnp.where(used, jnp.maximum(exposure, jnp.minimum(events, 1) * 1e-9), 0)
-    trend = interpolate(problem.trend, sites * (len(problem.trend) - 1)) if problem.trend.ndim else problem.trend
+    trend = interpolate(problem.trend, sites % 1 * (len(problem.trend) - 1)) if problem.trend.ndim else problem.trend
     link = jnp.where(used & ((problem.closed is not None) | (slots(sites) > 0)), half_gap[:-1], 0)
     return Cells(used, width, link, events, exposure, trend, valid)
+
+
+def _wholes(problem: Problem) -> tuple[Array, Array | None]:
+    """The events and the exposure of one turn."""
+    return problem.events, problem.exposure.running[-1] if isinstance(problem.exposure, Exposure) else None
 
 
 def _running_totals(edges: Array, index: Array, size: Array, problem: Problem) -> tuple[Array, Array | None]:

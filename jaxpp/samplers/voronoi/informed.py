@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from jaxpp.numerics import lanes, random
 from jaxpp.numerics.arrays import autoregress, once
-from jaxpp.numerics.lanes import earlier, slots, splice
+from jaxpp.numerics.lanes import earlier, pick, slots, splice
 from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.numerics.tridiagonal import eliminate_right_side, pivots
 from jaxpp.samplers.voronoi import proposals, target
-from jaxpp.samplers.voronoi.cells import Pattern, Problem, cells_of, edit
+from jaxpp.samplers.voronoi.cells import Pattern, Problem, cells_of, edit, recut
 from jaxpp.samplers.voronoi.proposals import Proposal
 from jaxpp.samplers.voronoi.target import Info, State
 
@@ -44,17 +44,19 @@ class _Weighed(NamedTuple):
 def step(problem: Problem, key: random.Key, state: State) -> tuple[State, Info]:
     """Whiten the levels, then run through moves on the sites, the hyperparameters and the levels."""
     state = target.current(state, problem)
-    on_circle = {} if problem.closed is None else {_EDGE: _SHIFT, _SPLIT: _JUMP}
-    on_sites, on_prior = [on_circle.get(kind, kind) for kind in _ROUND], [_PRIOR] * 2 * len(state.free)
-    kinds, capacity = np.array([_ENTER, *on_sites, *on_prior, _LEVELS], np.int32), len(state.log_levels)
+    kinds = np.array([_ENTER, *_ROUND, *[_PRIOR] * 2 * len(state.free), _LEVELS], np.int32)
+    capacity = len(state.log_levels)
     uniforms = lanes.uniform(key, 6 * len(kinds) + 2 * capacity, state.log_levels.dtype)
     for_levels, for_moves = uniforms[: 2 * capacity], uniforms[2 * capacity :].reshape(len(kinds), 6, -1)
+    if problem.closed is not None:  # Cut the circle somewhere new, so that no place is always at an end.
+        pattern, source = recut(state.pattern, for_moves[0, 1] - 0.5, problem)
+        state = state._replace(pattern=pattern, log_levels=pick(state.log_levels, source))
     zeros = jnp.zeros_like(state.log_levels)
     start = _Weighed(state.pattern, state.free, zeros, state.log_levels, zeros, zeros[0])
     direction = jnp.where(for_moves[0, 0] < 0.5, 1, -1).astype(jnp.int32)
     move = functools.partial(_move, problem, for_levels)
     (end, _), (change, acceptance, bound) = lax.scan(move, (start, direction), (kinds, for_moves))
-    moves = np.array(_REPORTED_AS, np.int32)[kinds, None] + change
+    moves = jnp.asarray(np.array(_REPORTED_AS, np.int32)[kinds, None]) + change
     info = target.report(moves, MOVES, acceptance, bound, end.pattern, problem)
     return State(end.pattern, end.log_levels, end.free, state.fingerprint), info
 
@@ -87,7 +89,7 @@ def _move(
         ),
     ]
     # A kind past the last branch takes that one.
-    (sites, slot, change, log_ratio), white, free = lax.switch(kind, branches[: 6 if problem.closed is None else 5])
+    (sites, slot, change, log_ratio), white, free = lax.switch(kind, branches)
     pattern = edit(old.pattern, sites, slot, change, problem)
     new = _weigh(pattern, free, white, old.log_levels, kind == _ENTER, problem)
     log_ratio += target.change_in(new.weights, old.weights, slot, change) + (new.log_prior - old.log_prior)
@@ -113,7 +115,7 @@ def _weigh(pattern: Pattern, free: Array, white: Array, given: Array, entering: 
 
     # Expand each cell's likelihood about its own rate, shrunk as far as the prior would shrink it alone.
     firmness = cells.width * (jnp.sqrt(1 - prior.dependence**2) / prior.variance)
-    rate = (cells.events + firmness) / (cells.exposure + firmness / problem.average)
+    rate = (cells.events + firmness) / (cells.exposure + firmness / problem.typical)
     fitted = cells.exposure * rate
     skew = fitted / (2 * (fitted + firmness))
     pull = jnp.where(cells.used, fitted * (jnp.log(rate) - mean) + (cells.events - fitted) - skew, 0)

@@ -27,9 +27,14 @@ def stay(pattern: Pattern) -> Proposal:
 
 def birth_or_death(uniforms: Array, pattern: Pattern, change: Array) -> Proposal:
     """Add a site anywhere, or remove one."""
-    sites, count, birth, place = pattern.sites, pattern.size.astype(uniforms.dtype), change > 0, uniforms[1]
+    sites, count, birth, place = (
+        pattern.sites,
+        pattern.size.astype(uniforms.dtype),
+        change > 0,
+        pattern.origin + uniforms[1],
+    )
     below = ((slots(sites) < pattern.size) & (sites < place)).astype(sites.dtype).sum(axis=0)
-    slot = jnp.where(birth, below, place * count).astype(jnp.int32)
+    slot = jnp.where(birth, below, uniforms[1] * count).astype(jnp.int32)
     return Proposal(splice(sites, slot, change, place), slot, change, jnp.log(jnp.where(birth, 1 / (count + 1), count)))
 
 
@@ -44,12 +49,13 @@ def shift_site(uniforms: Array, pattern: Pattern, problem: Problem) -> Proposal:
 
 
 def redraw_edge(uniforms: Array, pattern: Pattern, change: Array, problem: Problem) -> Proposal:
-    """Split a cell, merge two, or move the edge between two, and leave every other edge in place. For a line only.
+    """Split a cell, merge two, or move the edge between two, and leave every other edge in place.
 
     Moving a site moves two edges, so an edge that the data pins down also pins its sites' neighbours. But sites can
     zigzag, each moving against the last, with no edge moving. The sites on the left of the chosen cells do so as one
     chain and those on the right as another, which gives a range to the site at each chain's inner end. Two new sites
-    are drawn from the two ranges, or one from their overlap.
+    are drawn from the two ranges, or one from their overlap. On a circle the chains end at the origin, and the edge
+    there gives way.
     """
     sites, size, number, splitting = pattern.sites, pattern.size, slots(pattern.sites), change > 0
     choices = jnp.where(splitting, size, size - 1)
@@ -57,7 +63,10 @@ def redraw_edge(uniforms: Array, pattern: Pattern, change: Array, problem: Probl
     last = jnp.where(splitting, first, first + 1)
 
     # How far each site can go down and up within its cell. The chosen cells count as one.
-    edges = once(edges_of(size, sites, problem))
+    edges = edges_of(size, sites, problem)
+    edges = once(
+        jnp.where(slots(edges) == 0, pattern.origin, jnp.where(slots(edges) >= size, pattern.origin + 1, edges))
+    )
     down = once(sites - jnp.where(number == last, pick(edges, first), edges[:-1]))
     up = once(jnp.where(number == first, pick(edges, last + 1), edges[1:]) - sites)
 

@@ -57,11 +57,11 @@ def init(problem: Problem, key: random.Key) -> State:
     uniforms = lanes.uniform(key, capacity + 1 + len(problem.start), dtype)
     size = 1 + (uniforms[capacity] * (capacity // 2)).astype(jnp.int32)
     sites = (slots(problem.room).astype(dtype) + 0.05 + 0.9 * uniforms[:capacity]) / size.astype(dtype)
-    pattern = tally(size, jnp.where(slots(sites) < size, sites, 0), problem)
+    pattern = tally(size, jnp.where(slots(sites) < size, sites, 0), jnp.zeros_like(sites[0]), problem)
     cells, free = cells_of(pattern, problem), problem.start[:, None] + uniforms[capacity + 1 :] - 0.5
     prior = prior_at(free, problem)
-    mean, weight = prior.mean + cells.trend, cells.events + cells.exposure * problem.average
-    own = jnp.log((cells.events + 0.5) / (cells.exposure + 0.5 / problem.average))
+    mean, weight = prior.mean + cells.trend, cells.events + cells.exposure * problem.typical
+    own = jnp.log((cells.events + 0.5) / (cells.exposure + 0.5 / problem.typical))
     log_levels = mean + (own - mean) * weight / (weight + cells.width / prior.variance)
     return State(pattern, jnp.where(cells.used, log_levels, 0), free, jnp.full_like(size, problem.fingerprint))
 
@@ -70,7 +70,7 @@ def current(state: State, problem: Problem) -> State:
     """Count again if the state last saw other data. It is a loop so that `vmap` can skip it."""
 
     def recount(state: State) -> State:
-        pattern = tally(state.pattern.size, state.pattern.sites, problem)
+        pattern = tally(state.pattern.size, state.pattern.sites, state.pattern.origin, problem)
         return state._replace(pattern=pattern, fingerprint=jnp.full_like(state.fingerprint, problem.fingerprint))
 
     def stale(state: State) -> Array:
@@ -90,8 +90,8 @@ def log_terms(
     field -= deviation * (cells.width * deviation - 2 * links * before(deviation, size, problem)) / prior.variance
     if problem.closed is not None:
         field += jnp.where(slots(field) == 0, _log_closure(cells, size, links, factors), 0)
-    # The likelihood is taken relative to the average rate's, which is the same for every pattern.
-    relative, expected = log_levels - jnp.log(problem.average), cells.exposure * problem.average
+    # The likelihood is taken relative to the typical rate's, which is the same for every pattern.
+    relative, expected = log_levels - jnp.log(problem.typical), cells.exposure * problem.typical
     fit = cells.events * relative - jnp.where(expected > 0, expected * (jnp.exp(relative) - 1), 0)
     return jnp.where(cells.valid, jnp.where(cells.used, field / 2 + fit, 0), -jnp.inf)
 
@@ -115,7 +115,7 @@ def report(
     tried = (moves[:, None] == jnp.arange(len(names), dtype=moves.dtype)[None, :, None]).astype(acceptance.dtype)
     cells = cells_of(pattern, problem)
     # Where a cell closes in on tied events, the likelihood has no bound.
-    spiked = (cells.width < _SPIKE) & (cells.events > 2 + 100 * cells.exposure * problem.average)
+    spiked = (cells.width < _SPIKE) & (cells.events > 2 + 100 * cells.exposure * problem.typical)
     return Info(tried.sum(axis=0), (tried * acceptance[:, None]).sum(axis=0), bound.sum(axis=0), spiked.any(axis=0))
 
 
