@@ -43,7 +43,7 @@ def choices(events: int) -> dict[str, pp.GammaChain]:
     models = {"default": pp.GammaChain(), "the paper's": pp.GammaChain("rule", dist.Exponential(0.1))}
     for name, other in (("half the bins", bins // 2), ("twice the bins", 2 * bins)):
         models[name] = pp.GammaChain(other)
-    for centre, spread in itertools.product((0.25, 0.5, 1, 2), (1, 1.5, 2)):
+    for centre, spread in ((0.25, 1.5), (2, 1.5), (0.5, 1), (0.5, 2)):
         prior = dist.TransformedDistribution(dist.LogNormal(np.log(centre * bins), float(spread)), PLUS_ONE)
         models[f"centre {centre}, spread {spread}"] = pp.GammaChain(bins, prior)
     return models
@@ -63,10 +63,7 @@ def main() -> None:
             mean = pp.fit(data, model, num_samples=32).intensity(GRID).mean
             rows.append((choice, size, name, np.mean(truth * np.log(truth / mean) - truth + mean)))
     losses = pd.DataFrame(rows, columns=["choice", "events", "shape", "loss"])
-    table = losses.pivot_table("loss", "choice", "events", sort=False)
-    cases = losses.pivot_table("loss", "choice", ["events", "shape"], sort=False)
-    table["geometric mean"] = np.exp(np.log(cases).mean(axis=1))
-    print(table.round(2).to_string())
+    print(losses.pivot_table("loss", "choice", "events", sort=False).round(2).to_string())
 
 
 if __name__ == "__main__":

@@ -2,15 +2,14 @@
 
 import argparse
 import re
-import warnings
 import zoneinfo
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxpp as pp
+from jaxpp.cli.tables import number_or_text, read_column
 
 MODELS: dict[str, Any] = {
     "gamma-chain": pp.GammaChain,
@@ -31,62 +30,21 @@ def model(options: argparse.Namespace) -> Any:
         return kind()
     if not hasattr(kind, "bins"):
         raise ValueError(f"--bins does not apply to {options.model}, which has no bins.")
-    return kind(bins=_number_or_text(options.bins))
+    return kind(bins=number_or_text(options.bins))
 
 
 def events(options: argparse.Namespace) -> pp.Events:
     """Read the event times."""
-    times = _column(_table(options.file), options.time, options.file)
+    times = read_column(options.file, options.time)
     window: Any = None
     if options.window is not None:
-        ends = [_number_or_text(end) for part in options.window for end in part]
+        ends = [number_or_text(end) for part in options.window for end in part]
         if any(len(part) != 2 for part in options.window) or len({isinstance(end, str) for end in ends}) > 1:
             raise ValueError("--window takes START END: two numbers or two datetimes. Repeat it for more parts.")
         window = np.reshape(_in_zone(ends, options.timezone, "--window"), (-1, 2)).tolist()
     times = _in_zone(times, options.timezone, f"'{times.name}'")
-    period = _number_or_text(options.period)
+    period = number_or_text(options.period)
     return pp.Events(times, window, replicates=options.replicates, period=period, unit=options.unit)
-
-
-def _table(path: Path) -> pd.DataFrame:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            return pd.read_csv(path, encoding="utf-8-sig", index_col=False, low_memory=False)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"There is no file {path}.") from None
-    except UnicodeDecodeError:
-        raise pp.DataError(f"{path} is not UTF-8 text. Save it as CSV in UTF-8.") from None
-    except pd.errors.EmptyDataError:
-        raise pp.DataError(f"{path} is empty. It needs a header row, even if there are no events.") from None
-    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        raise pp.DataError(
-            f"The rows of {path} do not match its header. It needs the header first, commas between columns and "
-            f"points in decimals. ({str(error).strip()})"
-        ) from None
-
-
-def _column(table: pd.DataFrame, name: str | None, path: Path) -> pd.Series:
-    names = ", ".join(f"'{column}'" for column in table.columns)
-    if name is None and len(table.columns) > 1:
-        raise pp.DataError(f"{path} has the columns {names}. Name the one with the event times with --time.")
-    if name is None and re.match(r"\s*[-+.]?\d", name := table.columns[0]):
-        raise pp.DataError(f"{path} starts with '{name}', which looks like an event. Add a header row.")
-    if name not in table.columns:
-        raise pp.DataError(f"{path} has no column '{name}'. Its columns are {names}.")
-    if f"{name}.1" in table.columns:  # How pandas renames a repeat.
-        raise pp.DataError(f"{path} seems to have two columns named '{name}'. Rename one.")
-    column = table[name]
-    if column.dtype.kind == "O":  # One stray word makes the column text. Turn the rest back, so the error finds it.
-        return column.astype(object).map(_number_or_text)
-    return column
-
-
-def _number_or_text(text: Any) -> Any:
-    try:
-        return float(text) if "_" not in text else text
-    except (TypeError, ValueError):
-        return text
 
 
 def _in_zone(times: Any, name: str | None, what: str) -> Any:

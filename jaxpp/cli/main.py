@@ -55,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="fit the dates of coal-mine explosions", allow_abbrev=False)
     demo.add_argument("--out", metavar="DIR", type=Path, default=Path("jaxpp-demo"), help="default: %(default)s")
     add = commands.add_parser("fit", help="fit event times from a CSV file", allow_abbrev=False).add_argument
-    add("file", metavar="FILE", type=Path, help="a UTF-8 CSV file with a header row")
+    add("file", metavar="FILE", type=Path, help="a CSV or TSV file with a header row")
     add("--out", metavar="DIR", type=Path, required=True, help="the folder for the tables and the picture")
     add("--time", metavar="COL", help="the column of numbers or ISO datetimes; optional if there is only one")
     window = "START END of observation; repeat it for a window with gaps (default: the events' span)"

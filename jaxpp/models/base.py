@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -139,6 +140,14 @@ class UserModel(Model):
 
     def intensity(self, state: Any, problem: Any, x: Array) -> Array:
         return self.inner.intensity(state, problem, x)
+
+    def _keep(self, key: Key, state: Any, problem: Any) -> Any:
+        """A state may carry a random key, which NumPy can hold only as its bits."""
+
+        def plain(leaf: Array) -> Array:
+            return jax.random.key_data(leaf) if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
+
+        return jax.tree.map(plain, state)
 
     def _identity(self) -> Any:
         try:

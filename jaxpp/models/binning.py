@@ -1,6 +1,6 @@
 """Choosing bins, and reading intensities that are constant on them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,13 @@ from jaxpp.numerics.priors import is_learned
 
 MOST_BINS = 100_000
 _DEFAULT_COUNTS = np.array([32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024])
+
+
+class Draw(NamedTuple):
+    """What is stored of a state on fixed bins."""
+
+    log_levels: Array
+    free: Array  # the learned hyperparameters, unconstrained
 
 
 def require_events(data: Any, name: str) -> None:

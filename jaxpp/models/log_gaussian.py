@@ -1,7 +1,7 @@
 """The log-Gaussian model of appendix B of Gugushvili et al."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from jaxpp.data.events import Events
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model, Review
+from jaxpp.models.binning import Draw
 from jaxpp.models.hyperparameters import positive_or_prior, starting_point
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
 from jaxpp.numerics.priors import ShiftedLogNormal, is_learned, learned_by_name
@@ -19,11 +20,6 @@ from jaxpp.samplers.log_gaussian import Problem
 
 _NAMES = ("lengthscale", "amplitude")
 _MOST_DEFAULT_BINS = 128
-
-
-class Draw(NamedTuple):
-    log_levels: Array
-    free: Array
 
 
 @dataclass(frozen=True)

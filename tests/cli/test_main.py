@@ -9,6 +9,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.cli import main as cli
+from jaxpp.cli.tables import read_column
 
 
 @pytest.fixture(autouse=True)
@@ -50,6 +51,14 @@ def test_fit_gives_what_the_library_gives():
     assert sorted(os.listdir("out")) == ["intensity.csv", "intensity.png", "summary.csv"]
 
 
+@pytest.mark.parametrize(
+    "text", ["t,u\n1.5,a\n2,b\n".encode("utf-16"), "\ufeffT ;u\r\n1.5;a\r\n;\r\n2;b\r\n", '"a,b"\tt\nx\t1.5\n\ny\t2\n']
+)
+def test_common_forms_of_a_file_read_alike(text, tmp_path):
+    (tmp_path / "in.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+    assert read_column(tmp_path / "in.csv", "t").tolist() == [1.5, 2]
+
+
 def test_datetimes_fold_on_the_named_clock():
     text = "when\n" + "".join(f"2024-07-{day:02}T12:{day:02}:00Z\n" for day in range(1, 21))
     assert fit(text, *["--period", "day", "--unit", "hour", "--timezone", "Asia/Tokyo", "--bins", "12"]) == 0
@@ -81,7 +90,8 @@ def test_a_header_alone_means_no_events():
         ("1.5\n2\n3\n", "", "header row"),
         ("t\n1,5\n2,5\n", "", "do not match its header"),
         ("", "", "empty"),
-        ("t\n1\n2\n".encode("utf-16"), "", "not UTF-8"),
+        ("ann\u00e9e\n1\n2\n".encode("cp1252"), "", "not UTF-8"),
+        ("t,u\n1,a\nNA,NA\n3,c\n", "--time t", "not a number at row 1 (NA)"),
         ("t\n1\n2\n", "--bins 0", "bins must be"),
         ("t\n1\n2\n", "--chains 0", "num_chains"),
         ("t\n1\n2\n", "--model spline", "--model must be"),

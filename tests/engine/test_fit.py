@@ -30,6 +30,20 @@ def test_a_users_model_gets_the_whole_interface():
     assert posterior.plot().lines
 
 
+def test_a_users_state_may_hold_a_key():
+    class Keyed(Ramp):
+        def init(self, key, problem):
+            return super().init(key, problem), key
+
+        def step(self, key, state, problem):
+            return (super().step(key, state[0], problem)[0], key), None
+
+        def intensity(self, state, problem, x):
+            return super().intensity(state[0], problem, x)
+
+    np.testing.assert_array_equal(ends(pp.fit(DATA, Keyed())), ends(pp.fit(DATA, Ramp())))
+
+
 def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(coal_fit, monkeypatch):
     for cores, seed in ((1, 0), (2, jax.random.key(0)), (2, jax.random.PRNGKey(0))):
         monkeypatch.setattr(chains, "core_count", lambda cores=cores: cores)

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxpp.data.events import Events
 from jaxpp.data.values import as_positive
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model
+from jaxpp.models.binning import Draw
 from jaxpp.models.hyperparameters import one_of, positive_or_prior
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
@@ -20,11 +21,6 @@ from jaxpp.samplers.gamma_chain import block, gibbs
 from jaxpp.samplers.gamma_chain.target import Problem
 
 _FIRST_SHAPE = 0.1
-
-
-class Draw(NamedTuple):
-    log_levels: Array
-    free: Array
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,66 @@
+"""Reading a column from a text file."""
+
+import codecs
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxpp as pp
+
+
+def read_column(path: Path, name: str | None) -> pd.Series:
+    """Return the named column, in any case and ignoring outer spaces. None stands for the only column."""
+    table = _read_table(path)
+    names = ", ".join(f"'{column}'" for column in table.columns)
+    if name is None and len(table.columns) > 1:
+        raise pp.DataError(f"{path} has the columns {names}. Name the one with the event times with --time.")
+    if name is None and re.match(r"\s*[-+.]?\d", name := table.columns[0]):
+        raise pp.DataError(f"{path} starts with '{name}', which looks like an event. Add a header row.")
+    alike = [column for column in table.columns if column.strip().casefold() == name.strip().casefold()]
+    matches = [name] if name in alike else alike
+    if not matches:
+        raise pp.DataError(f"{path} has no column '{name}'. Its columns are {names}.")
+    if len(matches) > 1 or f"{matches[0]}.1" in table.columns:  # How pandas renames a repeat.
+        raise pp.DataError(f"{path} seems to have two columns named '{name}'. Rename one.")
+    column = table[matches[0]].rename(matches[0].strip())
+    if column.dtype.kind == "O":  # One stray word makes the column text. Turn the rest back, so the error finds it.
+        return column.astype(object).map(number_or_text)
+    return column
+
+
+def number_or_text(text: Any) -> Any:
+    """Convert text that spells a number, and leave anything else."""
+    try:
+        return float(text) if "_" not in text else text
+    except (TypeError, ValueError):
+        return text
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    """The byte-order mark decides the encoding, and the header the separator."""
+    try:
+        with path.open("rb") as start:
+            encoding = "utf-16" if start.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+        with path.open(encoding=encoding) as text:
+            header = re.sub('"[^"]*"', "", next((line for line in text if line.strip()), ""))
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            missing = {"keep_default_na": False, "na_values": [""]}
+            separator = max(",;\t", key=header.count)
+            table = pd.read_csv(path, sep=separator, encoding=encoding, index_col=False, low_memory=False, **missing)
+    except FileNotFoundError:
+        raise FileNotFoundError(f"There is no file {path}.") from None
+    except UnicodeError:
+        raise pp.DataError(f"{path} is not UTF-8 or UTF-16 text. Save it as CSV in UTF-8.") from None
+    except pd.errors.EmptyDataError:
+        raise pp.DataError(f"{path} is empty. It needs a header row, even if there are no events.") from None
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        raise pp.DataError(
+            f"The rows of {path} do not match its header. It needs the header first, and points in decimals. "
+            f"({str(error).strip()})"
+        ) from None
+    # A row of bare separators is a spreadsheet's blank line. In a lone column, an empty cell is a missing value.
+    return table.dropna(how="all") if len(table.columns) > 1 else table
