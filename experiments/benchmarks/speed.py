@@ -1,9 +1,10 @@
 """Print the speed tables: worst effective samples a second, beside the papers' samplers in C.
 
-    python experiments/benchmarks/speed.py [--data DIR] [--repeats 3] [--only TEXT]
+    python experiments/benchmarks/speed.py [--data DIR] [--repeats 5] [--only TEXT]
 
 Each row is measured in fresh processes: one pinned to one core, which runs jaxpp and the baseline in turn, and one
-pinned to two. Needs Linux, to pin, and a C compiler.
+pinned to two. They take turns, so that a change in the machine's load hits both.
+Needs Linux, to pin, and a C compiler.
 """
 
 import argparse
@@ -37,51 +38,64 @@ def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def measure(name: str, folder: Path | None, repeats: int, cores: int) -> dict[str, float]:
-    """Run one row in this process. Imports come after pinning, since libraries size their threads at import."""
+def serve(name: str, folder: Path | None, cores: int) -> None:
+    """Answer requests on standard input. Libraries size their threads at import, so pinning comes first."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     import cases
 
     maker, *arguments = (AGAINST_C | AGAINST_GAMMA_CHAIN)[name]
     case = getattr(cases, maker)(*arguments, folder)
-    result = {"first": timed(case["fixed"].run, 0)[0]}
-    runs: dict[str, list[float]] = {}
-    for seed in range(1, repeats + 1):
-        for kind in case if cores == 1 else ["fixed"]:
+    for seed, in_full in map(json.loads, sys.stdin):
+        result = {}
+        for kind in case if in_full else ["fixed"]:
             seconds, output = timed(case[kind].run, seed)
-            runs.setdefault(kind, []).append(cases.worst_ess(case[kind].watched(output)) / seconds)
-            runs.setdefault(f"{kind} seconds", []).append(seconds)
+            result[f"{kind} seconds"] = seconds
+            if in_full:
+                result[kind] = cases.worst_ess(case[kind].watched(output)) / seconds
             del output
-    return result | {kind: statistics.median(values) for kind, values in runs.items()}
+        print(json.dumps(result), flush=True)
 
 
-def in_process(name: str, options: argparse.Namespace, cores: int) -> dict[str, float]:
-    command = [sys.executable, __file__, "--case", name, "--cores", str(cores), "--repeats", str(options.repeats)]
-    command += ["--data", str(options.data)] if options.data else []
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+def measure(name: str, options: argparse.Namespace) -> dict[str, float]:
+    """Return the medians of one row. Seed 0 is the first call, which compiles."""
+    command = [sys.executable, __file__, "--case", name, *(["--data", str(options.data)] if options.data else [])]
+
+    def ask(worker: Any, seed: int, in_full: bool = False) -> dict[str, float]:
+        print(json.dumps([seed, in_full]), file=worker.stdin, flush=True)
+        return json.loads(worker.stdout.readline())
+
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        subprocess.Popen([*command, "--cores", "1"], **pipes) as one,
+        subprocess.Popen([*command, "--cores", "2"], **pipes) as two,
+    ):
+        seeds = range(options.repeats + 1)
+        (_, first), *pairs = [[ask(worker, seed)["fixed seconds"] for worker in (two, one)] for seed in seeds]
+        rows = [ask(one, seed, in_full=True) for seed in seeds[1:]]
+    medians = {key: statistics.median(row[key] for row in rows) for key in rows[0]}
+    return medians | {"first": first, "gain": statistics.median(single / double for double, single in pairs)}
 
 
 def print_table(names: list[str], baseline: str, options: argparse.Namespace) -> None:
     print(f"\n| Posterior | ESS/s | {baseline} ESS/s | Ratio | Open-ended | First call | Later calls | Two cores |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for name in names:
-        one = in_process(name, options, 1)
-        two = in_process(name, options, 2)["fixed seconds"] if len(os.sched_getaffinity(0)) > 1 else float("nan")
-        ratios = " | ".join(f"{one[kind] / one['baseline']:.3g}" for kind in ("fixed", "open"))
-        times = f"{one['first']:.1f} s | {one['fixed seconds']:.2f} s | {one['fixed seconds'] / two:.2f}x"
-        print(f"| {name} | {one['fixed']:,.0f} | {one['baseline']:,.0f} | {ratios} | {times} |", flush=True)
+        row = measure(name, options)
+        ratios = " | ".join(f"{row[kind] / row['baseline']:.3g}" for kind in ("fixed", "open"))
+        times = f"{row['first']:.1f} s | {row['fixed seconds']:.2f} s | {row['gain']:.2f}x"
+        print(f"| {name} | {row['fixed']:,.0f} | {row['baseline']:,.0f} | {ratios} | {times} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, help="a folder with the ppi_*.csv files (default: simulate their like)")
-    parser.add_argument("--repeats", type=int, default=3, help="figures are medians over this many runs")
+    parser.add_argument("--repeats", type=int, default=5, help="figures are medians over this many runs")
     parser.add_argument("--only", default="", help="run the rows whose names contain this")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     parser.add_argument("--cores", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case:
-        print(json.dumps(measure(options.case, options.data, options.repeats, options.cores)))
+        serve(options.case, options.data, options.cores)
         return
     print(f"n4000 and simpson are {'read from files' if options.data else 'simulated'}.")
     for rows, baseline in ((AGAINST_C, "C"), (AGAINST_GAMMA_CHAIN, "GammaChain")):

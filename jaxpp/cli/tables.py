@@ -17,8 +17,10 @@ def read_column(path: Path, name: str | None) -> pd.Series:
     names = ", ".join(f"'{column}'" for column in table.columns)
     if name is None and len(table.columns) > 1:
         raise pp.DataError(f"{path} has the columns {names}. Name the one with the event times with --time.")
-    if name is None and re.match(r"\s*[-+.]?\d", name := table.columns[0]):
-        raise pp.DataError(f"{path} starts with '{name}', which looks like an event. Add a header row.")
+    if name is None:
+        name = str(table.columns[0])
+        if re.match(r"\s*[-+.]?\d", name):
+            raise pp.DataError(f"{path} starts with '{name}', which looks like an event. Add a header row.")
     alike = [column for column in table.columns if column.strip().casefold() == name.strip().casefold()]
     matches = [name] if name in alike else alike
     if not matches:

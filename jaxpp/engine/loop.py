@@ -11,6 +11,9 @@ from jaxpp.models.base import Model
 from jaxpp.numerics import random
 from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
 
+# Every core already runs its own group of chains, so XLA's splitting of single operations would only add hand-overs.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
 
 class Stretch(NamedTuple):
     """A run of steps. These are values, not shapes, so one compiled loop serves warm-up and any thinning."""
@@ -35,7 +38,7 @@ def start(model: Model, problem: Any, key: random.Key, origins: Array) -> Any:
     return jax.vmap(lambda origin: model.init(random.fold_in(key, -1 - origin), problem))(origins)
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnames="buffers")
+@functools.partial(jax.jit, static_argnums=0, donate_argnames="buffers", compiler_options=_ONE_THREAD)
 def advance(
     model: Model, problem: Any, key: random.Key, chains: Array, states: Any, buffers: Any, stretch: Stretch
 ) -> tuple[Any, Output]:
