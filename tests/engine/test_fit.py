@@ -1,3 +1,4 @@
+import functools
 import subprocess
 import sys
 import threading
@@ -196,8 +197,8 @@ def test_the_loop_lowers_for_cuda(model, period):
     states = loop.start.eval_shape(model, problem, key, numbers)
     draw, _ = chains._output_shapes.eval_shape(model, problem, key, states)
     buffers = jax.tree.map(lambda leaf: np.zeros((64, 8, *leaf.shape), leaf.dtype), draw)
-    export = jax.export.export(loop.advance, platforms=["cuda"])
-    exported = export(model, problem, key, numbers, states, buffers, loop.Stretch(0, 8, 1, True))
+    export = jax.export.export(jax.jit(functools.partial(loop.advance.__wrapped__, model)), platforms=["cuda"])
+    exported = export(problem, key, numbers, states, buffers, loop.Stretch(0, 8, 1, True))
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
     assert "custom_call" not in exported.mlir_module()
