@@ -1,6 +1,6 @@
 """Nonparametric Bayesian inference for Poisson processes, in JAX."""
 
-from jaxpp import datasets
+from jaxpp import datasets, kernels
 from jaxpp.data.events import Events
 from jaxpp.data.points import Points
 from jaxpp.data.simulate import simulate
@@ -10,9 +10,12 @@ from jaxpp.models.gamma_chain.model import GammaChain
 from jaxpp.models.gamma_process.model import GammaProcess
 from jaxpp.models.independent_gamma.model import IndependentGamma
 from jaxpp.models.log_gaussian import LogGaussian
+from jaxpp.models.mixture.shrinkage import ShrinkageMixture
+from jaxpp.models.mixture.weighted import KernelMixture
 from jaxpp.models.voronoi_steps import VoronoiSteps
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.posterior import Posterior
+from jaxpp.studies import metrics
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,11 +26,15 @@ __all__ = [
     "GammaChain",
     "GammaProcess",
     "IndependentGamma",
+    "KernelMixture",
     "LogGaussian",
     "Points",
     "Posterior",
+    "ShrinkageMixture",
     "VoronoiSteps",
     "datasets",
     "fit",
+    "kernels",
+    "metrics",
     "simulate",
 ]

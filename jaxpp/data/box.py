@@ -44,24 +44,28 @@ class Box:
         """Invert `position`."""
         return np.clip(self.low + positions * (self.high - self.low), self.low, self.high)
 
-    def coordinates(self, values: Any, name: str) -> np.ndarray:
-        """Check that `values` are (..., axes) coordinates inside the box."""
+    def covers(self, coordinates: np.ndarray) -> np.ndarray:
+        """Whether each of the (..., axes) coordinates lies in the box."""
+        return np.all((coordinates >= self.low) & (coordinates <= self.high), axis=-1)
+
+    def coordinates(self, values: Any, name: str, *, anywhere: bool = False) -> np.ndarray:
+        """Check that `values` are (..., axes) coordinates, inside the box unless `anywhere`."""
         array, axes = as_numbers(values, name, by_row=True), len(self.low)
         if not array.size or (axes == 1 and array.ndim < 2):
             array = array.reshape(*array.shape[:1], axes)
         if array.shape[-1:] != (axes,):
             raise DataError(f"'{name}' has shape {array.shape}, but the window has {axes} axes. Give a row a point.")
-        outside = np.any((array < self.low) | (array > self.high), axis=-1)
-        refuse_rows(outside, name, f"lies outside the window {self}", values=array.reshape(-1, axes))
+        if not anywhere:
+            refuse_rows(~self.covers(array), name, f"lies outside the window {self}", values=array.reshape(-1, axes))
         return array
 
-    def pieces(self, region: Any) -> Pieces:
+    def pieces(self, region: Any, *, anywhere: bool = False) -> Pieces:
         """Read a box, or a list of boxes that do not overlap, as one region."""
         boxes, axes = as_numbers(region, "region"), len(self.low)
         if boxes.shape[-2:] != (axes, 2) and not (axes == 1 and boxes.shape[-1:] == (2,)):
             raise DataError(f"region must have one (low, high) for each of {axes} axes, or be a list of such boxes.")
         lower, upper = (
-            self.position(self.coordinates(side, "region")) for side in np.moveaxis(boxes.reshape(-1, axes, 2), 2, 0)
+            self.position(self.coordinates(side, "region", anywhere=anywhere)) for side in np.moveaxis(boxes.reshape(-1, axes, 2), 2, 0)
         )
         refuse_rows(np.any(upper <= lower, axis=1), "region", "is reversed or has no volume")
         meets = np.all(np.minimum(upper[:, None], upper) > np.maximum(lower[:, None], lower), axis=2)

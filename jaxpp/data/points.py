@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxpp.data.box import Box
 from jaxpp.data.exposure import Exposure
-from jaxpp.data.values import as_count, frozen
+from jaxpp.data.polygon import Outline, check_polygon, is_geometry
+from jaxpp.data.thinning import Rate, thin_box
+from jaxpp.data.values import as_count, frozen, refuse_rows
 from jaxpp.errors import DataError
 
 
@@ -16,7 +18,8 @@ class Points:
 
     Args:
         xy: A row for each point and a column for each axis. Repeated points are fine.
-        window: Where the process was watched: one `(low, high)` for each axis. Its boundary counts as inside.
+        window: Where the process was watched: one `(low, high)` for each axis, or a Shapely polygon, which may have
+            holes or several parts. Its boundary counts as inside.
         replicates: How many runs the points pool. Results are for one run.
 
     Raises:
@@ -24,10 +27,14 @@ class Points:
     """
 
     def __init__(self, xy: Any, window: Any, *, replicates: int = 1) -> None:
-        self._box = Box.read(window)
-        self._xy, axes = self._box.coordinates(xy, "xy"), len(self._box.low)
+        self._polygon = window if is_geometry(window) else None
+        self._box = Box.read(window) if self._polygon is None else check_polygon(window, "window")
+        self._outline = None if self._polygon is None else Outline.of(window, self._box)
+        self._xy, axes = self._box.coordinates(xy, "xy", anywhere=True), len(self._box.low)
         if self._xy.ndim != 2:
             raise DataError(f"'xy' must have a row for each point, but has shape {self._xy.shape}.")
+        fault = f"lies outside the window {self._box}" if self._polygon is None else "lies outside the window's polygon"
+        refuse_rows(~self._covers(self._xy), "xy", fault, "Widen the window or remove those points.", self._xy)
         unnamed = ("x", "y", "z")[:axes] if axes <= 3 else [f"x{axis}" for axis in range(axes)]
         names = list(getattr(xy, "columns", ()))
         self._names = tuple(names if len(names) == axes and all(isinstance(name, str) for name in names) else unnamed)
@@ -39,8 +46,10 @@ class Points:
         return frozen(self._xy)
 
     @property
-    def window(self) -> list[tuple[float, float]]:
-        """One `(low, high)` for each axis."""
+    def window(self) -> Any:
+        """One `(low, high)` for each axis, or the polygon."""
+        if self._polygon is not None:
+            return self._polygon
         return list(zip(self._box.low.tolist(), self._box.high.tolist(), strict=True))
 
     @property
@@ -59,9 +68,17 @@ class Points:
         """Constant, and stated along the first axis."""
         return Exposure(np.array([0.0, 1.0]), np.array([float(self.replicates)]))
 
+    @property
+    def _place(self) -> str:
+        return str(self._box) if self._polygon is None else f"a polygon of area {self._polygon.area:.6g} within {self._box}"
+
+    def _covers(self, xy: np.ndarray) -> np.ndarray:
+        """Whether each row of coordinates lies in the window."""
+        return self._box.covers(xy) if self._outline is None else self._outline.covers(self._box.position(xy))
+
     def _describe(self) -> str:
         replicates = f", {self.replicates:,} replicates" * (self.replicates > 1)
-        return f"{len(self):,} point{'s' * (len(self) != 1)} in {self._box}{replicates}"
+        return f"{len(self):,} point{'s' * (len(self) != 1)} in {self._place}{replicates}"
 
     def _notes(self) -> list[str]:
         return []
@@ -72,12 +89,23 @@ class Points:
         other._xy = xy
         return other
 
+    def _thinned(self, rate: Rate, rng: np.random.Generator) -> Self:
+        """Simulate under the same observation. `rate` is for one replicate, and is asked only inside the window."""
+
+        def pooled(xy: np.ndarray) -> np.ndarray:
+            rates, inside = np.zeros(len(xy)), self._covers(xy)
+            if inside.any():
+                rates[inside] = self.replicates * rate(xy[inside])
+            return rates
+
+        return self._like(thin_box(pooled, self._box.low, self._box.high, rng))
+
     def _reread(self, other: Any) -> "Points":
         """Refuse new data from another window."""
         if not isinstance(other, Points):
             raise TypeError(f"new_data must be Points, not {type(other).__name__}.")
         if other.window != self.window:
-            raise DataError(f"The new data's window is {other._box}, but the fitted one is {self._box}.")
+            raise DataError(f"The new data's window is {other._place}, but the fitted one is {self._place}.")
         return other
 
     def _pooled(self, other: "Points") -> Self:

@@ -8,7 +8,8 @@ from jaxpp.data.clock import holds_datetimes
 from jaxpp.data.events import Events
 from jaxpp.data.functions import evaluate, required_arguments
 from jaxpp.data.points import Points
-from jaxpp.data.thinning import generator, thin_box, thin_line
+from jaxpp.data.polygon import is_geometry
+from jaxpp.data.thinning import generator, thin_line
 from jaxpp.data.values import as_numbers
 
 
@@ -20,7 +21,7 @@ def simulate(
     Args:
         intensity: A constant rate, or a function. On a line it gets an array of times, or a `DatetimeIndex`. In space
             it gets an array with a row a point, or one array an axis if it takes that many arguments.
-        window: `(start, end)` or a list of such; in space, one `(low, high)` for each axis.
+        window: `(start, end)` or a list of such; in space, one `(low, high)` for each axis, or a Shapely polygon.
         replicates: How many independent runs to pool.
         seed: An integer or a JAX key.
         unit: For a window of datetimes, the unit of time that rates are per.
@@ -31,12 +32,8 @@ def simulate(
     missed; simulate it in a window of its own.
     """
     rng = generator(seed)
-    if _is_spatial(intensity, window) if spatial is None else spatial:
-        space = Points([], window, replicates=replicates)
-        box = space._box
-        return space._like(
-            thin_box(lambda xy: replicates * evaluate(intensity, xy, "intensity"), box.low, box.high, rng)
-        )
+    if is_geometry(window) or (_is_spatial(intensity, window) if spatial is None else spatial):
+        return Points([], window, replicates=replicates)._thinned(lambda xy: evaluate(intensity, xy, "intensity"), rng)
     line = Events([], window, replicates=replicates, unit=unit)
     write = line._timeline.clock.write
     return line._like(

@@ -27,7 +27,7 @@ _CHUNK_STEPS = 256
 class Chains:
     """Holds the states between calls of the compiled loop."""
 
-    def __init__(self, model: Model, problem: Any, key: random.Key, count: int, dtype: np.dtype) -> None:
+    def __init__(self, model: Model, problem: Any, landmarks: np.ndarray, key: random.Key, count: int, dtype: np.dtype) -> None:
         self.count, self.steps = count, 0
         self._model, self._key, self._double = model._structure(), key, dtype == np.float64
         groups = _group_count(count)
@@ -35,9 +35,9 @@ class Chains:
         self._numbers = np.arange(groups * -(-count // groups), dtype=np.int32).reshape(groups, -1)
         origins = superchains(count)[np.minimum(self._numbers, count - 1)].astype(np.int32)
         with jax.enable_x64(self._double):
-            self._problem = jax.device_put(cast(problem, dtype))
+            self._problem, self._landmarks = jax.device_put(cast((problem, landmarks), dtype))
             self._states = [loop.start(self._model, self._problem, key, row) for row in origins]
-            self._shapes = _output_shapes.eval_shape(self._model, self._problem, key, self._states[0])
+            self._shapes = _output_shapes.eval_shape(self._model, self._problem, self._landmarks, key, self._states[0])
         self.draw_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._shapes))
         self._capacity = int(np.clip(_CHUNK_BYTES // (self.draw_bytes * self._numbers.shape[1]), 1, _CHUNK_STEPS))
         self._spare_buffers: list[Any] = []
@@ -85,7 +85,7 @@ class Chains:
         """Run one chunk, copy its draws into `targets`, and return its totals."""
         with jax.enable_x64(self._double):
             arguments = self._numbers[group], self._states[group], self._take_buffers(), stretch
-            self._states[group], output = loop.advance(self._model, self._problem, self._key, *arguments)
+            self._states[group], output = loop.advance(self._model, self._problem, self._landmarks, self._key, *arguments)
         jax.block_until_ready(output)
         for target, chunk in zip(targets or [], jax.tree.leaves(output[:2]), strict=False):
             target[:] = np.asarray(chunk)[: target.shape[0], : target.shape[1]]
@@ -120,7 +120,7 @@ def _group_count(chains: int) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _output_shapes(model: Model, problem: Any, key: random.Key, states: Any) -> tuple[Any, Any]:
+def _output_shapes(model: Model, problem: Any, landmarks: Any, key: random.Key, states: Any) -> tuple[Any, Any]:
     """One draw and what is watched of it. Only traced, never run."""
     draw = model._keep(key, jax.tree.map(lambda leaf: leaf[0], states), problem)
-    return draw, loop.watch(model, draw, problem)
+    return draw, loop.watch(model, draw, problem, landmarks)

@@ -17,11 +17,14 @@ from jaxpp.engine.progress import Progress
 from jaxpp.errors import ConvergenceWarning
 from jaxpp.models.base import Model, as_model
 from jaxpp.models.gamma_chain.model import GammaChain
+from jaxpp.models.mixture.weighted import KernelMixture
 from jaxpp.numerics.random import Key
 from jaxpp.posterior.curve import Curve
 from jaxpp.posterior.diagnostics import LARGEST_RHAT, SMALLEST_ESS
 from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.posterior import Posterior, exact_view
+from jaxpp.posterior.regions import landmarks
+from jaxpp.posterior.surface import Surface
 
 _EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
 
@@ -42,8 +45,10 @@ def fit(
 
     Args:
         data: The events or points.
-        model: The prior; by default `GammaChain()`. Any object with `prepare`, `init`, `step` and `intensity` works.
-        num_chains: 64 for most models. Chains are vectorised, so a few cost nearly as much as dozens.
+        model: The prior; by default `GammaChain()` for events and `KernelMixture()` for points. Any object with
+            `prepare`, `init`, `step` and `intensity` works.
+        num_chains: 64 for most models, and 4 or 32 for mixtures. Chains are vectorised, so on small data a few cost
+            nearly as much as dozens.
         num_warmup: Steps a chain that tune the proposals and are not kept.
         num_samples: Draws kept a chain. By default, sampling goes on until R-hat is at most 1.01 and bulk ESS at least
             400. From 32 chains up, R-hat is the nested kind.
@@ -60,9 +65,8 @@ def fit(
         raise TypeError(
             f"data must be Events or Points, not {type(data).__name__}. For times, pass jaxpp.Events(times)."
         )
-    if model is None and isinstance(data, Points):
-        raise TypeError("Points have no default model. Pass jaxpp.GammaProcess().")
-    model = GammaChain() if model is None else model
+    if model is None:
+        model = GammaChain() if isinstance(data, Events) else KernelMixture()
     runnable = as_model(model)
     count = None if num_chains is None else as_count(num_chains, "num_chains")
     plan = schedule.Plan(
@@ -76,10 +80,11 @@ def fit(
         facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
         return Posterior(model, exact_view(data, runnable, law, shape, words), facts)
 
-    problem, effort = runnable.prepare(data), runnable._effort()
+    problem = runnable.prepare(data)
     dtype = _choose_dtype(precision, runnable, problem)
     while True:
-        chains = Chains(runnable, problem, _as_key(words), count or effort.chains, dtype)
+        effort = runnable._effort(problem)
+        chains = Chains(runnable, problem, landmarks(data), _as_key(words), count or effort.chains, dtype)
         with contextlib.closing(Progress(progress)) as bar:
             run = schedule.run(chains, plan, effort, bar, functools.partial(runnable._review, problem=problem))
         if (review := run.review).retry is None:
@@ -91,7 +96,7 @@ def fit(
     shape = (chains.count, run.steps // run.thinning)
     facts = {"converged": run.verdict.converged, "exact": False, "num_chains": shape[0], "num_samples": shape[1]}
     facts |= {"num_warmup": run.warmup, "thinning": run.thinning}
-    view = Curve(data, Draws(runnable, problem, shape, run.output.draws))
+    view = (Surface if isinstance(data, Points) else Curve)(data, Draws(runnable, problem, shape, run.output.draws))
     return Posterior(model, view, review.facts | facts, review.notes)
 
 

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxpp.models.base import Model
 from jaxpp.numerics import random
-from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
 
 # Every core already runs its own group of chains, so XLA's splitting of single operations would only add hand-overs.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -40,7 +39,14 @@ def start(model: Model, problem: Any, key: random.Key, origins: Array) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnames="buffers", compiler_options=_ONE_THREAD)
 def advance(
-    model: Model, problem: Any, key: random.Key, chains: Array, states: Any, buffers: Any, stretch: Stretch
+    model: Model,
+    problem: Any,
+    landmarks: Array,
+    key: random.Key,
+    chains: Array,
+    states: Any,
+    buffers: Any,
+    stretch: Stretch,
 ) -> tuple[Any, Output]:
     """Run the numbered `chains`, writing draws into the first rows of `buffers`, whose memory is reused.
 
@@ -69,11 +75,11 @@ def advance(
     totals = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, float), step.eval_shape(chain_keys, states, problem)[1])
     zero = jnp.zeros_like(stretch.draws)
     states, totals, draws = lax.fori_loop(zero, stretch.draws, take_draw, (states, totals, buffers))
-    return states, Output(draws, jax.vmap(jax.vmap(lambda draw: watch(model, draw, problem)))(draws), totals)
+    return states, Output(draws, jax.vmap(jax.vmap(lambda draw: watch(model, draw, problem, landmarks)))(draws), totals)
 
 
-def watch(model: Model, draw: Any, problem: Any) -> Array:
+def watch(model: Model, draw: Any, problem: Any, landmarks: Array) -> Array:
     """Return the learned parameters, then the intensity at evenly spread positions."""
     parameters = [jnp.ravel(value) for value in model._parameters(draw, problem).values()]
-    intensity = model._watch(draw, problem, jnp.asarray(WATCHED_POSITIONS))
+    intensity = model._watch(draw, problem, landmarks)
     return jnp.concatenate([values.astype(float) for values in (*parameters, intensity)])

@@ -61,8 +61,9 @@ def run(
     while True:
         verdict, steps = judge(output.watched), chains.steps - warmup
         full = 2 * draws * chains.count * chains.draw_bytes > STORAGE_BUDGET
+        full |= 2 * draws * chains.count > effort.most_draws and not plan.thinning
         review = inspect(_averages(output.totals, steps), steps * chains.count)
-        at_limit = plan.num_samples or steps >= MOST_STEPS or (full and plan.thinning)
+        at_limit = plan.num_samples or steps >= min(MOST_STEPS, effort.most_steps / 2) or (full and plan.thinning)
         if verdict.converged or at_limit or np.isnan(verdict.rhat) or review.retry is not None or review.hopeless:
             return Run(output, steps, warmup, thinning, verdict, review)
         # Doubling the thinning doubles the run in the same storage.

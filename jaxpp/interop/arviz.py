@@ -18,7 +18,10 @@ def to_arviz(draws: Mapping[str, np.ndarray], labels: Mapping[str, Any]) -> Any:
     variables, coordinates = {}, {}
     for name, values in draws.items():
         extra = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
-        if (index := labels[name]) is not None:
+        if hasattr(index := labels[name], "levels"):
+            extra = ["place"]
+            coordinates.update({axis: (extra, np.asarray(index.get_level_values(axis))) for axis in index.names})
+        elif index is not None:
             extra = [index.name]
             coordinates[index.name] = index if getattr(index, "tz", None) is None else index.tz_convert(None)
         variables[name] = (["chain", "draw", *extra], values)

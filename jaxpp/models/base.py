@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.data.polygon import Outline
 from jaxpp.models.law import Law
 from jaxpp.numerics.random import Key
 
@@ -20,6 +21,8 @@ class Effort(NamedTuple):
     chains: int = 64
     warmup: int = 500
     draws: int = 1 << 15  # over all chains, before convergence is first checked
+    most_draws: float = np.inf  # over all chains, beyond which an open-ended run thins
+    most_steps: float = np.inf  # a chain, at which an open-ended run gives up
 
 
 class Review(NamedTuple):
@@ -35,8 +38,8 @@ class Review(NamedTuple):
 class Model:
     """Four public methods make a model. The private ones have defaults, and let built-in models do better.
 
-    A *draw* is what is stored of a state. Everything here is in rescaled units: positions lie on the unit interval,
-    and an intensity is expected events per replicate per unit of that interval.
+    A *draw* is what is stored of a state. Everything here is in rescaled units: positions lie on the unit interval, or
+    are rows of coordinates in the unit box, and an intensity is expected events per replicate per unit of that.
     """
 
     def prepare(self, data: Any) -> Any:
@@ -63,7 +66,7 @@ class Model:
         """The posterior in closed form, if it has one. Then nothing is sampled."""
         return None
 
-    def _effort(self) -> Effort:
+    def _effort(self, problem: Any) -> Effort:
         """How much to run when the user does not say."""
         return Effort()
 
@@ -100,6 +103,23 @@ class Model:
         """Evaluate a draw's intensity. Pure."""
         return self.intensity(draw, problem, x)
 
+    def _evaluate_grid(self, draw: Any, problem: Any, x: Array, y: Array) -> Array:
+        """Evaluate a draw's intensity at every pair of an `x` and a `y`. Pure."""
+        places = jnp.stack(jnp.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+        return self._evaluate(draw, problem, places).reshape(len(x), len(y))
+
+    def _terms(self, problem: Any) -> int:
+        """How many terms make up the intensity at one place, which sets how many draws are evaluated at once."""
+        return 1
+
+    def _expected(self, draw: Any, problem: Any) -> Any:
+        """A draw whose intensity has the same posterior mean and varies less. Pure."""
+        return draw
+
+    def _total(self, draw: Any, problem: Any) -> tuple[Array, Array, Array] | None:
+        """If the intensity is a gamma variate times an independent shape: that variate, its shape and its rate. Pure."""
+        return None
+
     def _shape_only(self, draw: Any, problem: Any) -> Any:
         """Rescale a draw whose whole intensity may underflow, for ratios such as the density. Pure."""
         return draw
@@ -114,10 +134,24 @@ class Model:
 
     def _integrate(self, draw: Any, problem: Any, intervals: Array) -> Array:
         """Integrate a draw's intensity over (lower, upper) rows; by default with the midpoint rule. Pure."""
+        if intervals.ndim == 3:
+            axes = intervals.shape[2]
+            side = max(2, round(_QUADRATURE_CELLS ** (1 / axes)))
+            shares = jnp.asarray((np.indices([side] * axes).reshape(axes, -1).T + 0.5) / side, intervals.dtype)
+            means = jax.lax.map(lambda box: self._evaluate(draw, problem, box[0] + shares * (box[1] - box[0])).mean(), intervals)
+            return means * (intervals[:, 1] - intervals[:, 0]).prod(axis=1)
         edges = jnp.linspace(0, 1, _QUADRATURE_CELLS + 1, dtype=intervals.dtype)
         masses = self._evaluate(draw, problem, (edges[1:] + edges[:-1]) / 2) / _QUADRATURE_CELLS
         totals = jnp.interp(intervals, edges, jnp.pad(jnp.cumsum(masses), (1, 0)))
         return totals[:, 1] - totals[:, 0]
+
+    def _polygon(self, outline: Outline, problem: Any, parameters: dict[str, np.ndarray]) -> Any:
+        """Prepare a polygon for `_integrate_polygon`, on the host, given every draw's parameters."""
+        return outline.nodes(_QUADRATURE_CELLS)
+
+    def _integrate_polygon(self, draw: Any, problem: Any, polygon: Any) -> Array:
+        """Integrate a draw's intensity over a prepared polygon. Pure."""
+        return self._evaluate(draw, problem, polygon[0]) @ polygon[1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from jaxpp.data.events import Events
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model, Review
 from jaxpp.models.binning import Draw
-from jaxpp.models.hyperparameters import positive_or_prior, starting_point
+from jaxpp.hyperparameters import positive_or_prior, starting_point
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
-from jaxpp.numerics.priors import ShiftedLogNormal, is_learned, learned_by_name
+from jaxpp.numerics.priors import ShiftedLogNormal, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.samplers import log_gaussian, nuts
 from jaxpp.samplers.log_gaussian import Problem
@@ -78,7 +78,7 @@ class LogGaussian(Model):
     def _structure(self) -> Model:
         return type(self)()
 
-    def _effort(self) -> Effort:
+    def _effort(self, problem: Problem) -> Effort:
         return Effort(chains=8, warmup=300, draws=4096)
 
     def _review(self, averages: dict[str, Any], steps: int, problem: Problem) -> Review:
@@ -91,8 +91,7 @@ class LogGaussian(Model):
         return bool(problem.counts.sum() > 1e6)
 
     def _constants(self, problem: Problem) -> dict[str, Any]:
-        fixed = {name: value for name, value in zip(_NAMES, problem.kernel, strict=True) if not is_learned(value)}
-        return {"bins": int(problem.bins), **fixed}
+        return {"bins": int(problem.bins), **fixed_by_name(_NAMES, problem.kernel)}
 
     def _breaks(self, problem: Problem) -> np.ndarray:
         return np.asarray(problem.edges[: problem.bins + 1])

@@ -16,9 +16,9 @@ from jaxpp.data.values import as_count
 from jaxpp.errors import DataError
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model, Review
-from jaxpp.models.hyperparameters import fraction_or_prior, one_of, positive_or_prior, real_or_prior, starting_point
+from jaxpp.hyperparameters import fraction_or_prior, one_of, positive_or_prior, real_or_prior, starting_point
 from jaxpp.numerics.arrays import on_device, pad_for_search
-from jaxpp.numerics.priors import ShiftedLogNormal, is_learned, learned_by_name
+from jaxpp.numerics.priors import ShiftedLogNormal, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.samplers.voronoi import informed, published, target
 from jaxpp.samplers.voronoi.cells import Exposure, Problem, edges_of
@@ -149,7 +149,7 @@ class VoronoiSteps(Model):
     def _structure(self) -> Model:
         return type(self)(sampler=self.sampler)
 
-    def _effort(self) -> Effort:
+    def _effort(self, problem: Problem) -> Effort:
         return Effort(warmup=self._sampler.WARMUP)
 
     def _review(self, averages: dict[str, Any], steps: int, problem: Problem) -> Review:
@@ -175,7 +175,7 @@ class VoronoiSteps(Model):
         return bool(problem.events > 1e6)
 
     def _constants(self, problem: Problem) -> dict[str, Any]:
-        fixed = {name: value for name, value in zip(_NAMES, problem.prior, strict=True) if not is_learned(value)}
+        fixed = fixed_by_name(_NAMES, problem.prior)
         return {name: value for name, value in fixed.items() if name != "mean" or not np.ndim(problem.trend)}
 
     def _reach(self, problem: Problem) -> np.ndarray:

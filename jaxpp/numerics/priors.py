@@ -36,6 +36,21 @@ class ShiftedLogNormal:
         )
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ShiftedGamma:
+    """`floor` plus a gamma of shape 2: the default where a long upper tail would be costly."""
+
+    mean: Any
+    floor: Any = 0.0
+
+    support = ShiftedLogNormal.support
+
+    def log_prob(self, value: Array) -> Array:
+        excess = 2 * (value - self.floor) / self.mean
+        return jnp.log(2 * excess / self.mean) - excess
+
+
 def is_learned(hyperparameter: Hyperparameter) -> bool:
     """Tell a prior from a fixed value."""
     return hasattr(hyperparameter, "log_prob")
@@ -55,6 +70,11 @@ def constrain(hyperparameters: Sequence[Hyperparameter], free: Array) -> tuple[A
             log_prior += density.astype(free.dtype)
         values.append(jnp.asarray(value, free.dtype))
     return jnp.stack(values), log_prior
+
+
+def fixed_by_name(names: Sequence[str], hyperparameters: Sequence[Hyperparameter]) -> dict[str, Any]:
+    """Return the values of those hyperparameters that are fixed."""
+    return {name: value for name, value in zip(names, hyperparameters, strict=True) if not is_learned(value)}
 
 
 def learned_by_name(names: Sequence[str], hyperparameters: Sequence[Hyperparameter], free: Array) -> dict[str, Array]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 _SMALL = 0.125  # Below this, series take over from differences of nearly equal numbers.
@@ -43,3 +43,23 @@ def poisson_change(counts: Array, log_exposure: Array, old: Array, new: Array) -
     step, before = new - old, jnp.exp(old + log_exposure)
     growth = step * horner([1 / math.factorial(k) for k in range(1, 8)], step)
     return counts * step - jnp.where(jnp.abs(step) < _SMALL, before * growth, jnp.exp(new + log_exposure) - before)
+
+
+def log_rising(base: Array, count: Array) -> Array:
+    """Return log(Gamma(base + count) / Gamma(base)), less a term that depends on `count` alone. It is 0 for no count."""
+    some = jnp.maximum(count, 1)
+    above = some * jnp.log1p(base / some) + base * jnp.log((base + some) / base)
+    return jnp.where(count > 0, above - log_gamma_peak(base + some) + log_gamma_peak(base), 0)
+
+
+def normal_mass(lower: Array, upper: Array) -> Array:
+    """Return the standard normal probability of an interval, with its relative accuracy kept in the tails."""
+    flip = jnp.where(lower + upper < 0, -(0.5**0.5), 0.5**0.5).astype(jnp.result_type(lower, upper))
+    near, far = jnp.minimum(flip * lower, flip * upper), jnp.maximum(flip * lower, flip * upper)
+    return jnp.where(near < 1, lax.erf(far) - lax.erf(near), lax.erfc(near) - lax.erfc(far)) / 2
+
+
+def sin_pi(x: Array) -> Array:
+    """Return sin(pi x) for |x| <= 1/2. The series vectorises, which the library's sine does not."""
+    terms = 6 if x.dtype == jnp.float32 else 11
+    return x * horner([(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)], x * x)

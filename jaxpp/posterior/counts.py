@@ -1,5 +1,6 @@
 """The predictive distribution of a count."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -54,3 +55,15 @@ class PredictiveCount:
             middle = (below + above) // 2
             below, above = (middle, above) if self._cdf(middle) < probability else (below, middle)
         return above
+
+
+class KnownCount(PredictiveCount):
+    def __init__(self, expected: Estimate, pmf: Callable[[float], float], cdf: Callable[[int], float]) -> None:
+        super().__init__(expected)
+        self._exact_pmf, self._exact_cdf = pmf, cdf
+
+    def _probability(self, count: float) -> float:
+        return float(self._exact_pmf(count))
+
+    def _cdf(self, count: int) -> float:
+        return float(self._exact_cdf(count))

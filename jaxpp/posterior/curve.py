@@ -1,25 +1,21 @@
 """A posterior intensity on a line or a circle, held as draws. This is where results return to the user's units."""
 
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxpp.data.events import Events
 from jaxpp.data.thinning import generator, thin_line
-from jaxpp.data.timeline import Pieces
 from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
-from jaxpp.posterior.draws import Draws
-from jaxpp.posterior.estimate import BLOCK_VALUES, Estimate
+from jaxpp.posterior.draws import Draws, Variant
+from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.regions import LineReader, Regions
-from jaxpp.posterior.view import View
+from jaxpp.posterior.sampled import Sampled
 
 _GRID = 256
 
 
-class Curve(View):
+class Curve(Sampled):
     """Answers questions about times and regions from draws on the unit interval."""
 
     def __init__(self, data: Any, draws: Draws) -> None:
@@ -41,18 +37,10 @@ class Curve(View):
         """Like `rate`, at positions."""
         points, layout = self._distinct(positions)
 
-        def evaluate(columns: slice) -> np.ndarray:
-            values = self.draws.intensity(points[columns], relative=normalised) / self.line.length
-            return values / self._total if normalised else values
+        def evaluate(columns: slice, variant: Variant) -> np.ndarray:
+            return self.draws.intensity(points[columns], variant) / self.line.length
 
-        return self._estimate(evaluate, layout, self.reader.labels(positions))
-
-    def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
-        def evaluate(columns: slice) -> np.ndarray:
-            totals = self._integrate(regions.pieces(columns), columns.stop - columns.start)
-            return np.exp(-totals) if survival else totals
-
-        return self._estimate(evaluate, regions.layout, regions.labels)
+        return self._rates(evaluate, layout, self.reader.labels(positions), normalised)
 
     def simulate(self, seed: Any) -> Events:
         rng, data, line = generator(seed), self.data, self.line
@@ -66,16 +54,15 @@ class Curve(View):
             return data.replicates / line.length * draw.intensity(points)[0, layout]
 
         # Probes along a long window could step over a peak that recurs in every period; the cycle's grid cannot.
-        edges, middles = self.grid()
-        ceiling = float(rate(middles[data._exposure.over(edges) > 0]).max()) if line.period else None
+        ceiling = None
+        if line.period:
+            edges, middles = self.grid()
+            ceiling = float(rate(middles[data._exposure.over(edges) > 0]).max())
         return data._like(thin_line(lambda t: rate(line.position(t)), data._intervals, rng, ceiling))
 
     def log_score(self, new: Any) -> float:
-        from scipy.special import logsumexp
-
         new, line = self.data._reread(new), self.line
         window = self.reader.covered(line.pieces(new._intervals), "new_data's window")
-        log_likelihood = -new.replicates * self._integrate(window.pieces(slice(None)), 1)[:, 0]
         if new._counts is None:
             parts = [self._distinct(block) for block in new._positions()] or [(np.empty(0), np.empty(0, int))]
             places, which = np.unique(np.concatenate([points for points, _ in parts]), return_inverse=True)
@@ -83,23 +70,19 @@ class Curve(View):
         else:
             places = np.stack([new._readings[:-1], new._readings[1:]], axis=1)[new._counts > 0]
             counts = new._counts[new._counts > 0]
-        width = max(1, BLOCK_VALUES // self.draws.size)
-        for first in range(0, len(places), width):
-            block = places[first : first + width]
+
+        def rates(block: np.ndarray) -> np.ndarray:
             if new._counts is None:
-                rates = self.draws.intensity(block) / line.length
-            else:
-                rates = self._integrate(line.pieces(block), len(block)) / (block[:, 1] - block[:, 0])
-            with np.errstate(divide="ignore"):
-                log_likelihood += np.log(rates) @ counts[first : first + width]
-        return float(logsumexp(log_likelihood) - np.log(self.draws.size))
+                return self.draws.intensity(block) / line.length
+            return self._integrate(line.pieces(block), len(block)) / (block[:, 1] - block[:, 0])
 
-    def learned(self) -> dict[str, Estimate]:
-        shape, parameters = self.draws.shape, self.draws.parameters()
-        return {name: Estimate._of(values.reshape(shape + values.shape[1:])) for name, values in parameters.items()}
+        return self._mean_likelihood(rates, places, counts, new.replicates * self._masses(window, slice(0, 1))[:, 0])
 
-    def constants(self) -> dict[str, Any]:
-        return self.draws.model._constants(self.draws.problem)
+    def quadrature(self) -> tuple[Any, np.ndarray]:
+        exposure = self.data._exposure
+        edges = np.union1d(np.linspace(0, 1, 2 * _GRID + 1), np.clip([*self.grid()[0], *exposure.knots], 0, 1))
+        used = exposure.over(edges) > 0
+        return self.line.label(((edges[1:] + edges[:-1]) / 2)[used]), np.diff(edges)[used] * self.line.length
 
     def profile(self) -> dict[str, Estimate]:
         return {"intensity": self.intensity(WATCHED_POSITIONS)}
@@ -119,25 +102,9 @@ class Curve(View):
         used, layout = np.unique(bins, return_inverse=True)
         return (breaks[used] + breaks[used + 1]) / 2, layout.reshape(positions.shape)
 
-    def _integrate(self, pieces: Pieces, owners: int, *, relative: bool = False) -> np.ndarray:
-        """Integrate every draw over each owner's pieces."""
-        intervals, which = np.unique(np.stack([pieces.lower, pieces.upper], axis=1), axis=0, return_inverse=True)
-        result, width = np.zeros((owners, self.draws.size)), max(1, BLOCK_VALUES // self.draws.size)
-        for first in range(0, len(intervals), width):
-            masses = self.draws.integral(intervals[first : first + width], relative=relative)
-            for piece in np.flatnonzero((which >= first) & (which < first + width)):
-                result[pieces.owner[piece]] += pieces.weight[piece] * masses[:, which[piece] - first]
-        return result.T
+    def _whole(self) -> Regions:
+        return self.reader.up_to_positions(np.ones(1)) if self.line.period else self.reader.region(None)
 
-    @cached_property
-    def _total(self) -> np.ndarray:
-        """Each draw's relative integral over the window, or over one period."""
-        whole = self.reader.up_to_positions(np.ones(1)) if self.line.period else self.reader.region(None)
-        return self._integrate(whole.pieces(slice(None)), 1, relative=True)
-
-    def _estimate(
-        self, evaluate: Callable[[slice], np.ndarray], layout: np.ndarray, labels: pd.Index | None
-    ) -> Estimate:
-        # Exposure gives a level a gamma's tail, so only a gap can make a mean infinite.
-        observed = not len(self.data._exposure.gaps(*self.reach))
-        return Estimate(evaluate, self.draws.shape, layout, labels, light_tailed=observed)
+    def _light_tailed(self) -> bool:
+        """Exposure gives a level a gamma's tail, so only a gap can make a mean infinite."""
+        return not len(self.data._exposure.gaps(*self.reach))

@@ -34,10 +34,11 @@ class Estimate:
         labels: pd.Index | None = None,
         *,
         light_tailed: bool = False,
+        block_values: int = BLOCK_VALUES,
     ) -> None:
         # `evaluate` gives a row a draw, for a slice of the distinct columns. `layout` names each point's column.
         self._evaluate, self._sample_shape, self._layout, self._labels = evaluate, sample_shape, layout, labels
-        self._light_tailed = light_tailed
+        self._light_tailed, self._block_values = light_tailed, block_values
         self._size, self._columns = sample_shape[0] * sample_shape[1], int(layout.max(initial=-1)) + 1
 
     @classmethod
@@ -165,10 +166,28 @@ class Estimate:
         return [row[self._layout] for row in result]
 
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        width = max(1, BLOCK_VALUES // self._size)
+        width = max(1, self._block_values // self._size)
         for first in range(0, self._columns, width):
             columns = slice(first, min(first + width, self._columns))
             yield columns, self._evaluate(columns)
 
     def _by_chain(self, block: np.ndarray) -> np.ndarray:
         return block.reshape(*self._sample_shape, block.shape[1])
+
+
+class AveragedEstimate(Estimate):
+    """Takes its mean from conditional means, which vary less than the draws. `evaluate_means` gives those."""
+
+    def __init__(self, evaluate_means: Callable[[slice], np.ndarray], *arguments: Any, block_values: int) -> None:
+        super().__init__(*arguments, light_tailed=True, block_values=block_values)
+        self._means = Estimate(evaluate_means, *arguments[1:], light_tailed=True, block_values=block_values)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The posterior mean."""
+        return self._means.mean
+
+    @cached_property
+    def mcse(self) -> np.ndarray:
+        """The Monte Carlo standard error of `mean`."""
+        return self._means.mcse

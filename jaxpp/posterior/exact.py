@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxpp.models.law import Features, Law
-from jaxpp.posterior.counts import PredictiveCount
+from jaxpp.posterior.counts import KnownCount, PredictiveCount
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.regions import Regions
 
@@ -99,11 +99,11 @@ class Masses:
         weights, (shape, scale) = self._law.weights, (part[:, 0] for part in self._gamma)
         if not np.isnan(scale).any():
             parts = nbinom(np.maximum(shape, 1e-300), 1 / (1 + scale))
-            return _ExactCount(expected, lambda k: weights @ parts.pmf(k), lambda k: weights @ parts.cdf(k))
+            return KnownCount(expected, lambda k: weights @ parts.pmf(k), lambda k: weights @ parts.cdf(k))
         if (table := self._count_table()) is None:
             return PredictiveCount(expected)
         running = np.cumsum(table)
-        return _ExactCount(
+        return KnownCount(
             expected,
             lambda k: table[int(k)] if k < len(table) else 0.0,
             lambda k: running[k] if k < len(table) else 1.0,
@@ -128,18 +128,6 @@ class Masses:
         transforms = (np.exp(np.fft.rfft(column, length) - column.sum()) for column in rates.T)
         mixed = sum(weight * transform for weight, transform in zip(self._law.weights, transforms, strict=True))
         return np.maximum(np.fft.irfft(mixed, length), 0)
-
-
-class _ExactCount(PredictiveCount):
-    def __init__(self, expected: Estimate, pmf: Callable[[float], float], cdf: Callable[[int], float]) -> None:
-        super().__init__(expected)
-        self._exact_pmf, self._exact_cdf = pmf, cdf
-
-    def _probability(self, count: float) -> float:
-        return float(self._exact_pmf(count))
-
-    def _cdf(self, count: int) -> float:
-        return float(self._exact_cdf(count))
 
 
 def _mix(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -78,14 +78,13 @@ class MeasureView(View):
 
     def plot(self, ax: Any, color: Any) -> Any:
         from jaxpp.posterior.plot_curve import plot_curve
-        from jaxpp.posterior.plot_map import plot_map
+        from jaxpp.posterior.plot_map import plot_map, require_plane
 
         if isinstance(self.data, Events):
             edges = np.linspace(0, 1, 513)
             estimate = self.mass(self.reader.up_to_positions((edges[1:] + edges[:-1]) / 2))
             return plot_curve(self.data, edges, estimate, ax, color, steps=True, cumulative=True)
-        if self.law.axes != 2:
-            raise ValueError(f"Only points in a plane can be drawn, and these have {self.law.axes} axes.")
+        require_plane(self.data)
         grid = Grid((np.linspace(0, 1, 1 + int(np.clip(np.sqrt(len(self.data) / 4), 2, 64))),) * 2)
         shape, scale = self.law.cell_gammas(grid)
         return plot_map(self.data, (shape * scale).reshape(grid.shape), "Expected count in each cell", ax)

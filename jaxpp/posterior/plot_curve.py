@@ -41,7 +41,8 @@ def plot_curve(
     ax, color = ax or new_axes(), color or BLUE
     earlier_top, middles = ax.get_ylim()[1] if ax.has_data() else 0, (edges[1:] + edges[:-1]) / 2
     lower, inner_lower, median, inner_upper, upper = estimate._quantiles([0.025, 0.125, 0.5, 0.875, 0.975])
-    mean, _, dominated = estimate._moments
+    dominated = estimate._moments[2]
+    mean = estimate._moments[0] if dominated.any() else estimate.mean
     observed = data._exposure.over(edges) > 0
     unstable = (~observed & (not cumulative)) | (dominated > 0)
 

@@ -1,19 +1,55 @@
 """The picture of a fit in the plane."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from jaxpp.data.points import Points
-from jaxpp.posterior.plot_curve import new_axes, plain
+from jaxpp.posterior.plot_curve import plain
 
 
-def plot_map(data: Points, values: np.ndarray, label: str, ax: Axes | None) -> Axes:
-    """Draw (x, y) values on equal cells of the window, under the points."""
-    ax, ((left, right), (bottom, top)) = ax or new_axes(), data.window
+def require_plane(data: Points) -> None:
+    """Refuse points that no map can show."""
+    if (axes := len(data._box.low)) != 2:
+        raise ValueError(f"Only points in a plane can be drawn, and these have {axes} axes.")
+
+
+def new_maps(data: Points, count: int) -> Any:
+    """Open a figure for maps of this window: side by side, or if it is wide one above another."""
+    import matplotlib.pyplot as plt
+
+    require_plane(data)
+    width, height = data._box.high - data._box.low
+    shape = np.clip(height / width, 0.3, 1.6)
+    if shape < 0.6:
+        return plt.subplots(count, 1, figsize=(7.5, count * (5.8 * shape + 0.6)), layout="constrained", squeeze=False)[1][:, 0]
+    return plt.subplots(1, count, figsize=(5.2 * count, 3.8 * shape + 0.6), layout="constrained", squeeze=False)[1][0]
+
+
+def plot_map(data: Points, values: np.ndarray, label: str, ax: Axes | None, colours: Any = "Blues") -> Axes:
+    """Draw (x, y) values on equal cells of the window's box, under the points. Colour follows the root of the value."""
+    ax, (left, bottom), (right, top) = ax or new_maps(data, 1)[0], data._box.low, data._box.high
     aspect = 1 if 0.1 < (right - left) / (top - bottom) < 10 else "auto"
-    image = ax.imshow(values.T, "Blues", origin="lower", extent=(left, right, bottom, top), aspect=aspect, vmin=0)  # type: ignore[arg-type]
-    size = np.clip(80 / np.sqrt(len(data) + 1), 0.05, 10)
+    norm, extent = PowerNorm(0.5, 0, max(np.nanmax(values), 1e-300)), (left, right, bottom, top)
+    image = ax.imshow(_filled(values).T, colours, norm, origin="lower", extent=extent, aspect=aspect)  # type: ignore[arg-type]
+    if data._outline is not None:
+        rings = [Path(data._box.label(ring), closed=True) for ring in data._outline.rings]
+        border = PathPatch(Path.make_compound_path(*rings), facecolor="none", edgecolor="0.2", linewidth=0.8, clip_on=False)
+        image.set_clip_path(ax.add_patch(border))
+        ax.spines[["top", "right"]].set_visible(False)
+    size = np.clip(60 / np.sqrt(len(data) + 1), 0.02, 10)
     ax.scatter(*data.xy.T, s=size, color="#d1580f", linewidths=0, rasterized=len(data) > 5000)  # type: ignore[misc]
     ax.set(xlabel=plain(data._names[0]), ylabel=plain(data._names[1]), xlim=(left, right), ylim=(bottom, top))
-    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
     return ax
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """Give cells whose middles lie outside a polygon their nearest value, so that colour reaches its boundary."""
+    from scipy.ndimage import distance_transform_edt
+
+    return values[tuple(distance_transform_edt(np.isnan(values), return_distances=False, return_indices=True))]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxpp.hyperparameters import one_of
 from jaxpp.models.base import Model
 from jaxpp.models.gamma_process.measure import GammaMeasure
 from jaxpp.models.independent_gamma.law import BinnedLaw
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Posterior:
-    """A fitted intensity. Times go in, and rates come out, in the data's own units and for one replicate.
+    """A fitted intensity. Times or places go in, and rates come out, in the data's own units and for one replicate.
 
     Attributes:
         data: What was fitted.
@@ -41,7 +42,7 @@ class Posterior:
         self._view, self._sampler_notes = view, notes
 
     def intensity(self, x: Any = None, covariates: Any = None) -> Estimate:
-        """Estimate the events per unit of time at `x`, by default on a grid that resolves the curve."""
+        """Estimate the events per unit of time or area at `x`, by default on a grid over the window."""
         _refuse_covariates(covariates)
         return self._view.rate(x)
 
@@ -60,8 +61,12 @@ class Posterior:
         return self._view.rate(x, normalised=True)
 
     def expected_count(self, region: Any = None) -> Estimate:
-        """Estimate the expected count in `(start, end)`, a box, or a list of such; by default the window."""
+        """Estimate the expected count in `(start, end)`, a box, a list of such, or a polygon; by default the window."""
         return self._view.mass(self._view.reader.region(region))
+
+    def mixing_mass(self, region: Any = None) -> Estimate:
+        """For a mixture: estimate the total weight of the atoms in `region`, ends included; by default of them all."""
+        return self._view.mixing_mass(region)
 
     def predict_count(self, region: Any = None) -> PredictiveCount:
         """Return the distribution of a new replicate's count in `region`, with `pmf(k)`, `mean` and `interval()`."""
@@ -115,7 +120,7 @@ class Posterior:
         return Steps(self._view, self.diagnostics)
 
     def summary(self) -> pd.DataFrame:
-        """Tabulate learned hyperparameters, the window's expected count, and the intensity at 16 times.
+        """Tabulate learned hyperparameters, the window's expected count, and the intensity at 16 places.
 
         `lower` and `upper` bound a 95% interval, and `ess` is the bulk ESS. Notes on the fit print under the table,
         and are in its `attrs["notes"]`.
@@ -124,9 +129,14 @@ class Posterior:
         table.attrs["notes"] = self._notes()
         return table
 
-    def plot(self, ax: "Axes | None" = None, *, color: Any = None) -> "Axes":
-        """Draw the mean, pointwise 75% and 95% bands, and a rug. Where nothing was observed, draw the median."""
-        return self._view.plot(ax, color)
+    def plot(self, ax: "Axes | None" = None, *, color: Any = None, statistic: str = "mean") -> "Axes":
+        """Draw the mean, pointwise 75% and 95% bands, and a rug. Where nothing was observed, draw the median.
+
+        For points, draw a map of the `"mean"` or the `"sd"`, with the window and the points. Without `ax`, the mean
+        comes with the sd beside it. `color` then names a colour map.
+        """
+        one_of(statistic, "statistic", ("mean", "sd"))
+        return self._view.plot(ax, color) if statistic == "mean" else self._view.plot_uncertainty(ax, color)
 
     def plot_diagnostics(self, figure: "Figure | None" = None) -> "Figure":
         """Draw traces, ranks and autocorrelations of the hyperparameters and the slowest intensities."""
@@ -135,7 +145,7 @@ class Posterior:
         return plot_chains(self._learned, self._view.profile() or {"expected_count": self.expected_count()}, figure)
 
     def to_arviz(self) -> Any:
-        """Return the learned hyperparameters, and the intensity at 16 times, as ArviZ's container."""
+        """Return the learned hyperparameters, and the intensity at 16 places, as ArviZ's container."""
         from jaxpp.interop.arviz import to_arviz
 
         estimates = self._headline()

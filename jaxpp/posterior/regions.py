@@ -10,8 +10,11 @@ import pandas as pd
 from jaxpp.data.clock import Clock, holds_datetimes
 from jaxpp.data.events import Events
 from jaxpp.data.points import Points
+from jaxpp.data.polygon import Outline, check_polygon, is_geometry
 from jaxpp.data.timeline import TOLERANCE, Pieces, describe, read_intervals
 from jaxpp.data.values import refuse_rows
+from jaxpp.errors import DataError
+from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
 
 
 class Regions(NamedTuple):
@@ -20,6 +23,7 @@ class Regions(NamedTuple):
     pieces: Callable[[slice], Pieces]
     layout: np.ndarray
     labels: pd.Index | None = None
+    outline: Outline | None = None  # If given, the one region is this polygon, and `pieces` does not apply.
 
     @classmethod
     def one(cls, pieces: Pieces) -> "Regions":
@@ -100,26 +104,52 @@ class LineReader:
 
 
 class BoxReader:
-    """Reads queries about `Points`."""
+    """Reads queries about `Points`. A fit covers the box around the window."""
 
     def __init__(self, data: Points) -> None:
-        self._box, self._names = data._box, data._names
+        self._data, self._box = data, data._box
+
+    def locate(self, places: Any, name: str) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        """Return (places, axes) positions, the layout of the query, and the places' labels."""
+        coordinates = self._box.coordinates(places, name)
+        flat = coordinates.reshape(-1, coordinates.shape[-1])
+        labels = pd.MultiIndex.from_arrays(flat.T, names=self._data._names)
+        return self._box.position(flat), np.arange(len(flat)).reshape(coordinates.shape[:-1]), labels
 
     def up_to(self, corners: Any) -> Regions:
         """The boxes from the window's lowest corner to each of these."""
-        coordinates = self._box.coordinates(corners, "t")
-        flat = coordinates.reshape(-1, coordinates.shape[-1])
-        layout, labels = (
-            np.arange(len(flat)).reshape(coordinates.shape[:-1]),
-            pd.MultiIndex.from_arrays(flat.T, names=self._names),
-        )
-        return Regions(functools.partial(_from_origin, self._box.position(flat)), layout, labels)
+        positions, layout, labels = self.locate(corners, "t")
+        return Regions(functools.partial(_from_origin, positions), layout, labels)
 
     def region(self, region: Any) -> Regions:
-        """A box or a list of them. None is the window."""
-        return Regions.one(
-            self._box.pieces(np.stack([self._box.low, self._box.high], axis=1) if region is None else region)
-        )
+        """A box, a list of them, or a polygon. None is the window."""
+        region = self._data.window if region is None else region
+        if not is_geometry(region):
+            return Regions.one(self._box.pieces(region))
+        around = check_polygon(region, "region")
+        if len(self._box.low) != 2 or not self._box.covers(np.stack([around.low, around.high])).all():
+            raise DataError(f"The region spans {around}, which does not lie within the window's box {self._box}.")
+        return Regions(_no_pieces, np.array(0), outline=Outline.of(region, self._box))
+
+
+def landmarks(data: Events | Points) -> np.ndarray:
+    """Return the 16 evenly spread positions at which a fit is summarised and its convergence judged."""
+    if not isinstance(data, Points):
+        return WATCHED_POSITIONS
+    if data._outline is not None:
+        for count in (16, 64, 256, 1024, 4096):
+            nodes, areas = data._outline.nodes(count)
+            if len(inside := nodes[data._outline.covers(nodes) & (areas > areas.max() / 2)]) >= 16:
+                break
+        return inside[np.linspace(0, len(inside) - 1, 16).round().astype(int)]
+    if (axes := len(data._box.low)) in (1, 2, 4):
+        side = round(16 ** (1 / axes))
+        return (np.indices([side] * axes).reshape(axes, -1).T + 0.5) / side
+    return (np.arange(16)[:, None] * 3 ** np.arange(axes, dtype=object) % 17 + 0.5).astype(float) / 17
+
+
+def _no_pieces(part: slice) -> Pieces:
+    raise DataError("This fit answers only for boxes, not for polygons.")
 
 
 def _from_origin(positions: np.ndarray, part: slice) -> Pieces:

@@ -34,7 +34,7 @@ def tabulate(estimates: Mapping[str, Estimate]) -> pd.DataFrame:
 
 
 def element_names(name: str, estimate: Estimate) -> list[str]:
-    """Name each element after its time, or else its index."""
+    """Name each element after its time or place, or else its index."""
     if not estimate._layout.shape:
         return [name]
     labels = estimate._labels
@@ -45,7 +45,7 @@ def element_names(name: str, estimate: Estimate) -> list[str]:
         spellings = [list(labels.strftime(form)) for form in forms]
     else:
         spellings = [
-            [np.format_float_positional(x, digits, fractional=False, trim="-") for x in labels]
+            [", ".join(np.format_float_positional(x, digits, fractional=False, trim="-") for x in np.ravel(label)) for label in labels]
             for digits in (4, 7, 11, 17)
         ]
     texts = next((texts for texts in spellings if len(set(texts)) == len(texts)), spellings[-1])

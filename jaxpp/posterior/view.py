@@ -25,6 +25,10 @@ class View:
         """The predictive count in one region."""
         return PredictiveCount(self.mass(region))
 
+    def mixing_mass(self, region: Any) -> Estimate:
+        """A mixture's mixing measure of a region of atoms."""
+        raise ValueError("Only a KernelMixture or ShrinkageMixture fit has a mixing measure.")
+
     def simulate(self, seed: Any) -> Any:
         """A predictive data set."""
         raise NotImplementedError
@@ -32,6 +36,10 @@ class View:
     def log_score(self, new: Any) -> float:
         """The log mean likelihood of new data."""
         raise NotImplementedError
+
+    def quadrature(self) -> tuple[Any, Any]:
+        """Times or places that resolve the intensity over the window or one period, and the size each stands for."""
+        raise ValueError("This fit has no intensity to integrate.")
 
     def learned(self) -> dict[str, Estimate]:
         """The learned hyperparameters."""
@@ -48,3 +56,7 @@ class View:
     def plot(self, ax: Any, color: Any) -> Any:
         """Draw the fit."""
         raise NotImplementedError
+
+    def plot_uncertainty(self, ax: Any, color: Any) -> Any:
+        """Draw the uncertainty by itself."""
+        raise ValueError("Only a map of an intensity has a separate picture of its uncertainty. Leave `statistic` unset.")

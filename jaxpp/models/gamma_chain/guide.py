@@ -8,7 +8,7 @@ from scipy import interpolate
 
 from jaxpp.models.gamma_chain.closure import LOG_ALPHA, closure_table
 from jaxpp.models.gamma_chain.laplace import Approximation, Chain, approximate
-from jaxpp.models.hyperparameters import constrain_rows
+from jaxpp.hyperparameters import constrain_rows
 from jaxpp.numerics.arrays import pad
 from jaxpp.numerics.priors import Hyperparameter, is_learned
 from jaxpp.samplers.gamma_chain.guide import Guide

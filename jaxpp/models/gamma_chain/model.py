@@ -13,7 +13,7 @@ from jaxpp.data.values import as_positive
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model
 from jaxpp.models.binning import Draw
-from jaxpp.models.hyperparameters import one_of, positive_or_prior
+from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
 from jaxpp.numerics.random import Key
@@ -95,7 +95,7 @@ class GammaChain(Model):
     def _structure(self) -> Model:
         return type(self)(sampler=self.sampler)
 
-    def _effort(self) -> Effort:
+    def _effort(self, problem: Problem) -> Effort:
         return Effort(warmup=self._sampler.WARMUP)
 
     def _needs_float64(self, problem: Problem) -> bool:

@@ -77,6 +77,8 @@ class GammaProcess(Model):
 
     def _exact(self, data: Events | Points) -> GammaMeasure:
         refuse_counts(data)
+        if isinstance(data, Points) and data._polygon is not None:
+            raise DataError("GammaProcess needs a window that is a box. For a polygon, use KernelMixture.")
         shape = 1.0 if self.shape is None else self.shape
         measure = GammaMeasure(data, shape, 1.0 if self.scale is None else self.scale)
         grid = measure.grid(Pieces(*np.empty((4, 0))))

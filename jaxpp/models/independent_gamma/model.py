@@ -10,7 +10,7 @@ from jax import Array
 from jaxpp.data.events import Events
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model
-from jaxpp.models.hyperparameters import check_prior, one_of, positive_or_prior, starting_point
+from jaxpp.hyperparameters import check_prior, one_of, positive_or_prior, starting_point
 from jaxpp.models.independent_gamma.evidence import NEGLIGIBLE, Binning, Evidence
 from jaxpp.models.independent_gamma.law import BinnedLaw, Draw
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
@@ -116,7 +116,7 @@ class IndependentGamma(Model):
     def _structure(self) -> Model:
         return type(self)()
 
-    def _effort(self) -> Effort:
+    def _effort(self, problem: Problem) -> Effort:
         return Effort(warmup=1000)
 
     def _needs_float64(self, problem: Problem) -> bool:

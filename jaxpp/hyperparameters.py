@@ -90,13 +90,18 @@ def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: np.ndarray
     return np.asarray(values), np.asarray(log_prior)
 
 
-def starting_point(hyperparameter: Hyperparameter, guess: float, *, signed: bool = False) -> tuple[float, float]:
-    """Return a hyperparameter's value and unconstrained coordinate, between its prior and `guess`."""
+def starting_point(
+    hyperparameter: Hyperparameter, guess: float, *, signed: bool = False, within: float = 1.0
+) -> tuple[float, float]:
+    """Return a hyperparameter's value and unconstrained coordinate, between its prior and `guess`.
+
+    The guess counts as a normal observation of the value's log, or if `signed` of the value, with the sd `within`.
+    """
     if not is_learned(hyperparameter):
         return hyperparameter, np.nan
     free = np.linspace(-60, 60, 4096)[:, None]
     values, log_prior = constrain_rows((hyperparameter,), free)
     with np.errstate(all="ignore"):
-        score = log_prior - (values[:, 0] - guess if signed else np.log(values[:, 0] / guess)) ** 2 / 2
+        score = log_prior - (values[:, 0] - guess if signed else np.log(values[:, 0] / guess)) ** 2 / (2 * within**2)
     best = np.argmax(np.where(np.isfinite(score), score, -np.inf))
     return float(values[best, 0]), float(free[best, 0])

@@ -1,0 +1,40 @@
+"""A kernel that a user wrote, in their own units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from jaxpp.kernels.form import Form, product
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Custom(Form):
+    """Calls the user's functions for one place and one atom: numbers on a line, vectors in space."""
+
+    origin: Any
+    source: Any = field(metadata={"static": True})  # has the user's object as `inner`
+    on_line: bool = field(metadata={"static": True})
+
+    separable = False
+
+    def value(self, x: Array, v: Array) -> Array:
+        return self._call(self.source.inner.value, x, v) / product(self.stretch)
+
+    def integral(self, lower: Array, upper: Array, v: Array) -> Array:
+        return self._call(self.source.inner.integral, lower, upper, v)
+
+    def _call(self, function: Callable[..., Any], *coordinates: Array) -> Array:
+        def one(*places: Array) -> Array:
+            arguments = [self.origin + place / self.stretch for place in places]
+            result = function(*(argument[0] if self.on_line else argument for argument in arguments))
+            return jnp.asarray(result, places[-1].dtype).reshape(())
+
+        shape = jnp.broadcast_shapes(*(array.shape[1:] for array in coordinates))
+        flat = [jnp.stack([jnp.broadcast_to(row, shape).ravel() for row in array]) for array in coordinates]
+        return jax.vmap(one, in_axes=1)(*flat).reshape(shape)

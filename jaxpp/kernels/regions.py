@@ -1,0 +1,84 @@
+"""Weighted regions that a kernel is integrated over. Against the exposure, the integral is the paper's f(v)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpp.kernels.form import Form
+from jaxpp.numerics.arrays import look_up
+
+BOXES_AT_ONCE = 16
+
+
+class Circle(NamedTuple):
+    """The whole circle, passed `turns` times, for a kernel that is a density on it."""
+
+    turns: Any
+
+    def integral(self, kernel: Form, atoms: Array) -> Array:
+        return jnp.full(atoms.shape[1:], self.turns)
+
+
+class Boxes(NamedTuple):
+    """A weighted sum of boxes, laid out as (groups, axes, boxes). Signed boxes add up to a polygon."""
+
+    lower: Any
+    upper: Any
+    weight: Any  # (groups, boxes)
+
+    def integral(self, kernel: Form, atoms: Array) -> Array:
+        def add(total: Array, group: Boxes) -> tuple[Array, None]:
+            each = kernel.integral(group.lower[..., None], group.upper[..., None], atoms[:, None])
+            return total + (group.weight[:, None] * each).sum(axis=0), None
+
+        zero = jnp.zeros(atoms.shape[1], atoms.dtype)
+        if len(self.weight) == 1:
+            return add(zero, Boxes(*(part[0] for part in self)))[0]
+        return jnp.maximum(lax.scan(add, zero, self)[0], 0)
+
+
+class Blurred(NamedTuple):
+    """The normal kernel's integral over a polygon, read from tables, at a cost that the vertices do not affect.
+
+    Each level serves one bandwidth, and is a grid of cubic B-spline coefficients. The log of the integral is
+    interpolated over the three nearest levels.
+    """
+
+    coefficients: Any  # every level, flattened
+    first: Any  # (levels,) where each starts
+    shape: Any  # (levels, 2)
+    corner: Any  # (levels, 2) the position of the first coefficient
+    spacing: Any  # (levels, 2)
+    log_finest: Any
+    log_ratio: Any
+    levels: Any
+    weight: Any
+
+    def integral(self, kernel: Form, atoms: Array) -> Array:
+        level = jnp.clip((jnp.log(kernel.width) - self.log_finest) / self.log_ratio, 0, self.levels - 1)
+        if len(self.first) == 1:
+            return self.weight * self._read(jnp.zeros((), jnp.int32), atoms)
+        middle = jnp.clip(jnp.round(level), 1, self.levels - 2)
+        t, index = level - middle, middle.astype(jnp.int32)
+
+        def add(offset: Array, total: Array) -> Array:
+            share = jnp.where(offset == 0, 1 - t**2, t * (t + offset.astype(t.dtype)) / 2)
+            return total + share * jnp.log(self._read(index + offset, atoms) + 1e-12)
+
+        return self.weight * jnp.exp(lax.fori_loop(jnp.int32(-1), jnp.int32(2), add, jnp.zeros_like(atoms[0])))
+
+    def _read(self, level: Array, atoms: Array) -> Array:
+        shape, cells, weights = self.shape[level], [], []
+        for axis in range(2):
+            place = (atoms[axis] - self.corner[level, axis]) / self.spacing[level, axis]
+            place = jnp.clip(place, 1, shape[axis].astype(place.dtype) - 3)
+            t = place - jnp.floor(place)
+            cells.append(place.astype(jnp.int32) - 1)
+            weights.append(((1 - t) ** 3, 4 + t**2 * (3 * t - 6), 4 - (1 - t) ** 2 * (3 * t + 3), t**3))
+        start = self.first[level] + cells[0] * shape[1] + cells[1]
+        rows = (
+            sum(look_up(self.coefficients, start + row * shape[1] + column) * weights[1][column] for column in range(4))
+            for row in range(4)
+        )
+        return sum(row * weight for row, weight in zip(rows, weights[0], strict=True)) / 36

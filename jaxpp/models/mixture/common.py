@@ -1,0 +1,154 @@
+"""What the two mixture models share: their samplers, and how a stored measure answers questions."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.data.polygon import Outline
+from jaxpp.data.values import as_count
+from jaxpp.hyperparameters import one_of, positive_or_prior
+from jaxpp.kernels.custom import Custom
+from jaxpp.kernels.form import Form
+from jaxpp.models.base import Effort, Model, Review
+from jaxpp.models.mixture import regions, sizes
+from jaxpp.models.mixture.shape import check_base
+from jaxpp.models.mixture.smoothing import check_kernel
+from jaxpp.numerics import random
+from jaxpp.numerics.arrays import on_device
+from jaxpp.numerics.priors import fixed_by_name
+from jaxpp.samplers.mixture import blocked, hyper, stick, target, urn
+from jaxpp.samplers.mixture.allocate import MOST_ATOMS
+from jaxpp.samplers.mixture.base import Given
+from jaxpp.samplers.mixture.measure import Draw, as_draw, total_law
+from jaxpp.samplers.mixture.target import Info, Problem, State, setting_of
+
+_SAMPLERS = {"urn": urn, "blocked": blocked, "stick": stick}
+
+
+class Mixture(Model):
+    """The problem says which sampler, kernel and prior it is for, so all mixtures share one structure."""
+
+    kernel: Any
+    mass: Any
+    base: Any
+    atoms: int | None
+    sampler: str
+
+    def init(self, key: random.Key, problem: Problem) -> State:
+        return target.init(key, on_device(problem))
+
+    def step(self, key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
+        return _SAMPLERS[problem.sampler].step(key, state, on_device(problem))
+
+    def intensity(self, state: State, problem: Problem, x: Array) -> Array:
+        """The urn's state holds no weights, so for it this is the mean intensity given its clusters."""
+        problem = on_device(problem)
+        if problem.sampler == "urn":
+            measure = urn.expected_measure(state, problem)
+        else:
+            measure = _SAMPLERS[problem.sampler].measure(None, state, problem)
+        return self._evaluate(as_draw(None, problem, state, measure), problem, jnp.asarray(x))
+
+    def _check(self) -> None:
+        check_kernel(self.kernel)
+        check_base(self.base)
+        one_of(self.sampler, "sampler", ("auto", *_SAMPLERS))
+        object.__setattr__(self, "mass", positive_or_prior(self.mass, "mass"))
+        if self.atoms is not None:
+            object.__setattr__(self, "atoms", as_count(self.atoms, "atoms"))
+            if self.atoms > MOST_ATOMS - 8:
+                raise ValueError(f"atoms may be at most {MOST_ATOMS - 8:,}.")
+
+    def _structure(self) -> Model:
+        return _STRUCTURE
+
+    def _effort(self, problem: Problem) -> Effort:
+        return sizes.effort(problem)
+
+    def _review(self, averages: dict[str, Any], steps: int, problem: Problem) -> Review:
+        return sizes.review(averages, steps, problem, chosen=self.atoms is None)
+
+    def _needs_float64(self, problem: Problem) -> bool:
+        """A user's kernel or base works in their units, where float32 may not resolve the window."""
+        stretch, counts = problem.kernel.stretch, problem.rows.count
+        theirs = isinstance(problem.kernel, Custom) or isinstance(problem.base, Given)
+        far = theirs and np.abs(problem.host.atom_origin * stretch).max() > 100
+        return bool(far or problem.events > 3e5 or counts.max() > 1e4 or np.abs(np.log10(stretch)).sum() > 15)
+
+    def _constants(self, problem: Problem) -> dict[str, Any]:
+        fixed = fixed_by_name(("mass", "scale", problem.kernel.width_name), problem.prior[:3])
+        varying = "scale" if problem.relative_scale is not None else ""
+        return {name: value for name, value in fixed.items() if name not in ("", varying)}
+
+    def _adapt(self, state: State, info: Info, iteration: Array) -> State:
+        return hyper.adapt(state, info, iteration)
+
+    def _keep(self, key: random.Key, state: State, problem: Problem) -> Draw:
+        measure_key, total_key = random.split(key, 2)
+        return as_draw(total_key, problem, state, _SAMPLERS[problem.sampler].measure(measure_key, state, problem))
+
+    def _terms(self, problem: Problem) -> int:
+        return len(problem.slots) + len(problem.spare)
+
+    def _parameters(self, draw: Draw, problem: Problem) -> dict[str, Array]:
+        setting = setting_of(problem, draw.free)
+        values = setting.mass, setting.scale, setting.kernel.width
+        named = zip(("mass", "scale", problem.kernel.width_name), values, problem.prior.learned, strict=True)
+        clusters = {"clusters": draw.clusters} if problem.sampler == "urn" else {}
+        return {name: value for name, value, learned in named if learned} | clusters
+
+    def _expected(self, draw: Draw, problem: Problem) -> Draw:
+        return draw._replace(log_weights=draw.log_means, log_total=jnp.zeros_like(draw.log_total))
+
+    def _shape_only(self, draw: Draw, problem: Problem) -> Draw:
+        return draw._replace(log_total=-draw.log_weights.max())
+
+    def _evaluate(self, draw: Draw, problem: Problem, x: Array) -> Array:
+        axes = len(draw.atoms)
+        layout = x.shape if axes == 1 and x.shape[1:] != (1,) else x.shape[:-1]
+        kernel, weights = _parts(draw, problem)
+        values = kernel.value(x.reshape(-1, axes).T[:, :, None].astype(weights.dtype), draw.atoms[:, None])
+        return jnp.dot(values, weights, precision="highest").reshape(layout)
+
+    def _evaluate_grid(self, draw: Draw, problem: Problem, x: Array, y: Array) -> Array:
+        kernel, weights = _parts(draw, problem)
+        if not kernel.separable:
+            return super()._evaluate_grid(draw, problem, x, y)
+        across, up = (kernel.factor(axis, line[:, None], draw.atoms[axis]) for axis, line in enumerate((x, y)))
+        return jnp.dot(across * weights, up.T, precision="highest")
+
+    def _integrate(self, draw: Draw, problem: Problem, intervals: Array) -> Array:
+        kernel, weights = _parts(draw, problem)
+        lower, upper = jnp.moveaxis(intervals.reshape(len(intervals), 2, -1, 1), 0, 2)
+        return jnp.dot(kernel.integral(lower, upper, draw.atoms[:, None]), weights, precision="highest")
+
+    def _polygon(self, outline: Outline, problem: Problem, parameters: dict[str, np.ndarray]) -> Any:
+        widths = parameters.get(problem.kernel.width_name, problem.kernel.width)
+        return regions.of_polygon(outline, 1.0, problem.kernel, (np.min(widths), np.max(widths)))
+
+    def _integrate_polygon(self, draw: Draw, problem: Problem, polygon: Any) -> Array:
+        kernel, weights = _parts(draw, problem)
+        return jnp.dot(polygon.integral(kernel, draw.atoms), weights, precision="highest")
+
+    def _total(self, draw: Draw, problem: Problem) -> tuple[Array, Array, Array] | None:
+        if problem.prior.total is None:
+            return None
+        return jnp.exp(draw.log_total), *total_law(problem, setting_of(problem, draw.free))
+
+    def _mixing(self, draw: Draw, problem: Problem) -> tuple[Array, Array, Array]:
+        """The mixing measure: (atoms, axes) places in the user's numbers, their weights, and the weights' means."""
+        host, (kernel, weights) = problem.host, _parts(draw, problem)
+        places = host.atom_origin + jnp.clip(draw.atoms.T, *host.limits) / kernel.stretch
+        if problem.prior.total is None:
+            return places, weights, jnp.exp(draw.log_means)
+        covered = problem.exposure.integral(kernel, draw.atoms)
+        return places, weights * covered, jnp.exp(draw.log_means) * covered
+
+
+def _parts(draw: Draw, problem: Problem) -> tuple[Form, Array]:
+    return setting_of(problem, draw.free).kernel, jnp.exp(draw.log_weights + draw.log_total)
+
+
+_STRUCTURE = Mixture()

@@ -1,0 +1,109 @@
+"""Data of any type, reduced to what a mixture needs: where its events lie on the unit box, and what was watched."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.events import Events
+from jaxpp.data.points import Points
+from jaxpp.data.polygon import Outline
+from jaxpp.data.timeline import TOLERANCE, Pieces
+from jaxpp.data.values import as_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """A row is an event, or for counts an interval. `origin` + `length` x position gives the user's numbers.
+
+    For datetimes those numbers count units since the window's start, and with a period they are phases.
+    """
+
+    data: Any
+    origin: np.ndarray
+    length: np.ndarray
+    lower: np.ndarray  # (rows, axes)
+    upper: np.ndarray | None  # for counts
+    counts: np.ndarray
+    watched: Pieces  # (boxes, axes), weighted by the units under observation
+    outline: Outline | None = None  # if given, only this part of the one box was watched
+
+    @classmethod
+    def of(cls, data: Any, model: str) -> "Observed":
+        """Read any data that a mixture takes."""
+        if isinstance(data, Points):
+            box, axes = data._box, data._xy.shape[1]
+            whole = Pieces(np.zeros((1, axes)), np.ones((1, axes)), np.array([float(data.replicates)]), np.zeros(1))
+            events = box.position(data._xy), None, np.ones(len(data))
+            return cls(data, box.low, box.high - box.low, *events, whole, data._outline)
+        if not isinstance(data, Events):
+            raise TypeError(f"{model} takes Events or Points, not {type(data).__name__}.")
+        line, (knots, heights) = data._timeline, data._exposure
+        used = (heights > 0) & (np.diff(knots) > TOLERANCE)
+        watched = Pieces(knots[:-1][used, None], knots[1:][used, None], heights[used], np.zeros(used.sum()))
+        frame = np.array([0.0 if line.period or data.unit else line.start]), np.array([line.length])
+        places = np.concatenate([np.empty(0), *data._positions()])[:, None]
+        if data._counts is None:
+            return cls(data, *frame, places, None, np.ones(len(places)), watched)
+        used = data._counts > 0
+        return cls(data, *frame, places[:-1][used], places[1:][used], data._counts[used], watched)
+
+    @property
+    def axes(self) -> int:
+        return len(self.length)
+
+    @property
+    def on_line(self) -> bool:
+        return not isinstance(self.data, Points)
+
+    @property
+    def closed(self) -> bool:
+        return self.on_line and self.data.period is not None
+
+    @property
+    def events(self) -> float:
+        return float(self.counts.sum())
+
+    @property
+    def middles(self) -> np.ndarray:
+        return self.lower if self.upper is None else (self.lower + self.upper) / 2
+
+    @property
+    def typical_spread(self) -> float:
+        """A rule-of-thumb bandwidth in the user's units, on which the default prior is centred."""
+        volume = np.prod(self.length) * (1 if self.outline is None else self.outline.shape.area)
+        return float(0.15 * volume ** (1 / self.axes) * max(self.events, 1) ** (-1 / (self.axes + 4)))
+
+    @cached_property
+    def resolution(self) -> float:
+        """The distance in the user's units below which the data cannot show structure, or 0.
+
+        Ties make the likelihood unbounded as a kernel narrows. The more events repeat a place, the higher the quantile
+        taken of the distances between neighbouring places, up to the median. For rounded data that is the rounding.
+        """
+        if self.upper is not None:
+            return float(np.median(self.upper - self.lower) * self.length[0] / 2) if len(self.lower) else 0.0
+        distinct = np.unique(np.round(self.lower / TOLERANCE), axis=0) * TOLERANCE * self.length
+        if len(distinct) == len(self.lower):
+            return 0.0
+        if len(distinct) == 1:
+            return self.typical_spread / 2
+        from scipy.spatial import KDTree
+
+        gaps = KDTree(distinct).query(distinct, [2])[0]
+        return float(np.quantile(gaps, min(0.5, 1 - len(distinct) / len(self.lower)), method="lower"))
+
+    def places(self, positions: np.ndarray) -> Any:
+        """Turn (rows, axes) positions into what a user's function takes: times, datetimes, or rows of coordinates."""
+        return self.data._timeline.label(positions[:, 0]) if self.on_line else self.origin + self.length * positions
+
+    def position(self, place: Any, name: str) -> np.ndarray:
+        """Map one of the user's times or points to the unit box."""
+        if self.on_line:
+            position = np.ravel(self.data._timeline.locate([place], name))
+        else:
+            position = np.ravel(as_numbers(place, name))
+        if position.shape != (self.axes,):
+            raise ValueError(f"{name} must have one coordinate for each of the data's {self.axes} axes, not {place!r}.")
+        return position if self.on_line else (position - self.origin) / self.length

@@ -1,0 +1,108 @@
+"""Komaki's shrinkage priors, as users meet them."""
+
+import dataclasses
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.values import as_positive
+from jaxpp.errors import DataError
+from jaxpp.hyperparameters import positive_or_prior, real_or_prior, support_bounds
+from jaxpp.models.mixture.build import build
+from jaxpp.models.mixture.common import Mixture
+from jaxpp.models.mixture.observed import Observed
+from jaxpp.numerics.priors import is_learned
+from jaxpp.samplers.mixture.target import Problem, Total
+
+
+@dataclass(frozen=True)
+class ShrinkageMixture(Mixture):
+    """A Dirichlet process mixture for the intensity's shape, times an independent gamma total that is shrunk.
+
+    Each atom's kernel is rescaled to be a density on the window. The window must have been watched evenly.
+
+    Args:
+        kernel: As for `KernelMixture`.
+        mass: The paper's |alpha|. The default learns it.
+        shrinkage: The paper's gamma, a number below the mass. The total's prior has the shape mass - gamma. The
+            default, mass - 1, predicts better than any smaller value whatever the truth; 0 is the gamma process.
+        scale: The paper's beta, the scale of the total's prior. Infinity makes that prior improper and free of units.
+        base: As for `KernelMixture`.
+        atoms: As for `KernelMixture`.
+        sampler: As for `KernelMixture`.
+    """
+
+    kernel: Any = None
+    _: KW_ONLY
+    mass: Any = None
+    shrinkage: Any = None
+    scale: Any = math.inf
+    base: Any = None
+    atoms: int | None = None
+    sampler: str = "auto"
+
+    def __post_init__(self) -> None:
+        self._check()
+        if callable(self.scale) and not is_learned(self.scale):
+            raise ValueError("ShrinkageMixture's scale belongs to the total count, so it cannot be a function of place.")
+        if not (isinstance(self.scale, float | np.floating) and self.scale == math.inf):
+            object.__setattr__(self, "scale", positive_or_prior(self.scale, "scale"))
+        if is_learned(self.shrinkage):
+            raise ValueError("shrinkage cannot be learned: only the one total count would inform it. Give a number.")
+        object.__setattr__(self, "shrinkage", real_or_prior(self.shrinkage, "shrinkage"))
+        if self.shrinkage is None or self.mass is None:
+            return
+        if is_learned(self.mass):
+            if (least := float(support_bounds(self.mass)[0])) < self.shrinkage:
+                raise ValueError(f"shrinkage must stay below the mass, but the mass's prior reaches down to {least:g}.")
+        elif self.shrinkage >= self.mass:
+            raise ValueError(f"shrinkage must be below the mass, {self.mass:g}; not {self.shrinkage:g}.")
+
+    def prepare(self, data: Any) -> Problem:
+        observed = Observed.of(data, type(self).__name__)
+        watched = observed.watched
+        if np.ptp(watched.weight) > 0:
+            raise DataError(
+                "ShrinkageMixture needs even exposure, but some phases were watched more often than others. "
+                "Use a window of whole periods, or KernelMixture."
+            )
+        observed = dataclasses.replace(observed, watched=watched._replace(weight=np.ones(len(watched.weight))))
+        return build(self, observed, Total(*self._total_shape(), float(watched.weight[0])), max(self.shrinkage or 0, 0))
+
+    def risk_difference(self, total: float, observed: float = 1, future: float = 1) -> float:
+        """Return by how much this prior's predictive Kullback-Leibler risk lies below that of `shrinkage=0`.
+
+        It is the paper's (34), integrated. The shape of the truth does not enter.
+
+        Args:
+            total: The true expected count of one replicate, the paper's w.
+            observed: The replicates that are fitted, the paper's s.
+            future: The replicates that are predicted, the paper's t.
+        """
+        from scipy.integrate import quad
+        from scipy.stats import poisson
+
+        if not isinstance(self.mass, float) or not isinstance(self.scale, float):
+            raise ValueError("The risk difference is exact only for a fixed mass and scale. Give numbers for both.")
+        total, start = as_positive(total, "total"), as_positive(observed, "observed")
+        of_mass, offset = self._total_shape()
+        plain, shrunk = self.mass, of_mass * self.mass + offset
+
+        def per_replicate(time: float) -> float:
+            mean = time * total
+            counts = np.arange(max(0, int(mean - 12 * mean**0.5)), int(mean + 12 * mean**0.5) + 40)
+            gap = np.average(np.log1p((plain - shrunk) / (counts + shrunk)), weights=poisson.pmf(counts, mean))
+            return (plain - shrunk) / (time + 1 / self.scale) - total * gap
+
+        return quad(per_replicate, start, start + as_positive(future, "future"), epsabs=1e-11)[0]
+
+    def _total_shape(self) -> tuple[float, float]:
+        """The prior shape of the total, as a multiple of the mass and a constant."""
+        return (0.0, 1.0) if self.shrinkage is None else (1.0, -self.shrinkage)
+
+    def _constants(self, problem: Problem) -> dict[str, Any]:
+        fixed = {name: value for name, value in super()._constants(problem).items() if np.isfinite(value)}
+        shrinkage = self.mass - 1 if self.shrinkage is None and isinstance(self.mass, float) else self.shrinkage
+        return fixed if shrinkage is None else fixed | {"shrinkage": shrinkage}

@@ -1,0 +1,100 @@
+"""How many atoms a mixture gets, whether they were enough, and how long it runs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxpp.models.base import Effort, Review
+from jaxpp.numerics.arrays import capacity_for, pad
+from jaxpp.samplers.mixture.target import Problem
+
+MOST_CHOSEN = 8192  # atoms, unless the user asks for more
+_BUDGET = 400e9  # roughly the nanoseconds of one core after which an open-ended run gives up
+_KEPT_ATOMS = 1 << 21
+
+
+def expected_clusters(mass: float, events: float) -> float:
+    """The prior's expected number of clusters."""
+    return mass * np.log1p(events / mass)
+
+
+def needed(sampler: str, mass: float, events: float) -> float:
+    """The fewest slots with which a sampler is close to the full prior; for the urn, with which it rarely runs out."""
+    clusters = expected_clusters(mass, events)
+    if sampler == "urn":
+        return clusters + 3 * clusters**0.5 + 4
+    # The share of the measure beyond N sticks is about exp(-N / mass).
+    return 1 + mass * (np.log1p(events) + 3) if sampler == "stick" else 2 * max(clusters, 1.5 * mass)
+
+
+def slots_for(sampler: str, wanted: float, events: float) -> int:
+    """Round up to a bucket. The urn never needs more slots than events."""
+    if sampler == "urn":
+        return capacity_for(int(min(wanted, max(events, 1))))
+    return capacity_for(int(np.clip(wanted, 32, MOST_CHOSEN)))
+
+
+def mask(count: int) -> np.ndarray:
+    """Mark `count` slots as in use."""
+    return pad(np.ones(count), 8 * -(-count // 8))
+
+
+def spare_for(mass: float) -> int:
+    """The number of fresh atoms in the urn's draw of the measure."""
+    return int(np.clip(2 ** np.ceil(np.log2(4 * mass)), 64, MOST_CHOSEN))
+
+
+def effort(problem: Problem) -> Effort:
+    """The urn needs many chains to fill the vector lanes. The others fill them with events, and save on warm-up."""
+    rows, slots = len(problem.rows.count), len(problem.slots)
+    if problem.sampler == "urn":
+        cost = 20_000 + rows * (150 + 2.5 * slots)
+    else:
+        seen = slots if slots <= 256 or not problem.kernel.local else 256 + slots / 16
+        cost = 10_000 + 400 * slots + rows * seen * (600 if problem.bundled else 1.5)
+    chains = 32 if problem.sampler == "urn" or cost < 50_000 else 4
+    most_draws = int(np.clip(_KEPT_ATOMS // (slots + len(problem.spare)), 2048, 1 << 13))
+    steps = int(_BUDGET / cost / chains)
+    learning = any(problem.prior.learned)
+    warmup = int(np.clip(steps // 8, 20, 400 if learning else 100))
+    return Effort(chains, warmup, int(np.clip(steps * chains // 4, 64, most_draws)), most_draws, steps)
+
+
+def review(averages: dict[str, Any], steps: int, problem: Problem, *, chosen: bool) -> Review:
+    """Ask for more slots if they were too few and the library had `chosen` their number; else say so."""
+    sampler, atoms, mass, events = problem.sampler, int(problem.slots.sum()), averages["mass"], float(problem.events)
+    facts = {"sampler": sampler, "capacity" if sampler == "urn" else "atoms": atoms, "clusters": averages["clusters"]}
+    names = zip(("mass", "scale", "width"), averages["acceptance"], problem.prior.learned, strict=True)
+    facts |= {f"{name}_acceptance": rate for name, rate, learned in names if learned}
+    if averages["unsupported_width"] > 0.05:
+        trouble = (
+            "The kernel has become narrower than these data support: it has closed in on repeated places, or on a "
+            "polygon it is too fine for the edge correction. Fix its width, or give its prior a lower bound."
+        )
+        return Review(facts, trouble=trouble, hopeless=True)
+    wanted = needed(sampler, mass, events)
+    if sampler == "urn":
+        if averages["at_capacity"]:
+            return Review(facts, retry=_resized(problem, slots_for(sampler, max(1.5 * atoms, 1.3 * wanted), events), mass))
+        if problem.spare.sum() >= 2 * mass:
+            return Review(facts)
+        atoms, wanted = int(problem.spare.sum()), 2 * mass
+        if chosen and atoms < MOST_CHOSEN:
+            return Review(facts, retry=_resized(problem, len(problem.slots), 2 * mass))
+    elif atoms >= wanted and averages["at_capacity"] < 0.1:
+        return Review(facts)
+    elif chosen and atoms < MOST_CHOSEN:
+        return Review(facts, retry=_resized(problem, slots_for(sampler, 1.5 * max(wanted, atoms), events), mass))
+    trouble = (
+        f"{atoms:,} atoms are too few for a mass of about {mass:.3g} and {events:,.0f} events, so the results depend on "
+        f"their number. Set atoms to at least {int(np.ceil(1.5 * max(wanted, atoms))):,}{', or leave it unset' * (not chosen)}."
+    )
+    return Review(facts, trouble=trouble)
+
+
+def _resized(problem: Problem, count: int, mass: float) -> Problem:
+    slots, starts = mask(count), problem.starts
+    spare = mask(max(spare_for(mass), len(problem.spare))) if problem.host.spare_chosen else problem.spare
+    starts = starts._replace(atoms=starts.atoms.take(np.arange(len(slots)), axis=-1, mode="wrap"))
+    return dataclasses.replace(problem, slots=slots, spare=spare, starts=starts)

@@ -1,0 +1,77 @@
+"""From the kernel that a user names to its form on the unit box, with the prior of its width."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpp.hyperparameters import starting_point
+from jaxpp.kernels import catalogue, indicator, smooth
+from jaxpp.kernels.custom import Custom
+from jaxpp.kernels.form import Form
+from jaxpp.models.base import UserModel
+from jaxpp.models.mixture.observed import Observed
+from jaxpp.numerics.priors import ShiftedLogNormal, is_learned
+
+_BUILT_IN = (catalogue.Windowed, catalogue.Centred, catalogue.Increasing, catalogue.Decreasing)
+
+
+class Smoothing(NamedTuple):
+    """A kernel fitted to the data's frame. Its width is `unit` x `prior`^`power`."""
+
+    form: Form  # at a typical width
+    atom_origin: np.ndarray  # an atom in the user's numbers is this plus the length times its position
+    prior: Any = 1.0
+    unit: float = 1.0
+    power: float = 1.0
+    typical: float = 1.0  # a value of `prior`
+    supported: tuple[float, float] = (0.0, np.inf)  # widths outside have collapsed onto ties
+
+
+def check_kernel(kernel: Any) -> None:
+    """Accept None, a built-in kernel, or an object with `value` and `integral`."""
+    if isinstance(kernel, type):
+        raise TypeError(f"kernel must be an instance: write {kernel.__name__}(), not {kernel.__name__}.")
+    if kernel is None or isinstance(kernel, _BUILT_IN):
+        return
+    if missing := [name for name in ("value", "integral") if not callable(getattr(kernel, name, None))]:
+        raise TypeError(f"{kernel!r} is not a kernel: it lacks {' and '.join(missing)}. Try jaxpp.kernels.Gaussian().")
+
+
+def smoothing(kernel: Any, observed: Observed) -> Smoothing:
+    """Resolve the defaults: a normal kernel, or with a period the von Mises."""
+    if kernel is None:
+        kernel = catalogue.VonMises() if observed.closed else catalogue.Gaussian()
+    stretch, one = 1 / observed.length, np.float64(1)
+    if isinstance(kernel, catalogue.Windowed):
+        return _windowed(kernel, observed)
+    if not isinstance(kernel, _BUILT_IN):
+        form = Custom(one, stretch, observed.origin, UserModel(kernel), observed.on_line)
+        return Smoothing(form, observed.origin)
+    rising, zero = np.bool_(isinstance(kernel, catalogue.Increasing | catalogue.Bathtub)), np.zeros(observed.axes)
+    if isinstance(kernel, catalogue.Centred):
+        centre = observed.position(kernel.centre, "centre")
+        return Smoothing(indicator.Threshold(one, stretch, centre, rising), zero)
+    return Smoothing(indicator.Threshold(one, stretch, zero, rising), observed.origin)
+
+
+def _windowed(kernel: catalogue.Windowed, observed: Observed) -> Smoothing:
+    """Each kind's width is `unit` times a power of its spread, and the default prior is on the spread."""
+    kind: type[Form]
+    if isinstance(kernel, catalogue.VonMises):
+        if not observed.closed:
+            raise ValueError("The VonMises kernel needs Events with a period. Give one, or use kernels.Gaussian().")
+        kind, unit, power = smooth.Circular, (observed.length[0] / (2 * np.pi)) ** 2, -2.0
+    elif isinstance(kernel, catalogue.Rectangular):
+        kind, unit, power = indicator.Arc if observed.closed else indicator.Window, 3**0.5, 1.0
+    else:
+        kind, unit, power = smooth.WrappedNormal if observed.closed else smooth.Normal, 1.0, 1.0
+    spread, prior, supported = observed.typical_spread, getattr(kernel, kind.width_name), (0.0, np.inf)
+    if prior is None:
+        prior, typical = ShiftedLogNormal(np.log(spread), 1.0, observed.resolution), observed.resolution + spread
+    else:
+        if is_learned(prior) and observed.upper is None and observed.resolution:
+            limit = unit * (observed.resolution / 4) ** power
+            supported = (limit, np.inf) if power > 0 else (0.0, limit)
+        typical, unit, power = starting_point(prior, unit * spread**power)[0], 1.0, 1.0
+    form = kind(np.float64(unit * typical**power), 1 / observed.length)
+    return Smoothing(form, observed.origin, prior, unit, power, typical, supported)

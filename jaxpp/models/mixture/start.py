@@ -1,0 +1,99 @@
+"""Finding starting clusters in which every event's atom reaches it, or saying which event no atom can reach."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.data.values import refuse_rows
+from jaxpp.kernels.form import Form
+from jaxpp.models.mixture import shape
+from jaxpp.models.mixture.observed import Observed
+from jaxpp.numerics.arrays import cast
+from jaxpp.samplers.mixture.base import Lookup
+from jaxpp.samplers.mixture.rows import Rows, across
+
+_TRIED = 32
+
+
+class Seeds:
+    """Places atoms where the base and the scale allow them. `source` is each row's number in the user's data."""
+
+    def __init__(self, observed: Observed, rows: Rows, source: np.ndarray, base: Any, scale: Lookup | None) -> None:
+        self._observed, self._rows, self._source, self._base, self._scale = observed, rows, source, base, scale
+        self._places = observed.middles[source]
+        self._rng = np.random.default_rng(0)
+        drawn = shape.sample(base, observed.axes)
+        self.pool = drawn[:, self._allowed(drawn)]
+        if not self.pool.size:
+            raise ValueError("scale is 0 wherever the base puts atoms. It must be positive somewhere.")
+
+    def nearest(self, clusters: int) -> tuple[np.ndarray, np.ndarray]:
+        """For a kernel that reaches everywhere: put atoms on random events, and give each event the nearest."""
+        from scipy.spatial import KDTree
+
+        if not len(self._places):
+            return self.pool[:, :1], np.zeros(0, int)
+        atoms = self._places[self._rng.permutation(len(self._places))[:clusters]].T.copy()
+        if (barred := ~self._allowed(atoms)).any():
+            atoms[:, barred] = self.pool[:, KDTree(self.pool.T).query(atoms[:, barred].T)[1]]
+        length = self._observed.length
+        return atoms, KDTree(atoms.T * length).query(self._places * length)[1]
+
+    def cover(self, kernel: Form) -> tuple[np.ndarray, np.ndarray]:
+        """For any other: for each event not yet reached, add the atom that reaches it and the most others."""
+        labels, atoms = np.full(len(self._places), -1), []
+        unreached = np.zeros(len(labels), bool)
+        # An event close to the window's end may need an atom closer still.
+        ends = np.concatenate([[0, 1] + side * 10.0 ** -np.arange(3, 10)[:, None] for side in (1, -1)]).ravel()
+        pool = np.hstack([self.pool[:, :4096], np.tile(ends, (len(self.pool), 1))])
+        with jax.enable_x64(True):
+            kernel, rows = jax.device_put(cast((kernel, self._rows), np.float64))
+            while len(waiting := np.flatnonzero((labels < 0) & ~unreached)) and unreached.sum() < 100:
+                scatter = self._rng.uniform(-1, 1, (len(pool), 256)) * 10 ** self._rng.uniform(-6, 0, 256)
+                near = self._places[waiting[0], :, None] + scatter
+                near = near % 1 if kernel.closed else near
+                candidates = np.hstack([pool, near])
+                values = np.asarray(_one_row(kernel, rows, waiting[0], candidates))
+                if np.any(np.isnan(values) | (values < 0)):
+                    raise ValueError("The kernel gave a value that is negative or NaN.")
+                values = np.where(self._allowed(candidates), values, 0)
+                if not values.max() > 0:
+                    unreached[waiting[0]] = True
+                    continue
+                tried = candidates[:, self._rng.choice(np.flatnonzero(values > values.max() / 100), _TRIED)]
+                reached = np.asarray(_all_rows(kernel, rows, tried))[:, waiting] > values.max() / 200
+                best = reached.sum(axis=1).argmax()
+                labels[waiting[reached[best]]] = len(atoms)
+                atoms.append(tried[:, best])
+        self._refuse(unreached)
+        return np.transpose(atoms) if atoms else self.pool[:, :1], labels
+
+    def _allowed(self, atoms: np.ndarray) -> np.ndarray:
+        allowed = shape.log_density(self._base, atoms) > -np.inf
+        if self._scale is None:
+            return allowed
+        from scipy.interpolate import interpn
+
+        knots = self._scale.knots[::-1, :-1]
+        values = self._scale.values.reshape([knots.shape[1]] * len(knots))
+        return allowed & (interpn(knots, values, np.clip(atoms[::-1].T, knots[:, 0], knots[:, -1])) > 0)
+
+    def _refuse(self, unreached: np.ndarray) -> None:
+        if not unreached.any():
+            return
+        observed, bad = self._observed, np.zeros(len(self._observed.lower), bool)
+        bad[self._source[unreached]] = True
+        fault = "cannot be reached by the kernel from any atom that the base and the scale allow, so its likelihood is 0,"
+        remedy = "Widen the kernel or the base, or leave `base` unset."
+        refuse_rows(bad, "event", fault, remedy, observed.places(observed.middles))
+
+
+@jax.jit
+def _one_row(kernel: Form, rows: Rows, index: Any, atoms: jax.Array) -> jax.Array:
+    return jax.tree.map(lambda leaf: leaf[..., index, None], rows).value(kernel, atoms)
+
+
+@jax.jit
+def _all_rows(kernel: Form, rows: Rows, atoms: jax.Array) -> jax.Array:
+    return across(rows).value(kernel, atoms[:, :, None])

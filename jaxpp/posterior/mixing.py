@@ -1,0 +1,49 @@
+"""The mass that a mixture's mixing measure gives to a region of atoms, which need not lie in the window."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.clock import Clock, holds_datetimes
+from jaxpp.data.points import Points
+from jaxpp.data.polygon import Outline, check_polygon, is_geometry
+from jaxpp.data.timeline import TOLERANCE, read_intervals
+from jaxpp.posterior.draws import Draws
+
+
+def mixing_mass(data: Any, draws: Draws, region: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column of each draw's mass, and one of its conditional mean."""
+    inside, sums = _membership(data, region), []
+    for places, weights, means in draws.blocks("_mixing"):
+        sums.append(np.sum([weights, means] * inside(places), axis=2))
+    masses, means = np.concatenate(sums, axis=1)[..., None]
+    return masses, means
+
+
+def _membership(data: Any, region: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a test of (..., axes) places, which are in the numbers that a base would be given in."""
+    if region is None:
+        return lambda places: np.ones(places.shape[:-1])
+    if isinstance(data, Points):
+        box = data._box
+        if is_geometry(region):
+            check_polygon(region, "region")
+            return lambda places: Outline.of(region, box).covers(box.position(places))
+        lower, upper = box.pieces(region, anywhere=True)[:2]
+        return lambda places: _within(box.position(places), lower, upper)
+    line = data._timeline
+    clock = line.clock if holds_datetimes(region, "region") else Clock()
+    rows = read_intervals(region, clock, "region")
+    if line.period:
+        lower, upper = line.pieces(rows, phases=not clock.unit)[:2]
+    else:
+        lower, upper = (rows - (line.start if clock.unit else 0)).T / line.length
+    return lambda places: _within(places / line.length, lower[:, None], upper[:, None])
+
+
+def _within(positions: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    inside = np.zeros(positions.shape[:-1], bool)
+    for low, high in zip(lower - TOLERANCE, upper + TOLERANCE, strict=True):
+        inside |= np.all((positions >= low) & (positions <= high), axis=-1)
+    return inside

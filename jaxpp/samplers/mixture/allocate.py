@@ -1,0 +1,101 @@
+"""Giving every event to an atom at once, given the weights: step 1 of section 4.1.
+
+With many atoms and a narrow kernel, a tile of neighbouring events looks only at the atoms in a strip around it. The
+strip does not depend on the labels, and an event whose atom lies outside keeps it, so this is still an exact Gibbs
+step. In turn, one tile a sweep looks at every atom.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpp.kernels.form import Form
+from jaxpp.numerics import random
+from jaxpp.numerics.arrays import look_up, once
+from jaxpp.numerics.categorical import draw_rows
+from jaxpp.samplers.mixture.rows import Labels, Rows, Shares, across
+from jaxpp.samplers.mixture.target import Problem, Setting, State, log_tilt
+
+LARGEST_TILE = 128
+_BLOCK = 64
+_MOST_AT_ONCE = 256
+_REACH = 5  # spreads
+_SLOT_BITS = 16
+MOST_ATOMS = 1 << _SLOT_BITS
+
+
+def tiles_for(rows: int) -> tuple[int, int]:
+    """Return a number of tiles and their size. Padding `rows` to their product changes neither."""
+    tiles = max(1, -(-rows // LARGEST_TILE))
+    step = 1 << max(tiles.bit_length() - 4, 0)
+    tiles = step * -(-tiles // step)
+    return tiles, LARGEST_TILE if tiles > 8 else 16 * max(1, -(-rows // (16 * tiles)))
+
+
+def allocate(key: random.Key, problem: Problem, setting: Setting, state: State) -> State:
+    """Redraw the members of every atom. Their sizes are left stale."""
+    log_weights = state.log_gammas + log_tilt(problem, setting, state.sites)
+    weights, kernel, atoms = jnp.exp(log_weights - log_weights.max()), setting.kernel, state.sites.atoms
+    if isinstance(state.members, Shares):
+        return state._replace(members=_split(key, problem.rows, kernel, atoms, weights, state.members))
+    tiles, size = tiles_for(len(problem.rows.count))
+    rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], tiles, size), -2, 0), problem.rows)
+    old = state.members.slots.reshape(tiles, size)
+    if len(weights) > _MOST_AT_ONCE and kernel.local and not kernel.closed:
+        new = _nearby(key, rows, kernel, atoms, weights, old, problem.axis, state.sweep)
+    else:
+        uniforms = random.uniform(key, tiles * size, weights.dtype).reshape(tiles, size)
+        new = lax.map(lambda tile: _draw(tile[0], kernel, atoms, weights, tile[1])[0], (rows, uniforms))
+    return state._replace(members=Labels(jnp.where(new < 0, old, new).ravel()))
+
+
+def _draw(
+    rows: Rows, kernel: Form, atoms: Array, weights: Array, uniforms: Array, outside: Array | float = 0.0
+) -> tuple[Array, Array]:
+    rows = jax.tree.map(once, rows)  # A slice inside the loop over atoms would keep that loop from vectorising.
+    return draw_rows(weights[:, None] * across(rows).value(kernel, atoms[:, :, None]), once(uniforms), outside)
+
+
+def _nearby(
+    key: random.Key, rows: Rows, kernel: Form, atoms: Array, weights: Array, old: Array, axis: int, sweep: Array
+) -> Array:
+    """Sort the atoms along `axis`, and for each tile pass through a run of them, a block at a time."""
+    capacity, (tiles, size) = len(weights), old.shape
+    slots = jnp.arange(capacity, dtype=jnp.int32)
+
+    def coarse(position: Array) -> Array:
+        return (jnp.clip(position, 0, 1) * 32_000).astype(jnp.int32) << _SLOT_BITS
+
+    keys = jnp.sort(jnp.where(weights > 0, coarse(atoms[axis]), 32_001 << _SLOT_BITS) | slots, stable=False)
+    order = keys & (MOST_ATOMS - 1)
+    rank = jnp.zeros_like(slots).at[order].set(slots, unique_indices=True)
+    table = jnp.pad(jnp.concatenate([atoms, weights[None]])[:, order], ((0, 0), (0, _BLOCK)))
+    (lower, upper), reach = rows.extent, _REACH * kernel.spread(axis)
+    bounds = jnp.stack([coarse(lower[:, axis].min(axis=1) - reach), coarse(upper[:, axis].max(axis=1) + reach) + MOST_ATOMS])
+    everything = jnp.arange(tiles, dtype=jnp.int32) == sweep % max(tiles, 16)
+    first, last = jnp.where(everything, jnp.array([[0], [capacity]], jnp.int32), jnp.searchsorted(keys, bounds))
+
+    def one_tile(tile: tuple[Rows, random.Key, Array, Array, Array]) -> Array:
+        rows, key, first, last, old_rank = tile
+
+        def one_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            start, chosen, passed = carry
+            block = once(lax.dynamic_slice_in_dim(table, start, _BLOCK, axis=1))
+            uniforms = random.uniform(random.fold_in(key, start), size, weights.dtype)
+            index, weight = _draw(rows, kernel, block[:-1], block[-1], uniforms, passed)
+            return start + _BLOCK, jnp.where(index < 0, chosen, start + index), passed + weight
+
+        begin = first, jnp.full(size, -1, jnp.int32), jnp.zeros(size, weights.dtype)
+        end, chosen, _ = lax.while_loop(lambda carry: carry[0] < last, one_block, begin)
+        return jnp.where((first <= old_rank) & (old_rank < end), chosen, -1)
+
+    chosen = lax.map(one_tile, (rows, random.split(key, tiles), first, last, look_up(rank, old)))
+    return jnp.where(chosen < 0, -1, look_up(order, jnp.maximum(chosen, 0)))
+
+
+def _split(key: random.Key, rows: Rows, kernel: Form, atoms: Array, weights: Array, old: Shares) -> Shares:
+    """Share out each row's count with one multinomial draw."""
+    values = weights[:, None] * across(rows).value(kernel, atoms[:, :, None])
+    totals = values.sum(axis=0)
+    new = jax.random.multinomial(key, rows.count, jnp.where(totals > 0, values / totals, 0).T, dtype=values.dtype).T
+    return Shares(jnp.where(new.sum(axis=0) == rows.count, new, old.counts))
