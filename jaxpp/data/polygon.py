@@ -79,7 +79,7 @@ class Outline:
     def segments(self, longest: float) -> np.ndarray:
         """Cut the edges that are not level into (segments, 2 ends, 2 axes), none longer than `longest`."""
         start, end = self.edges[self.edges[:, 0, 1] != self.edges[:, 1, 1]].transpose(1, 0, 2)
-        counts = np.ceil(np.hypot(*(end - start).T) / longest).astype(int)
+        counts = 1 + (np.hypot(*(end - start).T) / longest).astype(int)
         edge = np.repeat(np.arange(len(counts)), counts)
         shares = (np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge])[:, None] + [0, 1]
         return start[edge, None] + (shares / counts[edge, None])[..., None] * (end - start)[edge, None]

@@ -22,8 +22,8 @@ class Form:
     stretch: Any  # (axes,) unit-box lengths for one of the user's
 
     width_name: ClassVar[str] = ""  # what users call the width, if it has one
-    positive: ClassVar[bool] = False  # whether it reaches everywhere
-    local: ClassVar[bool] = False  # whether it is centred on its atom, and negligible beyond five spreads
+    positive: ClassVar[bool] = False  # whether it is smooth and reaches everywhere
+    local: ClassVar[bool] = False  # whether it is centred on its atom, and negligible a few spreads away
     closed: ClassVar[bool] = False  # whether the one axis is a circle
     pools: ClassVar[bool] = False  # whether it has `features` and `pooled`
     separable: ClassVar[bool] = True

@@ -62,11 +62,11 @@ class Blurred(NamedTuple):
         middle = jnp.clip(jnp.round(level), 1, self.levels - 2)
         t, index = level - middle, middle.astype(jnp.int32)
 
-        def add(offset: Array, total: Array) -> Array:
+        def add(total: Array, offset: Array) -> tuple[Array, None]:
             share = jnp.where(offset == 0, 1 - t**2, t * (t + offset.astype(t.dtype)) / 2)
-            return total + share * jnp.log(self._read(index + offset, atoms) + 1e-12)
+            return total + share * jnp.log(self._read(index + offset, atoms) + 1e-12), None
 
-        return self.weight * jnp.exp(lax.fori_loop(jnp.int32(-1), jnp.int32(2), add, jnp.zeros_like(atoms[0])))
+        return self.weight * jnp.exp(lax.scan(add, jnp.zeros_like(atoms[0]), jnp.arange(-1, 2, dtype=jnp.int32))[0])
 
     def _read(self, level: Array, atoms: Array) -> Array:
         shape, cells, weights = self.shape[level], [], []

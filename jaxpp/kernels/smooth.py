@@ -109,7 +109,7 @@ class Circular(Form):
 
     def _arc(self, start: Array, end: Array) -> Array:
         """Integrate within half a turn of the mode, by Gauss-Legendre on the stretch that holds all but 1e-14."""
-        reach = jnp.arcsin(jnp.minimum(4 * lax.rsqrt(self.width), 1)) / math.pi
+        reach = jnp.arcsin(jnp.minimum(4 * lax.rsqrt(lax.stop_gradient(self.width)), 1)) / math.pi
         start, end = jnp.clip(start, -reach, reach), jnp.clip(end, -reach, reach)
         half = jnp.maximum(end - start, 0) / 2
         nodes, weights = (jnp.asarray(values, half.dtype) for values in (_NODES + 1, _WEIGHTS))

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.events import Events
+from jaxpp.hyperparameters import positive_or_prior, starting_point
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model, Review
 from jaxpp.models.binning import Draw
-from jaxpp.hyperparameters import positive_or_prior, starting_point
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
 from jaxpp.numerics.priors import ShiftedLogNormal, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key

@@ -14,9 +14,9 @@ from jaxpp.data.functions import evaluate
 from jaxpp.data.timeline import TOLERANCE, read_intervals
 from jaxpp.data.values import as_count
 from jaxpp.errors import DataError
+from jaxpp.hyperparameters import fraction_or_prior, one_of, positive_or_prior, real_or_prior, starting_point
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model, Review
-from jaxpp.hyperparameters import fraction_or_prior, one_of, positive_or_prior, real_or_prior, starting_point
 from jaxpp.numerics.arrays import on_device, pad_for_search
 from jaxpp.numerics.priors import ShiftedLogNormal, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key

@@ -38,8 +38,8 @@ def once(values: Array) -> Array:
 
 
 def total(values: Array) -> Array:
-    """Sum a vector."""
-    return jnp.dot(values, jnp.ones_like(values), precision="highest")
+    """Sum over the first of one or two axes. As a product, it keeps XLA from folding what comes before into one scalar loop."""
+    return jnp.dot(jnp.ones(len(values), values.dtype), values, precision="highest")
 
 
 def interpolate(table: Array, position: Array, *, extend: bool = False) -> Array:

@@ -10,10 +10,9 @@ from jax.typing import ArrayLike
 from jaxpp.numerics.arrays import once
 
 GROUP = 8
-_FEW = 16
 
 
-def draw_rows(weights: Array, uniforms: Array, outside: ArrayLike = 0) -> tuple[Array, Array]:
+def draw_rows(weights: Array, uniforms: Array, outside: ArrayLike = 0, *, unrolled: int = 16) -> tuple[Array, Array]:
     """Draw a row for each column of `weights` by inversion, and return the columns' totals too.
 
     The search goes down a tree of partial sums, since a running sum over all rows costs more than computing the
@@ -21,7 +20,7 @@ def draw_rows(weights: Array, uniforms: Array, outside: ArrayLike = 0) -> tuple[
     carries past the last positive weight.
     """
     levels = [weights]
-    while len(levels[-1]) > _FEW:
+    while len(levels[-1]) > unrolled:
         rows = jnp.pad(levels[-1], ((0, -len(levels[-1]) % GROUP), (0, 0)))
         levels[-1] = rows
         levels.append(once(_add(jnp.split(rows, GROUP))))
@@ -36,6 +35,13 @@ def draw_rows(weights: Array, uniforms: Array, outside: ArrayLike = 0) -> tuple[
         child, left = _descend(children, once(left))
         index = jnp.where((index < 0) | (child < 0), -1, child * stride + parent)
     return index, total
+
+
+def smallest(values: Array) -> Array:
+    """Return each column's minimum, in a form that vectorises. The rows number a multiple of 8."""
+    if len(values) > 128:
+        return functools.reduce(jnp.minimum, jnp.split(values, GROUP)).min(axis=0)
+    return functools.reduce(jnp.minimum, list(values))
 
 
 def _add(parts: list[Array]) -> Array:

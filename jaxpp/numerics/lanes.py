@@ -54,11 +54,6 @@ def slots(values: Array) -> Array:
     return jnp.arange(len(values), dtype=jnp.int32)[:, None]
 
 
-def total(values: Array) -> Array:
-    """Sum over the slots. As a product, it keeps XLA from folding what comes before into one scalar loop."""
-    return jnp.dot(jnp.ones(len(values), values.dtype), values, precision="highest")
-
-
 def pick(values: Array, index: Array) -> Array:
     """Read each chain's slot, or its several slots. An index out of range reads the nearest end."""
     rows = jnp.clip(jnp.atleast_2d(index), 0, len(values) - 1)

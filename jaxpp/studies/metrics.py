@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxpp.data.functions import evaluate
 from jaxpp.posterior.posterior import Posterior
 

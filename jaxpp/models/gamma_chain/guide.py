@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate
 
+from jaxpp.hyperparameters import constrain_rows
 from jaxpp.models.gamma_chain.closure import LOG_ALPHA, closure_table
 from jaxpp.models.gamma_chain.laplace import Approximation, Chain, approximate
-from jaxpp.hyperparameters import constrain_rows
 from jaxpp.numerics.arrays import pad
 from jaxpp.numerics.priors import Hyperparameter, is_learned
 from jaxpp.samplers.gamma_chain.guide import Guide

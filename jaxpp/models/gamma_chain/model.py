@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxpp.data.events import Events
 from jaxpp.data.values import as_positive
+from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model
 from jaxpp.models.binning import Draw
-from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
 from jaxpp.numerics.random import Key

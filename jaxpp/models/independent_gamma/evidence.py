@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxpp.data.events import Events
 from jaxpp.errors import ConvergenceWarning, DataError
-from jaxpp.models.binning import evidence_rate
 from jaxpp.hyperparameters import support_bounds
+from jaxpp.models.binning import evidence_rate
 
 _FIRST_SEARCH, _OPEN_SEARCH, _LONGEST_SEARCH = 64, 2048, 10_000
 NEGLIGIBLE = 36.0  # in log probability: under float64's resolution

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.events import Events
+from jaxpp.hyperparameters import check_prior, one_of, positive_or_prior, starting_point
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model
-from jaxpp.hyperparameters import check_prior, one_of, positive_or_prior, starting_point
 from jaxpp.models.independent_gamma.evidence import NEGLIGIBLE, Binning, Evidence
 from jaxpp.models.independent_gamma.law import BinnedLaw, Draw
 from jaxpp.numerics.arrays import capacity_for, on_device, pad

@@ -10,6 +10,7 @@ from jaxpp.kernels.regions import Blurred
 from jaxpp.models.mixture import regions, sizes
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.shape import Shape, shape_of, tabulate_scale
+from jaxpp.models.mixture.sketch import sketch_of
 from jaxpp.models.mixture.smoothing import Smoothing, smoothing
 from jaxpp.models.mixture.start import Seeds
 from jaxpp.numerics.arrays import cast, pad
@@ -18,8 +19,9 @@ from jaxpp.samplers.mixture.allocate import tiles_for
 from jaxpp.samplers.mixture.rows import Places, Rows, Spans
 from jaxpp.samplers.mixture.target import Prior, Problem, Starts, Total
 
-_MOST_FOR_URN = 128  # events, up to which "auto" takes the sampler that truncates nothing
+_MOST_FOR_URN = 256  # events, up to which "auto" takes the sampler that truncates nothing
 _MOST_LABELLED = 64  # events a row, beyond which one multinomial draw costs less than a label for each
+_FEWEST_GLIDING = 256
 _START_WIDTHS = (0.6, 0.85, 1.2, 1.7)
 
 
@@ -40,7 +42,7 @@ def build(model: Any, observed: Observed, total: Total | None = None, least_mass
         at_nodes = np.asarray(_integral(*cast((exposure, kernel.form, shape.nodes), np.float64)))
     _check_exposure(at_nodes, shape, normalised=total is not None)
 
-    typical_mass = min(2 * max(events, 1) ** (observed.axes / (observed.axes + 2)), 200)
+    typical_mass = min(observed.axes * max(events, 1) ** (observed.axes / (observed.axes + 2)), 200)
     mass = ShiftedGamma(typical_mass, least_mass) if model.mass is None else model.mass
     start_mass, free_mass = starting_point(mass, least_mass + typical_mass)
     scale, power, lookup = model.scale, 0.0, None
@@ -61,6 +63,8 @@ def build(model: Any, observed: Observed, total: Total | None = None, least_mass
     rows, source = _rows(observed, axis, bundled)
     roomy_mass = start_mass * (2 if is_learned(mass) else 1)
     wanted = sizes.needed(sampler, roomy_mass, events) * (1.5 if sampler == "blocked" and not is_learned(mass) else 1.1)
+    if sampler == "blocked":  # Its error falls only as clusters / atoms, and on small data atoms are cheap.
+        wanted = max(wanted, min(64 * sizes.expected_clusters(start_mass, events), 384, 2e4 / max(events, 1)))
     count = sizes.slots_for(sampler, wanted, events) if sampler == "urn" or model.atoms is None else model.atoms
 
     seeds = Seeds(observed, rows, source, shape.base, lookup)
@@ -86,7 +90,8 @@ def build(model: Any, observed: Observed, total: Total | None = None, least_mass
     )
     spare = sizes.mask((model.atoms or sizes.spare_for(roomy_mass)) if sampler == "urn" else 0)
     host = Host(kernel.atom_origin, shape.limits, sampler == "urn" and model.atoms is None)
-    parts = rows, events, kernel.form, exposure, shape.base, lookup, shape.nodes, shape.weights, prior, slots, spare
+    sketch = sketch_of(observed, kernel.form) if sampler == "blocked" and events >= _FEWEST_GLIDING else None
+    parts = rows, sketch, events, kernel.form, exposure, shape.base, lookup, shape.nodes, shape.weights, prior, slots, spare
     return Problem(*parts, starts, widths, host, axis, sampler, bundled)
 
 

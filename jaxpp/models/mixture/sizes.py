@@ -53,20 +53,23 @@ def effort(problem: Problem) -> Effort:
     else:
         seen = slots if slots <= 256 or not problem.kernel.local else 256 + slots / 16
         cost = 10_000 + 400 * slots + rows * seen * (600 if problem.bundled else 1.5)
-    chains = 32 if problem.sampler == "urn" or cost < 50_000 else 4
-    most_draws = int(np.clip(_KEPT_ATOMS // (slots + len(problem.spare)), 2048, 1 << 13))
+    gliding = problem.sketch is not None and problem.events > 6 * slots
+    cost = 3 * cost + 1.5 * problem.events**0.5 * slots * 150 if gliding else cost
+    chains = 32 if problem.sampler == "urn" or cost < 100_000 else 4
+    most_draws = int(np.clip(_KEPT_ATOMS // (slots + len(problem.spare)), 2048, 1 << 15))
     steps = int(_BUDGET / cost / chains)
-    learning = any(problem.prior.learned)
-    warmup = int(np.clip(steps // 8, 20, 400 if learning else 100))
-    return Effort(chains, warmup, int(np.clip(steps * chains // 4, 64, most_draws)), most_draws, steps)
+    warmup = int(np.clip(steps // 8, 20, 300 if any(problem.prior.learned) and not gliding else 100))
+    return Effort(chains, warmup, int(np.clip(steps * chains // 16, 64, most_draws)), most_draws, steps)
 
 
 def review(averages: dict[str, Any], steps: int, problem: Problem, *, chosen: bool) -> Review:
     """Ask for more slots if they were too few and the library had `chosen` their number; else say so."""
     sampler, atoms, mass, events = problem.sampler, int(problem.slots.sum()), averages["mass"], float(problem.events)
     facts = {"sampler": sampler, "capacity" if sampler == "urn" else "atoms": atoms, "clusters": averages["clusters"]}
-    names = zip(("mass", "scale", "width"), averages["acceptance"], problem.prior.learned, strict=True)
+    names = zip(("mass", "scale", "width"), averages["acceptance"][:3], problem.prior.learned, strict=True)
     facts |= {f"{name}_acceptance": rate for name, rate, learned in names if learned}
+    if averages["glided"]:
+        facts["glide_acceptance"] = averages["acceptance"][3] / averages["glided"]
     if averages["unsupported_width"] > 0.05:
         trouble = (
             "The kernel has become narrower than these data support: it has closed in on repeated places, or on a "

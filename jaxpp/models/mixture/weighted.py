@@ -26,7 +26,7 @@ class KernelMixture(Mixture):
         atoms: The paper's N. For the urn it counts only the fresh atoms in each draw. By default the fit chooses, and
             runs again with more if they were too few.
         sampler: `"urn"` truncates nothing, and `"blocked"` and `"stick"` are faster on large data. `"auto"` takes the
-            urn for up to 128 events unless `atoms` is given, and else `"blocked"`.
+            urn for up to 256 events unless `atoms` is given, and else `"blocked"`.
     """
 
     kernel: Any = None

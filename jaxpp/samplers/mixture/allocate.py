@@ -2,7 +2,7 @@
 
 With many atoms and a narrow kernel, a tile of neighbouring events looks only at the atoms in a strip around it. The
 strip does not depend on the labels, and an event whose atom lies outside keeps it, so this is still an exact Gibbs
-step. In turn, one tile a sweep looks at every atom.
+step. Now and then each tile looks at every atom.
 """
 
 import jax
@@ -19,7 +19,7 @@ from jaxpp.samplers.mixture.target import Problem, Setting, State, log_tilt
 LARGEST_TILE = 128
 _BLOCK = 64
 _MOST_AT_ONCE = 256
-_REACH = 5  # spreads
+_REACH = 4.5  # spreads
 _SLOT_BITS = 16
 MOST_ATOMS = 1 << _SLOT_BITS
 
@@ -32,21 +32,36 @@ def tiles_for(rows: int) -> tuple[int, int]:
     return tiles, LARGEST_TILE if tiles > 8 else 16 * max(1, -(-rows // (16 * tiles)))
 
 
-def allocate(key: random.Key, problem: Problem, setting: Setting, state: State) -> State:
-    """Redraw the members of every atom. Their sizes are left stale."""
+def allocate(key: random.Key, problem: Problem, setting: Setting, state: State, stale: Array | bool = False) -> State:
+    """Redraw the members of every atom, but not their sizes. If the labels are `stale`, every tile sees every atom."""
     log_weights = state.log_gammas + log_tilt(problem, setting, state.sites)
     weights, kernel, atoms = jnp.exp(log_weights - log_weights.max()), setting.kernel, state.sites.atoms
     if isinstance(state.members, Shares):
         return state._replace(members=_split(key, problem.rows, kernel, atoms, weights, state.members))
-    tiles, size = tiles_for(len(problem.rows.count))
-    rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], tiles, size), -2, 0), problem.rows)
+    rows = _in_tiles(problem.rows)
+    tiles, size = rows.count.shape
     old = state.members.slots.reshape(tiles, size)
     if len(weights) > _MOST_AT_ONCE and kernel.local and not kernel.closed:
-        new = _nearby(key, rows, kernel, atoms, weights, old, problem.axis, state.sweep)
+        unrestricted = stale | (jnp.arange(tiles, dtype=jnp.int32) == state.sweep % (4 * tiles + 16))
+        new = _nearby(key, rows, kernel, atoms, weights, old, problem.axis, unrestricted)
     else:
         uniforms = random.uniform(key, tiles * size, weights.dtype).reshape(tiles, size)
         new = lax.map(lambda tile: _draw(tile[0], kernel, atoms, weights, tile[1])[0], (rows, uniforms))
     return state._replace(members=Labels(jnp.where(new < 0, old, new).ravel()))
+
+
+def intensities(rows: Rows, kernel: Form, atoms: Array, weights: Array) -> Array:
+    """Sum the weighted kernels at each row."""
+
+    def one_tile(tile: Rows) -> Array:
+        return jnp.dot(weights, across(jax.tree.map(once, tile)).value(kernel, atoms[:, :, None]), precision="highest")
+
+    return lax.map(one_tile, _in_tiles(rows)).ravel()
+
+
+def _in_tiles(rows: Rows) -> Rows:
+    shape = tiles_for(len(rows.count))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], *shape), -2, 0), rows)
 
 
 def _draw(
@@ -57,7 +72,7 @@ def _draw(
 
 
 def _nearby(
-    key: random.Key, rows: Rows, kernel: Form, atoms: Array, weights: Array, old: Array, axis: int, sweep: Array
+    key: random.Key, rows: Rows, kernel: Form, atoms: Array, weights: Array, old: Array, axis: int, unrestricted: Array
 ) -> Array:
     """Sort the atoms along `axis`, and for each tile pass through a run of them, a block at a time."""
     capacity, (tiles, size) = len(weights), old.shape
@@ -72,8 +87,7 @@ def _nearby(
     table = jnp.pad(jnp.concatenate([atoms, weights[None]])[:, order], ((0, 0), (0, _BLOCK)))
     (lower, upper), reach = rows.extent, _REACH * kernel.spread(axis)
     bounds = jnp.stack([coarse(lower[:, axis].min(axis=1) - reach), coarse(upper[:, axis].max(axis=1) + reach) + MOST_ATOMS])
-    everything = jnp.arange(tiles, dtype=jnp.int32) == sweep % max(tiles, 16)
-    first, last = jnp.where(everything, jnp.array([[0], [capacity]], jnp.int32), jnp.searchsorted(keys, bounds))
+    first, last = jnp.where(unrestricted, jnp.array([[0], [capacity]], jnp.int32), jnp.searchsorted(keys, bounds))
 
     def one_tile(tile: tuple[Rows, random.Key, Array, Array, Array]) -> Array:
         rows, key, first, last, old_rank = tile

@@ -53,7 +53,7 @@ class Tiled(NamedTuple):
         band = jnp.clip(atoms[1] * len(self.bands), 0, len(self.bands) - 1).astype(jnp.int32)
         bottom, top, start, slope = jnp.moveaxis(look_up(self.bands, band), 1, 0)
         crossed = (bottom <= y) & (y < top) & (x < start + slope * (y - bottom))
-        return jnp.where(crossed.sum(axis=1) % 2 == 1, self.log_height, -jnp.inf)
+        return jnp.where(crossed.sum(axis=1, dtype=jnp.int32) % 2 == 1, self.log_height, -jnp.inf)
 
 
 @jax.tree_util.register_dataclass

@@ -33,7 +33,7 @@ _ROUNDS = 2
 def move_hyperparameters(key: random.Key, problem: Problem, state: State, partition: Partition) -> tuple[State, Array]:
     """Return the new state, and the acceptance probabilities of the moves of mass, scale and width."""
     learned, dtype = problem.prior.learned, state.sizes.dtype
-    acceptance = jnp.zeros(3, dtype)
+    acceptance = jnp.zeros(4, dtype)
     if not any(learned):
         return state, acceptance
     node_scale = relative_scale(problem, problem.nodes)
@@ -42,7 +42,7 @@ def move_hyperparameters(key: random.Key, problem: Problem, state: State, partit
     uniforms = random.uniform(key, 6 * _ROUNDS, dtype).reshape(3, _ROUNDS, 2)
     # Steps that avoid 0 waste fewer evaluations than normal ones.
     jumps = 2 * uniforms[..., 0] - 1
-    jumps = (jumps + jnp.sign(jumps)) * state.step_sizes[:, None]
+    jumps = (jumps + jnp.sign(jumps)) * state.step_sizes[:3, None]
 
     def walk(kinds: list[int], point: Any, evaluate: Callable[[Array], tuple[Any, Any]]) -> tuple[Any, Array]:
         """`evaluate` maps free coordinates to the log target's terms and what else changes; `point` is all three."""
@@ -60,7 +60,9 @@ def move_hyperparameters(key: random.Key, problem: Problem, state: State, partit
 
     def terms(setting: Setting, exposure: Array, at_nodes: Array) -> tuple[Array, Array]:
         tilt, decay = weigh(problem, setting, exposure, state.sites.relative_scale)
-        whole = setting.log_prior + _shrinkage_term(problem, setting)
+        whole = setting.log_prior
+        if problem.prior.total is not None:  # Normalising the gamma process gives the second term.
+            whole += count_term(problem, setting) - log_rising(setting.mass, problem.events)
         if uses_nodes(problem):
             whole -= setting.mass * total(weigh(problem, setting, at_nodes, node_scale)[1] * problem.node_weights)
         return whole, jnp.where(state.sizes > 0, state.sizes * tilt, 0) + partition(setting.mass, state.sizes, decay)
@@ -87,14 +89,17 @@ def move_hyperparameters(key: random.Key, problem: Problem, state: State, partit
 
 
 def adapt(state: State, info: Info, iteration: Array) -> State:
-    """Tune the walks during warm-up."""
-    return state._replace(step_sizes=tune(state.step_sizes, info.acceptance, 0.35, iteration))
+    """Tune the walks and the glide during warm-up."""
+    walks = tune(state.step_sizes[:3], info.acceptance[:3], 0.35, iteration)
+    glide = jnp.where(info.glided, tune(state.step_sizes[3], info.acceptance[3], 0.7, iteration), state.step_sizes[3])
+    return state._replace(step_sizes=jnp.append(walks, jnp.clip(glide, 0.1, 1)))
 
 
-def _shrinkage_term(problem: Problem, setting: Setting) -> Array | float:
-    """Swap the gamma process's law of the count for the shrinkage prior's. An infinite scale leaves it flat."""
-    if (law := problem.prior.total) is None:
-        return 0.0
-    shape, seen = law.of_mass * setting.mass + law.offset, law.replicates * setting.scale
+def count_term(problem: Problem, setting: Setting) -> Array:
+    """The log probability of the total count under the shrinkage prior. An infinite scale leaves it flat."""
+    law = problem.prior.total
+    assert law is not None
+    finite = setting.scale < jnp.inf
+    shape, seen = law.of_mass * setting.mass + law.offset, law.replicates * jnp.where(finite, setting.scale, 1)
     count = log_rising(shape, problem.events) - shape * jnp.log1p(seen) - problem.events * jnp.log1p(1 / seen)
-    return jnp.where(seen < jnp.inf, count, 0) - log_rising(setting.mass, problem.events)
+    return jnp.where(finite, count, 0)

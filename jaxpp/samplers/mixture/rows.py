@@ -107,3 +107,18 @@ class Shares(NamedTuple):
 
     def moved(self, rank: Array, order: Array) -> "Shares":
         return Shares(self.counts[order])
+
+
+class Sketch(NamedTuple):
+    """The rows' likelihood, roughly, in terms of the intensity on an even grid over the unit interval or square."""
+
+    counts: Any  # the events shared between their nearest nodes; or with `spans`, each interval's count
+    spans: Any  # None, or (intervals, nodes) weights that integrate over each
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        return self.counts.shape if self.spans is None else self.spans.shape[1:]
+
+    def log_likelihood(self, intensity: Array) -> Array:
+        values = intensity if self.spans is None else self.spans @ intensity
+        return jnp.vdot(self.counts, jnp.log(values + 1e-20))

@@ -54,6 +54,7 @@ class Starts(NamedTuple):
 @dataclass(frozen=True)
 class Problem:
     rows: Rows  # sorted along `axis`
+    sketch: Any  # a Sketch, if the blocked sampler is to glide
     events: Any
     kernel: Form
     exposure: Any  # a region
@@ -102,7 +103,8 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    acceptance: Array  # of the moves of mass, scale and width
+    acceptance: Array  # of the moves of mass, scale and width, and of the glide
+    glided: Array
     mass: Array
     width: Array
     clusters: Array
@@ -169,13 +171,13 @@ def init(key: random.Key, problem: Problem) -> State:
     sizes = members.sums(problem.rows, problem.rows.count[None], capacity)[0]
     held = Shares(jax.nn.one_hot(labels, capacity, dtype=dtype).T * problem.rows.count) if problem.bundled else members
     log_gammas = jnp.log(problem.slots * (sizes + setting.mass / problem.slots.sum()))
-    sites, steps = locate(problem, setting, atoms), jnp.stack([1, 1, (1 + problem.events) ** -0.5]).astype(dtype) / 2
+    sites, steps = locate(problem, setting, atoms), jnp.stack([1, 1, (1 + problem.events) ** -0.5, 1]).astype(dtype) / 2
     return State(held, sizes, sites, node_exposure(problem, setting), log_gammas, free, steps, jnp.zeros((), jnp.int32))
 
 
-def report(problem: Problem, state: State, acceptance: Array, at_capacity: Array) -> Info:
+def report(problem: Problem, state: State, acceptance: Array, at_capacity: Array, glided: Array | None = None) -> Info:
     """Describe a finished step."""
     setting = setting_of(problem, state.free)
     width = setting.kernel.width
     unsupported = (width < problem.widths[0]) | (width > problem.widths[1])
-    return Info(acceptance, setting.mass, width, jnp.sum(state.sizes > 0), at_capacity, unsupported)
+    return Info(acceptance, jnp.zeros((), bool) if glided is None else glided, setting.mass, width, jnp.sum(state.sizes > 0), at_capacity, unsupported)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxpp.kernels.form import Form, product, wrap
 from jaxpp.numerics import lanes, random
 from jaxpp.numerics.arrays import once
-from jaxpp.numerics.categorical import draw_rows
+from jaxpp.numerics.categorical import draw_rows, smallest
 from jaxpp.samplers.mixture.atoms import move_atoms
 from jaxpp.samplers.mixture.hyper import move_hyperparameters
 from jaxpp.samplers.mixture.measure import Measure, draw_gammas
@@ -33,6 +33,7 @@ from jaxpp.samplers.mixture.target import (
 
 _FROM_BASE = 0.2  # The share of auxiliary atoms that ignore the event, so that every place can be proposed.
 _REACH = 2.6  # spreads: a triangle this wide is close to a normal
+_UNROLLED = 96
 
 
 class _Data(NamedTuple):
@@ -103,11 +104,14 @@ def reseat(key: random.Key, problem: Problem, setting: Setting, state: State) ->
     # An event that is alone keeps its own atom as the auxiliary one. Nothing can change that atom before its turn.
     own = state.members.own(jnp.concatenate([sites.atoms, sites.log_base[None], tilt[None]]))
     weights = as_new_cluster(offered, new.log_base, new_tilt), as_new_cluster(own[:-2], own[-2], own[-1])
-    visits = jnp.concatenate([offered, jnp.stack([new_tilt, *weights, uniforms[-1], labels.astype(tilt.dtype)])]).T
-    data = _Data(rows, problem.kernel, problem.events.astype(jnp.int32))
     table = jnp.concatenate([sites.atoms, tilt[None]])
-    labels, table, refused = _sweep(data, kernel.width, visits, labels, state.sizes, table)
-    return state._replace(members=Labels(labels), sites=locate(problem, setting, table[:-1])), refused
+    visits = [offered, jnp.stack([new_tilt, *weights, uniforms[-1], labels.astype(tilt.dtype)]), *rows[:-1]]
+    data = _Data(jax.tree.map(lambda leaf: leaf[..., :0], rows), problem.kernel, problem.events.astype(jnp.int32))
+    seats, table = _sweep(data, kernel.width, jnp.concatenate(visits).T, table, state.sizes)
+    capacity = len(state.sizes)
+    refused = seats == 2 * capacity
+    members = Labels(jnp.where(refused, labels, seats.astype(jnp.int32) % capacity))
+    return state._replace(members=members, sites=locate(problem, setting, table[:axes])), refused.sum()
 
 
 def _near(rows: Rows, kernel: Form) -> tuple[Array, Array]:
@@ -118,30 +122,36 @@ def _near(rows: Rows, kernel: Form) -> tuple[Array, Array]:
 
 
 @lanes.across_lanes
-def _sweep(data: _Data, width: Array, visits: Array, labels: Array, sizes: Array, table: Array) -> tuple[Array, ...]:
-    """`table` holds each slot's atom and tilt. Chains lie along the last axis."""
-    kernel, slots, capacity = data.kernel.at_width(width), lanes.slots(sizes), len(sizes)
+def _sweep(data: _Data, width: Array, visits: Array, table: Array, sizes: Array) -> tuple[Array, Array]:
+    """Visit the events, with the chains along the last axis. Each array is packed, since every operation has a fixed cost.
+
+    `table` holds each slot's atom and tilt. A visit holds the offered atom and its tilt, the weights of that atom
+    and of the event's own as a new cluster, a uniform, the label, and the event's row. The seat of an event that opens
+    a cluster is its slot plus the capacity, and twice the capacity if there was no room.
+    """
+    kernel, axes, capacity = data.kernel.at_width(width), len(table) - 1, len(sizes)
+    slots, chains = lanes.slots(sizes).astype(sizes.dtype), jnp.arange(sizes.shape[1], dtype=jnp.int32)
+    ends = np.cumsum([len(leaf) for leaf in data.rows[:-1]])[:-1]
 
     def visit(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        labels, sizes, table, refused = carry
-        facts = once(visits[index])
-        (offered_weight, own_weight, uniform, label), offered = facts[-4:], facts[:-4]
-        label = label.astype(jnp.int32)
-        row = jax.tree.map(lambda leaf: once(leaf[..., index])[..., None, None], data.rows)
-        others = sizes - (slots == label)
-        alone = lanes.pick(sizes, label) == 1
-        outside = jnp.where(alone, own_weight, offered_weight)
-        joined, inside = draw_rows(others * table[-1] * row.value(kernel, table[:-1]), uniform, outside)
-        free = jnp.where(sizes == 0, slots, capacity).min(axis=0)
-        wants = ~alone & (outside > 0) & (uniform * (inside + outside) >= inside)
-        born = once(jnp.where(wants & (joined < 0), free, -1))
-        seat = once(jnp.where(joined >= 0, joined, jnp.where((born >= 0) & (born < capacity), born, label)))
-        table = jnp.where(slots == born, offered[:, None], table)
-        return labels.at[index].set(seat), others + (slots == seat), table, refused + (born == capacity)
+        seats, table, sizes = carry
+        facts = once(lax.dynamic_index_in_dim(visits, index, keepdims=False, allow_negative_indices=False))
+        offered_weight, own_weight, uniform, label = facts[axes + 1 : axes + 5]
+        row = type(data.rows)(*jnp.split(facts[axes + 5 :, None], ends), None)
+        others = once(sizes - (slots == label))  # An operation in place would not vectorise.
+        weights = others * table[axes] * row.value(kernel, table[:axes])
+        # The first free slot, or -1 if the event was alone.
+        free = once(smallest(jnp.where(others > 0, capacity, jnp.where(slots == label, -1, slots))))
+        outside = jnp.where(free < 0, own_weight, offered_weight)
+        joined, inside = draw_rows(weights, uniform, outside, unrolled=_UNROLLED)
+        opens = (free >= 0) & (outside > 0) & (uniform * (inside + outside) >= inside)
+        seat = once(jnp.where(joined >= 0, joined.astype(label.dtype), jnp.where(opens, capacity + free, label)))
+        sizes = others + (slots == jnp.where(seat == 2 * capacity, label, jnp.where(seat < capacity, seat, seat - capacity)))
+        born = seat.astype(jnp.int32) - capacity
+        table = table.at[:, born, chains].set(facts[: axes + 1], mode="drop", wrap_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(seats, seat, index, 0, allow_negative_indices=False), table, sizes
 
-    start = labels, sizes, table, jnp.zeros_like(labels[0])
-    labels, _, table, refused = lax.fori_loop(jnp.int32(0), data.events, visit, start)
-    return labels, table, refused
+    return lax.fori_loop(jnp.int32(0), data.events, visit, (visits[:, axes + 4], table, sizes))[:2]
 
 
 def _partition(mass: Array, sizes: Array, decay: Array) -> Array:

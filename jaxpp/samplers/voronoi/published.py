@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.numerics import lanes, random
-from jaxpp.numerics.arrays import once
-from jaxpp.numerics.lanes import pick, slots, splice, total
+from jaxpp.numerics.arrays import once, total
+from jaxpp.numerics.lanes import pick, slots, splice
 from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.samplers.voronoi import target
 from jaxpp.samplers.voronoi.cells import Pattern, Problem, cells_of, edit

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.numerics import lanes, random
-from jaxpp.numerics.lanes import later, slots, splice, total
+from jaxpp.numerics.arrays import total
+from jaxpp.numerics.lanes import later, slots, splice
 from jaxpp.numerics.priors import constrain
 from jaxpp.numerics.tridiagonal import pivots
 from jaxpp.samplers.voronoi.cells import Cells, Pattern, Problem, before, cells_of, tally
