@@ -1,5 +1,6 @@
 """The posteriors of the speed tables. A case has a run of fixed length, an open-ended one, and a baseline."""
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from scipy.stats import lognorm, norm
 import jaxpp as pp
 
 POSITIONS = (np.arange(16) + 0.5) / 16
+SQUARE = (np.indices((4, 4)).reshape(2, -1).T + 0.5) / 4
 SIMULATED = {  # The file, the intensity it was drawn from, the window's end, and the replicates.
     "n4000": ("ppi_testdat_n4000.csv", lambda t: 2 * np.exp(-t / 5) * (5 + 4 * np.cos(t)), 10, 4000),
     "simpson": (
@@ -57,11 +59,11 @@ def load(name: str, folder: Path | None) -> pp.Events:
     return pp.Events(np.loadtxt(folder / file, skiprows=1), (0, end), replicates=replicates)
 
 
-def fitted(data: pp.Events, model: Any, names: list[str], chains: int, draws: int) -> dict[str, Contender]:
-    start, end = data.window
+def fitted(data: pp.Events | pp.Points, model: Any, names: list[str], chains: int, draws: int) -> dict[str, Contender]:
+    places = SQUARE if isinstance(data, pp.Points) else data.window[0] + np.ptp(data.window) * POSITIONS
 
     def watched(posterior: pp.Posterior) -> np.ndarray:
-        intensity = posterior.intensity(start + (end - start) * POSITIONS)
+        intensity = posterior.intensity(places)
         return np.dstack([intensity.draws, *(posterior.params[name].draws for name in names)])
 
     return {
@@ -98,3 +100,31 @@ def voronoi_steps(name: str, draws: int, _: Path | None) -> dict[str, Contender]
         lambda rows: rows[None, 1000:],  # Its first rows are warm-up.
     )
     return fitted(data, pp.VoronoiSteps(5, 4, 0.9, 0.05), ["cells"], 64, draws) | {"baseline": baseline}
+
+
+def square_blocked(folder: Path | None) -> dict[str, Contender]:
+    if folder is None:
+        rng = np.random.default_rng(0)
+        xy = (np.repeat(rng.random((39, 2)), 5, axis=0) + 0.03 * rng.normal(size=(195, 2))) % 1
+    else:
+        xy = np.loadtxt(folder / "redwood.csv", delimiter=",", skiprows=1, usecols=(0, 1))
+    baselines.library()
+    warnings.filterwarnings("ignore", "50 atoms are too few")
+    baseline = Contender(
+        lambda seed: baselines.square_blocked(xy, SQUARE, 50_000, 0.05, 20, 10, 50, seed), lambda rows: rows[None, 200:]
+    )
+    model = pp.KernelMixture(pp.kernels.Gaussian(0.05), mass=20, scale=10, atoms=50, sampler="blocked")
+    return fitted(pp.Points(xy, [(0, 1), (0, 1)]), model, [], 32, 2000) | {"baseline": baseline}
+
+
+def circle_urn(sampler: str, _: Path | None) -> dict[str, Contender]:
+    """500 points from Komaki's intensity. Only the intensities count, since the stick sampler reports no clusters."""
+    turn, baseline_sweeps = 2 * np.pi, 40_000
+    angles = np.random.default_rng(0).permutation(pp.simulate(lambda u: 60 * (np.sin(u) + 2), (0, turn)).times)[:500]
+    baselines.library()
+    baseline = Contender(
+        lambda seed: baselines.circle_urn(angles, turn * POSITIONS, baseline_sweeps, seed=seed),
+        lambda rows: rows[None, 200:, :-1],
+    )
+    model = pp.ShrinkageMixture(pp.kernels.VonMises(5), mass=turn, sampler=sampler)
+    return fitted(pp.Events(angles, (0, turn), period=turn), model, [], 64, 600) | {"baseline": baseline}

@@ -25,6 +25,9 @@ AGAINST_C = {
     "GammaChain, n4000, 1000 bins": ("gamma_chain", "n4000", 1000),
     "VoronoiSteps, coal": ("voronoi_steps", "coal", 1000),
     "VoronoiSteps, Data 1": ("voronoi_steps", "data 1", 3000),
+    "KernelMixture, blocked, redwood": ("square_blocked",),
+    "ShrinkageMixture, urn, circle": ("circle_urn", "urn"),
+    "ShrinkageMixture, stick, circle": ("circle_urn", "stick"),
 }
 AGAINST_GAMMA_CHAIN = {
     "LogGaussian, coal, 48 bins": ("log_gaussian", "coal", 48),
@@ -88,7 +91,9 @@ def print_table(names: list[str], baseline: str, options: argparse.Namespace) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", type=Path, help="a folder with the ppi_*.csv files (default: simulate their like)")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with the ppi_*.csv files and redwood.csv (default: simulate their like)"
+    )
     parser.add_argument("--repeats", type=int, default=5, help="figures are medians over this many runs")
     parser.add_argument("--only", default="", help="run the rows whose names contain this")
     parser.add_argument("--case", help=argparse.SUPPRESS)
@@ -97,7 +102,7 @@ def main() -> None:
     if options.case:
         serve(options.case, options.data, options.cores)
         return
-    print(f"n4000 and simpson are {'read from files' if options.data else 'simulated'}.")
+    print(f"n4000, simpson and redwood are {'read from files' if options.data else 'simulated'}.")
     for rows, baseline in ((AGAINST_C, "C"), (AGAINST_GAMMA_CHAIN, "GammaChain")):
         if names := [name for name in rows if options.only in name]:
             print_table(names, baseline, options)

@@ -1,41 +1,60 @@
-"""From the command's options and file to data and a model."""
+"""From the command's options and file to data."""
 
 import argparse
-import re
 import zoneinfo
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxpp as pp
-from jaxpp.cli.tables import number_or_text, read_column
-
-MODELS: dict[str, Any] = {
-    "gamma-chain": pp.GammaChain,
-    "independent-gamma": pp.IndependentGamma,
-    "log-gaussian": pp.LogGaussian,
-    "voronoi-steps": pp.VoronoiSteps,
-    "gamma-process": pp.GammaProcess,
-}
+from jaxpp.cli.tables import Table, number_or_text
 
 
-def model(options: argparse.Namespace) -> Any:
-    """Make the model named by `--model`, in any case and with or without hyphens."""
-    by_letters = {name.replace("-", ""): kind for name, kind in MODELS.items()}
-    kind = by_letters.get(re.sub("[-_ ]", "", options.model.lower()))
-    if kind is None:
-        raise ValueError(f"--model must be one of {', '.join(MODELS)}; not '{options.model}'.")
-    if options.bins is None:
-        return kind()
-    if not hasattr(kind, "bins"):
-        raise ValueError(f"--bins does not apply to {options.model}, which has no bins.")
-    return kind(bins=number_or_text(options.bins))
+def data(options: argparse.Namespace) -> Any:
+    """Read the file. The columns that the options name decide the type of data."""
+    table = Table(options.file)
+    if options.x is None and options.y is None:
+        return _events(options, table)
+    _refuse(options, "points", "time", "period", "timezone")
+    return _points(options, table)
 
 
-def events(options: argparse.Namespace) -> pp.Events:
-    """Read the event times."""
-    times = read_column(options.file, options.time)
+def _refuse(options: argparse.Namespace, kind: str, *names: str) -> None:
+    for name in names:
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name} does not apply to {kind}.")
+
+
+def _points(options: argparse.Namespace, table: Table) -> pp.Points:
+    if options.x is None or options.y is None:
+        raise ValueError("Points need both --x and --y.")
+    parts = [part for group in options.window or [] for part in group]
+    sides = [number_or_text(part) for part in parts]
+    if len(sides) == 4 and all(isinstance(side, float) for side in sides):
+        window = np.reshape(sides, (2, 2)).tolist()
+    elif len(sides) == 1 and isinstance(sides[0], str):
+        window = _polygon(Table(Path(parts[0])), options)
+    else:
+        raise ValueError("Points need --window XMIN XMAX YMIN YMAX, or --window FILE with the vertices of a polygon.")
+    return pp.Points(table.columns([options.x, options.y]), window, replicates=options.replicates)
+
+
+def _polygon(table: Table, options: argparse.Namespace) -> Any:
+    import shapely
+
+    vertices = table.coordinates(options.x, options.y)
+    if len(vertices) < 3:
+        raise pp.DataError(f"{table.path} has {len(vertices)} vertices, and a polygon needs at least 3.")
+    corners = vertices.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    for row in np.flatnonzero(~np.isfinite(corners).all(axis=1))[:1]:
+        raise pp.DataError(f"{table.path} has a vertex that is missing or not a number at row {row}, counting from 0.")
+    return shapely.Polygon(corners)
+
+
+def _events(options: argparse.Namespace, table: Table) -> pp.Events:
+    times = table.column(options.time)
     window: Any = None
     if options.window is not None:
         ends = [number_or_text(end) for part in options.window for end in part]

@@ -13,7 +13,7 @@ import jax
 import platformdirs
 
 import jaxpp as pp
-from jaxpp.cli import inputs, outputs
+from jaxpp.cli import inputs, models, outputs
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,7 +37,8 @@ def _run(options: argparse.Namespace) -> None:
     if options.command == "demo":
         data, model, settings = pp.datasets.coal(), None, {}
     else:
-        model, data = inputs.model(options), inputs.events(options)
+        data = inputs.data(options)
+        model = models.model(options, data)
         settings = {"num_chains": options.chains, "seed": options.seed}
     _cache_compiled_code()
     gc.freeze()  # Spares the collector many walks over everything that was imported.
@@ -54,19 +55,26 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="fit the dates of coal-mine explosions", allow_abbrev=False)
     demo.add_argument("--out", metavar="DIR", type=Path, default=Path("jaxpp-demo"), help="default: %(default)s")
-    add = commands.add_parser("fit", help="fit event times from a CSV file", allow_abbrev=False).add_argument
+    add = commands.add_parser("fit", help="fit event times or points from a CSV file", allow_abbrev=False).add_argument
     add("file", metavar="FILE", type=Path, help="a CSV or TSV file with a header row")
     add("--out", metavar="DIR", type=Path, required=True, help="the folder for the tables and the picture")
     add("--time", metavar="COL", help="the column of numbers or ISO datetimes; optional if there is only one")
-    window = "START END of observation; repeat it for a window with gaps (default: the events' span)"
-    add("--window", metavar="TIME", nargs="+", action="append", help=window)
+    add("--x", metavar="COL", help="for points, the column of the first coordinate")
+    add("--y", metavar="COL", help="for points, the column of the second coordinate")
+    window = (
+        "START END of observation, repeated for a window with gaps (default: the events' span); "
+        "for points, XMIN XMAX YMIN YMAX or a file of a polygon's vertices"
+    )
+    add("--window", metavar="VALUE", nargs="+", action="append", help=window)
     add("--period", metavar="P", help="fold time onto a cycle: a number, or for datetimes also day, week, 12h, ...")
     add("--unit", metavar="U", default="day", help="for datetimes, the unit that rates are per (default: day)")
     add("--timezone", metavar="ZONE", help="for datetimes, the zone of the wall clock, such as Europe/London")
     add("--replicates", metavar="N", type=int, default=1, help="how many runs the file pools (default: 1)")
-    add("--model", metavar="NAME", default="gamma-chain", help=f"one of {', '.join(inputs.MODELS)}")
+    add("--model", metavar="NAME", help=f"one of {', '.join(models.MODELS)} (default: chosen by the data)")
+    add("--kernel", metavar="NAME", help=f"for a mixture, one of {', '.join(models.KERNELS)}")
+    add("--centre", metavar="VALUE", nargs="+", help="the turning point of a bathtub or hump kernel")
     add("--bins", metavar="N", help="the number of bins (default: chosen from the data)")
-    add("--chains", metavar="N", type=int, help="default: 64")
+    add("--chains", metavar="N", type=int, help="default: chosen by the model")
     add("--seed", metavar="N", type=int, default=0, help="default: 0")
     return parser
 

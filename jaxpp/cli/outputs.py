@@ -3,6 +3,7 @@
 import os
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,12 +27,16 @@ def check_folder(folder: Path) -> None:
 
 def write(posterior: pp.Posterior, summary: pd.DataFrame, folder: Path, title: str | None) -> tuple[str, ...]:
     """Write every file aside, move them all into `folder`, and return their names."""
-    from matplotlib.figure import Figure
+    import matplotlib.pyplot as plt
 
     stem, curve = _curve(posterior)
     names, table = ("summary.csv", f"{stem}.csv", f"{stem}.png"), curve.to_frame()[["mean", "lower", "upper"]]
-    figure = Figure(figsize=(7, 3.8), layout="constrained")
-    posterior.plot(figure.subplots()).set_title(title or "", loc="left")
+    table = table.rename_axis(["x", "y"]) if isinstance(posterior.data, pp.Points) else table
+    plt.switch_backend("Agg")
+    ax = posterior.plot()
+    ax.set_title(title or "", loc="left")
+    figure: Any = ax.figure
+    plt.close(figure)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
         staged = Path(name)

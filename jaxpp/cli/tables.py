@@ -1,8 +1,9 @@
-"""Reading a column from a text file."""
+"""Reading columns from a text file."""
 
 import codecs
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +12,47 @@ import pandas as pd
 import jaxpp as pp
 
 
-def read_column(path: Path, name: str | None) -> pd.Series:
-    """Return the named column, in any case and ignoring outer spaces. None stands for the only column."""
-    table = _read_table(path)
-    names = ", ".join(f"'{column}'" for column in table.columns)
-    if name is None and len(table.columns) > 1:
-        raise pp.DataError(f"{path} has the columns {names}. Name the one with the event times with --time.")
-    if name is None:
-        name = str(table.columns[0])
-        if re.match(r"\s*[-+.]?\d", name):
-            raise pp.DataError(f"{path} starts with '{name}', which looks like an event. Add a header row.")
-    alike = [column for column in table.columns if column.strip().casefold() == name.strip().casefold()]
-    matches = [name] if name in alike else alike
-    if not matches:
-        raise pp.DataError(f"{path} has no column '{name}'. Its columns are {names}.")
-    if len(matches) > 1 or f"{matches[0]}.1" in table.columns:  # How pandas renames a repeat.
-        raise pp.DataError(f"{path} seems to have two columns named '{name}'. Rename one.")
-    column = table[matches[0]].rename(matches[0].strip())
-    if column.dtype.kind == "O":  # One stray word makes the column text. Turn the rest back, so the error finds it.
-        return column.astype(object).map(number_or_text)
-    return column
+class Table:
+    """A file's columns, found by name in any case and ignoring outer spaces."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._frame = path, _read_table(path)
+        self.names = [str(name).strip() for name in self._frame.columns]
+
+    def column(self, name: str | None) -> pd.Series:
+        """Return one column. None stands for the only one."""
+        path, table, names = self.path, self._frame, ", ".join(f"'{column}'" for column in self._frame.columns)
+        if name is None and len(table.columns) > 1:
+            raise pp.DataError(
+                f"{path} has the columns {names}. Name the one with the event times with --time, "
+                "or the points' with --x and --y."
+            )
+        if name is None:
+            name = str(table.columns[0])
+            if re.match(r"\s*[-+.]?\d", name):
+                raise pp.DataError(f"{path} starts with '{name}', which looks like an event. Add a header row.")
+        alike = [column for column in table.columns if column.strip().casefold() == name.strip().casefold()]
+        matches = [name] if name in alike else alike
+        if not matches:
+            raise pp.DataError(f"{path} has no column '{name}'. Its columns are {names}.")
+        if len(matches) > 1 or f"{matches[0]}.1" in table.columns:  # How pandas renames a repeat.
+            raise pp.DataError(f"{path} seems to have two columns named '{name}'. Rename one.")
+        column = table[matches[0]].rename(matches[0].strip())
+        if column.dtype.kind == "O":  # One stray word makes the column text. Turn the rest back, so the error finds it.
+            return column.astype(object).map(number_or_text)
+        return column
+
+    def columns(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return several different columns."""
+        frame = pd.concat([self.column(name) for name in names], axis=1)
+        for name in frame.columns[frame.columns.duplicated()][:1]:
+            raise pp.DataError(f"The column '{name}' is named twice.")
+        return frame
+
+    def coordinates(self, x: str, y: str) -> pd.DataFrame:
+        """Return the columns that are named as the points' are, or else `x` and `y`."""
+        known = {name.casefold() for name in self.names}
+        return self.columns([x, y] if {x.strip().casefold(), y.strip().casefold()} <= known else ["x", "y"])
 
 
 def number_or_text(text: Any) -> Any:

@@ -65,7 +65,8 @@ class Box:
         if boxes.shape[-2:] != (axes, 2) and not (axes == 1 and boxes.shape[-1:] == (2,)):
             raise DataError(f"region must have one (low, high) for each of {axes} axes, or be a list of such boxes.")
         lower, upper = (
-            self.position(self.coordinates(side, "region", anywhere=anywhere)) for side in np.moveaxis(boxes.reshape(-1, axes, 2), 2, 0)
+            self.position(self.coordinates(side, "region", anywhere=anywhere))
+            for side in np.moveaxis(boxes.reshape(-1, axes, 2), 2, 0)
         )
         refuse_rows(np.any(upper <= lower, axis=1), "region", "is reversed or has no volume")
         meets = np.all(np.minimum(upper[:, None], upper) > np.maximum(lower[:, None], lower), axis=2)

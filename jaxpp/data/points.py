@@ -70,7 +70,11 @@ class Points:
 
     @property
     def _place(self) -> str:
-        return str(self._box) if self._polygon is None else f"a polygon of area {self._polygon.area:.6g} within {self._box}"
+        return (
+            str(self._box)
+            if self._polygon is None
+            else f"a polygon of area {self._polygon.area:.6g} within {self._box}"
+        )
 
     def _covers(self, xy: np.ndarray) -> np.ndarray:
         """Whether each row of coordinates lies in the window."""

@@ -27,7 +27,9 @@ _CHUNK_STEPS = 256
 class Chains:
     """Holds the states between calls of the compiled loop."""
 
-    def __init__(self, model: Model, problem: Any, landmarks: np.ndarray, key: random.Key, count: int, dtype: np.dtype) -> None:
+    def __init__(
+        self, model: Model, problem: Any, landmarks: np.ndarray, key: random.Key, count: int, dtype: np.dtype
+    ) -> None:
         self.count, self.steps = count, 0
         self._model, self._key, self._double = model._structure(), key, dtype == np.float64
         groups = _group_count(count)
@@ -85,7 +87,9 @@ class Chains:
         """Run one chunk, copy its draws into `targets`, and return its totals."""
         with jax.enable_x64(self._double):
             arguments = self._numbers[group], self._states[group], self._take_buffers(), stretch
-            self._states[group], output = loop.advance(self._model, self._problem, self._landmarks, self._key, *arguments)
+            self._states[group], output = loop.advance(
+                self._model, self._problem, self._landmarks, self._key, *arguments
+            )
         jax.block_until_ready(output)
         for target, chunk in zip(targets or [], jax.tree.leaves(output[:2]), strict=False):
             target[:] = np.asarray(chunk)[: target.shape[0], : target.shape[1]]

@@ -10,11 +10,11 @@ from jax.scipy.special import i0e
 from jax.tree_util import register_dataclass
 
 from jaxpp.kernels.form import Form, wrap
+from jaxpp.numerics.arrays import once
 from jaxpp.numerics.special import normal_mass, sin_pi
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FEW_TURNS = 0.15  # Under this bandwidth three images of the normal give float64's accuracy, and over it eight waves.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
 @register_dataclass
@@ -34,7 +34,9 @@ class Normal(Form):
         return jnp.exp(self.log_value(x, v))
 
     def log_value(self, x: Array, v: Array) -> Array:
-        return sum((self._log_factor(axis, x[axis], v[axis]) for axis in range(1, len(v))), self._log_factor(0, x[0], v[0]))
+        return sum(
+            (self._log_factor(axis, x[axis], v[axis]) for axis in range(1, len(v))), self._log_factor(0, x[0], v[0])
+        )
 
     def features(self, x: Array) -> Array:
         return x - 0.5
@@ -55,25 +57,37 @@ class WrappedNormal(Form):
 
     def factor(self, axis: int, x: Array, v: Array) -> Array:
         offset, spread = wrap(x - v), self.spread(0)
-        images = sum(jnp.exp((offset + turn) ** 2 * (-0.5 / spread**2)) for turn in (-1, 0, 1)) / (_ROOT_TWO_PI * spread)
-        first = 1 - 2 * sin_pi(offset) ** 2
-        waves, previous, cosine = jnp.ones_like(images), jnp.ones_like(first), first
-        for order in range(1, 9):
-            waves += 2 * self._damping(order) * cosine
-            previous, cosine = cosine, 2 * first * cosine - previous
+        images = sum(jnp.exp((offset + turn) ** 2 * (-0.5 / spread**2)) for turn in (-1, 0, 1)) / (
+            _ROOT_TWO_PI * spread
+        )
+        waves = 1 + sum(2 * self._damping(order) * cosine for order, cosine in enumerate(_cosines(offset), 1))
         return jnp.where(spread < _FEW_TURNS, images, waves)
 
     def factor_integral(self, axis: int, lower: Array, upper: Array, v: Array) -> Array:
         start, length, spread = wrap(lower - v), upper - lower, self.spread(0)
-        images = sum(normal_mass((start + turn) / spread, (start + length + turn) / spread) for turn in (-2, -1, 0, 1))
-        waves = length
-        for order in range(1, 9):
-            cosine = 1 - 2 * sin_pi(wrap(order * (start + length / 2))) ** 2
-            waves += 2 * self._damping(order) * cosine * jnp.sin(math.pi * order * length) / (math.pi * order)
+        sharpness = 0.5**0.5 / spread
+        images = (
+            sum(
+                lax.erf((start + length + turn) * sharpness) - lax.erf((start + turn) * sharpness)
+                for turn in (-2, -1, 0, 1)
+            )
+            / 2
+        )
+        waves, middle = length, once(wrap(start + length / 2))
+        for order, cosine in enumerate(_cosines(middle), 1):
+            waves += cosine * once(2 * self._damping(order) * jnp.sin(math.pi * order * length) / (math.pi * order))
         return jnp.where(spread < _FEW_TURNS, images, waves)
 
     def _damping(self, order: int) -> Array:
         return jnp.exp(-2 * (math.pi * order * self.spread(0)) ** 2)
+
+
+def _cosines(offset: Array) -> list[Array]:
+    """The cosines of the first eight multiples of an offset's angle."""
+    cosines = [jnp.ones_like(offset), 1 - 2 * sin_pi(offset) ** 2]
+    while len(cosines) <= 8:
+        cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
+    return cosines[1:]
 
 
 @register_dataclass
@@ -94,9 +108,9 @@ class Circular(Form):
         return self._log_density(wrap(x[0] - v[0]))
 
     def factor_integral(self, axis: int, lower: Array, upper: Array, v: Array) -> Array:
-        start = wrap(lower - v)
-        end = start + (upper - lower)
-        return self._arc(start, jnp.minimum(end, 0.5)) + self._arc(jnp.full_like(end, -0.5), end - 1)
+        ends = jnp.stack(jnp.broadcast_arrays(lower - v, upper - v))
+        primitive = jnp.floor(ends + 0.5) + self._from_the_mode(wrap(ends))
+        return jnp.maximum(primitive[1] - primitive[0], 0)
 
     def features(self, x: Array) -> Array:
         return jnp.stack([1 - 2 * sin_pi(wrap(x[0] - shift)) ** 2 for shift in (0, 0.25)])
@@ -107,11 +121,12 @@ class Circular(Form):
     def _log_density(self, offset: Array) -> Array:
         return sin_pi(offset) ** 2 * (-2 * self.width) - jnp.log(i0e(self.width))
 
-    def _arc(self, start: Array, end: Array) -> Array:
-        """Integrate within half a turn of the mode, by Gauss-Legendre on the stretch that holds all but 1e-14."""
-        reach = jnp.arcsin(jnp.minimum(4 * lax.rsqrt(lax.stop_gradient(self.width)), 1)) / math.pi
-        start, end = jnp.clip(start, -reach, reach), jnp.clip(end, -reach, reach)
-        half = jnp.maximum(end - start, 0) / 2
-        nodes, weights = (jnp.asarray(values, half.dtype) for values in (_NODES + 1, _WEIGHTS))
-        offsets = start + half * nodes.reshape(-1, *[1] * half.ndim)
-        return half * jnp.tensordot(weights, jnp.exp(self._log_density(offsets)), 1, precision="highest")
+    def _from_the_mode(self, offset: Array) -> Array:
+        """Integrate by Gauss-Legendre, to the precision of the type, over no more than the stretch that holds the mass."""
+        order, spreads = (12, 3) if offset.dtype == jnp.float32 else (24, 4.2)
+        reach = jnp.arcsin(jnp.minimum(spreads * lax.rsqrt(lax.stop_gradient(self.width)), 1)) / math.pi
+        half, (nodes, weights) = once(jnp.clip(offset, -reach, reach) / 2), np.polynomial.legendre.leggauss(order)
+        values = once(
+            jnp.exp(self._log_density(half * jnp.asarray(nodes + 1, half.dtype).reshape(-1, *[1] * half.ndim)))
+        )
+        return half * sum(weight * value for weight, value in zip(weights.tolist(), values, strict=True))

@@ -117,7 +117,7 @@ class Model:
         return draw
 
     def _total(self, draw: Any, problem: Any) -> tuple[Array, Array, Array] | None:
-        """If the intensity is a gamma variate times an independent shape: that variate, its shape and its rate. Pure."""
+        """If the intensity is a gamma variate times an independent shape: that variate, its shape and rate. Pure."""
         return None
 
     def _shape_only(self, draw: Any, problem: Any) -> Any:
@@ -138,7 +138,9 @@ class Model:
             axes = intervals.shape[2]
             side = max(2, round(_QUADRATURE_CELLS ** (1 / axes)))
             shares = jnp.asarray((np.indices([side] * axes).reshape(axes, -1).T + 0.5) / side, intervals.dtype)
-            means = jax.lax.map(lambda box: self._evaluate(draw, problem, box[0] + shares * (box[1] - box[0])).mean(), intervals)
+            means = jax.lax.map(
+                lambda box: self._evaluate(draw, problem, box[0] + shares * (box[1] - box[0])).mean(), intervals
+            )
             return means * (intervals[:, 1] - intervals[:, 0]).prod(axis=1)
         edges = jnp.linspace(0, 1, _QUADRATURE_CELLS + 1, dtype=intervals.dtype)
         masses = self._evaluate(draw, problem, (edges[1:] + edges[:-1]) / 2) / _QUADRATURE_CELLS

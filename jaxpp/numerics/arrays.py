@@ -38,7 +38,7 @@ def once(values: Array) -> Array:
 
 
 def total(values: Array) -> Array:
-    """Sum over the first of one or two axes. As a product, it keeps XLA from folding what comes before into one scalar loop."""
+    """Sum over the first of one or two axes. As a product, it keeps what comes before out of one scalar loop."""
     return jnp.dot(jnp.ones(len(values), values.dtype), values, precision="highest")
 
 

@@ -46,7 +46,7 @@ def poisson_change(counts: Array, log_exposure: Array, old: Array, new: Array) -
 
 
 def log_rising(base: Array, count: Array) -> Array:
-    """Return log(Gamma(base + count) / Gamma(base)), less a term that depends on `count` alone. It is 0 for no count."""
+    """Return log(Gamma(base + count) / Gamma(base)), less a term in `count` alone. It is 0 for no count."""
     some = jnp.maximum(count, 1)
     above = some * jnp.log1p(base / some) + base * jnp.log((base + some) / base)
     return jnp.where(count > 0, above - log_gamma_peak(base + some) + log_gamma_peak(base), 0)

@@ -26,7 +26,9 @@ def new_maps(data: Points, count: int) -> Any:
     width, height = data._box.high - data._box.low
     shape = np.clip(height / width, 0.3, 1.6)
     if shape < 0.6:
-        return plt.subplots(count, 1, figsize=(7.5, count * (5.8 * shape + 0.6)), layout="constrained", squeeze=False)[1][:, 0]
+        return plt.subplots(count, 1, figsize=(7.5, count * (5.8 * shape + 0.6)), layout="constrained", squeeze=False)[
+            1
+        ][:, 0]
     return plt.subplots(1, count, figsize=(5.2 * count, 3.8 * shape + 0.6), layout="constrained", squeeze=False)[1][0]
 
 
@@ -38,7 +40,9 @@ def plot_map(data: Points, values: np.ndarray, label: str, ax: Axes | None, colo
     image = ax.imshow(_filled(values).T, colours, norm, origin="lower", extent=extent, aspect=aspect)  # type: ignore[arg-type]
     if data._outline is not None:
         rings = [Path(data._box.label(ring), closed=True) for ring in data._outline.rings]
-        border = PathPatch(Path.make_compound_path(*rings), facecolor="none", edgecolor="0.2", linewidth=0.8, clip_on=False)
+        border = PathPatch(
+            Path.make_compound_path(*rings), facecolor="none", edgecolor="0.2", linewidth=0.8, clip_on=False
+        )
         image.set_clip_path(ax.add_patch(border))
         ax.spines[["top", "right"]].set_visible(False)
     size = np.clip(60 / np.sqrt(len(data) + 1), 0.02, 10)

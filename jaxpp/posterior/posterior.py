@@ -129,14 +129,14 @@ class Posterior:
         table.attrs["notes"] = self._notes()
         return table
 
-    def plot(self, ax: "Axes | None" = None, *, color: Any = None, statistic: str = "mean") -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, color: Any = None, kind: str = "intensity") -> "Axes":
         """Draw the mean, pointwise 75% and 95% bands, and a rug. Where nothing was observed, draw the median.
 
-        For points, draw a map of the `"mean"` or the `"sd"`, with the window and the points. Without `ax`, the mean
+        For points, draw a map of the mean, or with `kind="sd"` of the sd, with the window and the points. Without `ax`, the mean
         comes with the sd beside it. `color` then names a colour map.
         """
-        one_of(statistic, "statistic", ("mean", "sd"))
-        return self._view.plot(ax, color) if statistic == "mean" else self._view.plot_uncertainty(ax, color)
+        one_of(kind, "kind", ("intensity", "sd"))
+        return self._view.plot(ax, color) if kind == "intensity" else self._view.plot_uncertainty(ax, color)
 
     def plot_diagnostics(self, figure: "Figure | None" = None) -> "Figure":
         """Draw traces, ranks and autocorrelations of the hyperparameters and the slowest intensities."""

@@ -27,7 +27,9 @@ class Sampled(View):
 
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
         if survival:
-            return self._estimate(lambda columns: np.exp(-self._masses(regions, columns)), regions.layout, regions.labels)
+            return self._estimate(
+                lambda columns: np.exp(-self._masses(regions, columns)), regions.layout, regions.labels
+            )
         masses = functools.partial(self._masses, regions)
         if not regions.layout.shape:  # One number a draw is cheap to keep, and may be costly to compute.
             kept = functools.cache(lambda variant: self._masses(regions, slice(0, 1), variant))
@@ -93,7 +95,9 @@ class Sampled(View):
         arguments = drawn, self.draws.shape, layout, labels
         return AveragedEstimate(lambda part: evaluate(part, "_expected"), *arguments, block_values=self.block_values)
 
-    def _estimate(self, evaluate: Callable[[slice], np.ndarray], layout: np.ndarray, labels: pd.Index | None) -> Estimate:
+    def _estimate(
+        self, evaluate: Callable[[slice], np.ndarray], layout: np.ndarray, labels: pd.Index | None
+    ) -> Estimate:
         options: dict[str, Any] = {"light_tailed": self._light_tailed(), "block_values": self.block_values}
         return Estimate(evaluate, self.draws.shape, layout, labels, **options)
 

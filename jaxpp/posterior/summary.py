@@ -45,7 +45,10 @@ def element_names(name: str, estimate: Estimate) -> list[str]:
         spellings = [list(labels.strftime(form)) for form in forms]
     else:
         spellings = [
-            [", ".join(np.format_float_positional(x, digits, fractional=False, trim="-") for x in np.ravel(label)) for label in labels]
+            [
+                ", ".join(np.format_float_positional(x, digits, fractional=False, trim="-") for x in np.ravel(label))
+                for label in labels
+            ]
             for digits in (4, 7, 11, 17)
         ]
     texts = next((texts for texts in spellings if len(set(texts)) == len(texts)), spellings[-1])

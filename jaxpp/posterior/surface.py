@@ -79,7 +79,9 @@ class Surface(Sampled):
         """The middles of nearly square cells over the box, and which of them lie in the window."""
         sides = self.box.high - self.box.low
         cells = 256 if len(sides) == 1 else _CELLS
-        counts = np.clip(np.round(sides * (cells / sides.prod()) ** (1 / len(sides))), min(16, cells ** (1 / len(sides))), 256)
+        counts = np.clip(
+            np.round(sides * (cells / sides.prod()) ** (1 / len(sides))), min(16, cells ** (1 / len(sides))), 256
+        )
         middles = self.box.label((np.moveaxis(np.indices(counts.astype(int)), 0, -1) + 0.5) / counts.astype(int))
         return middles, self.data._covers(middles)
 

@@ -59,4 +59,4 @@ class View:
 
     def plot_uncertainty(self, ax: Any, color: Any) -> Any:
         """Draw the uncertainty by itself."""
-        raise ValueError("Only a map of an intensity has a separate picture of its uncertainty. Leave `statistic` unset.")
+        raise ValueError("Only a map of an intensity has a separate picture of its uncertainty. Leave `kind` unset.")

@@ -10,7 +10,7 @@ __all__ = ["kullback_leibler"]
 
 
 def kullback_leibler(truth: Any) -> Callable[[Posterior], float]:
-    """Komaki's loss (5) of the posterior mean, for one replicate: the integral of mean - truth + truth log(truth / mean).
+    """Komaki's loss (5) of the mean, for one replicate: the integral of mean - truth + truth log(truth / mean).
 
     `truth` is a number or a function, as for `jaxpp.simulate`. The integral runs over the window, or one period.
     """

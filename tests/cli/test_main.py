@@ -9,7 +9,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.cli import main as cli
-from jaxpp.cli.tables import read_column
+from jaxpp.cli.tables import Table
 
 
 @pytest.fixture(autouse=True)
@@ -56,7 +56,7 @@ def test_fit_gives_what_the_library_gives():
 )
 def test_common_forms_of_a_file_read_alike(text, tmp_path):
     (tmp_path / "in.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
-    assert read_column(tmp_path / "in.csv", "t").tolist() == [1.5, 2]
+    assert Table(tmp_path / "in.csv").column("t").tolist() == [1.5, 2]
 
 
 def test_datetimes_fold_on_the_named_clock():
@@ -95,6 +95,17 @@ def test_a_header_alone_means_no_events():
         ("t\n1\n2\n", "--bins 0", "bins must be"),
         ("t\n1\n2\n", "--chains 0", "num_chains"),
         ("t\n1\n2\n", "--model spline", "--model must be"),
+        ("t\n1\n2\n", "--kernel hump", "--centre and"),
+        ("t\n1\n2\n", "--kernel cubic", "--kernel must be"),
+        ("t\n1\n2\n", "--kernel gaussian --model gamma-chain", "--kernel does not apply"),
+        ("x,y\n1,2\n", "--x x", "both --x and --y"),
+        ("x,y\n1,2\n", "--x x --y y", "Points need --window"),
+        ("x,y\n1,2\n", "--x x --y x --window 0 3 0 3", "named twice"),
+        ("x,y\n1,2\n", "--x x --y y --window 0 1 0 1", "outside the window"),
+        ("x,y\n1,2\n1,\n", "--x x --y y --window 0 3 0 3", "'y' is missing (NaN) at row 1"),
+        ("x,y\n0,0\n1,1\n1,0\n0,1\n", "--x x --y y --window in.csv", "crosses itself"),
+        ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --period 2", "--period does not apply"),
+        ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --model log-gaussian", "For points, --model"),
         ("t\n1\n2\n", "--out in.csv/sub", "is a file"),
     ],
 )
@@ -133,3 +144,15 @@ def test_every_model_runs(model, stem):
     assert sorted(os.listdir("out")) == [f"{stem}.csv", f"{stem}.png", "summary.csv"]
     table = pd.read_csv(f"out/{stem}.csv")
     assert table["mean"].iloc[-1] == pytest.approx(4 if stem == "cumulative" else 0.5, rel=0.5)
+
+
+def test_points_in_a_polygon_give_a_map(tmp_path):
+    (tmp_path / "edge.csv").write_text("x,y\n0,0\n4,0\n0,2\n")
+    assert fit("E,N\n1,0.5\n1.1,0.4\n0.2,1.5\n", "--x", "e", "--y", "n", "--window", "edge.csv") == 0
+    table = pd.read_csv("out/intensity.csv")
+    assert list(table.columns) == ["x", "y", "mean", "lower", "upper"]
+    assert np.all(table.x / 4 + table.y / 2 <= 1 + 1e-9)
+    assert 4 * table["mean"].mean() == pytest.approx(
+        pd.read_csv("out/summary.csv", index_col=0)["mean"]["expected_count"], rel=0.01
+    )
+    assert matplotlib.image.imread("out/intensity.png").std() > 0.05

@@ -2,10 +2,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import shapely
 from scipy import stats
 
 import jaxpp as pp
 from tests.checks import SMALLEST_P, Z
+from tests.mixture_reference import HOLED
 
 SQUARE = [(0, 2), (0, 2)]
 
@@ -68,3 +70,33 @@ def test_pairs_are_a_box_or_a_window_with_gaps():
         assert isinstance(pp.simulate(intensity, apart), pp.Events)
     with pytest.raises(pp.DataError, match="overlap"):
         pp.simulate(np.exp, SQUARE)
+
+
+def test_a_polygon_keeps_its_boundary_and_its_holes():
+    points = pp.Points([[0, 1], [0.6, 2.45], [1, 1.3]], HOLED)
+    assert points.window is HOLED
+    assert "polygon of area" in repr(points)
+    with pytest.raises(pp.DataError, match=r"outside the window's polygon at rows 1 .*, 2 "):
+        pp.Points([[0, 1], [1.5, 1.7], [9, 9]], HOLED)
+    with pytest.raises(pp.DataError, match="needs a window that is a box"):
+        pp.fit(points, pp.GammaProcess())
+
+
+@pytest.mark.parametrize(
+    ("window", "message"),
+    [
+        (shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]), r"crosses itself \(Self-intersection\[0.5 0.5\]"),
+        (shapely.Polygon(), "empty"),
+        (shapely.LineString([(0, 0), (1, 1)]), "not a LineString"),
+    ],
+)
+def test_bad_polygons_are_named(window, message):
+    with pytest.raises(pp.DataError, match=message):
+        pp.Points([], window)
+
+
+def test_simulation_fills_a_polygon_of_several_parts():
+    window = HOLED | shapely.box(4, 0, 5, 1)
+    points = pp.simulate(lambda x, y: np.where(shapely.intersects_xy(window, x, y), 500, np.nan), window)
+    assert abs(len(points) - 500 * window.area) < Z * np.sqrt(500 * window.area)
+    assert abs(np.sum(points.xy[:, 0] > 3.5) - 500) < Z * np.sqrt(500)

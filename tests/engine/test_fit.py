@@ -184,21 +184,22 @@ def test_new_hyperparameter_values_do_not_compile(compilations):
         pp.LogGaussian(),
         pp.VoronoiSteps(),
         pp.VoronoiSteps(sampler="published"),
+        *(pp.KernelMixture(sampler=sampler) for sampler in ("urn", "blocked", "stick")),
     ],
     ids=repr,
 )
 @pytest.mark.parametrize("period", [None, 3])
 def test_the_loop_lowers_for_cuda(model, period):
     problem, key, numbers = (
-        model.prepare(pp.Events(DATA.times, period=period)),
+        model.prepare(pp.Events(np.linspace(0, 10, 300), period=period)),
         jax.random.key(0),
         np.arange(64, dtype=np.int32),
     )
     states = loop.start.eval_shape(model, problem, key, numbers)
-    draw, _ = chains._output_shapes.eval_shape(model, problem, key, states)
+    draw, _ = chains._output_shapes.eval_shape(model, problem, np.ones(16), key, states)
     buffers = jax.tree.map(lambda leaf: np.zeros((64, 8, *leaf.shape), leaf.dtype), draw)
     export = jax.export.export(jax.jit(functools.partial(loop.advance.__wrapped__, model)), platforms=["cuda"])
-    exported = export(problem, key, numbers, states, buffers, loop.Stretch(0, 8, 1, True))
+    exported = export(problem, np.ones(16), key, numbers, states, buffers, loop.Stretch(0, 8, 1, True))
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
     assert "custom_call" not in exported.mlir_module()

@@ -74,7 +74,9 @@ def build(model: Any, observed: Observed, total: Total | None = None, least_mass
         found = [seeds.nearest(1 + int(clusters * factors[0] / factor)) for factor in factors]
     else:
         found = [seeds.cover(kernel.form)]
-    if (fewest := max(atoms.shape[1] for atoms, _ in found)) > (count if model.atoms and sampler != "urn" else count // 2 + 1):
+    if (fewest := max(atoms.shape[1] for atoms, _ in found)) > (
+        count if model.atoms and sampler != "urn" else count // 2 + 1
+    ):
         if model.atoms is not None and sampler != "urn":
             raise ValueError(
                 f"{count:,} atoms cannot reach every event with this kernel: that takes about {fewest:,}. "
@@ -84,14 +86,29 @@ def build(model: Any, observed: Observed, total: Total | None = None, least_mass
     slots = sizes.mask(count)
     free_widths = [starting_point(kernel.prior, kernel.typical * factor, within=0.02)[1] for factor in factors]
     starts = Starts(
-        np.stack([np.hstack([atoms, seeds.pool]).take(np.arange(len(slots)), axis=1, mode="wrap") for atoms, _ in found]),
+        np.stack(
+            [np.hstack([atoms, seeds.pool]).take(np.arange(len(slots)), axis=1, mode="wrap") for atoms, _ in found]
+        ),
         np.stack([pad(labels.astype(np.int32), len(rows.count)) for _, labels in found]),
         np.array([[free_mass, free_scale, free_width] for free_width in free_widths])[:, np.array(prior.learned)],
     )
     spare = sizes.mask((model.atoms or sizes.spare_for(roomy_mass)) if sampler == "urn" else 0)
     host = Host(kernel.atom_origin, shape.limits, sampler == "urn" and model.atoms is None)
     sketch = sketch_of(observed, kernel.form) if sampler == "blocked" and events >= _FEWEST_GLIDING else None
-    parts = rows, sketch, events, kernel.form, exposure, shape.base, lookup, shape.nodes, shape.weights, prior, slots, spare
+    parts = (
+        rows,
+        sketch,
+        events,
+        kernel.form,
+        exposure,
+        shape.base,
+        lookup,
+        shape.nodes,
+        shape.weights,
+        prior,
+        slots,
+        spare,
+    )
     return Problem(*parts, starts, widths, host, axis, sampler, bundled)
 
 
@@ -103,7 +120,11 @@ def _rows(observed: Observed, axis: int, bundled: bool) -> tuple[Rows, np.ndarra
     counts = pad(observed.counts[source] if bundled else np.ones(len(source)), room)
 
     def padded(ends: np.ndarray) -> np.ndarray:
-        return ends[source].T.take(np.arange(room), axis=1, mode="clip") if len(source) else np.zeros((observed.axes, room))
+        return (
+            ends[source].T.take(np.arange(room), axis=1, mode="clip")
+            if len(source)
+            else np.zeros((observed.axes, room))
+        )
 
     if observed.upper is None:
         return Places(padded(observed.lower), counts), source
@@ -128,7 +149,9 @@ def _check_exposure(at_nodes: np.ndarray, shape: Shape, *, normalised: bool) -> 
     if not np.isfinite(at_nodes[shape.weights > 0]).all() or np.any(at_nodes < 0):
         raise ValueError("The kernel's integral over the window is negative, infinite or NaN for some atoms.")
     if not at_nodes @ shape.weights > 0:
-        raise ValueError("The kernel cannot reach the window from any atom that the base allows. Move or widen the base.")
+        raise ValueError(
+            "The kernel cannot reach the window from any atom that the base allows. Move or widen the base."
+        )
     if normalised and (missed := shape.weights @ (at_nodes <= 1e-30)) > 1e-6:
         raise ValueError(
             f"From {missed:.2%} of the base's atoms the kernel misses the window, so ShrinkageMixture cannot make it a "

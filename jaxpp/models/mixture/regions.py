@@ -46,13 +46,20 @@ def _blurred(outline: Outline, weight: float, stretch: np.ndarray, narrowest: fl
     for width in narrowest * _RATIO ** np.arange(levels):
         spacing = np.clip(extent / 128, 0.35 * width, 0.7 * width) * stretch
         margin = 6 * width * stretch + 2 * spacing
-        axes = [np.arange(*ends, step) for *ends, step in zip(bounds[0] - margin, bounds[1] + margin, spacing, strict=True)]
+        axes = [
+            np.arange(*ends, step) for *ends, step in zip(bounds[0] - margin, bounds[1] + margin, spacing, strict=True)
+        ]
         # A cubic B-spline blurs by a third of its spacing squared, so the coefficients get only the rest.
         tables.append(_normal_integrals(outline, axes, np.sqrt((width * stretch) ** 2 - spacing**2 / 3)))
         corners.append(bounds[0] - margin)
         spacings.append(spacing)
     sizes, room = np.array([table.size for table in tables]), 1 if levels == 1 else capacity_for(levels)
-    by_level = (np.cumsum(sizes) - sizes).astype(np.int32), np.int32([table.shape for table in tables]), corners, spacings  # type: ignore[arg-type]
+    by_level = (
+        (np.cumsum(sizes) - sizes).astype(np.int32),
+        np.int32([table.shape for table in tables]),
+        corners,
+        spacings,
+    )  # type: ignore[arg-type]
     first, shape, corner, spacing = (pad(np.transpose(part), room, 1).T for part in by_level)
     flat = pad(np.concatenate([table.ravel() for table in tables]), 1 << int(sizes.sum()).bit_length())
     return Blurred(flat, first, shape, corner, spacing, np.log(narrowest), np.log(_RATIO), float(levels), weight)

@@ -55,7 +55,10 @@ def shape_of(base: Any, observed: Observed, smoothing: Smoothing, *, skip_gaps: 
         nodes, areas = observed.outline.nodes(1000)
         return Shape(_tiled(observed.outline), *_padded(nodes.T, areas), limits)
     panels, order = _PANELS.get(axes, (1, 3 if axes < 8 else 1))
-    rules = [_gauss(np.linspace(*ends, 1 + -(-panels // len(lower)), axis=1), order) for ends in zip(lower, upper, strict=True)]
+    rules = [
+        _gauss(np.linspace(*ends, 1 + -(-panels // len(lower)), axis=1), order)
+        for ends in zip(lower, upper, strict=True)
+    ]
     nodes, weights = (np.concatenate(parts, axis=-1) for parts in zip(*rules, strict=True))
     volumes = np.prod(upper - lower, axis=1)
     return Shape(Even(lower.T, upper.T, _running(volumes), -np.log(volumes.sum())), *_padded(nodes, weights), limits)
@@ -84,7 +87,9 @@ def tabulate_scale(scale: Callable[..., Any], shape: Shape, observed: Observed, 
             knots.append(np.linspace(low, high, size))
             continue
         far = np.linspace(low, high - (near[1] - near[0]), size // 2)
-        knots.append(np.sort([*np.where(far < near[0], far, far + near[1] - near[0]), *np.linspace(*near, size // 2 + 3)[1:-1]]))
+        knots.append(
+            np.sort([*np.where(far < near[0], far, far + near[1] - near[0]), *np.linspace(*near, size // 2 + 3)[1:-1]])
+        )
     grid = np.stack([axis.ravel() for axis in np.meshgrid(*knots[::-1], indexing="ij")][::-1], axis=1)
     if isinstance(smoothing.form, Threshold) and np.any(smoothing.form.centre):
         distances = grid * observed.length
@@ -107,10 +112,14 @@ def _given(distribution: Any, observed: Observed, smoothing: Smoothing) -> tuple
     base = Given(distribution, smoothing.atom_origin, 1 / observed.length, False)
     drawn = sample(base, axes)
     if not np.isfinite(drawn).all():
-        raise ValueError(f"The base {type(distribution).__name__} draws values that are not finite. Check its parameters.")
+        raise ValueError(
+            f"The base {type(distribution).__name__} draws values that are not finite. Check its parameters."
+        )
     if smoothing.form.closed:
         if drawn.min() < -1 or drawn.max() > 2:
-            raise ValueError("With a period, the base is a distribution of phases, and must stay within a period of them.")
+            raise ValueError(
+                "With a period, the base is a distribution of phases, and must stay within a period of them."
+            )
         base, drawn = Given(distribution, base.origin, base.stretch, True), drawn % 1
     # The panels follow both the base's quantiles and the window, which is where the exposure varies.
     cuts, order = {1: (33, 4), 2: (9, 2)}.get(axes, (3 if axes < 5 else 2, 1))
@@ -124,7 +133,9 @@ def _given(distribution: Any, observed: Observed, smoothing: Smoothing) -> tuple
 def _tiled(outline: Outline) -> Tiled:
     corners, areas = outline.triangles
     edges = outline.segments(np.inf)
-    (start, bottom), (end, top) = np.where(edges[:, :1, 1:] < edges[:, 1:, 1:], edges, edges[:, ::-1]).transpose(1, 2, 0)
+    (start, bottom), (end, top) = np.where(edges[:, :1, 1:] < edges[:, 1:, 1:], edges, edges[:, ::-1]).transpose(
+        1, 2, 0
+    )
     table, count = np.stack([bottom, top, start, (end - start) / (top - bottom)]), 1 << (len(edges) // 4).bit_length()
     bands = [table[:, (bottom <= (band + 1.01) / count) & (top >= (band - 0.01) / count)] for band in range(count)]
     room = 8 * -(-max(band.shape[1] for band in bands) // 8)

@@ -46,7 +46,9 @@ class ShrinkageMixture(Mixture):
     def __post_init__(self) -> None:
         self._check()
         if callable(self.scale) and not is_learned(self.scale):
-            raise ValueError("ShrinkageMixture's scale belongs to the total count, so it cannot be a function of place.")
+            raise ValueError(
+                "ShrinkageMixture's scale belongs to the total count, so it cannot be a function of place."
+            )
         if not (isinstance(self.scale, float | np.floating) and self.scale == math.inf):
             object.__setattr__(self, "scale", positive_or_prior(self.scale, "scale"))
         if is_learned(self.shrinkage):

@@ -79,7 +79,9 @@ def review(averages: dict[str, Any], steps: int, problem: Problem, *, chosen: bo
     wanted = needed(sampler, mass, events)
     if sampler == "urn":
         if averages["at_capacity"]:
-            return Review(facts, retry=_resized(problem, slots_for(sampler, max(1.5 * atoms, 1.3 * wanted), events), mass))
+            return Review(
+                facts, retry=_resized(problem, slots_for(sampler, max(1.5 * atoms, 1.3 * wanted), events), mass)
+            )
         if problem.spare.sum() >= 2 * mass:
             return Review(facts)
         atoms, wanted = int(problem.spare.sum()), 2 * mass
@@ -90,9 +92,9 @@ def review(averages: dict[str, Any], steps: int, problem: Problem, *, chosen: bo
     elif chosen and atoms < MOST_CHOSEN:
         return Review(facts, retry=_resized(problem, slots_for(sampler, 1.5 * max(wanted, atoms), events), mass))
     trouble = (
-        f"{atoms:,} atoms are too few for a mass of about {mass:.3g} and {events:,.0f} events, so the results depend on "
-        f"their number. Set atoms to at least {int(np.ceil(1.5 * max(wanted, atoms))):,}{', or leave it unset' * (not chosen)}."
-    )
+        f"{atoms:,} atoms are too few for a mass of about {mass:.3g} and {events:,.0f} events, so the results depend "
+        f"on their number. Set atoms to at least {int(np.ceil(1.5 * max(wanted, atoms))):,}"
+    ) + ("." if chosen else ", or leave it unset.")
     return Review(facts, trouble=trouble)
 
 

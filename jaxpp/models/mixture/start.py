@@ -84,7 +84,9 @@ class Seeds:
             return
         observed, bad = self._observed, np.zeros(len(self._observed.lower), bool)
         bad[self._source[unreached]] = True
-        fault = "cannot be reached by the kernel from any atom that the base and the scale allow, so its likelihood is 0,"
+        fault = (
+            "cannot be reached by the kernel from any atom that the base and the scale allow, so its likelihood is 0,"
+        )
         remedy = "Widen the kernel or the base, or leave `base` unset."
         refuse_rows(bad, "event", fault, remedy, observed.places(observed.middles))
 

@@ -86,7 +86,9 @@ def _nearby(
     rank = jnp.zeros_like(slots).at[order].set(slots, unique_indices=True)
     table = jnp.pad(jnp.concatenate([atoms, weights[None]])[:, order], ((0, 0), (0, _BLOCK)))
     (lower, upper), reach = rows.extent, _REACH * kernel.spread(axis)
-    bounds = jnp.stack([coarse(lower[:, axis].min(axis=1) - reach), coarse(upper[:, axis].max(axis=1) + reach) + MOST_ATOMS])
+    bounds = jnp.stack(
+        [coarse(lower[:, axis].min(axis=1) - reach), coarse(upper[:, axis].max(axis=1) + reach) + MOST_ATOMS]
+    )
     first, last = jnp.where(unrestricted, jnp.array([[0], [capacity]], jnp.int32), jnp.searchsorted(keys, bounds))
 
     def one_tile(tile: tuple[Rows, random.Key, Array, Array, Array]) -> Array:

@@ -49,7 +49,9 @@ def move_atoms(key: random.Key, problem: Problem, setting: Setting, state: State
     def walk(current: tuple[Sites, Array], row: Array) -> tuple[tuple[Sites, Array], None]:
         # A smooth kernel holds an atom to within 1 / root(size) of its spread, and a 0/1 kernel to within 1 / size.
         held = jnp.log(jnp.maximum(sizes, 1))
-        reach = 1.5 * row[-2] + 0.5 - held / 2 if kernel.positive else 1.5 - row[-2] * (held + (2 if kernel.local else 5))
+        reach = (
+            1.5 * row[-2] + 0.5 - held / 2 if kernel.positive else 1.5 - row[-2] * (held + (2 if kernel.local else 5))
+        )
         proposed = settle(current[0].atoms + spread * jnp.exp(reach) * (2 * row[:axes] - 1))
         new_score = score(proposed)
         ratio = new_score - current[1] + proposed.log_base - current[0].log_base

@@ -31,7 +31,9 @@ class Even(NamedTuple):
         return self.lower[:, box] + uniforms.at[0].set(left) * (self.upper - self.lower)[:, box]
 
     def log_density(self, atoms: Array) -> Array:
-        inside = product((row >= low[:, None]) & (row <= high[:, None]) for row, low, high in zip(atoms, *self[:2], strict=True))
+        inside = product(
+            (row >= low[:, None]) & (row <= high[:, None]) for row, low, high in zip(atoms, *self[:2], strict=True)
+        )
         return jnp.where(inside.any(axis=0), self.log_height, -jnp.inf)
 
 

@@ -47,14 +47,16 @@ def glide(key: random.Key, problem: Problem, state: State) -> tuple[State, Array
     worthwhile = problem.events > _FEWEST_EACH * guide.mass * jnp.log1p(problem.events / guide.mass)
     if guide.kernel.positive:
         for axis, nodes in enumerate(problem.sketch.nodes):
-            worthwhile &= guide.kernel.spread(axis) * (nodes - 1) > 1
+            worthwhile &= guide.kernel.spread(axis) * (nodes - 1) > 1.25
 
     def attempt(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
         # The key depends on the flag so that the compiler cannot lift this out of the loop.
         return ~carry[0], *_attempt(random.fold_in(move_key, carry[0]), problem, carry[1], anchor, guide)
 
     # Unlike a branch, a loop of at most one pass is skipped under vmap when no chain needs it.
-    _, state, acceptance = lax.while_loop(lambda carry: carry[0], attempt, (worthwhile, state, jnp.zeros_like(guide.mass)))
+    _, state, acceptance = lax.while_loop(
+        lambda carry: carry[0], attempt, (worthwhile, state, jnp.zeros_like(guide.mass))
+    )
     return state, worthwhile, acceptance
 
 
@@ -77,7 +79,12 @@ def _attempt(key: random.Key, problem: Problem, state: State, anchor: Array, gui
         whole = now.log_prior - count * gammaln(shape) - total((point.free - anchor) ** 2) / (2 * _TETHER**2)
         each = slots * (shape * point.log_gammas - jnp.exp(point.log_gammas) + here.log_base)
         if problem.prior.total is not None:
-            return (whole + count_term(problem, now), each), units / total(units) / jnp.maximum(here.exposure, 1e-30), now, here
+            return (
+                (whole + count_term(problem, now), each),
+                units / total(units) / jnp.maximum(here.exposure, 1e-30),
+                now,
+                here,
+            )
         weights = now.scale * here.relative_scale * units
         return (whole, each - weights * here.exposure), weights, now, here
 
@@ -96,14 +103,20 @@ def _attempt(key: random.Key, problem: Problem, state: State, anchor: Array, gui
     def exact(point: _Point) -> tuple[Any, Array, Any]:
         terms, weights, now, here = density(point)
         log_gammas = point.log_gammas - depth / now.mass + weigh(problem, now, here.exposure, here.relative_scale)[1]
-        return terms, intensities(problem.rows, now.kernel, point.atoms, weights), (here, log_gammas + jnp.log(slots), point.free)
+        return (
+            terms,
+            intensities(problem.rows, now.kernel, point.atoms, weights),
+            (here, log_gammas + jnp.log(slots), point.free),
+        )
 
     terms, rates, parts = lax.map(exact, jax.tree.map(lambda *ends: jnp.stack(ends), start, end))
     ratio = total(jnp.where(problem.rows.count > 0, problem.rows.count * jnp.log(rates[1] / rates[0]), 0))
     ratio += sum(total(jnp.ravel(term[1] - term[0])) for term in terms)
     ratio += sum(total(jnp.ravel(old**2 - new**2)) for old, new in zip(momentum, end_momentum, strict=True)) / 2
     proposed = jax.tree.map(lambda leaf: leaf[1], parts)
-    (sites, log_gammas, free), acceptance = accept_or_reject(uniforms[-1], ratio, proposed, (sites, state.log_gammas, state.free))
+    (sites, log_gammas, free), acceptance = accept_or_reject(
+        uniforms[-1], ratio, proposed, (sites, state.log_gammas, state.free)
+    )
     return state._replace(sites=sites, log_gammas=log_gammas, free=free), acceptance
 
 
@@ -113,7 +126,9 @@ def _mobility(problem: Problem, guide: Setting, depth: Array) -> _Point:
     sizes = events * jax.nn.softmax(-depth / guide.mass)
     spread = jnp.stack([kernel.spread(axis) for axis in range(axes)])[:, None]
     atoms = problem.slots * lax.rsqrt(2 * sizes / spread**2 + 300) * kernel.positive
-    hyper = lax.rsqrt(10 + events * jnp.array([1 / 4, 1, axes / 2], events.dtype)) * np.array([1, 1, kernel.positive], bool)
+    hyper = lax.rsqrt(10 + events * jnp.array([1 / 4, 1, axes / 2], events.dtype)) * np.array(
+        [1, 1, kernel.positive], bool
+    )
     return _Point(problem.slots * lax.rsqrt(sizes / 2 + 4), atoms, hyper[np.array(problem.prior.learned)])
 
 
@@ -133,13 +148,15 @@ def _on_grid(problem: Problem, kernel: Form, atoms: Array) -> Callable[[Form, Ar
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _factors(axis: int, kernel: Form, line: Array, places: Array) -> Array:
-    """One axis's (nodes, atoms) factors. Their gradient is summed by products, which are much faster than reductions."""
+    """One axis's (nodes, atoms) factors. Their gradient is summed by products, which outrun reductions."""
     return kernel.factor(axis, line[:, None], places)
 
 
 def _factors_back(axis: int, saved: tuple[Form, Array, Array], pull: Array) -> tuple[Form, Array, Array]:
     kernel, line, places = saved
-    slope = jax.linearize(lambda width, v: kernel.at_width(width).factor(axis, line[:, None], v), kernel.width, places)[1]
+    slope = jax.linearize(lambda width, v: kernel.at_width(width).factor(axis, line[:, None], v), kernel.width, places)[
+        1
+    ]
     one, zero = jnp.ones_like(kernel.width), jnp.zeros_like(places)
     ones = jnp.ones_like(line) + 0 * kernel.width  # Under vmap, a shared vector would have the factors transposed.
     by_width, by_place = (ones @ (pull * slope(*change)) for change in ((one, zero), (0 * one, zero + 1)))
@@ -164,7 +181,9 @@ def _leapfrog(
 
     def leap(_: Array, carry: tuple[_Point, _Point]) -> tuple[_Point, _Point]:
         point, momentum = drift(*carry)
-        momentum = jax.tree.map(lambda push, pull, step: push + jnp.nan_to_num(pull) * step, momentum, force(point), stride)
+        momentum = jax.tree.map(
+            lambda push, pull, step: push + jnp.nan_to_num(pull) * step, momentum, force(point), stride
+        )
         return drift(point, momentum)
 
     return lax.fori_loop(jnp.int32(0), leaps, leap, (point, momentum))

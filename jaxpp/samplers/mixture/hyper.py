@@ -1,4 +1,4 @@
-"""Random walks on the mass, the scale and the kernel's width, given the clusters and with the weights integrated out."""
+"""Random walks on the mass, the scale and the kernel's width, given the clusters and not the weights."""
 
 from collections.abc import Callable
 from typing import Any

@@ -42,7 +42,7 @@ def total_law(problem: Problem, setting: Setting) -> tuple[Array, Array]:
 
 
 def as_draw(key: random.Key | None, problem: Problem, state: State, measure: Measure) -> Draw:
-    """Tilt the weights. Under the shrinkage prior, also normalise them and draw the total; with no key, take its mean."""
+    """Tilt the weights. Under the shrinkage prior, also normalise them and draw the total, if given a key."""
     setting, log_total = setting_of(problem, state.free), jnp.zeros((), state.sizes.dtype)
     tilt, (sites, log_weights, log_means) = log_tilt(problem, setting, measure.sites), measure
     if problem.prior.total is not None:

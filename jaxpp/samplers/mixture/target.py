@@ -180,4 +180,12 @@ def report(problem: Problem, state: State, acceptance: Array, at_capacity: Array
     setting = setting_of(problem, state.free)
     width = setting.kernel.width
     unsupported = (width < problem.widths[0]) | (width > problem.widths[1])
-    return Info(acceptance, jnp.zeros((), bool) if glided is None else glided, setting.mass, width, jnp.sum(state.sizes > 0), at_capacity, unsupported)
+    return Info(
+        acceptance,
+        jnp.zeros((), bool) if glided is None else glided,
+        setting.mass,
+        width,
+        jnp.sum(state.sizes > 0),
+        at_capacity,
+        unsupported,
+    )

@@ -1,7 +1,7 @@
 """The Pólya urn of section 3.2, on a fixed number of slots.
 
 The paper integrates over the place of a new cluster, which few kernels allow. Here each event is offered one
-auxiliary atom instead, drawn near it and weighted by importance (Neal's 2000 algorithm 8). That is exact for any kernel.
+auxiliary atom instead, drawn near it and weighted by importance (algorithm 8 of Neal, 2000), which any kernel allows.
 """
 
 from typing import NamedTuple
@@ -123,7 +123,7 @@ def _near(rows: Rows, kernel: Form) -> tuple[Array, Array]:
 
 @lanes.across_lanes
 def _sweep(data: _Data, width: Array, visits: Array, table: Array, sizes: Array) -> tuple[Array, Array]:
-    """Visit the events, with the chains along the last axis. Each array is packed, since every operation has a fixed cost.
+    """Visit the events, with the chains along the last axis. Arrays are packed, as each operation has a fixed cost.
 
     `table` holds each slot's atom and tilt. A visit holds the offered atom and its tilt, the weights of that atom
     and of the event's own as a new cluster, a uniform, the label, and the event's row. The seat of an event that opens
@@ -146,7 +146,9 @@ def _sweep(data: _Data, width: Array, visits: Array, table: Array, sizes: Array)
         joined, inside = draw_rows(weights, uniform, outside, unrolled=_UNROLLED)
         opens = (free >= 0) & (outside > 0) & (uniform * (inside + outside) >= inside)
         seat = once(jnp.where(joined >= 0, joined.astype(label.dtype), jnp.where(opens, capacity + free, label)))
-        sizes = others + (slots == jnp.where(seat == 2 * capacity, label, jnp.where(seat < capacity, seat, seat - capacity)))
+        sizes = others + (
+            slots == jnp.where(seat == 2 * capacity, label, jnp.where(seat < capacity, seat, seat - capacity))
+        )
         born = seat.astype(jnp.int32) - capacity
         table = table.at[:, born, chains].set(facts[: axes + 1], mode="drop", wrap_negative_indices=False)
         return lax.dynamic_update_index_in_dim(seats, seat, index, 0, allow_negative_indices=False), table, sizes

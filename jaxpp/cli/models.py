@@ -1,0 +1,59 @@
+"""From the command's options to a model."""
+
+import argparse
+import re
+from typing import Any
+
+import jaxpp as pp
+from jaxpp.cli.tables import number_or_text
+
+MODELS: dict[str, Any] = {
+    "gamma-chain": pp.GammaChain,
+    "independent-gamma": pp.IndependentGamma,
+    "log-gaussian": pp.LogGaussian,
+    "voronoi-steps": pp.VoronoiSteps,
+    "gamma-process": pp.GammaProcess,
+    "kernel-mixture": pp.KernelMixture,
+    "shrinkage-mixture": pp.ShrinkageMixture,
+}
+KERNELS: dict[str, Any] = {
+    "gaussian": pp.kernels.Gaussian,
+    "von-mises": pp.kernels.VonMises,
+    "rectangular": pp.kernels.Rectangular,
+    "increasing": pp.kernels.Increasing,
+    "decreasing": pp.kernels.Decreasing,
+    "bathtub": pp.kernels.Bathtub,
+    "hump": pp.kernels.Hump,
+}
+
+
+def model(options: argparse.Namespace, data: Any) -> Any:
+    """Make the model named by `--model`. By default, events get a gamma chain unless a kernel is named."""
+    binned = isinstance(data, pp.Events) and options.kernel is None
+    name = options.model or ("gamma-chain" if binned else "kernel-mixture")
+    kind, arguments = _named(name, MODELS, "--model"), {}
+    if isinstance(data, pp.Points) and not hasattr(kind, "kernel"):
+        raise ValueError(f"For points, --model must be kernel-mixture or shrinkage-mixture; not '{name}'.")
+    for option, value in (("bins", number_or_text(options.bins)), ("kernel", _kernel(options))):
+        if value is not None and not hasattr(kind, option):
+            raise ValueError(f"--{option} does not apply to {name}, which has no {option}.")
+        arguments |= {} if value is None else {option: value}
+    return kind(**arguments)
+
+
+def _kernel(options: argparse.Namespace) -> Any:
+    kind = None if options.kernel is None else _named(options.kernel, KERNELS, "--kernel")
+    if (kind in (pp.kernels.Bathtub, pp.kernels.Hump)) != (options.centre is not None):
+        raise ValueError("--centre and --kernel bathtub or hump go together: give both, or neither.")
+    if kind is None or options.centre is None:
+        return kind and kind()
+    centre = [number_or_text(part) for part in options.centre]
+    return kind(centre[0] if len(centre) == 1 else centre)
+
+
+def _named(name: str, kinds: dict[str, Any], option: str) -> Any:
+    """Look a name up in any case, and with or without hyphens."""
+    kind = {known.replace("-", ""): kind for known, kind in kinds.items()}.get(re.sub("[-_ ]", "", name.lower()))
+    if kind is None:
+        raise ValueError(f"{option} must be one of {', '.join(kinds)}; not '{name}'.")
+    return kind

@@ -1,0 +1,243 @@
+import pickle
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from numpyro import distributions
+from scipy import stats
+
+import jaxpp as pp
+from jaxpp import kernels
+from jaxpp.models.mixture import sizes
+from jaxpp.models.mixture.observed import Observed
+from tests.checks import Z, assert_mean, assert_same_posterior
+from tests.mixture_reference import BOX, HOLED, TIMES, XY, Laplace, cases
+
+CENTRES, SHARES, VARIANCES = np.array([[0, 0], [4, 4], [-3, 3]]), np.array([0.2, 0.4, 0.4]), np.array([1, 0.5, 0.5])
+PLANE = [(-10, 12), (-8, 12)]
+LINE = pp.Events(TIMES, (2, 10))
+
+
+@pytest.fixture(scope="module")
+def paper():
+    """The simulation of section 4.2, fitted with defaults."""
+    rng = np.random.default_rng(0)
+    which = rng.choice(3, 144, p=SHARES)
+    xy = rng.normal(CENTRES[which], np.sqrt(1 + VARIANCES[which, None]))
+    return pp.fit(pp.Points(pd.DataFrame(xy, columns=["east", "north"]), PLANE)), np.bincount(which)
+
+
+@pytest.fixture(scope="module")
+def on_polygon():
+    return pp.fit(pp.Points(XY, HOLED), cases()["polygon gaussian"].model(), num_samples=64)
+
+
+def test_the_papers_three_clusters_are_recovered(paper):
+    posterior, counts = paper
+    for centre, count, variance in zip(CENTRES, counts, VARIANCES, strict=True):
+        mass = posterior.mixing_mass(shapely.Point(centre).buffer(2.1))
+        assert abs(mass.mean - count * -np.expm1(-(2.1**2) / (2 * variance))) < 3 * mass.sd < count
+        grid = centre + np.stack(np.meshgrid(*[np.linspace(-1.8, 1.8, 19)] * 2), axis=-1).reshape(-1, 2)
+        assert np.hypot(*grid[posterior.intensity(grid).mean.argmax()] - centre) < 3 * np.sqrt(2 / count) + 0.2
+    assert posterior.mixing_mass([(6.5, 12), (-8, 1)]).mean < 1
+    assert posterior.mixing_mass().mean == pytest.approx(144, rel=0.02)
+    assert posterior.expected_count().mean == pytest.approx(144, rel=0.02)
+
+
+def test_means_vary_less_than_draws(paper):
+    estimate = paper[0].intensity([[4, 4], [10, -6]])
+    assert np.all(estimate._means.sd < estimate.sd)
+    assert_mean(estimate.draws[..., 0], estimate.mean[0])
+    assert set(paper[0].params) == {"mass", "scale", "bandwidth", "clusters"}
+
+
+def test_maps_tables_and_arviz_name_the_axes(paper):
+    posterior = pickle.loads(pickle.dumps(paper[0]))
+    assert "intensity[-7.25, -5.5]" in posterior.summary().index
+    assert posterior.to_arviz().posterior["intensity"].coords["east"].size == 16
+    assert posterior.intensity([[0, 0]]).to_frame().index.names == ["east", "north"]
+    with pytest.raises(ValueError, match="kind must be"):
+        posterior.plot(kind="variance")
+
+
+def test_queries_on_a_polygon_agree_with_each_other(on_polygon):
+    cells = (np.stack(np.meshgrid(np.arange(150), np.arange(100), indexing="ij"), axis=-1) + 0.5) / 50 + [0, 1]
+    on_grid, inside = on_polygon.intensity(cells).mean, shapely.contains_xy(HOLED, *np.moveaxis(cells, -1, 0))
+    np.testing.assert_allclose(on_polygon.intensity(cells[::31, 7]).mean, on_grid[::31, 7], rtol=1e-10)
+    assert on_polygon.expected_count().mean == pytest.approx(on_grid[inside].sum() / 2500, rel=2e-3)
+    assert on_polygon.expected_count([(0, 1), (1, 2)]).mean == pytest.approx(on_grid[:50, :50].sum() / 2500, rel=1e-3)
+    corner = on_polygon.expected_count(shapely.box(0, 1, 1, 2)).mean
+    assert corner == pytest.approx(on_polygon.cumulative([1, 2]).mean, rel=1e-3)
+    ratio = on_polygon.intensity(XY[0]).draws / on_polygon.expected_count().draws
+    np.testing.assert_allclose(on_polygon.density(XY[0]).draws, ratio)
+
+
+def test_prediction_on_a_polygon(on_polygon):
+    new = pp.Points(XY[[0, 0, 3]], HOLED, replicates=2)
+    each = on_polygon.intensity(new.xy).draws.prod(axis=2) * np.exp(-2 * on_polygon.expected_count().draws)
+    assert on_polygon.log_score(new) == pytest.approx(np.log(each.mean()))
+    patterns = [on_polygon.simulate(seed) for seed in range(40)]
+    assert all(shapely.intersects_xy(HOLED, pattern.xy).all() and pattern.window is HOLED for pattern in patterns)
+    counts = [len(pattern) for pattern in patterns]
+    assert abs(np.mean(counts) - on_polygon.predict_count().mean) < Z * stats.sem(counts)
+    with pytest.raises(pp.DataError, match="does not cover"):
+        on_polygon.log_score(pp.Points([], [(0, 9), (0, 9)]))
+    with pytest.raises(pp.DataError, match="does not lie within"):
+        on_polygon.expected_count(shapely.box(0, 0, 1, 2))
+
+
+def test_the_map_shows_the_mean_the_sd_the_window_and_the_points(on_polygon):
+    mean, sd = on_polygon.plot().figure.axes
+    assert mean.images[0].get_array().max() == pytest.approx(on_polygon.intensity().mean.max())
+    assert sd.images[0].get_array().max() == pytest.approx(on_polygon.intensity().sd.max())
+    np.testing.assert_array_equal(mean.collections[0].get_offsets(), XY)
+    assert len(mean.patches[0].get_path().to_polygons()) == 2
+    plt.close("all")
+
+
+def test_map_coordinates_and_units_change_nothing(paper):
+    posterior, shift = paper[0], np.array([512_345.0, 6_123_456.0])
+    moved = pp.fit(pp.Points(30 * posterior.data.xy + shift, 30 * np.array(PLANE) + shift[:, None]), seed=1)
+    assert_same_posterior(posterior.intensity(CENTRES).draws, 900 * moved.intensity(30 * CENTRES + shift).draws)
+    assert_same_posterior(30 * posterior.params["bandwidth"].draws, moved.params["bandwidth"].draws)
+
+
+def test_repeated_points_are_kept_and_leave_the_bandwidth_above_the_rounding(paper):
+    rounded = 2 * np.round(paper[0].data.xy / 2)
+    posterior = pp.fit(pp.Points(rounded, PLANE))
+    assert posterior.expected_count().mean == pytest.approx(144, rel=0.02)
+    assert posterior.params["bandwidth"].draws.min() >= 2 - 1e-5
+
+
+@pytest.mark.parametrize(
+    ("times", "resolution"), [([1, 2, 4], 0), ([1, 1, 1, 2, 2, 4], 1), ([0, 0.001, *range(1, 9), 8], 0.001)]
+)
+def test_one_chance_tie_sets_no_high_floor(times, resolution):
+    assert Observed.of(pp.Events(times, (0, 10)), "").resolution == pytest.approx(resolution, abs=1e-7)
+
+
+def test_an_empty_pattern_gives_the_conjugate_answer():
+    posterior = pp.fit(pp.Points([], BOX, replicates=2), cases()["plane gaussian"].model())
+    covered = cases()["plane gaussian"].covered()
+    assert posterior.expected_count().mean == pytest.approx(2.5 * np.mean(covered / (1 / 1.5 + 2 * covered)), rel=2e-3)
+    assert pp.KernelMixture().prepare(pp.Points([], HOLED)).events == 0
+
+
+def test_the_urn_grows_until_it_never_runs_out(monkeypatch):
+    data, model = pp.Events(np.linspace(2, 10, 30), (2, 10)), pp.KernelMixture(kernels.Gaussian(0.1), mass=12, scale=1)
+    roomy = pp.fit(data, model, num_samples=256)
+    slots_for, calls = sizes.slots_for, iter([16])
+    monkeypatch.setattr(sizes, "slots_for", lambda *arguments: next(calls, None) or slots_for(*arguments))
+    grown = pp.fit(data, model, num_samples=256, seed=1)
+    assert grown.diagnostics["capacity"] > 16 < grown.params["clusters"].draws.max()
+    assert_same_posterior(roomy.params["clusters"].draws, grown.params["clusters"].draws)
+
+
+@pytest.mark.parametrize("sampler", ["blocked", "stick"])
+def test_chosen_atoms_follow_the_mass_and_grow_with_it(sampler):
+    data = pp.Events(np.linspace(0, 1, 2000), (0, 1))
+    model, heavy = (pp.KernelMixture(mass=mass, sampler=sampler) for mass in (5, 50))
+    problem = model.prepare(data)
+    assert heavy.prepare(data).slots.sum() > max(5 * problem.slots.sum(), 2 * 50 * np.log1p(2000 / 50))
+    averages = dict.fromkeys(["clusters", "glided", "at_capacity", "unsupported_width"], 0) | {"acceptance": np.ones(4)}
+    assert model._review(averages | {"mass": 5}, 1, problem)[1:] == ((), None, None, False)
+    assert model._review(averages | {"mass": 50}, 1, problem).retry.slots.sum() >= heavy.prepare(data).slots.sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "direction", "floor"),
+    [("increasing", np.ones(8), 2), ("decreasing", -np.ones(8), 10), ("hump", np.sign(6.5 - np.arange(2, 10)), 5)],
+)
+def test_shape_kernels_keep_every_draw_in_shape(name, direction, floor):
+    posterior = pp.fit(cases()[name].data, cases()[name].model(), num_samples=128)
+    curves = posterior.intensity(np.arange(2, 11)).draws
+    assert np.all(np.diff(curves) * direction >= -1e-12)
+    np.testing.assert_allclose(
+        posterior.mixing_mass((floor - 1e-7, floor + 1e-7)).draws, curves.min(axis=2), atol=1e-2, rtol=1e-6
+    )
+
+
+def test_datetimes_give_the_answer_for_days():
+    start, case = pd.Timestamp("2024-03-01"), cases()["bathtub"]
+    day = np.vectorize(lambda days: start + pd.Timedelta(days=days), otypes=[object])
+    data = pp.Events(day(TIMES), day([2.0, 10.0]), replicates=2)
+    posterior = pp.fit(
+        data, pp.KernelMixture(kernels.Bathtub(day(5.2).item()), mass=2.5, scale=1.5), thinning=4, num_samples=256
+    )
+    assert_mean(posterior.intensity(day(case.targets)).draws, case.exact()[:-1])
+
+
+def test_the_pure_layer_runs_under_vmap():
+    model = cases()["plane gaussian"].model()
+    problem, keys = model.prepare(cases()["plane gaussian"].data), jax.random.split(jax.random.key(0), 1024)
+
+    def chain(key):
+        state = model.init(key, problem)
+        state = jax.lax.fori_loop(0, 30, lambda i, s: model.step(jax.random.fold_in(key, i), s, problem)[0], state)
+        return model.intensity(state, problem, (cases()["plane gaussian"].targets - [0, 1]) / [3, 2])
+
+    assert_mean(np.asarray(jax.jit(jax.vmap(chain))(keys))[:, None] / 6, cases()["plane gaussian"].exact()[:-1])
+
+
+class Negative(Laplace):
+    def integral(self, lower, upper, v):
+        return -super().integral(lower, upper, v)
+
+
+@pytest.mark.parametrize(
+    ("model", "error", "message"),
+    [
+        (
+            lambda: pp.KernelMixture(kernels.Rectangular(0.5), base=distributions.Uniform(2, 6)),
+            pp.DataError,
+            r"cannot be reached.* rows 5 \(8.7\), 6",
+        ),
+        (
+            lambda: pp.KernelMixture(kernels.Increasing(), base=distributions.Uniform(2, 10)),
+            pp.DataError,
+            r"cannot be reached.* row 0 ",
+        ),
+        (lambda: pp.KernelMixture(kernels.Rectangular(0.5), scale=lambda v: v < 6), pp.DataError, "cannot be reached"),
+        (lambda: pp.KernelMixture(kernels.Rectangular(0.01), atoms=3), ValueError, "3 atoms cannot reach every event"),
+        (
+            lambda: pp.KernelMixture(kernels.Rectangular(1), base=distributions.Uniform(50, 60)),
+            ValueError,
+            "cannot reach the window",
+        ),
+        (lambda: pp.KernelMixture(Negative()), ValueError, "negative"),
+        (lambda: pp.KernelMixture(kernels.VonMises()), ValueError, "needs Events with a period"),
+        (lambda: pp.KernelMixture(kernels.Hump((1, 2))), ValueError, "one coordinate for each"),
+        (lambda: pp.KernelMixture(kernels.Gaussian), TypeError, r"write Gaussian\(\)"),
+        (lambda: pp.KernelMixture("gaussian"), TypeError, "lacks value and integral"),
+        (lambda: pp.KernelMixture(kernels.Gaussian(-1)), ValueError, "bandwidth must be"),
+        (lambda: pp.KernelMixture(base=distributions.Poisson(3)), ValueError, "continuous"),
+        (lambda: pp.KernelMixture(base=distributions.Normal(np.zeros(2))), ValueError, "with 1 coordinate"),
+        (lambda: pp.KernelMixture(scale=lambda v: 0 * v), ValueError, "scale is 0"),
+        (lambda: pp.KernelMixture(scale=np.inf), ValueError, "scale must be a finite"),
+        (lambda: pp.KernelMixture(sampler="slice"), ValueError, "sampler must be"),
+        (lambda: pp.KernelMixture(coefficients=distributions.Normal()), ValueError, "no covariates"),
+    ],
+)
+def test_errors_name_the_cause(model, error, message):
+    with pytest.raises(error, match=message):
+        model().prepare(LINE)
+
+
+def test_other_models_have_no_mixing_measure_or_map(coal_fit):
+    with pytest.raises(ValueError, match="has a mixing measure"):
+        coal_fit.mixing_mass()
+    with pytest.raises(ValueError, match="Only a map"):
+        coal_fit.plot(kind="sd")
+
+
+@pytest.mark.thorough
+def test_redwood_beats_spatstat_held_out(shared):
+    table, score = pd.read_csv(shared / "redwood.csv"), 0
+    for fold in (0, 1):
+        posterior = pp.fit(pp.Points(table[table.fold == fold][["x", "y"]], [(0, 1), (0, 1)]))
+        score += np.log(posterior.intensity(table[table.fold != fold][["x", "y"]]).mean).sum()
+        score -= posterior.expected_count().mean
+    assert score > 717.0
