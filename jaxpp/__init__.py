@@ -2,6 +2,7 @@
 
 from jaxpp import datasets, kernels
 from jaxpp.data.events import Events
+from jaxpp.data.follow_up import Panel, Recurrent, Survival
 from jaxpp.data.points import Points
 from jaxpp.data.simulate import simulate
 from jaxpp.engine.fit import fit
@@ -28,9 +29,12 @@ __all__ = [
     "IndependentGamma",
     "KernelMixture",
     "LogGaussian",
+    "Panel",
     "Points",
     "Posterior",
+    "Recurrent",
     "ShrinkageMixture",
+    "Survival",
     "VoronoiSteps",
     "datasets",
     "fit",

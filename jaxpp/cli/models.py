@@ -31,7 +31,8 @@ def model(options: argparse.Namespace, data: Any) -> Any:
     """Make the model named by `--model`. By default, events get a gamma chain unless a kernel is named."""
     binned = isinstance(data, pp.Events) and options.kernel is None
     name = options.model or ("gamma-chain" if binned else "kernel-mixture")
-    kind, arguments = _named(name, MODELS, "--model"), {}
+    kind = _named(name, MODELS, "--model")
+    arguments: dict[str, Any] = {}
     if isinstance(data, pp.Points) and not hasattr(kind, "kernel"):
         raise ValueError(f"For points, --model must be kernel-mixture or shrinkage-mixture; not '{name}'.")
     for option, value in (("bins", number_or_text(options.bins)), ("kernel", _kernel(options))):

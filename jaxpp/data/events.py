@@ -1,21 +1,19 @@
 """Event times on a line or a circle."""
 
 import copy
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
 from jaxpp.data.clock import Clock, DateClock, as_datetimes, as_unit, holds_datetimes
 from jaxpp.data.exposure import Exposure
-from jaxpp.data.timeline import TOLERANCE, Timeline, describe, read_intervals
-from jaxpp.data.values import as_array, as_column, as_count, as_numbers, column_name, frozen, refuse_rows
+from jaxpp.data.line import BLOCK, Line
+from jaxpp.data.timeline import TOLERANCE, describe, read_intervals
+from jaxpp.data.values import as_array, as_column, as_numbers, column_name, frozen, refuse_rows
 from jaxpp.errors import DataError
 
-_BLOCK = 1 << 18
 
-
-class Events:
+class Events(Line):
     """Event times, pooled over `replicates` independent runs of one process.
 
     Args:
@@ -40,7 +38,7 @@ class Events:
         self._window_given = window is not None
         intervals = _span(self._readings, clock, cycle) if window is None else read_intervals(window, clock, "window")
         self._observe(clock, intervals, cycle, replicates)
-        self._counts: np.ndarray | None = None
+        self._counts = None
         if window is not None:
             self._check_inside()
 
@@ -79,63 +77,6 @@ class Events:
         """The edges given to `from_counts`, or None."""
         return None if self._counts is None else self._timeline.clock.write(frozen(self._readings))
 
-    @property
-    def window(self) -> Any:
-        """`(start, end)`, or a sorted list of such if the window has several parts."""
-        parts = [tuple(self._timeline.clock.write(row).tolist()) for row in self._intervals]
-        return parts[0] if len(parts) == 1 else parts
-
-    @property
-    def replicates(self) -> int:
-        """How many runs the events pool."""
-        return self._replicates
-
-    @property
-    def period(self) -> float | None:
-        """The period in the unit of time, or None."""
-        return self._timeline.period
-
-    @property
-    def unit(self) -> str | None:
-        """The unit of time, or None if the times are numbers."""
-        return self._timeline.clock.unit
-
-    def histogram(self, edges: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return each bin's count and exposure, for increasing `edges` that cover the unit interval.
-
-        The unit interval stands for the window from first start to last end, or for one period. A level of
-        `model.intensity` times a bin's exposure is its expected count. Bins are closed on the left, the last on both
-        sides. An event that ends a part of the window counts in the bin that was being observed.
-        """
-        edges = as_column(as_numbers(edges, "edges"), "edges")
-        if len(edges) < 2 or np.any(np.diff(edges) <= 0) or edges[0] > TOLERANCE or edges[-1] < 1 - TOLERANCE:
-            raise DataError("The bins' edges must increase and cover the whole window or period.")
-        return self._histogram(edges)
-
-    def _histogram(self, edges: np.ndarray, ordered: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Given the `ordered` positions, this does not pass over the events."""
-        exposure = self._exposure.over(edges)
-        if self._counts is not None:
-            return self._merge_counts(edges), exposure
-        cuts = np.concatenate([[-np.inf], edges[1:-1] - self._timeline.rounding, [np.inf]])
-        parts = (
-            [np.diff(np.searchsorted(ordered, cuts))]
-            if ordered is not None
-            else (np.histogram(block, cuts)[0] for block in self._positions())
-        )
-        counts = sum(parts, np.zeros(len(exposure)))
-        observed, stray = np.flatnonzero(exposure), np.flatnonzero(exposure == 0)
-        before = np.searchsorted(observed, stray) - 1
-        np.add.at(counts, observed[before if self.period else np.maximum(before, 0)], counts[stray])
-        counts[stray] = 0
-        return counts, exposure
-
-    def __len__(self) -> int:
-        return len(self._readings) if self._counts is None else int(self._counts.sum())
-
-    def __repr__(self) -> str:
-        return f"Events({self._describe()})"
-
     def _describe(self) -> str:
         line, parts = self._timeline, len(self._intervals)
         text = f"{len(self):,} event{'s' * (len(self) != 1)}"
@@ -150,38 +91,17 @@ class Events:
             return []
         return [f"No window was given, so it is the events' span{', in whole periods' if self.period else ''}."]
 
-    def _observe(self, clock: Clock, intervals: np.ndarray, period: float | None, replicates: int) -> None:
-        self._intervals, self._replicates = intervals, as_count(replicates, "replicates", error=DataError)
-        self._timeline = Timeline(clock, float(intervals[0, 0]), float(intervals[-1, 1]), period)
-        pieces = self._timeline.pieces(intervals)
-        if not np.isfinite(self._timeline.length) or not np.sum(pieces.upper - pieces.lower) > 2 * TOLERANCE:
-            raise DataError(
-                "The window is too long to compute with, or covers under a billionth of its span or period."
-            )
-        self._exposure = Exposure.of(pieces, self._replicates)
-
     def _check_inside(self) -> None:
         starts, ends = self._intervals.T
         inside = np.empty(len(self._readings), bool)
-        for first in range(0, len(inside), _BLOCK):
-            block = self._readings[first : first + _BLOCK]
+        for first in range(0, len(inside), BLOCK):
+            block = self._readings[first : first + BLOCK]
             part = np.searchsorted(starts, block, side="right") - 1
-            inside[first : first + _BLOCK] = (part >= 0) & (block <= ends[part])
+            inside[first : first + BLOCK] = (part >= 0) & (block <= ends[part])
         if not inside.all():
             parts = ", ".join(describe(row, self._timeline.clock) for row in self._intervals[:4])
             fault = f"lies outside the window {parts}{', ...' * (len(starts) > 4)}"
             refuse_rows(~inside, self._name, fault, "Widen the window or remove those events.", self.times)
-
-    def _positions(self) -> Iterator[np.ndarray]:
-        """Yield the events, or the counts' edges, on the unit interval, in blocks that keep memory flat."""
-        for first in range(0, len(self._readings), _BLOCK):
-            yield self._timeline.position(self._readings[first : first + _BLOCK])
-
-    def _ordered(self) -> np.ndarray:
-        """Return the events on the unit interval, sorted."""
-        positions = np.concatenate([np.empty(0), *self._positions()])
-        positions.sort()
-        return positions
 
     def _reread(self, other: Any) -> "Events":
         """Return `other` on this timeline, refusing times that do not mean what these do."""

@@ -6,10 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from jaxpp.data.box import Box
+from jaxpp.data.covariates import Covariates, as_frame
 from jaxpp.data.exposure import Exposure
+from jaxpp.data.partial import RiskSets
 from jaxpp.data.polygon import Outline, check_polygon, is_geometry
+from jaxpp.data.raster import Raster
 from jaxpp.data.thinning import Rate, thin_box
-from jaxpp.data.values import as_count, frozen, refuse_rows
+from jaxpp.data.values import as_count, frozen, refuse_rows, same_length
 from jaxpp.errors import DataError
 
 
@@ -21,12 +24,26 @@ class Points:
         window: Where the process was watched: one `(low, high)` for each axis, or a Shapely polygon, which may have
             holes or several parts. Its boundary counts as inside.
         replicates: How many runs the points pool. Results are for one run.
+        raster: Covariates of place: a frame with the centres `x` and `y` of a regular grid's cells, which must cover
+            the window, and a column for each covariate.
+        marks: Covariates of the points themselves, with a row a point. They need `population`.
+        population: The same covariates for the units at risk, or for a sample of them. They are taken to be spread
+            alike over the window.
 
     Raises:
         DataError: If anything is missing, infinite, outside the window or inconsistent.
     """
 
-    def __init__(self, xy: Any, window: Any, *, replicates: int = 1) -> None:
+    def __init__(
+        self,
+        xy: Any,
+        window: Any,
+        *,
+        replicates: int = 1,
+        raster: Any = None,
+        marks: Any = None,
+        population: Any = None,
+    ) -> None:
         self._polygon = window if is_geometry(window) else None
         self._box = Box.read(window) if self._polygon is None else check_polygon(window, "window")
         self._outline = None if self._polygon is None else Outline.of(window, self._box)
@@ -39,11 +56,33 @@ class Points:
         names = list(getattr(xy, "columns", ()))
         self._names = tuple(names if len(names) == axes and all(isinstance(name, str) for name in names) else unnamed)
         self._replicates = as_count(replicates, "replicates", error=DataError)
+        self._raster = None if raster is None else Raster.read(raster, self._box, self._outline)
+        if (marks is None) != (population is None):
+            raise DataError(
+                "marks and population go together. The points' own marks cannot show an effect without those of "
+                "everyone at risk, and covariates of place belong in raster."
+            )
+        self._marks = self._members = self._population = None
+        if marks is not None:
+            self._marks, members = as_frame(marks, "marks"), as_frame(population, "population")
+            same_length("xy", self._xy, "marks", self._marks)
+            if set(self._marks) - set(members) or not len(members) or not len(self._marks.columns):
+                raise DataError(f"population must have rows, and the marks' columns {list(self._marks)}.")
+            self._members = members[list(self._marks)]
+            self._population = Covariates.of(self._members, where=" of the population")
+            self._population.coding.encode(self._marks)
+        if len(set(names := [name for part in self._parts for name in part.coding.names])) < len(names):
+            raise DataError("The raster and the marks share a column's name. Rename one.")
 
     @property
     def xy(self) -> np.ndarray:
         """The points, as a read-only float64 array."""
         return frozen(self._xy)
+
+    @property
+    def marks(self) -> Any:
+        """The points' marks as a frame, or None."""
+        return None if self._marks is None else self._marks.copy()
 
     @property
     def window(self) -> Any:
@@ -76,6 +115,22 @@ class Points:
             else f"a polygon of area {self._polygon.area:.6g} within {self._box}"
         )
 
+    @property
+    def _parts(self) -> tuple[Covariates, ...]:
+        """The raster's covariates, then the population's."""
+        return tuple(part for part in (self._raster and self._raster.covariates, self._population) if part)
+
+    def _risk_sets(self) -> list[RiskSets]:
+        sets = []
+        if self._raster is not None:
+            centred = self._raster.covariates.centred
+            at_points = centred[self._raster.unit_at(self._box.position(self._xy))]
+            sets.append(RiskSets.pooled(centred, self._raster.areas, at_points))
+        if (population := self._population) is not None:
+            at_points = population.coding.encode(self._marks) - population.mean
+            sets.append(RiskSets.pooled(population.centred, np.ones(len(population.design)), at_points))
+        return sets
+
     def _covers(self, xy: np.ndarray) -> np.ndarray:
         """Whether each row of coordinates lies in the window."""
         return self._box.covers(xy) if self._outline is None else self._outline.covers(self._box.position(xy))
@@ -85,7 +140,9 @@ class Points:
         return f"{len(self):,} point{'s' * (len(self) != 1)} in {self._place}{replicates}"
 
     def _notes(self) -> list[str]:
-        return []
+        return ["Intensities are for the population's mean marks, and counts for all of it."] * (
+            self._marks is not None
+        )
 
     def _like(self, xy: np.ndarray) -> Self:
         """Return other points under the same observation."""

@@ -90,11 +90,23 @@ class Outline:
 
         left, bottom, right, top = self.shape.bounds
         side = max(np.sqrt(self.shape.area / count), max(right - left, top - bottom) / 1024)
-        x, y = (axis.ravel() for axis in np.meshgrid(np.arange(left, right, side), np.arange(bottom, top, side)))
-        cells = shapely.box(x, y, x + side, y + side)
-        shapely.prepare(self.shape)
-        cells = cells[shapely.intersects(self.shape, cells)]
-        cut = ~shapely.contains(self.shape, cells)
-        cells[cut] = shapely.intersection(cells[cut], self.shape)
+        cells = self._clipped(np.arange(left, right + side, side), np.arange(bottom, top + side, side)).ravel()
         cells = cells[shapely.area(cells) > 0]
         return shapely.get_coordinates(shapely.centroid(cells)), shapely.area(cells)
+
+    def coverage(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the share of each cell between the edges `x` and `y` that lies in the polygon."""
+        import shapely
+
+        return np.nan_to_num(shapely.area(self._clipped(x, y))) / np.outer(np.diff(x), np.diff(y))
+
+    def _clipped(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Each cell's part of the polygon, or None."""
+        import shapely
+
+        cells = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:])
+        shapely.prepare(self.shape)
+        meets = shapely.intersects(self.shape, cells)
+        cut = meets & ~shapely.contains(self.shape, cells)
+        cells[cut], cells[~meets] = shapely.intersection(cells[cut], self.shape), None
+        return cells

@@ -69,6 +69,12 @@ def as_column(array: np.ndarray, name: str) -> np.ndarray:
     return array
 
 
+def same_length(name: str, values: Any, other_name: str, others: Any) -> None:
+    """Require two columns to have the same rows."""
+    if len(values) != len(others):
+        raise DataError(f"'{name}' has {len(values):,} rows, but '{other_name}' has {len(others):,}.")
+
+
 def frozen(array: np.ndarray) -> np.ndarray:
     """Return a view that cannot be written to."""
     view = array.view()

@@ -5,8 +5,11 @@ from importlib import resources as _resources
 import pandas as _pd
 
 from jaxpp.data.events import Events as _Events
+from jaxpp.data.follow_up import Panel as _Panel
+from jaxpp.data.follow_up import Recurrent as _Recurrent
+from jaxpp.data.follow_up import Survival as _Survival
 
-__all__ = ["coal"]
+__all__ = ["bladder", "cgd", "coal", "veteran"]
 
 
 def coal() -> _Events:
@@ -17,5 +20,48 @@ def coal() -> _Events:
     Source: Maguire, Pearson and Wynn (1952), corrected by Jarrett (1979, Biometrika 66, 191-193), as distributed in
     the R package boot 1.3-28.1 by Canty and Ripley, under the licence "Unlimited".
     """
-    with _resources.files(__name__).joinpath("coal.csv").open() as file:
-        return _Events(_pd.read_csv(file)["year"])
+    return _Events(_read("coal")["year"])
+
+
+def veteran() -> _Survival:
+    """Return the days that 137 men with lung cancer survived in a trial of two chemotherapies; 128 died.
+
+    The covariates are `trt` (1 standard, 2 test), `celltype` (against squamous), the Karnofsky score `karno`, months
+    since diagnosis `diagtime`, `age`, and `prior` therapy (0 or 10).
+
+    Source: Kalbfleisch and Prentice (1980, The Statistical Analysis of Failure Time Data), as distributed in the R
+    package survival 3.5-3 by Therneau, under the LGPL (version 2 or later).
+    """
+    table = _read("veteran", celltype=["squamous", "smallcell", "adeno", "large"])
+    return _Survival(table["time"], table["status"], table.drop(columns=["time", "status"]))
+
+
+def cgd() -> _Recurrent:
+    """Return the days of 76 serious infections in 128 patients with chronic granulomatous disease.
+
+    The covariates are `treat` (interferon against placebo), `sex` (against male) and `age`.
+
+    Source: the International CGD Cooperative Study Group (1991), by way of Fleming and Harrington (1991, appendix D.2),
+    as distributed in the R package survival 3.5-3 by Therneau, under the LGPL (version 2 or later).
+    """
+    table = _read("cgd", treat=["placebo", "rIFN-g"], sex=["male", "female"])
+    return _Recurrent(table["id"], table["tstop"].rename("days"), table["status"], table[["treat", "sex", "age"]])
+
+
+def bladder() -> _Panel:
+    """Return the new bladder tumours found in 116 patients at visits over up to 64 months.
+
+    The covariate is `treatment`: pyridoxine or thiotepa, against placebo. A count of 8 means 8 or more. Only visits
+    with a recurrence and each patient's last one are recorded. Patients differ widely, so a fit warns of that.
+
+    Source: Byar (1980), by way of Andrews and Herzberg (1985, Data, table 45.1), derived from `bladder1` in the R
+    package survival 3.5-3 by Therneau, under the LGPL (version 2 or later). Two patients with no follow-up are left
+    out, and three recurrences of unknown size count as one tumour.
+    """
+    table = _read("bladder", treatment=["placebo", "pyridoxine", "thiotepa"])
+    return _Panel(table["subject"], table["time"].rename("months"), table["count"], table[["treatment"]])
+
+
+def _read(name: str, **levels: list[str]) -> _pd.DataFrame:
+    with _resources.files(__name__).joinpath(f"{name}.csv").open() as file:
+        return _pd.read_csv(file, dtype={column: _pd.CategoricalDtype(order) for column, order in levels.items()})

@@ -9,6 +9,9 @@ import jax
 import numpy as np
 
 from jaxpp.data.events import Events
+from jaxpp.data.follow_up import Panel, Recurrent
+from jaxpp.data.line import Line
+from jaxpp.data.partial import warn_about
 from jaxpp.data.points import Points
 from jaxpp.data.values import as_count
 from jaxpp.engine import schedule
@@ -24,13 +27,14 @@ from jaxpp.posterior.diagnostics import LARGEST_RHAT, SMALLEST_ESS
 from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.posterior import Posterior, exact_view
 from jaxpp.posterior.regions import landmarks
+from jaxpp.posterior.risk_surface import RiskSurface
 from jaxpp.posterior.surface import Surface
 
 _EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
 
 
 def fit(
-    data: Events | Points,
+    data: Line | Points,
     model: Any = None,
     *,
     num_chains: int | None = None,
@@ -44,8 +48,8 @@ def fit(
     """Compute the posterior of the intensity: in closed form if it has one, else by sampling on every core.
 
     Args:
-        data: The events or points.
-        model: The prior; by default `GammaChain()` for events and `KernelMixture()` for points. Any object with
+        data: The events, points or subjects.
+        model: The prior; by default `GammaChain()` for events and `KernelMixture()` for the rest. Any object with
             `prepare`, `init`, `step` and `intensity` works.
         num_chains: 64 for most models, and 4 or 32 for mixtures. Chains are vectorised, so on small data a few cost
             nearly as much as dozens.
@@ -59,11 +63,13 @@ def fit(
         progress: Whether to show a bar. By default, long runs show one in a terminal or a notebook.
 
     Warns:
-        ConvergenceWarning: If the draws fall short of that R-hat or ESS.
+        ConvergenceWarning: If the draws fall short of that R-hat or ESS, or a mixture has too few atoms.
+        UserWarning: If a covariate separates the events, or subjects' counts vary more than Poisson counts would.
     """
-    if not isinstance(data, Events | Points):
+    if not isinstance(data, Line | Points):
         raise TypeError(
-            f"data must be Events or Points, not {type(data).__name__}. For times, pass jaxpp.Events(times)."
+            f"data must be Events, Points, Survival, Recurrent or Panel, not {type(data).__name__}. "
+            "For times, pass jaxpp.Events(times)."
         )
     if model is None:
         model = GammaChain() if isinstance(data, Events) else KernelMixture()
@@ -75,6 +81,7 @@ def fit(
         None if thinning is None else as_count(thinning, "thinning"),
     )
     precision, words = _as_dtype(dtype), _seed_words(seed)
+    warn_about(data, repeated=isinstance(data, Recurrent | Panel))
     if (law := runnable._exact(data)) is not None:
         shape = (count or _EXACT_SHAPE[0], plan.num_samples or _EXACT_SHAPE[1])
         facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
@@ -96,7 +103,8 @@ def fit(
     shape = (chains.count, run.steps // run.thinning)
     facts = {"converged": run.verdict.converged, "exact": False, "num_chains": shape[0], "num_samples": shape[1]}
     facts |= {"num_warmup": run.warmup, "thinning": run.thinning}
-    view = (Surface if isinstance(data, Points) else Curve)(data, Draws(runnable, problem, shape, run.output.draws))
+    kind: Any = Curve if isinstance(data, Line) else RiskSurface if data._parts else Surface
+    view = kind(data, Draws(runnable, problem, shape, run.output.draws))
     return Posterior(model, view, review.facts | facts, review.notes)
 
 

@@ -15,7 +15,8 @@ def to_arviz(draws: Mapping[str, np.ndarray], labels: Mapping[str, Any]) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: run `pip install arviz`.") from error
 
-    variables, coordinates = {}, {}
+    variables = {}
+    coordinates: dict[str, Any] = {}
     for name, values in draws.items():
         extra = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
         if hasattr(index := labels[name], "levels"):

@@ -15,7 +15,10 @@ from jaxpp.kernels.form import Form, product
 @register_dataclass
 @dataclass(frozen=True)
 class Custom(Form):
-    """Calls the user's functions for one place and one atom: numbers on a line, vectors in space."""
+    """Calls the user's functions for one place and one atom: numbers on a line, vectors in space.
+
+    If the kernel takes theta, an event's or a spell's covariates follow its coordinates, in the user's units.
+    """
 
     origin: Any
     source: Any = field(metadata={"static": True})  # has the user's object as `inner`
@@ -30,11 +33,15 @@ class Custom(Form):
         return self._call(self.source.inner.integral, lower, upper, v)
 
     def _call(self, function: Callable[..., Any], *coordinates: Array) -> Array:
-        def one(*places: Array) -> Array:
-            arguments = [self.origin + place / self.stretch for place in places]
-            result = function(*(argument[0] if self.on_line else argument for argument in arguments))
+        axes = len(self.stretch)
+
+        def one(theta: Array, *places: Array) -> Array:
+            arguments = [self.origin + place[:axes] / self.stretch for place in places]
+            arguments = [argument[0] for argument in arguments] if self.on_line else arguments
+            result = function(*arguments) if self.theta is None else function(*arguments, places[0][axes:], theta)
             return jnp.asarray(result, places[-1].dtype).reshape(())
 
-        shape = jnp.broadcast_shapes(*(array.shape[1:] for array in coordinates))
-        flat = [jnp.stack([jnp.broadcast_to(row, shape).ravel() for row in array]) for array in coordinates]
+        arrays = coordinates[-1] if self.theta is None else self.theta, *coordinates
+        shape = jnp.broadcast_shapes(*(array.shape[1:] for array in arrays))
+        flat = [jnp.stack([jnp.broadcast_to(row, shape).ravel() for row in array]) for array in arrays]
         return jax.vmap(one, in_axes=1)(*flat).reshape(shape)

@@ -7,7 +7,7 @@ volume, so that an atom's weight is the same number in both systems of units.
 import functools
 import operator
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ class Form:
 
     width: Any  # in the user's units, so that their prior applies as it is
     stretch: Any  # (axes,) unit-box lengths for one of the user's
+    theta: Any = field(default=None, kw_only=True)  # the coefficients, for a user's kernel that takes them
 
     width_name: ClassVar[str] = ""  # what users call the width, if it has one
     positive: ClassVar[bool] = False  # whether it is smooth and reaches everywhere
@@ -35,6 +36,10 @@ class Form:
     def factor_integral(self, axis: int, lower: Array, upper: Array, v: Array) -> Array:
         """Integrate one axis's factor."""
         raise NotImplementedError
+
+    def between(self, axis: int, edges: Array, v: Array) -> Array:
+        """Integrate one axis's factor between consecutive `edges`, which lie along the first axis."""
+        return self.factor_integral(axis, edges[:-1], edges[1:], v)
 
     def spread(self, axis: int) -> Array:
         """Return a local kernel's standard deviation, roughly. Only proposals use it."""

@@ -11,6 +11,14 @@ from jaxpp.numerics.arrays import look_up
 BOXES_AT_ONCE = 16
 
 
+def hat_integrals(lower: Array, upper: Array, nodes: int) -> Array:
+    """Return (nodes, intervals) integrals of the hat functions of an even grid on [0, 1]."""
+    offset = jnp.clip(
+        jnp.stack([lower, upper])[:, None] * (nodes - 1) - jnp.arange(nodes, dtype=lower.dtype)[:, None], -1, 1
+    )
+    return jnp.diff(offset - offset * jnp.abs(offset) / 2, axis=0)[0] / (nodes - 1)
+
+
 class Circle(NamedTuple):
     """The whole circle, passed `turns` times, for a kernel that is a density on it."""
 
@@ -36,6 +44,14 @@ class Boxes(NamedTuple):
         if len(self.weight) == 1:
             return add(zero, Boxes(*(part[0] for part in self)))[0]
         return jnp.maximum(lax.scan(add, zero, self)[0], 0)
+
+    def on_grid(self, nodes: tuple[int, ...]) -> Array:
+        """Return weights for an even grid that integrate a smooth function over this region, roughly."""
+        hats = [
+            hat_integrals(self.lower[:, axis].ravel(), self.upper[:, axis].ravel(), count)
+            for axis, count in enumerate(nodes)
+        ]
+        return hats[0] @ self.weight.ravel() if len(hats) == 1 else (hats[0] * self.weight.ravel()) @ hats[1].T
 
 
 class Blurred(NamedTuple):
@@ -81,4 +97,4 @@ class Blurred(NamedTuple):
             sum(look_up(self.coefficients, start + row * shape[1] + column) * weights[1][column] for column in range(4))
             for row in range(4)
         )
-        return sum(row * weight for row, weight in zip(rows, weights[0], strict=True)) / 36
+        return jnp.asarray(sum(row * weight for row, weight in zip(rows, weights[0], strict=True))) / 36

@@ -30,6 +30,9 @@ class Normal(Form):
         sharpness = 1 / self.spread(axis)
         return normal_mass((lower - v) * sharpness, (upper - v) * sharpness)
 
+    def between(self, axis: int, edges: Array, v: Array) -> Array:
+        return jnp.diff(once(lax.erf((edges - v) * (0.5**0.5 / self.spread(axis))) / 2), axis=0)
+
     def value(self, x: Array, v: Array) -> Array:
         return jnp.exp(self.log_value(x, v))
 
@@ -122,7 +125,7 @@ class Circular(Form):
         return sin_pi(offset) ** 2 * (-2 * self.width) - jnp.log(i0e(self.width))
 
     def _from_the_mode(self, offset: Array) -> Array:
-        """Integrate by Gauss-Legendre, to the precision of the type, over no more than the stretch that holds the mass."""
+        """Integrate by Gauss-Legendre, to the type's precision, over at most the stretch that holds the mass."""
         order, spreads = (12, 3) if offset.dtype == jnp.float32 else (24, 4.2)
         reach = jnp.arcsin(jnp.minimum(spreads * lax.rsqrt(lax.stop_gradient(self.width)), 1)) / math.pi
         half, (nodes, weights) = once(jnp.clip(offset, -reach, reach) / 2), np.polynomial.legendre.leggauss(order)

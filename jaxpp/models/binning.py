@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.clock import holds_datetimes
-from jaxpp.data.events import Events
+from jaxpp.data.follow_up import Panel
+from jaxpp.data.line import Line
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.data.values import as_array, as_count, as_numbers
 from jaxpp.errors import DataError
@@ -25,9 +26,18 @@ class Draw(NamedTuple):
 
 
 def require_events(data: Any, name: str) -> None:
-    """Refuse data that is not on a line."""
-    if not isinstance(data, Events):
-        raise TypeError(f"{name} takes Events, not {type(data).__name__}.")
+    """Refuse data that is not just events and exposure on a line."""
+    if not isinstance(data, Line):
+        raise TypeError(f"{name} takes Events, Survival or Recurrent, not {type(data).__name__}. Use KernelMixture.")
+    refuse_regression(data, name)
+
+
+def refuse_regression(data: Any, name: str) -> None:
+    """Refuse what only `KernelMixture` can fit."""
+    if isinstance(data, Panel):
+        raise DataError(f"{name} cannot take Panel data, whose intervals overlap. Use KernelMixture.")
+    if data._parts:
+        raise DataError(f"{name} takes no covariates. Use KernelMixture, or leave them out.")
 
 
 def check_bins(bins: Any, words: tuple[str, ...]) -> Any:
@@ -51,7 +61,7 @@ def check_bins(bins: Any, words: tuple[str, ...]) -> Any:
     return checked
 
 
-def unit_edges(bins: Any, data: Events, default: int) -> np.ndarray:
+def unit_edges(bins: Any, data: Line, default: int) -> np.ndarray:
     """Turn a checked `bins` into edges on the unit interval. None gives about `default` bins."""
     if isinstance(bins, int):
         return np.linspace(0, 1, bins + 1)
@@ -84,7 +94,7 @@ def _every(edges: np.ndarray, most: int) -> np.ndarray:
     return np.append(edges[: -1 : -(-(len(edges) - 1) // most)], edges[-1])
 
 
-def _lattice(data: Events, finest: float) -> np.ndarray | None:
+def _lattice(data: Line, finest: float) -> np.ndarray | None:
     """Return cells of the data's resolution if times were rounded, say to days. Other bins would show a comb."""
     sample = data._timeline.position(data._readings[:: max(1, len(data) // 20_000)])
     gaps = np.diff(np.sort(sample))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.data.events import Events
+from jaxpp.data.line import Line
 from jaxpp.hyperparameters import positive_or_prior, starting_point
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model, Review
@@ -44,7 +44,7 @@ class LogGaussian(Model):
         for name in _NAMES:
             object.__setattr__(self, name, positive_or_prior(getattr(self, name), name))
 
-    def prepare(self, data: Events) -> Problem:
+    def prepare(self, data: Line) -> Problem:
         binning.require_events(data, type(self).__name__)
         edges = binning.unit_edges(self.bins, data, min(binning.fine_count(len(data)), _MOST_DEFAULT_BINS))
         counts, exposure = data.histogram(edges)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.data.events import Events
 from jaxpp.data.functions import evaluate
+from jaxpp.data.line import Line
 from jaxpp.data.timeline import TOLERANCE, read_intervals
 from jaxpp.data.values import as_count
 from jaxpp.errors import DataError
@@ -78,7 +78,7 @@ class VoronoiSteps(Model):
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
-    def prepare(self, data: Events) -> Problem:
+    def prepare(self, data: Line) -> Problem:
         binning.require_events(data, type(self).__name__)
         if data._counts is not None:
             raise DataError(
@@ -132,7 +132,7 @@ class VoronoiSteps(Model):
     def intensity(self, state: State, problem: Problem, x: Array) -> Array:
         return self._evaluate(on_device(self._keep(None, state, problem)), on_device(problem), jnp.asarray(x))
 
-    def _span(self, data: Events) -> np.ndarray:
+    def _span(self, data: Line) -> np.ndarray:
         if self.domain is None:
             return np.array([0.0, 1.0])
         if data.period is not None:

@@ -20,3 +20,9 @@ def tune(step_size: Array, acceptance: Array, target: float, iteration: Array) -
     """Move a step size towards the `target` acceptance rate, less and less as warm-up goes on."""
     gain = 2 * (iteration.astype(step_size.dtype) + 10) ** -0.6
     return step_size * jnp.exp(gain * (acceptance - target))
+
+
+def track(mean: Array, variance: Array, position: Array, iteration: Array) -> tuple[Array, Array]:
+    """Update running estimates that forget the start of warm-up."""
+    gain, deviation = 2 / (iteration.astype(mean.dtype) + 50), position - mean
+    return mean + gain * deviation, (1 - gain) * (variance + gain * deviation**2)

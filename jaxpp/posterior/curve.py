@@ -1,16 +1,21 @@
 """A posterior intensity on a line or a circle, held as draws. This is where results return to the user's units."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from jaxpp.data.events import Events
+from jaxpp.data.subjects import Subjects
 from jaxpp.data.thinning import generator, thin_line
+from jaxpp.hyperparameters import one_of
+from jaxpp.posterior import subjects
 from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
 from jaxpp.posterior.draws import Draws, Variant
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.regions import LineReader, Regions
+from jaxpp.posterior.regression import Conditioned, Effects, one_or_stacked
 from jaxpp.posterior.sampled import Sampled
+from jaxpp.posterior.view import View
 
 _GRID = 256
 
@@ -22,6 +27,17 @@ class Curve(Sampled):
         self.data, self.draws, self.line = data, draws, data._timeline
         self.reach = draws.model._reach(draws.problem)
         self.reader = LineReader(data, self.reach)
+
+    def given(self, covariates: Any) -> View:
+        if covariates is None or not self.data._parts:
+            return super().given(covariates)
+        design = self.data._parts[0].coding.read(covariates)
+        return one_or_stacked([Curve(self.data, Conditioned(self.effects, z)) for z in design])
+
+    @functools.cached_property
+    def effects(self) -> Effects:
+        """Evaluates the draws at covariates."""
+        return Effects(self.data, self.draws)
 
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the edges and middles of a few hundred cells that resolve the curve."""
@@ -42,9 +58,11 @@ class Curve(Sampled):
 
         return self._rates(evaluate, layout, self.reader.labels(positions), normalised)
 
-    def simulate(self, seed: Any) -> Events:
+    def simulate(self, seed: Any) -> Any:
         rng, data, line = generator(seed), self.data, self.line
         draw = self.draws.one(int(rng.integers(self.draws.size)))
+        if isinstance(data, Subjects):
+            return subjects.simulate(data, *subjects.one_draws_curves(Effects(data, draw), data), rng)
         if data._counts is not None:
             edges = line.position(data._readings)
             return data._like(rng.poisson(data.replicates * draw.integral(np.stack([edges[:-1], edges[1:]], 1))[0]))
@@ -63,6 +81,9 @@ class Curve(Sampled):
     def log_score(self, new: Any) -> float:
         new, line = self.data._reread(new), self.line
         window = self.reader.covered(line.pieces(new._intervals), "new_data's window")
+        if isinstance(new, Subjects):
+            at_rows, rows, integral = subjects.likelihood_parts(self.effects, new)
+            return self._mean_likelihood(at_rows, rows, new._tally[rows], integral)
         if new._counts is None:
             parts = [self._distinct(block) for block in new._positions()] or [(np.empty(0), np.empty(0, int))]
             places, which = np.unique(np.concatenate([points for points, _ in parts]), return_inverse=True)
@@ -87,11 +108,16 @@ class Curve(Sampled):
     def profile(self) -> dict[str, Estimate]:
         return {"intensity": self.intensity(WATCHED_POSITIONS)}
 
-    def plot(self, ax: Any, color: Any) -> Any:
+    def plot(self, ax: Any, color: Any, kind: str) -> Any:
         from jaxpp.posterior.plot_curve import plot_curve
 
+        one_of(kind, "On a line, kind", ("intensity", "cumulative", "survival"))
         edges, middles = self.grid()
-        return plot_curve(self.data, edges, self.intensity(middles), ax, color, steps=self.draws.breaks is not None)
+        if kind == "intensity":
+            return plot_curve(self.data, edges, self.intensity(middles), ax, color, steps=self.draws.breaks is not None)
+        edges, middles = edges[edges >= 0], middles[edges[:-1] >= 0]
+        estimate = self.mass(self.reader.up_to_positions(middles), survival=kind == "survival")
+        return plot_curve(self.data, edges, estimate, ax, color, steps=False, kind=kind)
 
     def _distinct(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return positions that stand for all of these, one a bin, and which of them stands for each."""

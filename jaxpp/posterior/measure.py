@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.data.events import Events
 from jaxpp.data.points import Points
+from jaxpp.data.subjects import Subjects
 from jaxpp.data.thinning import generator
+from jaxpp.hyperparameters import one_of
 from jaxpp.models.gamma_process.cells import Grid
 from jaxpp.models.gamma_process.measure import GammaMeasure
 from jaxpp.models.gamma_process.model import NO_INTENSITY
+from jaxpp.posterior import subjects
 from jaxpp.posterior.counts import PredictiveCount
 from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
 from jaxpp.posterior.estimate import Estimate
@@ -51,10 +53,13 @@ class MeasureView(View):
     def count(self, region: Regions) -> PredictiveCount:
         return Masses(self.law, region).count(self.mass(region))
 
-    def simulate(self, seed: Any) -> Events | Points:
+    def simulate(self, seed: Any) -> Any:
         rng, data = generator(seed), self.data
         if isinstance(data, Points):
             return data._like(data._box.label(self.law.predict(data.replicates, rng)))
+        if isinstance(data, Subjects):
+            curve = np.append(0, np.cumsum(rng.gamma(*self.law.cell_gammas(Grid((subjects.GRID,))))))
+            return subjects.simulate(data, curve[None], np.zeros(len(data._exit), int), np.ones(len(data._exit)), rng)
         # Simulate as if every cycle that the window touches were watched whole, then keep what the window saw.
         line, (starts, ends) = data._timeline, data._intervals.T
         if line.period is None:
@@ -76,14 +81,16 @@ class MeasureView(View):
             return {}
         return {"cumulative": self.mass(self.reader.up_to_positions(WATCHED_POSITIONS))}
 
-    def plot(self, ax: Any, color: Any) -> Any:
+    def plot(self, ax: Any, color: Any, kind: str) -> Any:
         from jaxpp.posterior.plot_curve import plot_curve
         from jaxpp.posterior.plot_map import plot_map, require_plane
 
-        if isinstance(self.data, Events):
-            edges = np.linspace(0, 1, 513)
-            estimate = self.mass(self.reader.up_to_positions((edges[1:] + edges[:-1]) / 2))
-            return plot_curve(self.data, edges, estimate, ax, color, steps=True, cumulative=True)
+        if not isinstance(self.data, Points):
+            one_of(kind, "On a line, kind", ("intensity", "cumulative", "survival"))
+            edges, kind = np.linspace(0, 1, 513), kind if kind == "survival" else "cumulative"
+            estimate = self.mass(self.reader.up_to_positions((edges[1:] + edges[:-1]) / 2), survival=kind == "survival")
+            return plot_curve(self.data, edges, estimate, ax, color, steps=True, kind=kind)
+        one_of(kind, "For a GammaProcess in space, kind", ("intensity",))
         require_plane(self.data)
         grid = Grid((np.linspace(0, 1, 1 + int(np.clip(np.sqrt(len(self.data) / 4), 2, 64))),) * 2)
         shape, scale = self.law.cell_gammas(grid)

@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxpp.data.clock import SECONDS
-from jaxpp.data.events import Events
+from jaxpp.data.follow_up import Survival
+from jaxpp.data.line import Line
+from jaxpp.data.subjects import Subjects
 from jaxpp.posterior.estimate import Estimate
 
 BLUE = "#1f5fa8"
@@ -28,14 +30,14 @@ def plain(text: str) -> str:
 
 
 def plot_curve(
-    data: Events,
+    data: Line,
     edges: np.ndarray,
     estimate: Estimate,
     ax: Axes | None,
     color: Any,
     *,
     steps: bool,
-    cumulative: bool = False,
+    kind: str = "intensity",
 ) -> Axes:
     """Draw the mean, the bands and the rug, given an estimate at the middles of the cells between `edges`."""
     ax, color = ax or new_axes(), color or BLUE
@@ -44,7 +46,7 @@ def plot_curve(
     dominated = estimate._moments[2]
     mean = estimate._moments[0] if dominated.any() else estimate.mean
     observed = data._exposure.over(edges) > 0
-    unstable = (~observed & (not cumulative)) | (dominated > 0)
+    unstable = (~observed & (kind == "intensity")) | (dominated > 0)
 
     # A step function is drawn as steps, with two points a cell.
     repeats = 2 if steps else 1
@@ -64,13 +66,13 @@ def plot_curve(
     top = max(earlier_top, 1.1 * max(upper[observed].max(), centre[np.repeat(observed, repeats)].max()), 1e-280)
     ax.set(xlim=tuple(data._timeline.label(edges[[0, -1]])), ylim=(-0.045 * top, top))
     _draw_rug(data, ax)
-    label_axes(data, ax, cumulative)
+    label_axes(data, ax, kind)
     handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     ax.legend(handles.values(), handles.keys(), frameon=False, fontsize="small")
     return ax
 
 
-def _draw_rug(data: Events, ax: Axes) -> None:
+def _draw_rug(data: Line, ax: Axes) -> None:
     """Mark the events. Beyond what the eye can separate, a mark stands for a narrow cell, darker for more events."""
     if data._counts is not None or not len(data):
         return
@@ -84,13 +86,18 @@ def _draw_rug(data: Events, ax: Axes) -> None:
     ax.vlines(data._timeline.label(positions), 0, 0.03, colors, linewidth=0.6, transform=ax.get_xaxis_transform())  # type: ignore[arg-type]
 
 
-def label_axes(data: Events, ax: Axes, cumulative: bool) -> None:
+def label_axes(data: Line, ax: Axes, kind: str) -> None:
     """Name the axes, and mark time as the data writes it."""
     period = data.period
     name = "Time" if data._name in ("times", "edges") else plain(data._name)
     unit = data.unit or (name.lower() if name.lower().removesuffix("s") in SECONDS else "unit of time")
-    quantity, joint = ("Cumulative events", "per") if cumulative else (f"Events per {unit.removesuffix('s')}", "and")
-    ax.set_ylabel(quantity + f" {joint} replicate" * (data.replicates > 1))
+    each = "subject" if isinstance(data, Subjects) else "replicate" * (data.replicates > 1)
+    rate = f"per {unit.removesuffix('s')}"
+    labels = {"intensity": f"Events {rate}" + f" and {each}" * bool(each), "survival": "Probability of no event"}
+    labels["cumulative"] = "Cumulative events" + f" per {each}" * bool(each)
+    if isinstance(data, Survival):
+        labels = {"intensity": f"Hazard {rate}", "cumulative": "Cumulative hazard", "survival": "Survival"}
+    ax.set_ylabel(labels[kind])
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_xlabel(name[:1].upper() + name[1:])
     if period is None:

@@ -24,7 +24,7 @@ def plot_steps(steps: Any, curve: Curve, figure: Figure | None) -> Figure:
     lengths.plot(steps.step_lengths().length, color=BLUE)
     titles = ("Four posterior draws", "Probability of a jump in each hundredth", "Mean length of the step")
     for ax, title in zip((paths, jumps, lengths), titles, strict=True):
-        label_axes(curve.data, ax, cumulative=False)
+        label_axes(curve.data, ax, "intensity")
         ax.set(xlim=tuple(curve.line.label(curve.reach)), ylim=(0, None), title=title)
     jumps.set_ylabel("Probability")
     lengths.set_ylabel(f"Length ({curve.data.unit}s)" if curve.data.unit else "Length")

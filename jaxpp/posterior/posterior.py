@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxpp.hyperparameters import one_of
 from jaxpp.models.base import Model
 from jaxpp.models.gamma_process.measure import GammaMeasure
 from jaxpp.models.independent_gamma.law import BinnedLaw
@@ -18,6 +17,7 @@ from jaxpp.posterior.evidence import BinEvidence
 from jaxpp.posterior.exact_curve import ExactCurve
 from jaxpp.posterior.measure import MeasureView
 from jaxpp.posterior.process import Process
+from jaxpp.posterior.regression import coefficient_names, coefficient_table
 from jaxpp.posterior.steps import Steps
 from jaxpp.posterior.summary import Summary, tabulate
 from jaxpp.posterior.view import View
@@ -42,19 +42,20 @@ class Posterior:
         self._view, self._sampler_notes = view, notes
 
     def intensity(self, x: Any = None, covariates: Any = None) -> Estimate:
-        """Estimate the events per unit of time or area at `x`, by default on a grid over the window."""
-        _refuse_covariates(covariates)
-        return self._view.rate(x)
+        """Estimate the events per unit of time or area at `x`, by default on a grid over the window.
+
+        For survival data this is the hazard. `covariates` is a mapping, a row or a frame, matched by name; by default
+        the data's mean, or a raster's values at `x`. Several rows add a first axis to the estimate.
+        """
+        return self._view.given(covariates).rate(x)
 
     def cumulative(self, t: Any, covariates: Any = None) -> Estimate:
         """Estimate the expected number of events from the window's start to `t`, gaps included."""
-        _refuse_covariates(covariates)
-        return self._view.mass(self._view.reader.up_to(t))
+        return self._view.given(covariates).mass(self._view.reader.up_to(t))
 
     def survival(self, t: Any, covariates: Any = None) -> Estimate:
         """Estimate the probability of no event from the window's start to `t`."""
-        _refuse_covariates(covariates)
-        return self._view.mass(self._view.reader.up_to(t), survival=True)
+        return self._view.given(covariates).mass(self._view.reader.up_to(t), survival=True)
 
     def density(self, x: Any = None) -> Estimate:
         """Estimate the intensity divided by its integral over the window, or over one period."""
@@ -88,12 +89,18 @@ class Posterior:
         """Hyperparameters by name. Those that were fixed have an `sd` of 0."""
         shape, constants = (self.diagnostics["num_chains"], self.diagnostics["num_samples"]), self._view.constants()
         fixed = {name: np.broadcast_to(value, shape + np.shape(value)) for name, value in constants.items()}
-        return self._learned | {name: Estimate._of(values) for name, values in fixed.items()}
+        return self._learned | self._named({name: Estimate._of(values) for name, values in fixed.items()})
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The regression coefficients, in the columns of `summary`. Without covariates it has no rows."""
-        return tabulate({})
+        """The regression coefficients, in the columns of `summary`. Without covariates it has no rows.
+
+        Where covariates multiply the intensity, `hazard_ratio` is exp(`mean`), with its limits beside it.
+        """
+        estimate = self.params.get("coefficients")
+        return coefficient_table(
+            estimate, ratios=estimate is not None and self._view.draws.problem.regression.proportional
+        )  # type: ignore[attr-defined]
 
     @property
     def process(self) -> Process:
@@ -120,7 +127,7 @@ class Posterior:
         return Steps(self._view, self.diagnostics)
 
     def summary(self) -> pd.DataFrame:
-        """Tabulate learned hyperparameters, the window's expected count, and the intensity at 16 places.
+        """Tabulate coefficients, learned hyperparameters, the expected count, and the intensity at 16 places.
 
         `lower` and `upper` bound a 95% interval, and `ess` is the bulk ESS. Notes on the fit print under the table,
         and are in its `attrs["notes"]`.
@@ -129,14 +136,16 @@ class Posterior:
         table.attrs["notes"] = self._notes()
         return table
 
-    def plot(self, ax: "Axes | None" = None, *, color: Any = None, kind: str = "intensity") -> "Axes":
+    def plot(
+        self, ax: "Axes | None" = None, *, color: Any = None, kind: str = "intensity", covariates: Any = None
+    ) -> "Axes":
         """Draw the mean, pointwise 75% and 95% bands, and a rug. Where nothing was observed, draw the median.
 
-        For points, draw a map of the mean, or with `kind="sd"` of the sd, with the window and the points. Without `ax`, the mean
-        comes with the sd beside it. `color` then names a colour map.
+        On a line, `kind` may also be `"cumulative"` or `"survival"`. Points give a map with the window and the points:
+        of the mean, with the sd beside it unless `ax` is given, or with `kind="sd"` of the sd. `color` then names a
+        colour map.
         """
-        one_of(kind, "kind", ("intensity", "sd"))
-        return self._view.plot(ax, color) if kind == "intensity" else self._view.plot_uncertainty(ax, color)
+        return self._view.given(covariates).plot(ax, color, kind)
 
     def plot_diagnostics(self, figure: "Figure | None" = None) -> "Figure":
         """Draw traces, ranks and autocorrelations of the hyperparameters and the slowest intensities."""
@@ -160,7 +169,12 @@ class Posterior:
 
     @cached_property
     def _learned(self) -> dict[str, Estimate]:
-        return self._view.learned()
+        return self._named(self._view.learned())
+
+    def _named(self, estimates: dict[str, Estimate]) -> dict[str, Estimate]:
+        if (theta := estimates.get("coefficients")) is not None:
+            theta._labels = coefficient_names(self.data, theta._layout.size)
+        return estimates
 
     def _headline(self) -> dict[str, Estimate]:
         return self._learned | {"expected_count": self.expected_count()} | self._view.profile()
@@ -181,8 +195,3 @@ class Posterior:
 def exact_view(data: Any, model: Model, law: Any, shape: tuple[int, int], seed: np.ndarray) -> View:
     """Wrap a closed form. `shape` and `seed` are for the independent draws that some queries need."""
     return MeasureView(law, shape, seed) if isinstance(law, GammaMeasure) else ExactCurve(data, model, law, shape, seed)
-
-
-def _refuse_covariates(covariates: Any) -> None:
-    if covariates is not None:
-        raise ValueError("This fit has no covariates, so leave `covariates` unset.")

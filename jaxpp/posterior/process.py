@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.data.events import Events
 from jaxpp.data.functions import evaluate
+from jaxpp.data.line import Line
 from jaxpp.data.thinning import generator
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.data.values import as_count, as_numbers
@@ -36,7 +36,7 @@ class Process:
         """
         new = self._view.data._reread(new_data)
         refuse_counts(new)
-        if isinstance(new, Events):
+        if isinstance(new, Line):
             self._view.reader.covered(new._timeline.pieces(new._intervals), "new_data's window")
         return self._wrap(MeasureView(self._law.updated(new), self._view.shape, self._view.seed))
 
@@ -77,7 +77,7 @@ class Process:
             raise ValueError(f"order must have one number for each of the {law.axes} axes.")
 
         def integrand(positions: np.ndarray, scale: np.ndarray) -> np.ndarray:
-            dated = isinstance(law.data, Events) and law.data.unit is not None
+            dated = isinstance(law.data, Line) and law.data.unit is not None
             x = positions * law.domain.length if dated else law.places(positions).reshape(positions.shape)
             return (scale * np.prod(x ** np.array(orders), axis=1))[:, None]
 
@@ -98,7 +98,7 @@ class Process:
         That is the expected number of pairs, one event from each process, whose times sum to at most `t`.
         """
         laws = [self._law, getattr(getattr(other, "process", other), "_law", None)]
-        if not all(law and isinstance(law.data, Events) and not (law.data.unit or law.data.period) for law in laws):
+        if not all(law and isinstance(law.data, Line) and not (law.data.unit or law.data.period) for law in laws):
             raise ValueError("A convolution needs two GammaProcess fits to Events whose times are numbers on a line.")
         times = as_numbers(t, "t")
         return np.reshape(convolve(self._law, laws[1], times.ravel()), times.shape)[()]  # type: ignore[arg-type]
@@ -112,7 +112,7 @@ class Process:
         from scipy import optimize, special
 
         check_level(level)
-        if not isinstance(self._view.data, Events):
+        if not isinstance(self._view.data, Line):
             raise ValueError("The Wiener band is for Events. For Points, use `cumulative(t).band()`.")
         reader, k = self._view.reader, np.arange(-200, 201)
         regions = reader.up_to(t)

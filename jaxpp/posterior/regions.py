@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.clock import Clock, holds_datetimes
-from jaxpp.data.events import Events
+from jaxpp.data.line import Line
 from jaxpp.data.points import Points
 from jaxpp.data.polygon import Outline, check_polygon, is_geometry
 from jaxpp.data.timeline import TOLERANCE, Pieces, describe, read_intervals
@@ -45,7 +45,7 @@ class Regions(NamedTuple):
 class LineReader:
     """Reads queries about `Events`. The fit covers the positions from `reach[0]` to `reach[1]`."""
 
-    def __init__(self, data: Events, reach: np.ndarray) -> None:
+    def __init__(self, data: Line, reach: np.ndarray) -> None:
         self._data, self._line, self.reach = data, data._timeline, reach
 
     def locate(self, times: Any, name: str) -> np.ndarray:
@@ -132,7 +132,7 @@ class BoxReader:
         return Regions(_no_pieces, np.array(0), outline=Outline.of(region, self._box))
 
 
-def landmarks(data: Events | Points) -> np.ndarray:
+def landmarks(data: Line | Points) -> np.ndarray:
     """Return the 16 evenly spread positions at which a fit is summarised and its convergence judged."""
     if not isinstance(data, Points):
         return WATCHED_POSITIONS

@@ -27,9 +27,12 @@ class Summary(pd.DataFrame):
 def tabulate(estimates: Mapping[str, Estimate]) -> pd.DataFrame:
     """Return a row for each element of each estimate."""
     rows: dict[str, np.ndarray] = {}
-    for name, estimate in estimates.items():
+    for name, estimate in sorted(estimates.items(), key=lambda item: item[0] != "coefficients"):
         columns = [estimate.mean, estimate.sd, *estimate.interval(), *estimate._convergence()]
-        rows.update(zip(element_names(name, estimate), np.reshape(columns, (len(COLUMNS), -1)).T, strict=True))
+        names = [
+            f"{name}[{each}]" if each != name and each in estimates else each for each in element_names(name, estimate)
+        ]
+        rows.update(zip(names, np.reshape(columns, (len(COLUMNS), -1)).T, strict=True))
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="name", dtype=str), COLUMNS, dtype=float)
 
 
@@ -40,6 +43,8 @@ def element_names(name: str, estimate: Estimate) -> list[str]:
     labels = estimate._labels
     if labels is None:
         return [f"{name}[{index}]" for index in range(estimate._layout.size)]
+    if labels.name == "covariate":
+        return list(labels)
     if isinstance(labels, pd.DatetimeIndex):
         forms = ["%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%d %H:%M:%S.%f"]
         spellings = [list(labels.strftime(form)) for form in forms]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp.data.points import Points
 from jaxpp.data.thinning import generator
 from jaxpp.errors import DataError
+from jaxpp.hyperparameters import one_of
 from jaxpp.posterior.draws import Draws, Variant
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.regions import BoxReader, landmarks
@@ -25,7 +26,7 @@ class Surface(Sampled):
         self.data, self.draws, self.box, self.reader = data, draws, data._box, BoxReader(data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Surface, (self.data, self.draws)
+        return type(self), (self.data, self.draws)
 
     def rate(self, x: Any, *, normalised: bool = False) -> Estimate:
         if x is None:
@@ -39,13 +40,16 @@ class Surface(Sampled):
         return self.data._thinned(lambda xy: draw.intensity(self.box.position(xy))[0] / self.box.length, rng)
 
     def log_score(self, new: Any) -> float:
+        integral = self._integral_over(new)
+        places, counts = np.unique(self.box.position(new._xy), axis=0, return_counts=True)
+        return self._mean_likelihood(self._at, places, counts, integral)
+
+    def _integral_over(self, new: Any) -> np.ndarray:
         if not isinstance(new, Points):
             raise TypeError(f"new_data must be Points, not {type(new).__name__}.")
         if len(new._box.low) != len(self.box.low) or not self.box.covers(np.stack([new._box.low, new._box.high])).all():
             raise DataError(f"The new data's window is {new._place}, which the fitted {self.box} does not cover.")
-        integral = new.replicates * self._masses(self.reader.region(new.window), slice(0, 1))[:, 0]
-        places, counts = np.unique(self.box.position(new._xy), axis=0, return_counts=True)
-        return self._mean_likelihood(self._at, places, counts, integral)
+        return new.replicates * self._masses(self.reader.region(new.window), slice(0, 1))[:, 0]
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         middles, inside = self._cells
@@ -55,16 +59,16 @@ class Surface(Sampled):
     def profile(self) -> dict[str, Estimate]:
         return {"intensity": self.rate(self.box.label(landmarks(self.data)))}
 
-    def plot(self, ax: Any, color: Any) -> Any:
+    def plot(self, ax: Any, color: Any, kind: str) -> Any:
         from jaxpp.posterior.plot_map import new_maps
 
+        one_of(kind, "For points, kind", ("intensity", "sd"))
+        if kind == "sd":
+            return self._draw(ax, "Posterior sd", color or "Purples", "sd")
         if ax is None:
             ax, beside = new_maps(self.data, 2)
-            self.plot_uncertainty(beside, None)
+            self.plot(beside, None, "sd")
         return self._draw(ax, "Posterior mean", color or "Blues", "mean")
-
-    def plot_uncertainty(self, ax: Any, color: Any) -> Any:
-        return self._draw(ax, "Posterior sd", color or "Purples", "sd")
 
     def _draw(self, ax: Any, label: str, colours: Any, statistic: str) -> Any:
         from jaxpp.posterior.plot_map import plot_map, require_plane

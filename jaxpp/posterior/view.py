@@ -13,6 +13,12 @@ class View:
     data: Any
     reader: Any
 
+    def given(self, covariates: Any) -> "View":
+        """The view for these covariates."""
+        if covariates is not None:
+            raise ValueError("This fit has no covariates, so leave `covariates` unset.")
+        return self
+
     def rate(self, x: Any, *, normalised: bool = False) -> Estimate:
         """The intensity, or if `normalised` the density."""
         raise NotImplementedError
@@ -53,10 +59,6 @@ class View:
         """The curve at a few evenly spread places, under its name."""
         raise NotImplementedError
 
-    def plot(self, ax: Any, color: Any) -> Any:
+    def plot(self, ax: Any, color: Any, kind: str) -> Any:
         """Draw the fit."""
         raise NotImplementedError
-
-    def plot_uncertainty(self, ax: Any, color: Any) -> Any:
-        """Draw the uncertainty by itself."""
-        raise ValueError("Only a map of an intensity has a separate picture of its uncertainty. Leave `kind` unset.")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.metropolis import tune
+from jaxpp.numerics.metropolis import track, tune
 from jaxpp.numerics.random import Key
 
 _TARGET = 0.97  # Non-centred hyperparameters make the curvature vary widely, and longer steps diverge.
@@ -15,7 +15,7 @@ _TARGET = 0.97  # Non-centred hyperparameters make the curvature vary widely, an
 class State(NamedTuple):
     position: Array
     step_size: Array
-    mean: Array  # running estimates, which forget the start of warm-up
+    mean: Array
     variance: Array
 
 
@@ -45,7 +45,5 @@ def step(key: Key, state: State, potential: Callable[[Array], Array]) -> tuple[S
 
 def adapt(state: State, info: Info, iteration: Array) -> State:
     """Tune the step size and the metric during warm-up."""
-    gain, deviation = 2 / (iteration.astype(state.mean.dtype) + 50), state.position - state.mean
-    variance = (1 - gain) * (state.variance + gain * deviation**2)
     step_size = tune(state.step_size, info.acceptance, _TARGET, iteration)
-    return State(state.position, step_size, state.mean + gain * deviation, variance)
+    return State(state.position, step_size, *track(state.mean, state.variance, state.position, iteration))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.data.events import Events
+from jaxpp.data.line import Line
 from jaxpp.data.values import as_positive
 from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.models import binning
@@ -52,7 +52,7 @@ class GammaChain(Model):
         object.__setattr__(self, "smoothing", _check_smoothing(self.smoothing))
         object.__setattr__(self, "first", _check_first(self.first))
 
-    def prepare(self, data: Events) -> Problem:
+    def prepare(self, data: Line) -> Problem:
         from jaxpp.models.gamma_chain.closure import closure_table
         from jaxpp.models.gamma_chain.guide import build_guide
         from jaxpp.models.gamma_chain.laplace import Chain

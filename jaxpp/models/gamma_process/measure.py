@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.data.events import Events
 from jaxpp.data.functions import evaluate
 from jaxpp.data.points import Points
 from jaxpp.data.thinning import thin_box
@@ -28,7 +27,7 @@ _ATOM_BLOCK = 1 << 16
 class GammaMeasure(Law):
     """`shape` is a total mass or a density function, and `scale` a number or a function, in the data's units."""
 
-    data: Events | Points
+    data: Any
     shape: Any
     scale: Any
     weights = np.ones(1)

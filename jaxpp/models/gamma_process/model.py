@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.data.events import Events
+from jaxpp.data.line import Line
 from jaxpp.data.points import Points
 from jaxpp.data.timeline import Pieces
 from jaxpp.data.values import as_positive
 from jaxpp.errors import DataError
 from jaxpp.models.base import Model
+from jaxpp.models.binning import refuse_regression
 from jaxpp.models.gamma_process.cells import Grid
 from jaxpp.models.gamma_process.measure import GammaMeasure
 from jaxpp.numerics import random
@@ -58,7 +59,7 @@ class GammaProcess(Model):
             if value is not None and not callable(value):
                 object.__setattr__(self, name, as_positive(value, name))
 
-    def prepare(self, data: Events | Points) -> Problem:
+    def prepare(self, data: Line | Points) -> Problem:
         measure = self._exact(data)
         cuts = np.linspace(0, 1, 1 + round(256 ** (1 / measure.axes)))
         grid = Grid((np.union1d(cuts, data._exposure.knots), *[cuts] * (measure.axes - 1)))
@@ -75,7 +76,8 @@ class GammaProcess(Model):
     def intensity(self, state: Array, problem: Problem, x: Array) -> Array:
         raise ValueError(NO_INTENSITY)
 
-    def _exact(self, data: Events | Points) -> GammaMeasure:
+    def _exact(self, data: Line | Points) -> GammaMeasure:
+        refuse_regression(data, type(self).__name__)
         refuse_counts(data)
         if isinstance(data, Points) and data._polygon is not None:
             raise DataError("GammaProcess needs a window that is a box. For a polygon, use KernelMixture.")
@@ -94,5 +96,5 @@ class GammaProcess(Model):
 
 def refuse_counts(data: Any) -> None:
     """The closed form needs each event's place."""
-    if isinstance(data, Events) and data._counts is not None:
+    if isinstance(data, Line) and data._counts is not None:
         raise DataError("GammaProcess needs event times. For counts in intervals, IndependentGamma is conjugate.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpp.data.events import Events
+from jaxpp.data.line import Line
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.hyperparameters import support_bounds
 from jaxpp.models.binning import evidence_rate
@@ -38,7 +38,7 @@ def log_marginal(shape: Any, rate: Any, counts: np.ndarray, exposure: np.ndarray
 class Evidence:
     """Bins one data set in many ways. A `rate` of None solves equation (7) for each."""
 
-    def __init__(self, data: Events, shape: float, rate: float | None) -> None:
+    def __init__(self, data: Line, shape: float, rate: float | None) -> None:
         self.data, self._shape, self._rate = data, shape, rate
         self.known: dict[int, float] = {}
 

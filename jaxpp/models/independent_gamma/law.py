@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxpp.data.events import Events
+from jaxpp.data.line import Line
 from jaxpp.data.timeline import Pieces
 from jaxpp.models.independent_gamma.evidence import Binning, Evidence, log_marginal
 from jaxpp.models.law import Features, StepLaw
@@ -55,7 +55,7 @@ class BinnedLaw(StepLaw):
             log_levels[rows == row, : len(shapes)] = values
         return Draw(rows, log_levels, np.empty((*shape, 0)))  # type: ignore[arg-type]
 
-    def log_predictive(self, new: Events) -> float:
+    def log_predictive(self, new: Line) -> float:
         from scipy.special import logsumexp
 
         ordered = new._ordered()

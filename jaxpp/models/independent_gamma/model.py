@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.data.events import Events
+from jaxpp.data.line import Line
 from jaxpp.hyperparameters import check_prior, one_of, positive_or_prior, starting_point
 from jaxpp.models import binning
 from jaxpp.models.base import Effort, Model
@@ -58,7 +58,7 @@ class IndependentGamma(Model):
         else:
             object.__setattr__(self, "rate", positive_or_prior(self.rate, "rate"))
 
-    def prepare(self, data: Events) -> Problem:
+    def prepare(self, data: Line) -> Problem:
         return self._pose(data).problem
 
     def init(self, key: Key, problem: Problem) -> State:
@@ -70,14 +70,14 @@ class IndependentGamma(Model):
     def intensity(self, state: Any, problem: Problem, x: Array) -> Array:
         return jnp.exp(self._watch(state, on_device(problem), jnp.asarray(x)))
 
-    def _exact(self, data: Events) -> BinnedLaw | None:
+    def _exact(self, data: Line) -> BinnedLaw | None:
         return None if self.sampler == "jump" or self._learns_gamma else self._pose(data)
 
     @property
     def _learns_gamma(self) -> bool:
         return is_learned(self.shape) or is_learned(self.rate)
 
-    def _pose(self, data: Events) -> BinnedLaw:
+    def _pose(self, data: Line) -> BinnedLaw:
         """Choose the candidate binnings. If shape or rate is learned, their starting values stand in for them here."""
         binning.require_events(data, type(self).__name__)
         length, solved = data._timeline.length, self.rate is None or isinstance(self.rate, str)

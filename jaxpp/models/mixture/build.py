@@ -1,164 +1,193 @@
 """Assembling the samplers' problem from data and a prior."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpp.data.subjects import Subjects
+from jaxpp.errors import DataError
 from jaxpp.hyperparameters import starting_point
-from jaxpp.kernels.regions import Blurred
-from jaxpp.models.mixture import regions, sizes
+from jaxpp.kernels.form import Form
+from jaxpp.models.mixture import sizes
+from jaxpp.models.mixture.coefficients import regression_of, units
+from jaxpp.models.mixture.exposure import Exposed, exposure_of
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.shape import Shape, shape_of, tabulate_scale
 from jaxpp.models.mixture.sketch import sketch_of
-from jaxpp.models.mixture.smoothing import Smoothing, smoothing
+from jaxpp.models.mixture.smoothing import Smoothing, smoothing, takes_theta
 from jaxpp.models.mixture.start import Seeds
 from jaxpp.numerics.arrays import cast, pad
 from jaxpp.numerics.priors import ShiftedGamma, ShiftedLogNormal, is_learned
 from jaxpp.samplers.mixture.allocate import tiles_for
+from jaxpp.samplers.mixture.regression import Regression
 from jaxpp.samplers.mixture.rows import Places, Rows, Spans
 from jaxpp.samplers.mixture.target import Prior, Problem, Starts, Total
 
-_MOST_FOR_URN = 256  # events, up to which "auto" takes the sampler that truncates nothing
+# Up to this many events "auto" takes the sampler that truncates nothing. It needs the exposure of an atom for every
+# event, so the limit is lower where that is costly.
+_MOST_FOR_URN, _MOST_FOR_URN_AT_RISK = 256, 48
 _MOST_LABELLED = 64  # events a row, beyond which one multinomial draw costs less than a label for each
-_FEWEST_GLIDING = 256
+_FEWEST_GLIDING = 48  # events, or 16 times as many if the kernel's width is fixed
 _START_WIDTHS = (0.6, 0.85, 1.2, 1.7)
 
 
 class Host(NamedTuple):
-    """What turns atoms back into the user's units, and how the problem may grow."""
+    """What turns atoms back into the user's units, the mean covariates, and how the problem may grow."""
 
     atom_origin: Any
     limits: Any
+    covariates: Any
     spare_chosen: Any
 
 
-def build(model: Any, observed: Observed, total: Total | None = None, least_mass: float = 0.0) -> Problem:
+def build(
+    model: Any, observed: Observed, total: Total | None = None, least_mass: float = 0.0, coefficients: Any = None
+) -> Problem:
     """`total` is given for the shrinkage prior, whose default mass must then stay above `least_mass`."""
-    events, kernel = observed.events, smoothing(model.kernel, observed)
+    data, events, proportional = observed.data, observed.events, not takes_theta(model.kernel)
+    if not proportional and data._parts and not isinstance(data, Subjects):
+        raise DataError("A raster or marks multiply the intensity, so the kernel must take just (x, v).")
+    kernel = smoothing(model.kernel, observed)
     shape = shape_of(model.base, observed, kernel, skip_gaps=total is not None)
-    exposure, widths = _exposure(observed, kernel)
-    with jax.enable_x64(True):
-        at_nodes = np.asarray(_integral(*cast((exposure, kernel.form, shape.nodes), np.float64)))
-    _check_exposure(at_nodes, shape, normalised=total is not None)
-
-    typical_mass = min(observed.axes * max(events, 1) ** (observed.axes / (observed.axes + 2)), 200)
-    mass = ShiftedGamma(typical_mass, least_mass) if model.mass is None else model.mass
-    start_mass, free_mass = starting_point(mass, least_mass + typical_mass)
-    scale, power, lookup = model.scale, 0.0, None
-    # The scale, times the prior's shape, that gives the data's count.
-    guess = max(events, 1) / (at_nodes @ shape.weights if total is None else total.replicates)
-    if scale is None:
-        scale, power = ShiftedLogNormal(np.log(guess), 1.5), -1.0 if total is None else -total.of_mass
-    elif callable(scale) and not is_learned(scale):
-        scale, lookup = 1.0, tabulate_scale(scale, shape, observed, kernel)
-    free_scale = starting_point(scale, guess / start_mass ** (1 + power))[1]
-    prior = Prior(mass, scale, kernel.prior, power, kernel.unit, kernel.power, total)
+    exposed = exposure_of(observed, kernel, proportional=proportional)
+    regression = regression_of(coefficients, data, exposed, proportional=proportional)
+    form = (
+        kernel.form if regression is None or proportional else dataclasses.replace(kernel.form, theta=regression.centre)
+    )
+    region, mean_exposure = _typical_exposure(exposed, regression, form, shape, normalised=total is not None)
+    prior, start_mass, free = _prior(model, observed, kernel, mean_exposure, total, least_mass)
+    varying = callable(model.scale) and not is_learned(model.scale)
+    lookup = tabulate_scale(model.scale, shape, observed, kernel) if varying else None
 
     sampler = model.sampler
     if sampler == "auto":
-        sampler = "urn" if events <= _MOST_FOR_URN and model.atoms is None else "blocked"
-    bundled = sampler != "urn" and events > _MOST_LABELLED * len(observed.counts)
+        few = _MOST_FOR_URN_AT_RISK if isinstance(data, Subjects) or data._parts else _MOST_FOR_URN
+        sampler = "urn" if events <= few and model.atoms is None else "blocked"
     axis = int(np.argmax(observed.length))
-    rows, source = _rows(observed, axis, bundled)
-    roomy_mass = start_mass * (2 if is_learned(mass) else 1)
-    wanted = sizes.needed(sampler, roomy_mass, events) * (1.5 if sampler == "blocked" and not is_learned(mass) else 1.1)
-    if sampler == "blocked":  # Its error falls only as clusters / atoms, and on small data atoms are cheap.
-        wanted = max(wanted, min(64 * sizes.expected_clusters(start_mass, events), 384, 2e4 / max(events, 1)))
-    count = sizes.slots_for(sampler, wanted, events) if sampler == "urn" or model.atoms is None else model.atoms
-
-    seeds = Seeds(observed, rows, source, shape.base, lookup)
-    factors = _START_WIDTHS if kernel.form.positive else (1.0,)
-    if kernel.form.positive:
-        clusters = min(sizes.expected_clusters(start_mass, events), count / 2)
-        found = [seeds.nearest(1 + int(clusters * factors[0] / factor)) for factor in factors]
-    else:
-        found = [seeds.cover(kernel.form)]
-    if (fewest := max(atoms.shape[1] for atoms, _ in found)) > (
-        count if model.atoms and sampler != "urn" else count // 2 + 1
-    ):
-        if model.atoms is not None and sampler != "urn":
+    rows, source, bundled = _rows(observed, axis, may_bundle=sampler != "urn", proportional=proportional)
+    fixed = None if sampler == "urn" else model.atoms
+    count = fixed or sizes.first_slots(sampler, start_mass, events, learned=is_learned(prior.mass))
+    found = _clusters(Seeds(observed, rows, source, shape.base, lookup), form, start_mass, events, count)
+    if (fewest := max(labels.max(initial=0) + 1 for _, labels in found)) > (fixed or count // 2 + 1):
+        if fixed:
             raise ValueError(
                 f"{count:,} atoms cannot reach every event with this kernel: that takes about {fewest:,}. "
                 "Raise `atoms` or leave it unset, or widen the kernel."
             )
         count = max(fewest, sizes.slots_for(sampler, 2 * fewest, events))
     slots = sizes.mask(count)
-    free_widths = [starting_point(kernel.prior, kernel.typical * factor, within=0.02)[1] for factor in factors]
+    widths = [starting_point(kernel.prior, kernel.typical * factor, within=0.02)[1] for factor in _START_WIDTHS]
     starts = Starts(
-        np.stack(
-            [np.hstack([atoms, seeds.pool]).take(np.arange(len(slots)), axis=1, mode="wrap") for atoms, _ in found]
-        ),
+        np.stack([atoms.take(np.arange(len(slots)), axis=1, mode="wrap") for atoms, _ in found]),
         np.stack([pad(labels.astype(np.int32), len(rows.count)) for _, labels in found]),
-        np.array([[free_mass, free_scale, free_width] for free_width in free_widths])[:, np.array(prior.learned)],
+        np.array([[*free, width] for width in (widths if form.positive else widths[2:3])])[:, np.array(prior.learned)],
     )
-    spare = sizes.mask((model.atoms or sizes.spare_for(roomy_mass)) if sampler == "urn" else 0)
-    host = Host(kernel.atom_origin, shape.limits, sampler == "urn" and model.atoms is None)
-    sketch = sketch_of(observed, kernel.form) if sampler == "blocked" and events >= _FEWEST_GLIDING else None
-    parts = (
-        rows,
-        sketch,
-        events,
-        kernel.form,
-        exposure,
-        shape.base,
-        lookup,
-        shape.nodes,
-        shape.weights,
-        prior,
-        slots,
-        spare,
+    spare = (model.atoms or sizes.spare_for(start_mass * (1 + is_learned(prior.mass)))) if sampler == "urn" else 0
+    glides = sampler == "blocked" and events >= _FEWEST_GLIDING * (1 if prior.learned[2] else 16)
+    mean = np.concatenate([np.empty(0), *(part.mean for part in data._parts)])
+    return Problem(
+        rows=rows,
+        sketch=sketch_of(observed, form) if glides else None,
+        events=events,
+        kernel=form,
+        exposure=region,
+        regression=regression,
+        base=shape.base,
+        relative_scale=lookup,
+        nodes=shape.nodes,
+        node_weights=shape.weights,
+        prior=prior,
+        slots=slots,
+        spare=sizes.mask(spare),
+        starts=starts,
+        widths=np.array([max(exposed.narrowest, kernel.supported[0]), kernel.supported[1]]),
+        host=Host(kernel.atom_origin, shape.limits, mean, sampler == "urn" and model.atoms is None),
+        axis=axis,
+        sampler=sampler,
+        bundled=bundled,
     )
-    return Problem(*parts, starts, widths, host, axis, sampler, bundled)
 
 
-def _rows(observed: Observed, axis: int, bundled: bool) -> tuple[Rows, np.ndarray]:
-    """Sort the rows along `axis`, repeat each for every event that it holds unless `bundled`, and pad them."""
-    source = np.lexsort([*observed.lower.T, observed.middles[:, axis]])
-    source = source if bundled else np.repeat(source, observed.counts[source].astype(int))
+def _prior(
+    model: Any, observed: Observed, kernel: Smoothing, mean_exposure: float, total: Total | None, least_mass: float
+) -> tuple[Prior, float, list[float]]:
+    """Resolve the defaults. Also return a starting mass, and the free coordinates of it and of the scale."""
+    axes, events = observed.axes, max(observed.events, 1)
+    typical = min(axes * events ** (axes / (axes + 2)), 200)
+    if kernel.form.local and not is_learned(
+        kernel.prior
+    ):  # No more than the copies of the kernel that fill the window.
+        with jax.enable_x64(True):
+            spread = float(kernel.form.spread(0)) * observed.length[0]
+        typical = min(typical, 3 + (observed.side / (2 * spread)) ** axes)
+    mass = ShiftedGamma(typical, least_mass) if model.mass is None else model.mass
+    start_mass, free_mass = starting_point(mass, least_mass + typical)
+    guess = events / (mean_exposure if total is None else total.replicates)  # of the scale times the prior's shape
+    scale, power = model.scale if is_learned(model.scale) or not callable(model.scale) else 1.0, 0.0
+    if scale is None:
+        scale, power = ShiftedLogNormal(np.log(guess), 1.5), -1.0 if total is None else -total.of_mass
+    free = [free_mass, starting_point(scale, guess / start_mass ** (1 + power))[1]]
+    return Prior(mass, scale, kernel.prior, power, kernel.unit, kernel.power, total), start_mass, free
+
+
+def _rows(observed: Observed, axis: int, *, may_bundle: bool, proportional: bool) -> tuple[Rows, np.ndarray, bool]:
+    """Sort the rows along `axis` and pad them. Large counts are bundled by interval; else each event gets its own row.
+
+    Also return which of the observed rows each one is. A kernel that takes covariates finds them after the coordinates.
+    """
+    attached = np.empty((len(observed.counts), 0))
+    if not proportional and observed.source is not None:
+        attached = observed.data._design[observed.source]
+    ends = [np.hstack([side, attached]) for side in (observed.lower, observed.upper) if side is not None]
+    source = np.lexsort([*np.hstack(ends).T, observed.middles[:, axis]])
+    counts = observed.counts[source]
+    firsts = np.flatnonzero(np.any(np.diff(np.hstack(ends)[source], axis=0, prepend=np.nan) != 0, axis=1))
+    bundled = may_bundle and len(ends) > 1 and counts.sum() > _MOST_LABELLED * len(firsts)
+    source = source[firsts] if bundled else np.repeat(source, counts.astype(int))
     room = int(np.prod(tiles_for(len(source))))
-    counts = pad(observed.counts[source] if bundled else np.ones(len(source)), room)
-
-    def padded(ends: np.ndarray) -> np.ndarray:
-        return (
-            ends[source].T.take(np.arange(room), axis=1, mode="clip")
-            if len(source)
-            else np.zeros((observed.axes, room))
-        )
-
-    if observed.upper is None:
-        return Places(padded(observed.lower), counts), source
-    return Spans(padded(observed.lower), padded(observed.upper), counts), source
+    counts = pad(np.add.reduceat(counts, firsts) if bundled else np.ones(len(source)), room)
+    padded = [
+        side[source.take(np.arange(room), mode="clip")].T if len(source) else np.zeros((side.shape[1], room))
+        for side in ends
+    ]
+    return Places(padded[0], counts) if len(ends) == 1 else Spans(padded[0], padded[1], counts), source, bool(bundled)
 
 
-def _exposure(observed: Observed, kernel: Smoothing) -> tuple[Any, np.ndarray]:
-    """Return the region that was watched, and the widths at which the fit can be trusted."""
-    if observed.outline is None:
-        return regions.of_boxes(observed.watched, kernel.form), np.array(kernel.supported)
-    width, extent = float(kernel.form.width), observed.length.max()
-    widths = (width, width)
-    if is_learned(kernel.prior):
-        floor = getattr(kernel.prior.support, "lower_bound", 0.0)
-        widths = (max(float(floor), min(width / 16, extent / 256)), 100 * max(width, extent))
-    region = regions.of_polygon(observed.outline, observed.watched.weight[0], kernel.form, widths)
-    narrowest = np.exp(region.log_finest) / 4 if isinstance(region, Blurred) else 0.0
-    return region, np.array([max(narrowest, kernel.supported[0]), np.inf])
+def _clusters(seeds: Seeds, form: Form, mass: float, events: float, slots: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return a few starts' atoms and labels: for a smooth kernel, fewer clusters the wider it starts."""
+    if form.positive:
+        most = min(sizes.expected_clusters(mass, events), slots / 2)
+        found = [seeds.nearest(1 + int(most * _START_WIDTHS[0] / factor)) for factor in _START_WIDTHS]
+    else:
+        found = [seeds.cover(form)]
+    return [(np.hstack([atoms, seeds.pool]), labels) for atoms, labels in found]
 
 
-def _check_exposure(at_nodes: np.ndarray, shape: Shape, *, normalised: bool) -> None:
-    if not np.isfinite(at_nodes[shape.weights > 0]).all() or np.any(at_nodes < 0):
+def _typical_exposure(
+    exposed: Exposed, regression: Regression | None, form: Form, shape: Shape, *, normalised: bool
+) -> tuple[Any, float]:
+    """Return the exposure's region at the host's guess of theta, and its mean over the base."""
+    if regression is None and exposed.at_risk is not None:
+        regression = Regression(np.empty(0), np.empty((0, 0)), None, exposed.at_risk, *units(exposed.design, 0))
+    with jax.enable_x64(True):
+        region, values = jax.device_get(_at_nodes(*cast((exposed.region, regression, form, shape.nodes), np.float64)))
+    if not np.isfinite(values[shape.weights > 0]).all() or np.any(values < 0):
         raise ValueError("The kernel's integral over the window is negative, infinite or NaN for some atoms.")
-    if not at_nodes @ shape.weights > 0:
+    if not values @ shape.weights > 0:
         raise ValueError(
             "The kernel cannot reach the window from any atom that the base allows. Move or widen the base."
         )
-    if normalised and (missed := shape.weights @ (at_nodes <= 1e-30)) > 1e-6:
+    if normalised and (missed := shape.weights @ (values <= 1e-30)) > 1e-6:
         raise ValueError(
             f"From {missed:.2%} of the base's atoms the kernel misses the window, so ShrinkageMixture cannot make it a "
             "density there. Keep the base near the window."
         )
+    return region, float(values @ shape.weights)
 
 
 @jax.jit
-def _integral(region: Any, kernel: Any, atoms: jax.Array) -> jax.Array:
-    return region.integral(kernel, atoms)
+def _at_nodes(region: Any, regression: Any, form: Form, nodes: jax.Array) -> tuple[Any, jax.Array]:
+    region = regression.at_risk.at(regression.risk(regression.centre)) if region is None else region
+    return region, region.integral(form, nodes)

@@ -1,5 +1,7 @@
 """What the two mixture models share: their samplers, and how a stored measure answers questions."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,12 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.polygon import Outline
+from jaxpp.data.raster import Raster
+from jaxpp.data.timeline import Pieces
 from jaxpp.data.values import as_count
 from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.kernels.custom import Custom
 from jaxpp.kernels.form import Form
 from jaxpp.models.base import Effort, Model, Review
-from jaxpp.models.mixture import regions, sizes
+from jaxpp.models.mixture import exposure, regions, sizes
 from jaxpp.models.mixture.shape import check_base
 from jaxpp.models.mixture.smoothing import check_kernel
 from jaxpp.numerics import random
@@ -22,7 +26,7 @@ from jaxpp.samplers.mixture import blocked, hyper, stick, target, urn
 from jaxpp.samplers.mixture.allocate import MOST_ATOMS
 from jaxpp.samplers.mixture.base import Given
 from jaxpp.samplers.mixture.measure import Draw, as_draw, total_law
-from jaxpp.samplers.mixture.target import Info, Problem, State, setting_of
+from jaxpp.samplers.mixture.target import Info, Problem, State, given, setting_of
 
 _SAMPLERS = {"urn": urn, "blocked": blocked, "stick": stick}
 
@@ -40,11 +44,14 @@ class Mixture(Model):
         return target.init(key, on_device(problem))
 
     def step(self, key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
-        return _SAMPLERS[problem.sampler].step(key, state, on_device(problem))
+        return _SAMPLERS[problem.sampler].step(key, state, given(on_device(problem), state.whitened))
 
     def intensity(self, state: State, problem: Problem, x: Array) -> Array:
-        """The urn's state holds no weights, so for it this is the mean intensity given its clusters."""
-        problem = on_device(problem)
+        """The urn's state holds no weights, so for it this is the mean intensity given its clusters.
+
+        With covariates it is for their mean.
+        """
+        problem = given(on_device(problem), state.whitened)
         if problem.sampler == "urn":
             measure = urn.expected_measure(state, problem)
         else:
@@ -75,10 +82,13 @@ class Mixture(Model):
         stretch, counts = problem.kernel.stretch, problem.rows.count
         theirs = isinstance(problem.kernel, Custom) or isinstance(problem.base, Given)
         far = theirs and np.abs(problem.host.atom_origin * stretch).max() > 100
+        far |= problem.kernel.theta is not None and np.abs(problem.host.covariates).max(initial=0) > 1000
         return bool(far or problem.events > 3e5 or counts.max() > 1e4 or np.abs(np.log10(stretch)).sum() > 15)
 
     def _constants(self, problem: Problem) -> dict[str, Any]:
         fixed = fixed_by_name(("mass", "scale", problem.kernel.width_name), problem.prior[:3])
+        if problem.regression is not None and not problem.coefficients:
+            fixed["coefficients"] = problem.regression.centre
         varying = "scale" if problem.relative_scale is not None else ""
         return {name: value for name, value in fixed.items() if name not in ("", varying)}
 
@@ -86,7 +96,7 @@ class Mixture(Model):
         return hyper.adapt(state, info, iteration)
 
     def _keep(self, key: random.Key, state: State, problem: Problem) -> Draw:
-        measure_key, total_key = random.split(key, 2)
+        (measure_key, total_key), problem = random.split(key, 2), given(problem, state.whitened)
         return as_draw(total_key, problem, state, _SAMPLERS[problem.sampler].measure(measure_key, state, problem))
 
     def _terms(self, problem: Problem) -> int:
@@ -97,7 +107,8 @@ class Mixture(Model):
         values = setting.mass, setting.scale, setting.kernel.width
         named = zip(("mass", "scale", problem.kernel.width_name), values, problem.prior.learned, strict=True)
         clusters = {"clusters": draw.clusters} if problem.sampler == "urn" else {}
-        return {name: value for name, value, learned in named if learned} | clusters
+        theta = {"coefficients": draw.theta} if problem.coefficients else {}
+        return {name: value for name, value, learned in named if learned} | clusters | theta
 
     def _expected(self, draw: Draw, problem: Problem) -> Draw:
         return draw._replace(log_weights=draw.log_means, log_total=jnp.zeros_like(draw.log_total))
@@ -106,10 +117,15 @@ class Mixture(Model):
         return draw._replace(log_total=-draw.log_weights.max())
 
     def _evaluate(self, draw: Draw, problem: Problem, x: Array) -> Array:
-        axes = len(draw.atoms)
-        layout = x.shape if axes == 1 and x.shape[1:] != (1,) else x.shape[:-1]
         kernel, weights = _parts(draw, problem)
-        values = kernel.value(x.reshape(-1, axes).T[:, :, None].astype(weights.dtype), draw.atoms[:, None])
+        layout = (
+            x.shape
+            if x.ndim < 2 or (len(draw.atoms) == 1 and kernel.theta is None and x.shape[1] > 1)
+            else x.shape[:-1]
+        )
+        values = kernel.value(
+            _with_covariates(x.reshape(math.prod(layout), -1).T, problem)[:, :, None], draw.atoms[:, None]
+        )
         return jnp.dot(values, weights, precision="highest").reshape(layout)
 
     def _evaluate_grid(self, draw: Draw, problem: Problem, x: Array, y: Array) -> Array:
@@ -121,7 +137,10 @@ class Mixture(Model):
 
     def _integrate(self, draw: Draw, problem: Problem, intervals: Array) -> Array:
         kernel, weights = _parts(draw, problem)
-        lower, upper = jnp.moveaxis(intervals.reshape(len(intervals), 2, -1, 1), 0, 2)
+        lower, upper = (
+            _with_covariates(ends, problem)[..., None]
+            for ends in jnp.moveaxis(intervals.reshape(len(intervals), 2, -1), 0, 2)
+        )
         return jnp.dot(kernel.integral(lower, upper, draw.atoms[:, None]), weights, precision="highest")
 
     def _polygon(self, outline: Outline, problem: Problem, parameters: dict[str, np.ndarray]) -> Any:
@@ -131,6 +150,20 @@ class Mixture(Model):
     def _integrate_polygon(self, draw: Draw, problem: Problem, polygon: Any) -> Array:
         kernel, weights = _parts(draw, problem)
         return jnp.dot(polygon.integral(kernel, draw.atoms), weights, precision="highest")
+
+    def _cells(self, raster: Raster, problem: Problem, region: Outline | Pieces) -> Any:
+        """Prepare a polygon, or one box, for `_integrate_cells`, on the host."""
+        return exposure.of_raster(raster, problem.kernel, region, 1.0)
+
+    def _integrate_cells(self, draw: Draw, problem: Problem, cells: Any) -> Array:
+        """Integrate the intensity at the raster's covariates and the mean marks."""
+        assert problem.regression is not None
+        return self._integrate_polygon(
+            draw, problem, cells.at(replace(problem.regression, population=None).risk(draw.theta))
+        )
+
+    def _theta(self, draw: Draw, problem: Problem) -> Array:
+        return draw.theta
 
     def _total(self, draw: Draw, problem: Problem) -> tuple[Array, Array, Array] | None:
         if problem.prior.total is None:
@@ -148,7 +181,18 @@ class Mixture(Model):
 
 
 def _parts(draw: Draw, problem: Problem) -> tuple[Form, Array]:
-    return setting_of(problem, draw.free).kernel, jnp.exp(draw.log_weights + draw.log_total)
+    kernel = setting_of(problem, draw.free).kernel
+    return kernel if kernel.theta is None else replace(kernel, theta=draw.theta), jnp.exp(
+        draw.log_weights + draw.log_total
+    )
+
+
+def _with_covariates(coordinates: Array, problem: Problem) -> Array:
+    """Append the mean covariates to (axes, places), if the kernel takes covariates and none are there."""
+    if problem.kernel.theta is None or len(coordinates) > len(problem.kernel.stretch):
+        return coordinates
+    mean = problem.host.covariates[:, None]
+    return jnp.concatenate([coordinates, jnp.broadcast_to(mean, (len(mean), coordinates.shape[1]))])
 
 
 _STRUCTURE = Mixture()

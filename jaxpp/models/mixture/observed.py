@@ -9,6 +9,7 @@ import numpy as np
 from jaxpp.data.events import Events
 from jaxpp.data.points import Points
 from jaxpp.data.polygon import Outline
+from jaxpp.data.subjects import Subjects
 from jaxpp.data.timeline import TOLERANCE, Pieces
 from jaxpp.data.values import as_numbers
 
@@ -28,6 +29,7 @@ class Observed:
     counts: np.ndarray
     watched: Pieces  # (boxes, axes), weighted by the units under observation
     outline: Outline | None = None  # if given, only this part of the one box was watched
+    source: np.ndarray | None = None  # each row's number in the user's table, if it has other rows too
 
     @classmethod
     def of(cls, data: Any, model: str) -> "Observed":
@@ -37,12 +39,17 @@ class Observed:
             whole = Pieces(np.zeros((1, axes)), np.ones((1, axes)), np.array([float(data.replicates)]), np.zeros(1))
             events = box.position(data._xy), None, np.ones(len(data))
             return cls(data, box.low, box.high - box.low, *events, whole, data._outline)
-        if not isinstance(data, Events):
-            raise TypeError(f"{model} takes Events or Points, not {type(data).__name__}.")
+        if not isinstance(data, Events | Subjects):
+            raise TypeError(f"{model} takes one of jaxpp's types of data, not {type(data).__name__}.")
         line, (knots, heights) = data._timeline, data._exposure
         used = (heights > 0) & (np.diff(knots) > TOLERANCE)
         watched = Pieces(knots[:-1][used, None], knots[1:][used, None], heights[used], np.zeros(used.sum()))
         frame = np.array([0.0 if line.period or data.unit else line.start]), np.array([line.length])
+        if isinstance(data, Subjects):
+            source = np.flatnonzero(data._tally)
+            entry, exit = (line.position(times[source, None]) for times in (data._entry, data._exit))
+            ends = (entry, exit) if data._unknown_times else (exit, None)
+            return cls(data, *frame, *ends, data._tally[source], watched, source=source)
         places = np.concatenate([np.empty(0), *data._positions()])[:, None]
         if data._counts is None:
             return cls(data, *frame, places, None, np.ones(len(places)), watched)
@@ -70,10 +77,14 @@ class Observed:
         return self.lower if self.upper is None else (self.lower + self.upper) / 2
 
     @property
+    def side(self) -> float:
+        """The side, in the user's units, of a cube as large as the window."""
+        return float(np.prod(self.length) * (1 if self.outline is None else self.outline.shape.area)) ** (1 / self.axes)
+
+    @property
     def typical_spread(self) -> float:
         """A rule-of-thumb bandwidth in the user's units, on which the default prior is centred."""
-        volume = np.prod(self.length) * (1 if self.outline is None else self.outline.shape.area)
-        return float(0.15 * volume ** (1 / self.axes) * max(self.events, 1) ** (-1 / (self.axes + 4)))
+        return float(0.15 * self.side * max(self.events, 1) ** (-1 / (self.axes + 4)))
 
     @cached_property
     def resolution(self) -> float:

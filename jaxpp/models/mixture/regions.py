@@ -1,5 +1,7 @@
 """Building, on the host, the regions that kernels are integrated over."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxpp.data.polygon import Outline
@@ -26,7 +28,7 @@ def of_boxes(pieces: Pieces, kernel: Form) -> Boxes | Circle:
     return Boxes(lower, upper, pad(pieces.weight.astype(float), groups * size).reshape(groups, size))
 
 
-def of_polygon(outline: Outline, weight: float, kernel: Form, widths: tuple[float, float]) -> Boxes | Blurred:
+def of_polygon(outline: Outline, weight: float, kernel: Form, widths: tuple[float, float]) -> Any:
     """Prepare to integrate over a polygon, at any width in the range. Both ways follow from Green's theorem."""
     if isinstance(kernel, Normal):
         return _blurred(outline, weight, kernel.stretch, *widths)
@@ -47,7 +49,8 @@ def _blurred(outline: Outline, weight: float, stretch: np.ndarray, narrowest: fl
         spacing = np.clip(extent / 128, 0.35 * width, 0.7 * width) * stretch
         margin = 6 * width * stretch + 2 * spacing
         axes = [
-            np.arange(*ends, step) for *ends, step in zip(bounds[0] - margin, bounds[1] + margin, spacing, strict=True)
+            np.arange(low, high, step)
+            for low, high, step in zip(bounds[0] - margin, bounds[1] + margin, spacing, strict=True)
         ]
         # A cubic B-spline blurs by a third of its spacing squared, so the coefficients get only the rest.
         tables.append(_normal_integrals(outline, axes, np.sqrt((width * stretch) ** 2 - spacing**2 / 3)))
@@ -56,10 +59,10 @@ def _blurred(outline: Outline, weight: float, stretch: np.ndarray, narrowest: fl
     sizes, room = np.array([table.size for table in tables]), 1 if levels == 1 else capacity_for(levels)
     by_level = (
         (np.cumsum(sizes) - sizes).astype(np.int32),
-        np.int32([table.shape for table in tables]),
+        np.array([table.shape for table in tables], np.int32),
         corners,
         spacings,
-    )  # type: ignore[arg-type]
+    )
     first, shape, corner, spacing = (pad(np.transpose(part), room, 1).T for part in by_level)
     flat = pad(np.concatenate([table.ravel() for table in tables]), 1 << int(sizes.sum()).bit_length())
     return Blurred(flat, first, shape, corner, spacing, np.log(narrowest), np.log(_RATIO), float(levels), weight)

@@ -13,6 +13,7 @@ from jaxpp.hyperparameters import positive_or_prior, real_or_prior, support_boun
 from jaxpp.models.mixture.build import build
 from jaxpp.models.mixture.common import Mixture
 from jaxpp.models.mixture.observed import Observed
+from jaxpp.models.mixture.smoothing import takes_theta
 from jaxpp.numerics.priors import is_learned
 from jaxpp.samplers.mixture.target import Problem, Total
 
@@ -65,10 +66,12 @@ class ShrinkageMixture(Mixture):
     def prepare(self, data: Any) -> Problem:
         observed = Observed.of(data, type(self).__name__)
         watched = observed.watched
+        if data._parts or takes_theta(self.kernel):
+            raise DataError("ShrinkageMixture takes no covariates or coefficients. Use KernelMixture.")
         if np.ptp(watched.weight) > 0:
             raise DataError(
-                "ShrinkageMixture needs even exposure, but some phases were watched more often than others. "
-                "Use a window of whole periods, or KernelMixture."
+                "ShrinkageMixture needs even exposure, but some times or phases were watched more than others. "
+                "Use KernelMixture, or with a period a window of whole cycles."
             )
         observed = dataclasses.replace(observed, watched=watched._replace(weight=np.ones(len(watched.weight))))
         return build(self, observed, Total(*self._total_shape(), float(watched.weight[0])), max(self.shrinkage or 0, 0))

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxpp.kernels.at_risk import Cells, Nodes
+from jaxpp.kernels.regions import Boxes
 from jaxpp.models.base import Effort, Review
 from jaxpp.numerics.arrays import capacity_for, pad
 from jaxpp.samplers.mixture.target import Problem
@@ -35,6 +37,14 @@ def slots_for(sampler: str, wanted: float, events: float) -> int:
     return capacity_for(int(np.clip(wanted, 32, MOST_CHOSEN)))
 
 
+def first_slots(sampler: str, mass: float, events: float, *, learned: bool) -> int:
+    """Choose the slots before sampling, with room for a `learned` mass to double."""
+    wanted = needed(sampler, mass * (1 + learned), events) * (1.5 if sampler == "blocked" and not learned else 1.1)
+    if sampler == "blocked":  # Its error falls only as clusters / atoms, and on small data atoms are cheap.
+        wanted = max(wanted, min(64 * expected_clusters(mass, events), 384, 2e4 / max(events, 1)))
+    return slots_for(sampler, wanted, events)
+
+
 def mask(count: int) -> np.ndarray:
     """Mark `count` slots as in use."""
     return pad(np.ones(count), 8 * -(-count // 8))
@@ -48,18 +58,30 @@ def spare_for(mass: float) -> int:
 def effort(problem: Problem) -> Effort:
     """The urn needs many chains to fill the vector lanes. The others fill them with events, and save on warm-up."""
     rows, slots = len(problem.rows.count), len(problem.slots)
+    each = _integral_cost(problem.exposure)
     if problem.sampler == "urn":
-        cost = 20_000 + rows * (150 + 2.5 * slots)
+        cost = 20_000 + rows * (150 + 2.5 * slots + each) + 5 * each * (slots + len(problem.node_weights))
     else:
         seen = slots if slots <= 256 or not problem.kernel.local else 256 + slots / 16
-        cost = 10_000 + 400 * slots + rows * seen * (600 if problem.bundled else 1.5)
-    gliding = problem.sketch is not None and problem.events > 6 * slots
-    cost = 3 * cost + 1.5 * problem.events**0.5 * slots * 150 if gliding else cost
+        cost = 10_000 + (300 + 6 * each) * slots + rows * seen * (600 if problem.bundled else 1.5)
+    gliding = problem.sketch is not None and (len(problem.kernel.stretch) == 1 or problem.events > 3 * slots)
+    cost += gliding * slots * (2 * rows + 250 * problem.events**0.5)
+    if problem.regression is not None:
+        cost += 10 * each * slots + 100 * np.size(problem.regression.design) ** 0.9
     chains = 32 if problem.sampler == "urn" or cost < 100_000 else 4
     most_draws = int(np.clip(_KEPT_ATOMS // (slots + len(problem.spare)), 2048, 1 << 15))
     steps = int(_BUDGET / cost / chains)
     warmup = int(np.clip(steps // 8, 20, 300 if any(problem.prior.learned) and not gliding else 100))
     return Effort(chains, warmup, int(np.clip(steps * chains // 16, 64, most_draws)), most_draws, steps)
+
+
+def _integral_cost(region: Any) -> float:
+    """Roughly the nanoseconds that one atom's exposure takes."""
+    if isinstance(region, Cells):
+        return 0.05 * region.weight.size + 2 * sum(region.weight.shape)
+    return (
+        10 * region.lower.size if isinstance(region, Boxes) else region.weight.size if isinstance(region, Nodes) else 50
+    )
 
 
 def review(averages: dict[str, Any], steps: int, problem: Problem, *, chosen: bool) -> Review:
@@ -68,12 +90,14 @@ def review(averages: dict[str, Any], steps: int, problem: Problem, *, chosen: bo
     facts = {"sampler": sampler, "capacity" if sampler == "urn" else "atoms": atoms, "clusters": averages["clusters"]}
     names = zip(("mass", "scale", "width"), averages["acceptance"][:3], problem.prior.learned, strict=True)
     facts |= {f"{name}_acceptance": rate for name, rate, learned in names if learned}
+    if problem.coefficients:
+        facts["coefficient_acceptance"] = averages["acceptance"][4]
     if averages["glided"]:
         facts["glide_acceptance"] = averages["acceptance"][3] / averages["glided"]
     if averages["unsupported_width"] > 0.05:
         trouble = (
-            "The kernel has become narrower than these data support: it has closed in on repeated places, or on a "
-            "polygon it is too fine for the edge correction. Fix its width, or give its prior a lower bound."
+            "The kernel has become narrower than these data support: it has closed in on ties, or is too fine for "
+            "its integral over a polygon or the subjects at risk. Fix its width, or give its prior a lower bound."
         )
         return Review(facts, trouble=trouble, hopeless=True)
     wanted = needed(sampler, mass, events)

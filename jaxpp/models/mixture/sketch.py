@@ -2,27 +2,29 @@
 
 import itertools
 
+import jax
 import numpy as np
 
 from jaxpp.kernels.form import Form
+from jaxpp.kernels.regions import hat_integrals
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.numerics.arrays import capacity_for, pad
 from jaxpp.samplers.mixture.rows import Sketch
 
+_hat_integrals = jax.jit(hat_integrals, static_argnums=2)
+
 
 def sketch_of(observed: Observed, kernel: Form) -> Sketch | None:
     """Return None where a grid would cost more than it saves."""
-    if observed.axes > (2 if kernel.positive else 1):
+    if observed.axes > (2 if kernel.positive else 1) or kernel.theta is not None:
         return None
     nodes = 32 if observed.axes == 2 else 80 if kernel.positive else 400
     if observed.upper is None:
         return Sketch(_shared(np.clip(observed.lower, 0, 1) * (nodes - 1), nodes), None)
     ends, which = np.unique(np.hstack([observed.lower, observed.upper]), axis=0, return_inverse=True)
-    # Integrate each node's hat function up to both ends.
-    offset = np.clip(ends[..., None] * (nodes - 1) - np.arange(nodes), -1, 1)
-    spans = np.diff(offset - offset * np.abs(offset) / 2, axis=1)[:, 0] / (nodes - 1)
-    room = capacity_for(len(spans))
-    return Sketch(pad(np.bincount(which, observed.counts), room), pad(spans.T, room).T)
+    with jax.enable_x64(True):
+        spans = np.asarray(_hat_integrals(*pad(ends.T, capacity_for(len(ends))), nodes))
+    return Sketch(pad(np.bincount(which, observed.counts), spans.shape[1]), spans.T)
 
 
 def _shared(places: np.ndarray, nodes: int) -> np.ndarray:

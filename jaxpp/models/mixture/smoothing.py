@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpp.data.functions import required_arguments
+from jaxpp.data.subjects import Subjects
 from jaxpp.hyperparameters import starting_point
 from jaxpp.kernels import catalogue, indicator, smooth
 from jaxpp.kernels.custom import Custom
@@ -13,6 +15,7 @@ from jaxpp.models.mixture.observed import Observed
 from jaxpp.numerics.priors import ShiftedLogNormal, is_learned
 
 _BUILT_IN = (catalogue.Windowed, catalogue.Centred, catalogue.Increasing, catalogue.Decreasing)
+_FINEST_HAZARD = 0.01  # of the follow-up. The cost of the exposure grows as the narrowest kernel shrinks.
 
 
 class Smoothing(NamedTuple):
@@ -35,6 +38,11 @@ def check_kernel(kernel: Any) -> None:
         return
     if missing := [name for name in ("value", "integral") if not callable(getattr(kernel, name, None))]:
         raise TypeError(f"{kernel!r} is not a kernel: it lacks {' and '.join(missing)}. Try jaxpp.kernels.Gaussian().")
+
+
+def takes_theta(kernel: Any) -> bool:
+    """Whether a kernel is a user's with `value(x, v, z, theta)`."""
+    return kernel is not None and not isinstance(kernel, _BUILT_IN) and required_arguments(kernel.value) > 2
 
 
 def smoothing(kernel: Any, observed: Observed) -> Smoothing:
@@ -67,7 +75,8 @@ def _windowed(kernel: catalogue.Windowed, observed: Observed) -> Smoothing:
         kind, unit, power = smooth.WrappedNormal if observed.closed else smooth.Normal, 1.0, 1.0
     spread, prior, supported = observed.typical_spread, getattr(kernel, kind.width_name), (0.0, np.inf)
     if prior is None:
-        prior, typical = ShiftedLogNormal(np.log(spread), 1.0, observed.resolution), observed.resolution + spread
+        floor = max(observed.resolution, _FINEST_HAZARD * observed.side * isinstance(observed.data, Subjects))
+        prior, typical = ShiftedLogNormal(np.log(spread), 1.0, floor), floor + spread
     else:
         if is_learned(prior) and observed.upper is None and observed.resolution:
             limit = unit * (observed.resolution / 4) ** power

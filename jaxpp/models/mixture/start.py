@@ -42,7 +42,8 @@ class Seeds:
 
     def cover(self, kernel: Form) -> tuple[np.ndarray, np.ndarray]:
         """For any other: for each event not yet reached, add the atom that reaches it and the most others."""
-        labels, atoms = np.full(len(self._places), -1), []
+        labels = np.full(len(self._places), -1)
+        atoms: list[np.ndarray] = []
         unreached = np.zeros(len(labels), bool)
         # An event close to the window's end may need an atom closer still.
         ends = np.concatenate([[0, 1] + side * 10.0 ** -np.arange(3, 10)[:, None] for side in (1, -1)]).ravel()
@@ -82,13 +83,14 @@ class Seeds:
     def _refuse(self, unreached: np.ndarray) -> None:
         if not unreached.any():
             return
-        observed, bad = self._observed, np.zeros(len(self._observed.lower), bool)
-        bad[self._source[unreached]] = True
+        observed = self._observed
+        rows = np.arange(len(observed.lower)) if observed.source is None else observed.source
+        bad = np.isin(np.arange(rows.max() + 1), rows[self._source[unreached]])
         fault = (
             "cannot be reached by the kernel from any atom that the base and the scale allow, so its likelihood is 0,"
         )
         remedy = "Widen the kernel or the base, or leave `base` unset."
-        refuse_rows(bad, "event", fault, remedy, observed.places(observed.middles))
+        refuse_rows(bad, "event", fault, remedy, dict(zip(rows, observed.places(observed.middles), strict=True)))
 
 
 @jax.jit

@@ -13,20 +13,22 @@ from jaxpp.samplers.mixture.target import Problem
 
 @dataclass(frozen=True)
 class KernelMixture(Mixture):
-    """A sum of kernels, whose places and weights are a weighted gamma process. It is the default for `Points`.
+    """A sum of kernels, whose places and weights are a weighted gamma process. It is the default but for `Events`.
 
     It suits clustered patterns and smooth curves, and can keep a curve monotone, U-shaped or single-peaked.
+    Covariates z multiply it by exp(theta (z - their mean)), unless your own kernel takes them.
 
     Args:
         kernel: One of `jaxpp.kernels`, or your own. The default is `Gaussian()`, or with a period `VonMises()`.
         mass: The total of the paper's alpha. More mass means more and lighter atoms. The default learns it.
         scale: The paper's beta: a number, a distribution, or a function of an atom's place. The default learns it.
         base: The NumPyro distribution of an atom's place. The default is uniform on the window.
-        coefficients: The prior of the regression coefficients, for data with covariates.
+        coefficients: The prior of theta in the covariates' own units: one NumPyro distribution for each or for all, or
+            numbers that fix it. By default each is normal around 0, with an sd of 2.5 over its covariate's sd.
         atoms: The paper's N. For the urn it counts only the fresh atoms in each draw. By default the fit chooses, and
             runs again with more if they were too few.
         sampler: `"urn"` truncates nothing, and `"blocked"` and `"stick"` are faster on large data. `"auto"` takes the
-            urn for up to 256 events unless `atoms` is given, and else `"blocked"`.
+            urn on small data unless `atoms` is given, and else `"blocked"`.
     """
 
     kernel: Any = None
@@ -44,6 +46,4 @@ class KernelMixture(Mixture):
             object.__setattr__(self, "scale", positive_or_prior(self.scale, "scale"))
 
     def prepare(self, data: Any) -> Problem:
-        if self.coefficients is not None:
-            raise ValueError("These data have no covariates, so leave `coefficients` unset.")
-        return build(self, Observed.of(data, type(self).__name__))
+        return build(self, Observed.of(data, type(self).__name__), coefficients=self.coefficients)

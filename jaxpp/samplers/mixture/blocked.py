@@ -7,8 +7,8 @@ from jaxpp.numerics import random
 from jaxpp.numerics.special import log_rising
 from jaxpp.samplers.mixture.allocate import allocate
 from jaxpp.samplers.mixture.atoms import move_atoms
+from jaxpp.samplers.mixture.coefficients import move_parameters
 from jaxpp.samplers.mixture.glide import glide
-from jaxpp.samplers.mixture.hyper import move_hyperparameters
 from jaxpp.samplers.mixture.measure import Measure, draw_gammas
 from jaxpp.samplers.mixture.target import Info, Problem, State, report, setting_of
 
@@ -26,7 +26,7 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
 
     state = allocate(label_key, problem, setting, state, stale=glided)
     state = move_atoms(atom_key, problem, setting, state, setting.mass / atoms)
-    state, acceptance = move_hyperparameters(hyper_key, problem, state, partition)
+    state, acceptance = move_parameters(hyper_key, problem, state, partition)
     state = state._replace(log_gammas=draw_gammas(weight_key, _shapes(problem, state)), sweep=state.sweep + 1)
     return state, report(problem, state, acceptance.at[3].set(carried), jnp.zeros((), jnp.int32), glided)
 

@@ -23,7 +23,7 @@ from jaxpp.numerics import random
 from jaxpp.numerics.arrays import once, total
 from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.samplers.mixture.allocate import intensities
-from jaxpp.samplers.mixture.hyper import count_term
+from jaxpp.samplers.mixture.hyper import change, count_term
 from jaxpp.samplers.mixture.measure import draw_gammas
 from jaxpp.samplers.mixture.target import Problem, Setting, Sites, State, locate, setting_of, weigh
 
@@ -71,28 +71,28 @@ def _attempt(key: random.Key, problem: Problem, state: State, anchor: Array, gui
     log_gammas = jnp.logaddexp(log_units, jnp.log(-jnp.log(uniforms[:capacity])))
     depth = jnp.where(slots > 0, (log_gammas - log_units) * setting.mass, 1e10)  # -N log U
 
-    def density(point: _Point) -> tuple[tuple[Array, Array], Array, Setting, Sites]:
-        """The log density's terms but for the events', and the weights."""
+    def density(point: _Point, *, exposed: bool = True) -> tuple[tuple[Array, Array], Array, Setting, Sites]:
+        """The log density's terms but for the events' and, unless `exposed`, the exposure's; and the weights."""
         now = setting_of(problem, point.free)
         here, shape = locate(problem, now, point.atoms) if smooth else sites, 1 + now.mass / count
-        units = jnp.exp(point.log_gammas - depth / now.mass)
+        weights = jnp.exp(point.log_gammas - depth / now.mass)
         whole = now.log_prior - count * gammaln(shape) - total((point.free - anchor) ** 2) / (2 * _TETHER**2)
         each = slots * (shape * point.log_gammas - jnp.exp(point.log_gammas) + here.log_base)
         if problem.prior.total is not None:
-            return (
-                (whole + count_term(problem, now), each),
-                units / total(units) / jnp.maximum(here.exposure, 1e-30),
-                now,
-                here,
-            )
-        weights = now.scale * here.relative_scale * units
-        return (whole, each - weights * here.exposure), weights, now, here
+            weights /= total(weights) * jnp.maximum(here.exposure, 1e-30)
+            return (whole + count_term(problem, now), each), weights, now, here
+        weights *= now.scale * here.relative_scale
+        return (whole, each - weights * here.exposure if exposed else each), weights, now, here
 
     on_grid = _on_grid(problem, setting.kernel, sites.atoms)
+    coarse = smooth and problem.prior.total is None and hasattr(problem.exposure, "on_grid")
+    grid_exposure = problem.exposure.on_grid(problem.sketch.nodes) if coarse else None
 
     def sketched(point: _Point) -> Array:
-        (whole, each), weights, now, _ = density(point)
-        return whole + total(each) + problem.sketch.log_likelihood(on_grid(now.kernel, point.atoms, weights))
+        (whole, each), weights, now, _ = density(point, exposed=not coarse)
+        intensity = on_grid(now.kernel, point.atoms, weights)
+        whole -= 0 if grid_exposure is None else jnp.vdot(grid_exposure, intensity)
+        return whole + total(each) + problem.sketch.log_likelihood(intensity)
 
     start, mobility = _Point(log_gammas, sites.atoms, state.free), _mobility(problem, guide, depth)
     normals = random.to_normal(uniforms[capacity:-2])
@@ -111,8 +111,8 @@ def _attempt(key: random.Key, problem: Problem, state: State, anchor: Array, gui
 
     terms, rates, parts = lax.map(exact, jax.tree.map(lambda *ends: jnp.stack(ends), start, end))
     ratio = total(jnp.where(problem.rows.count > 0, problem.rows.count * jnp.log(rates[1] / rates[0]), 0))
-    ratio += sum(total(jnp.ravel(term[1] - term[0])) for term in terms)
-    ratio += sum(total(jnp.ravel(old**2 - new**2)) for old, new in zip(momentum, end_momentum, strict=True)) / 2
+    ratio += change([term[1] for term in terms], [term[0] for term in terms])
+    ratio += change(*jax.tree.map(jnp.square, (momentum, end_momentum))) / 2
     proposed = jax.tree.map(lambda leaf: leaf[1], parts)
     (sites, log_gammas, free), acceptance = accept_or_reject(
         uniforms[-1], ratio, proposed, (sites, state.log_gammas, state.free)

@@ -26,6 +26,7 @@ class Draw(NamedTuple):
     log_means: Array  # includes the total's mean
     log_total: Array  # the shrinkage prior's total count, or 0
     free: Array
+    theta: Array
     clusters: Array
 
 
@@ -51,4 +52,5 @@ def as_draw(key: random.Key | None, problem: Problem, state: State, measure: Mea
         log_weights, log_means = jax.nn.log_softmax(log_weights), jax.nn.log_softmax(log_means) + log_total
         log_total += 0 if key is None else random.log_gamma(key, shape[None])[0]
     clusters = jnp.sum(state.sizes > 0, dtype=jnp.int32)
-    return Draw(sites.atoms, log_weights + tilt, log_means + tilt, log_total, state.free, clusters)
+    theta = state.whitened if problem.regression is None else problem.regression.theta(state.whitened)
+    return Draw(sites.atoms, log_weights + tilt, log_means + tilt, log_total, state.free, theta, clusters)

@@ -14,7 +14,7 @@ from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.numerics.special import log_rising
 from jaxpp.samplers.mixture.allocate import allocate
 from jaxpp.samplers.mixture.atoms import move_atoms
-from jaxpp.samplers.mixture.hyper import move_hyperparameters
+from jaxpp.samplers.mixture.coefficients import move_parameters
 from jaxpp.samplers.mixture.measure import Measure, draw_gammas
 from jaxpp.samplers.mixture.target import Info, Problem, State, report, setting_of
 
@@ -32,7 +32,7 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     def partition(mass: Array, sizes: Array, decay: Array) -> Array:
         return last * log_rising(mass, held_last) - breaks * jnp.log1p(remaining / mass)
 
-    state, acceptance = move_hyperparameters(hyper_key, problem, state, partition)
+    state, acceptance = move_parameters(hyper_key, problem, state, partition)
     log_gammas = _lengths(problem, draw_gammas(weight_key, _shapes(problem, state)))
     state = state._replace(log_gammas=log_gammas, sweep=state.sweep + 1)
     return state, report(problem, state, acceptance, held_last > 0)

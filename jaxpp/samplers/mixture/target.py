@@ -5,7 +5,7 @@ where tilt = beta / (1 + beta f) is the paper's beta*. Every part of the shape m
 decay = log(1 + beta f). The shrinkage prior has the same form, with tilt = 1 / (the kernel's integral) and no decay.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax import Array
 from jaxpp.kernels.form import Form
 from jaxpp.numerics import random
 from jaxpp.numerics.priors import constrain, is_learned
+from jaxpp.samplers.mixture.regression import Regression
 from jaxpp.samplers.mixture.rows import Labels, Rows, Shares
 
 
@@ -58,6 +59,7 @@ class Problem:
     events: Any
     kernel: Form
     exposure: Any  # a region
+    regression: Regression | None
     base: Any
     relative_scale: Any  # a Lookup, or None
     nodes: Any  # (axes, nodes) and their weights, which integrate against the base
@@ -71,6 +73,16 @@ class Problem:
     axis: int = field(metadata={"static": True})
     sampler: str = field(metadata={"static": True})
     bundled: bool = field(metadata={"static": True})  # whether a row may hold many events
+
+    @property
+    def coefficients(self) -> int:
+        """How many are learned."""
+        return 0 if self.regression is None else self.regression.root.shape[1]
+
+    def exposed_to(self, risk: Array) -> "Problem":
+        """Give the units these relative risks."""
+        assert self.regression is not None
+        return replace(self, exposure=self.regression.at_risk.at(risk))
 
 
 class Setting(NamedTuple):
@@ -98,18 +110,30 @@ class State(NamedTuple):
     node_exposure: Array
     log_gammas: Array  # the weights before their tilt; the urn integrates them out
     free: Array
+    whitened: Array  # the coefficients
+    moments: Array  # their running means and variances, from warm-up
     step_sizes: Array
     sweep: Array
 
 
 class Info(NamedTuple):
-    acceptance: Array  # of the moves of mass, scale and width, and of the glide
+    acceptance: Array  # of the moves of mass, scale, width, the glide, and the coefficients
     glided: Array
     mass: Array
     width: Array
     clusters: Array
     at_capacity: Array
     unsupported_width: Array
+
+
+def given(problem: Problem, whitened: Array) -> Problem:
+    """Put in the coefficients. All moves but theirs then see a problem without covariates."""
+    if (regression := problem.regression) is None:
+        return problem
+    theta = regression.theta(whitened)
+    if regression.proportional:
+        return problem.exposed_to(regression.risk(theta))
+    return replace(problem, kernel=replace(problem.kernel, theta=theta))
 
 
 def setting_of(problem: Problem, free: Array) -> Setting:
@@ -152,7 +176,11 @@ def fresh_atoms(key: random.Key, problem: Problem, uniforms: Array) -> Array:
 
 def uses_nodes(problem: Problem) -> bool:
     """Whether the posterior of the hyperparameters needs the integral of the decay."""
-    return problem.sampler != "blocked" and problem.prior.total is None and any(problem.prior.learned)
+    return (
+        problem.sampler != "blocked"
+        and problem.prior.total is None
+        and (any(problem.prior.learned) or problem.coefficients > 0)
+    )
 
 
 def node_exposure(problem: Problem, setting: Setting) -> Array:
@@ -161,9 +189,11 @@ def node_exposure(problem: Problem, setting: Setting) -> Array:
 
 
 def init(key: random.Key, problem: Problem) -> State:
-    """Take one of the starts, with its mass and scale disturbed."""
+    """Take one of the starts, with its mass, scale and coefficients disturbed."""
     dtype, capacity = problem.slots.dtype, len(problem.slots)
-    uniforms = random.uniform(key, 3, dtype)
+    uniforms = random.uniform(key, 3 + problem.coefficients, dtype)
+    whitened = jnp.zeros(0, dtype) if problem.regression is None else problem.regression.start(uniforms[3:])
+    problem = given(problem, whitened)
     atoms, labels, free = (part[(uniforms[0] * len(part)).astype(jnp.int32)] for part in problem.starts)
     loose = sum(problem.prior.learned[:2])
     free = free.at[:loose].add(uniforms[1 : 1 + loose] - 0.5)
@@ -171,8 +201,10 @@ def init(key: random.Key, problem: Problem) -> State:
     sizes = members.sums(problem.rows, problem.rows.count[None], capacity)[0]
     held = Shares(jax.nn.one_hot(labels, capacity, dtype=dtype).T * problem.rows.count) if problem.bundled else members
     log_gammas = jnp.log(problem.slots * (sizes + setting.mass / problem.slots.sum()))
-    sites, steps = locate(problem, setting, atoms), jnp.stack([1, 1, (1 + problem.events) ** -0.5, 1]).astype(dtype) / 2
-    return State(held, sizes, sites, node_exposure(problem, setting), log_gammas, free, steps, jnp.zeros((), jnp.int32))
+    sites, at_nodes = locate(problem, setting, atoms), node_exposure(problem, setting)
+    steps = jnp.stack([1, 1, (1 + problem.events) ** -0.5, 1, 1]).astype(dtype) / 2
+    moments = jnp.stack([whitened, jnp.ones_like(whitened)])
+    return State(held, sizes, sites, at_nodes, log_gammas, free, whitened, moments, steps, jnp.zeros((), jnp.int32))
 
 
 def report(problem: Problem, state: State, acceptance: Array, at_capacity: Array, glided: Array | None = None) -> Info:

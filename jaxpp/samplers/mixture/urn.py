@@ -4,7 +4,8 @@ The paper integrates over the place of a new cluster, which few kernels allow. H
 auxiliary atom instead, drawn near it and weighted by importance (algorithm 8 of Neal, 2000), which any kernel allows.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxpp.numerics import lanes, random
 from jaxpp.numerics.arrays import once
 from jaxpp.numerics.categorical import draw_rows, smallest
 from jaxpp.samplers.mixture.atoms import move_atoms
-from jaxpp.samplers.mixture.hyper import move_hyperparameters
+from jaxpp.samplers.mixture.coefficients import move_parameters
 from jaxpp.samplers.mixture.measure import Measure, draw_gammas
 from jaxpp.samplers.mixture.rows import Labels, Rows
 from jaxpp.samplers.mixture.target import (
@@ -48,7 +49,7 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     setting = setting_of(problem, state.free)
     state, refused = reseat(seat_key, problem, setting, state)
     state = move_atoms(atom_key, problem, setting, state, 0.0)
-    state, acceptance = move_hyperparameters(hyper_key, problem, state, _partition)
+    state, acceptance = move_parameters(hyper_key, problem, state, _partition)
     return state, report(problem, state, acceptance, refused)
 
 
@@ -106,8 +107,12 @@ def reseat(key: random.Key, problem: Problem, setting: Setting, state: State) ->
     weights = as_new_cluster(offered, new.log_base, new_tilt), as_new_cluster(own[:-2], own[-2], own[-1])
     table = jnp.concatenate([sites.atoms, tilt[None]])
     visits = [offered, jnp.stack([new_tilt, *weights, uniforms[-1], labels.astype(tilt.dtype)]), *rows[:-1]]
-    data = _Data(jax.tree.map(lambda leaf: leaf[..., :0], rows), problem.kernel, problem.events.astype(jnp.int32))
-    seats, table = _sweep(data, kernel.width, jnp.concatenate(visits).T, table, state.sizes)
+    data = _Data(
+        jax.tree.map(lambda leaf: leaf[..., :0], rows),
+        replace(problem.kernel, theta=None),
+        problem.events.astype(jnp.int32),
+    )
+    seats, table = _sweep(data, (kernel.width, kernel.theta), jnp.concatenate(visits).T, table, state.sizes)
     capacity = len(state.sizes)
     refused = seats == 2 * capacity
     members = Labels(jnp.where(refused, labels, seats.astype(jnp.int32) % capacity))
@@ -122,14 +127,14 @@ def _near(rows: Rows, kernel: Form) -> tuple[Array, Array]:
 
 
 @lanes.across_lanes
-def _sweep(data: _Data, width: Array, visits: Array, table: Array, sizes: Array) -> tuple[Array, Array]:
+def _sweep(data: _Data, tuning: tuple[Array, Any], visits: Array, table: Array, sizes: Array) -> tuple[Array, Array]:
     """Visit the events, with the chains along the last axis. Arrays are packed, as each operation has a fixed cost.
 
     `table` holds each slot's atom and tilt. A visit holds the offered atom and its tilt, the weights of that atom
     and of the event's own as a new cluster, a uniform, the label, and the event's row. The seat of an event that opens
     a cluster is its slot plus the capacity, and twice the capacity if there was no room.
     """
-    kernel, axes, capacity = data.kernel.at_width(width), len(table) - 1, len(sizes)
+    kernel, axes, capacity = replace(data.kernel, width=tuning[0], theta=tuning[1]), len(table) - 1, len(sizes)
     slots, chains = lanes.slots(sizes).astype(sizes.dtype), jnp.arange(sizes.shape[1], dtype=jnp.int32)
     ends = np.cumsum([len(leaf) for leaf in data.rows[:-1]])[:-1]
 
@@ -137,7 +142,7 @@ def _sweep(data: _Data, width: Array, visits: Array, table: Array, sizes: Array)
         seats, table, sizes = carry
         facts = once(lax.dynamic_index_in_dim(visits, index, keepdims=False, allow_negative_indices=False))
         offered_weight, own_weight, uniform, label = facts[axes + 1 : axes + 5]
-        row = type(data.rows)(*jnp.split(facts[axes + 5 :, None], ends), None)
+        row = data.rows._make([*jnp.split(facts[axes + 5 :, None], ends), None])
         others = once(sizes - (slots == label))  # An operation in place would not vectorise.
         weights = others * table[axes] * row.value(kernel, table[:axes])
         # The first free slot, or -1 if the event was alone.

@@ -1,0 +1,108 @@
+"""What all data on a line or a circle come down to: event times, and an exposure function."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.clock import Clock
+from jaxpp.data.covariates import Covariates
+from jaxpp.data.exposure import Exposure
+from jaxpp.data.timeline import TOLERANCE, Timeline
+from jaxpp.data.values import as_column, as_count, as_numbers
+from jaxpp.errors import DataError
+
+BLOCK = 1 << 18
+
+
+class Line:
+    """The base of `Events` and of the data on subjects. One-dimensional models are written against this."""
+
+    _name: str  # of the column of times
+    _readings: np.ndarray  # the events' times, or for counts the edges
+    _counts: np.ndarray | None
+    _parts: tuple[Covariates, ...] = ()
+
+    @property
+    def window(self) -> Any:
+        """`(start, end)`, or a sorted list of such if the window has several parts."""
+        parts = [tuple(self._timeline.clock.write(row).tolist()) for row in self._intervals]
+        return parts[0] if len(parts) == 1 else parts
+
+    @property
+    def replicates(self) -> int:
+        """How many runs the events pool."""
+        return self._replicates
+
+    @property
+    def period(self) -> float | None:
+        """The period in the unit of time, or None."""
+        return self._timeline.period
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, or None if the times are numbers."""
+        return self._timeline.clock.unit
+
+    def histogram(self, edges: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return each bin's count and exposure, for increasing `edges` that cover the unit interval.
+
+        The unit interval stands for the window from first start to last end, or for one period. A level of
+        `model.intensity` times a bin's exposure is its expected count. Bins are closed on the left, the last on both
+        sides. An event that ends a part of the window counts in the bin that was being observed.
+        """
+        edges = as_column(as_numbers(edges, "edges"), "edges")
+        if len(edges) < 2 or np.any(np.diff(edges) <= 0) or edges[0] > TOLERANCE or edges[-1] < 1 - TOLERANCE:
+            raise DataError("The bins' edges must increase and cover the whole window or period.")
+        return self._histogram(edges)
+
+    def _histogram(self, edges: np.ndarray, ordered: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Given the `ordered` positions, this does not pass over the events."""
+        exposure = self._exposure.over(edges)
+        if self._counts is not None:
+            return self._merge_counts(edges), exposure
+        cuts = np.concatenate([[-np.inf], edges[1:-1] - self._timeline.rounding, [np.inf]])
+        parts = (
+            [np.diff(np.searchsorted(ordered, cuts))]
+            if ordered is not None
+            else (np.histogram(block, cuts)[0] for block in self._positions())
+        )
+        counts = sum(parts, np.zeros(len(exposure)))
+        observed, stray = np.flatnonzero(exposure), np.flatnonzero(exposure == 0)
+        before = np.searchsorted(observed, stray) - 1
+        np.add.at(counts, observed[before if self.period else np.maximum(before, 0)], counts[stray])
+        counts[stray] = 0
+        return counts, exposure
+
+    def __len__(self) -> int:
+        return len(self._readings) if self._counts is None else int(self._counts.sum())
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._describe()})"
+
+    def _observe(self, clock: Clock, intervals: np.ndarray, period: float | None, replicates: int) -> None:
+        self._intervals, self._replicates = intervals, as_count(replicates, "replicates", error=DataError)
+        self._timeline = Timeline(clock, float(intervals[0, 0]), float(intervals[-1, 1]), period)
+        pieces = self._timeline.pieces(intervals)
+        if not np.isfinite(self._timeline.length) or not np.sum(pieces.upper - pieces.lower) > 2 * TOLERANCE:
+            raise DataError(
+                "The window is too long to compute with, or covers under a billionth of its span or period."
+            )
+        self._exposure = Exposure.of(pieces, self._replicates)
+
+    def _positions(self) -> Iterator[np.ndarray]:
+        """Yield the events, or the counts' edges, on the unit interval, in blocks that keep memory flat."""
+        for first in range(0, len(self._readings), BLOCK):
+            yield self._timeline.position(self._readings[first : first + BLOCK])
+
+    def _ordered(self) -> np.ndarray:
+        """Return the events on the unit interval, sorted."""
+        positions = np.concatenate([np.empty(0), *self._positions()])
+        positions.sort()
+        return positions
+
+    def _describe(self) -> str:
+        raise NotImplementedError
+
+    def _merge_counts(self, edges: np.ndarray) -> np.ndarray:
+        raise DataError(f"{type(self).__name__} counts cannot be put into bins, since the subjects' intervals overlap.")

@@ -1,0 +1,90 @@
+"""Predicting for subjects: the likelihood of new ones, and new histories for the fitted ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.follow_up import Recurrent, Survival
+from jaxpp.data.subjects import Subjects
+from jaxpp.posterior.estimate import BLOCK_VALUES
+from jaxpp.posterior.regression import Effects
+
+GRID = np.linspace(0, 1, 2049)  # Simulation takes the intensity to be constant between these.
+
+
+def likelihood_parts(
+    effects: Effects, new: Subjects
+) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]:
+    """Return the rate at given rows, the rows that have events, and each draw's integral over all the spells."""
+    line, design = new._timeline, new._design
+    spells, order = line.position(np.stack([new._entry, new._exit], axis=1)), np.lexsort([new._entry, new._exit])
+    blocks = np.array_split(order, -(-len(order) * effects.draws.size // BLOCK_VALUES))
+    integral = sum(effects.evaluate("integral", spells[rows], design[rows]).sum(axis=1) for rows in blocks if len(rows))
+
+    def rates(rows: np.ndarray) -> np.ndarray:
+        if new._unknown_times:
+            return effects.evaluate("integral", spells[rows], design[rows]) / (new._exit - new._entry)[rows]
+        return effects.evaluate("intensity", spells[rows, 1], design[rows]) / line.length
+
+    return rates, order[new._tally[order] > 0], np.asarray(integral)
+
+
+def one_draws_curves(effects: Effects, data: Subjects) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return cumulative intensities on `GRID`, which of them each spell follows, and its relative risk."""
+    cells, design = np.stack([GRID[:-1], GRID[1:]], axis=1), data._design
+    if effects.proportional:
+        masses, which, risk = effects.draws.integral(cells), np.zeros(len(design), int), effects.ratio(design)[0]
+    else:
+        (distinct, which), risk = np.unique(design, axis=0, return_inverse=True), np.ones(len(design))
+        masses = np.vstack([effects.evaluate("integral", cells, z) for z in distinct])
+    # A level in a gap may be huge, and nobody is at risk there.
+    masses = np.where(data._exposure.over(GRID) > 0, masses, 0)
+    return np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0))), which, risk
+
+
+def simulate(data: Subjects, curves: np.ndarray, which: np.ndarray, risk: np.ndarray, rng: np.random.Generator) -> Any:
+    """Keep the subjects, their covariates and their follow-up, and draw new events."""
+    times, rows = GRID * data._timeline.length, np.arange(len(which))
+
+    def along(values: np.ndarray, rows: np.ndarray, *, inverse: bool = False) -> np.ndarray:
+        result = np.empty(len(rows))
+        for index in np.unique(which[rows]):
+            used, axes = which[rows] == index, (times, curves[index])[:: -1 if inverse else 1]
+            result[used] = np.interp(values[used], axes[0], axes[1])
+        return result
+
+    exit = _censoring(data, rng) if isinstance(data, Survival) else data._exit
+    start, end = along(data._entry, rows), along(exit, rows)
+    if isinstance(data, Survival):
+        level = start + rng.exponential(size=len(rows)) / risk
+        return data._rows(
+            rows, data._entry, np.where(level < end, along(level, rows, inverse=True), exit), 1.0 * (level < end)
+        )
+    counts = rng.poisson(risk * (end - start))
+    if not isinstance(data, Recurrent):
+        return data._rows(rows, data._entry, exit, 1.0 * counts)
+    owners = np.repeat(rows, counts)
+    events = np.clip(
+        along(rng.uniform(start[owners], end[owners]), owners, inverse=True), data._entry[owners], exit[owners]
+    )
+    owners, ends, tally = (
+        np.append(owners, rows),
+        np.append(events, exit),
+        np.repeat([1.0, 0.0], [len(owners), len(rows)]),
+    )
+    order = np.lexsort([-tally, ends, owners])
+    owners, ends = owners[order], ends[order]
+    return data._rows(
+        owners, np.where(np.diff(owners, prepend=-1) == 0, np.roll(ends, 1), data._entry[owners]), ends, tally[order]
+    )
+
+
+def _censoring(data: Subjects, rng: np.random.Generator) -> np.ndarray:
+    """A subject who had the event gets a later censoring time, from the Kaplan-Meier estimate of those."""
+    times, censored = np.unique(data._exit[data._tally == 0], return_counts=True)
+    at_risk = np.searchsorted(np.sort(data._entry), times) - np.searchsorted(np.sort(data._exit), times)
+    running = np.append(0, np.cumsum(-np.log1p(-np.minimum(censored / np.maximum(at_risk, 1), 1 - 1e-12))))
+    level = running[np.searchsorted(times, data._exit)] + rng.exponential(size=len(data._exit))
+    later = np.append(times, data._timeline.end)[np.searchsorted(running[1:], level)]
+    return np.where(data._tally > 0, later, data._exit)
