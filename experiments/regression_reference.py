@@ -40,7 +40,9 @@ def compare(name: str, posterior: pp.Posterior, folder: Path) -> tuple[float, fl
     reference = json.loads((folder / "reference.json").read_text())
     reference = reference["bei_ppm"]["exact_pixel"] if name == "bei" else reference[name]
     table = posterior.coefficients.rename(lambda label: re.sub(r"[\[\]]", "", label))
-    theirs, errors = (pd.Series(values)[table.index] for values in (reference["coef"], reference.get("se") or reference["se_model"]))
+    theirs, errors = (
+        pd.Series(values)[table.index] for values in (reference["coef"], reference.get("se") or reference["se_model"])
+    )
     inside = None
     if curve := reference.get("survival_at_means"):
         survival = posterior.survival(curve["time"]).mean
@@ -58,7 +60,10 @@ def main() -> None:
         start = time.perf_counter()
         posterior = pp.fit(*posed(name, options.data))
         seconds, (mean, sd, inside) = time.perf_counter() - start, compare(name, posterior, options.data)
-        print(f"| {name} | {mean:.2f} | {sd:.0%} | {({True: 'yes', False: 'NO', None: ''})[inside]} | {seconds:.0f} s |", flush=True)
+        print(
+            f"| {name} | {mean:.2f} | {sd:.0%} | {({True: 'yes', False: 'NO', None: ''})[inside]} | {seconds:.0f} s |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -6,9 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import baselines
+import jax
 import numpy as np
+import numpyro
+import pandas as pd
 from numpyro.diagnostics import effective_sample_size
-from numpyro.distributions import Exponential
+from numpyro.distributions import Exponential, Normal
+from numpyro.infer import MCMC, NUTS
 from scipy.optimize import brentq
 from scipy.stats import lognorm, norm
 
@@ -117,8 +121,8 @@ def square_blocked(folder: Path | None) -> dict[str, Contender]:
     return fitted(pp.Points(xy, [(0, 1), (0, 1)]), model, [], 32, 2000) | {"baseline": baseline}
 
 
-def circle_urn(sampler: str, _: Path | None) -> dict[str, Contender]:
-    """500 points from Komaki's intensity. Only the intensities count, since the stick sampler reports no clusters."""
+def circle_urn(_: Path | None) -> dict[str, Contender]:
+    """500 points from Komaki's intensity. No hyperparameter is learned, so only the intensities count."""
     turn, baseline_sweeps = 2 * np.pi, 40_000
     angles = np.random.default_rng(0).permutation(pp.simulate(lambda u: 60 * (np.sin(u) + 2), (0, turn)).times)[:500]
     baselines.library()
@@ -126,5 +130,50 @@ def circle_urn(sampler: str, _: Path | None) -> dict[str, Contender]:
         lambda seed: baselines.circle_urn(angles, turn * POSITIONS, baseline_sweeps, seed=seed),
         lambda rows: rows[None, 200:, :-1],
     )
-    model = pp.ShrinkageMixture(pp.kernels.VonMises(5), mass=turn, sampler=sampler)
+    model = pp.ShrinkageMixture(pp.kernels.VonMises(5), mass=turn, sampler="urn")
     return fitted(pp.Events(angles, (0, turn), period=turn), model, [], 64, 600) | {"baseline": baseline}
+
+
+def cohort(subjects: int) -> pd.DataFrame:
+    """Simulate the like of flchain: five covariates, and deaths in a quarter of the subjects."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(subjects, 5)) + rng.normal(size=(subjects, 1)) / 2
+    time, end = (
+        15_000 * rng.weibull(1.3, subjects) * np.exp(-z @ [0.8, 0.1, 0.05, 0.1, 0]),
+        rng.uniform(3500, 5000, subjects),
+    )
+    return pd.DataFrame(z).assign(futime=np.minimum(time, end), death=time < end)
+
+
+def cox(folder: Path | None) -> dict[str, Contender]:
+    """The baseline is NUTS, with a dense metric, on 16 constant pieces of hazard. It runs one chain, compiled once."""
+    table = cohort(7874) if folder is None else pd.read_csv(folder / "flchain.csv")
+    covariates = table.drop(columns=["futime", "death"])
+    data, time, died = (
+        pp.Survival(table["futime"], table["death"], covariates),
+        table["futime"].to_numpy(),
+        table["death"] > 0,
+    )
+    z, edges = pd.get_dummies(covariates, drop_first=True).to_numpy(float), np.linspace(0, time.max(), 17)
+    z, exposure = (z - z.mean(axis=0)) / z.std(axis=0), np.clip(time[:, None] - edges[:-1], 0, edges[1])
+    deaths, observed = np.histogram(time[died], edges)[0], z[died].sum(axis=0)
+
+    def piecewise_exponential() -> None:
+        theta = numpyro.sample("theta", Normal(0, 2.5).expand([z.shape[1]]))
+        log_hazard = numpyro.sample("log_hazard", Normal(np.log(died.sum() / time.sum()), 2).expand([16]))
+        expected = jax.numpy.exp(z @ theta) @ exposure @ jax.numpy.exp(log_hazard)
+        numpyro.factor("likelihood", observed @ theta + deaths @ log_hazard - expected)
+
+    @jax.jit
+    def nuts(key: jax.Array) -> dict[str, jax.Array]:
+        mcmc = MCMC(NUTS(piecewise_exponential, dense_mass=True), num_warmup=500, num_samples=2000, progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples()
+
+    baseline = Contender(
+        lambda seed: jax.device_get(nuts(jax.random.key(seed))), lambda draws: np.hstack(list(draws.values()))[None]
+    )
+    baseline.run(0)
+    return fitted(data, pp.KernelMixture(), ["coefficients", "bandwidth", "mass", "scale"], 4, 512) | {
+        "baseline": baseline
+    }

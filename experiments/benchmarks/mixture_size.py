@@ -1,10 +1,11 @@
-"""Print the time of a blocked sweep with 200 atoms as the points grow, and the process's peak memory."""
+"""Print the time of a blocked sweep with 200 atoms as the points or subjects grow, and the peak memory."""
 
 import resource
 import time
 import warnings
 
 import numpy as np
+from cases import cohort
 
 import jaxpp as pp
 
@@ -27,6 +28,11 @@ def main() -> None:
         xy = np.clip(rng.normal(centres[rng.integers(40, size=count)], 0.02), 0, 1)
         seconds = seconds_a_sweep(pp.Points(xy, [(0, 1), (0, 1)]), model, 8_000_000 // count)
         print(f"{count:,} points: {1e3 * seconds:.1f} ms a sweep, {1e9 * seconds / count:.0f} ns a point")
+    for count in (8000, 80_000):
+        table = cohort(count)
+        data = pp.Survival(table["futime"], table["death"], table.iloc[:, :5])
+        seconds = seconds_a_sweep(data, pp.KernelMixture(mass=10, atoms=200), 4_000_000 // count // 4 * 4)
+        print(f"{count:,} subjects: {1e3 * seconds:.1f} ms a sweep")
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 

@@ -26,13 +26,13 @@ AGAINST_C = {
     "VoronoiSteps, coal": ("voronoi_steps", "coal", 1000),
     "VoronoiSteps, Data 1": ("voronoi_steps", "data 1", 3000),
     "KernelMixture, blocked, redwood": ("square_blocked",),
-    "ShrinkageMixture, urn, circle": ("circle_urn", "urn"),
-    "ShrinkageMixture, stick, circle": ("circle_urn", "stick"),
+    "ShrinkageMixture, urn, circle": ("circle_urn",),
 }
 AGAINST_GAMMA_CHAIN = {
     "LogGaussian, coal, 48 bins": ("log_gaussian", "coal", 48),
     "LogGaussian, simpson, 50 bins": ("log_gaussian", "simpson", 50),
 }
+AGAINST_NUTS = {"KernelMixture, Cox, flchain": ("cox",)}
 
 
 def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -46,7 +46,7 @@ def serve(name: str, folder: Path | None, cores: int) -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     import cases
 
-    maker, *arguments = (AGAINST_C | AGAINST_GAMMA_CHAIN)[name]
+    maker, *arguments = (AGAINST_C | AGAINST_GAMMA_CHAIN | AGAINST_NUTS)[name]
     case = getattr(cases, maker)(*arguments, folder)
     for seed, in_full in map(json.loads, sys.stdin):
         result = {}
@@ -92,7 +92,7 @@ def print_table(names: list[str], baseline: str, options: argparse.Namespace) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--data", type=Path, help="a folder with the ppi_*.csv files and redwood.csv (default: simulate their like)"
+        "--data", type=Path, help="a folder with ppi_*.csv, redwood.csv and flchain.csv (default: simulate their like)"
     )
     parser.add_argument("--repeats", type=int, default=5, help="figures are medians over this many runs")
     parser.add_argument("--only", default="", help="run the rows whose names contain this")
@@ -102,8 +102,8 @@ def main() -> None:
     if options.case:
         serve(options.case, options.data, options.cores)
         return
-    print(f"n4000, simpson and redwood are {'read from files' if options.data else 'simulated'}.")
-    for rows, baseline in ((AGAINST_C, "C"), (AGAINST_GAMMA_CHAIN, "GammaChain")):
+    print(f"n4000, simpson, redwood and flchain are {'read from files' if options.data else 'simulated'}.")
+    for rows, baseline in ((AGAINST_C, "C"), (AGAINST_GAMMA_CHAIN, "GammaChain"), (AGAINST_NUTS, "NUTS")):
         if names := [name for name in rows if options.only in name]:
             print_table(names, baseline, options)
 

@@ -11,19 +11,25 @@ import pandas as pd
 import jaxpp as pp
 from jaxpp.cli.tables import Table, number_or_text
 
+_NOT_FOR_EVENTS = ("entry", "covariates", "raster", "population", "cumulative")
+
 
 def data(options: argparse.Namespace) -> Any:
     """Read the file. The columns that the options name decide the type of data."""
     table = Table(options.file)
-    if options.x is None and options.y is None:
-        return _events(options, table)
-    _refuse(options, "points", "time", "period", "timezone")
-    return _points(options, table)
+    if options.x is not None or options.y is not None:
+        _refuse(options, "points", "time", "period", "timezone", "event", "entry", "subject", "count", "cumulative")
+        return _points(options, table)
+    if options.event is not None or options.count is not None or options.subject is not None:
+        _refuse(options, "data on subjects", "window", "period", "timezone", "raster", "population", "replicates")
+        return _subjects(options, table)
+    _refuse(options, "plain event times; add --event or --count, or --x and --y", *_NOT_FOR_EVENTS)
+    return _events(options, table)
 
 
 def _refuse(options: argparse.Namespace, kind: str, *names: str) -> None:
     for name in names:
-        if getattr(options, name) is not None:
+        if getattr(options, name) not in (None, 1 if name == "replicates" else False):
             raise ValueError(f"--{name} does not apply to {kind}.")
 
 
@@ -38,7 +44,51 @@ def _points(options: argparse.Namespace, table: Table) -> pp.Points:
         window = _polygon(Table(Path(parts[0])), options)
     else:
         raise ValueError("Points need --window XMIN XMAX YMIN YMAX, or --window FILE with the vertices of a polygon.")
-    return pp.Points(table.columns([options.x, options.y]), window, replicates=options.replicates)
+    extras: dict[str, Any] = {}
+    if options.population is not None:
+        if options.covariates is None:
+            raise ValueError("--population needs --covariates, which names the marks.")
+        extras = {"marks": _covariates(options, table), "population": _covariates(options, Table(options.population))}
+    if options.raster is not None:
+        extras["raster"] = _raster(options, Table(options.raster), chosen=not extras)
+    if options.covariates is not None and not extras:
+        raise ValueError("For points, --covariates needs --raster FILE, or for marks --population FILE.")
+    return pp.Points(table.columns([options.x, options.y]), window, replicates=options.replicates, **extras)
+
+
+def _raster(options: argparse.Namespace, table: Table, *, chosen: bool) -> pd.DataFrame:
+    """Take the columns that --covariates names if they are `chosen` from this file, and else all."""
+    centres = table.coordinates(options.x, options.y)
+    values = _covariates(options, table) if chosen else None
+    others = [name for name in table.names if name not in centres]
+    if values is None and not others:
+        raise pp.DataError(f"{table.path} has no covariates beside the cells' centres.")
+    return pd.concat(
+        [centres.set_axis(["x", "y"], axis=1), table.columns(others) if values is None else values], axis=1
+    )
+
+
+def _covariates(options: argparse.Namespace, table: Table) -> pd.DataFrame | None:
+    return None if options.covariates is None else table.columns(options.covariates.split(","))
+
+
+def _subjects(options: argparse.Namespace, table: Table) -> Any:
+    if options.time is None or (options.event is None) == (options.count is None):
+        raise ValueError("Data on subjects need --time, and either --event or, for counts at visits, --count.")
+    time, covariates = table.column(options.time), _covariates(options, table)
+    subject, entry = (
+        None if name is None else table.column(name, as_text=name == options.subject)
+        for name in (options.subject, options.entry)
+    )
+    if options.count is not None:
+        _refuse(options, "counts at visits", "entry")
+        if subject is None:
+            raise ValueError("Counts at visits need --subject.")
+        return pp.Panel(subject, time, table.column(options.count), covariates, cumulative=options.cumulative)
+    _refuse(options, "--event", "cumulative")
+    if subject is None:
+        return pp.Survival(time, table.column(options.event), covariates, entry=entry)
+    return pp.Recurrent(subject, time, table.column(options.event), covariates, entry=entry)
 
 
 def _polygon(table: Table, options: argparse.Namespace) -> Any:

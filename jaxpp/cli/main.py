@@ -46,6 +46,8 @@ def _run(options: argparse.Namespace) -> None:
     summary = posterior.summary()
     title = "Explosions in British coal mines" if options.command == "demo" else None
     names = outputs.write(posterior, summary, options.out, title)
+    if len(posterior.coefficients):
+        print(posterior.coefficients.drop(columns=["ess", "rhat"]).to_string(float_format="{:.4g}".format), end="\n\n")
     print(f"{summary!r}\nWrote {', '.join(names)} to {options.out}")
 
 
@@ -55,12 +57,22 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="fit the dates of coal-mine explosions", allow_abbrev=False)
     demo.add_argument("--out", metavar="DIR", type=Path, default=Path("jaxpp-demo"), help="default: %(default)s")
-    add = commands.add_parser("fit", help="fit event times or points from a CSV file", allow_abbrev=False).add_argument
+    add = commands.add_parser(
+        "fit", help="fit events, points or subjects from a CSV file", allow_abbrev=False
+    ).add_argument
     add("file", metavar="FILE", type=Path, help="a CSV or TSV file with a header row")
     add("--out", metavar="DIR", type=Path, required=True, help="the folder for the tables and the picture")
     add("--time", metavar="COL", help="the column of numbers or ISO datetimes; optional if there is only one")
     add("--x", metavar="COL", help="for points, the column of the first coordinate")
     add("--y", metavar="COL", help="for points, the column of the second coordinate")
+    add("--event", metavar="COL", help="for survival or recurrent events, the column of 1 (event) or 0 (censored)")
+    add("--entry", metavar="COL", help="the column of times at which subjects came under observation")
+    add("--subject", metavar="COL", help="for recurrent events or counts at visits, the column that names the subject")
+    add("--count", metavar="COL", help="the column of events since the subject's previous visit")
+    add("--cumulative", action="store_true", help="--count holds totals since time 0")
+    add("--covariates", metavar="A,B", help="the columns of covariates; for points, of the raster or the marks")
+    add("--raster", metavar="FILE", type=Path, help="for points, a file of cell centres and covariates")
+    add("--population", metavar="FILE", type=Path, help="for points with marks, a file of those of all at risk")
     window = (
         "START END of observation, repeated for a window with gaps (default: the events' span); "
         "for points, XMIN XMAX YMIN YMAX or a file of a polygon's vertices"

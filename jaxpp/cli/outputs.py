@@ -10,7 +10,8 @@ import pandas as pd
 
 import jaxpp as pp
 
-_NAMES = ("summary.csv", "intensity.csv", "intensity.png", "cumulative.csv", "cumulative.png")
+_NAMES = ["summary.csv", "coefficients.csv"]
+_NAMES += [f"{kind}.{ending}" for kind in ("intensity", "cumulative", "survival") for ending in ("csv", "png")]
 
 
 def check_folder(folder: Path) -> None:
@@ -29,20 +30,28 @@ def write(posterior: pp.Posterior, summary: pd.DataFrame, folder: Path, title: s
     """Write every file aside, move them all into `folder`, and return their names."""
     import matplotlib.pyplot as plt
 
-    stem, curve = _curve(posterior)
-    names, table = ("summary.csv", f"{stem}.csv", f"{stem}.png"), curve.to_frame()[["mean", "lower", "upper"]]
-    table = table.rename_axis(["x", "y"]) if isinstance(posterior.data, pp.Points) else table
     plt.switch_backend("Agg")
-    ax = posterior.plot()
-    ax.set_title(title or "", loc="left")
-    figure: Any = ax.figure
-    plt.close(figure)
+    stem, curve = _curve(posterior)
+    curves, tables = {stem: curve}, {"summary": summary}
+    if isinstance(posterior.data, pp.Survival | pp.Recurrent | pp.Panel):
+        kind = "survival" if isinstance(posterior.data, pp.Survival) else "cumulative"
+        curves[kind] = getattr(posterior, kind)(np.linspace(0, posterior.data.window[1], 257))
+    for kind, estimate in curves.items():
+        table = estimate.to_frame()[["mean", "lower", "upper"]]
+        tables[kind] = table.rename_axis(["x", "y"]) if isinstance(posterior.data, pp.Points) else table
+    if len(posterior.coefficients):
+        tables["coefficients"] = posterior.coefficients
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
         staged = Path(name)
-        summary.to_csv(staged / names[0])
-        table.to_csv(staged / names[1])
-        figure.savefig(staged / names[2], dpi=200)
+        for kind, table in tables.items():
+            table.to_csv(staged / f"{kind}.csv")
+        for kind in curves:
+            ax: Any = posterior.plot(kind=kind)
+            plt.close(ax.figure)
+            ax.set_title(title or "", loc="left")
+            ax.figure.savefig(staged / f"{kind}.png", dpi=200)
+        names = (*(f"{kind}.csv" for kind in tables), *(f"{kind}.png" for kind in curves))
         for file in names:
             os.replace(staged / file, folder / file)
     return names

@@ -11,6 +11,8 @@ import pandas as pd
 
 import jaxpp as pp
 
+_MISSING = ("NA", "N/A", "#N/A", "n/a", "NULL", "null")
+
 
 class Table:
     """A file's columns, found by name in any case and ignoring outer spaces."""
@@ -19,8 +21,8 @@ class Table:
         self.path, self._frame = path, _read_table(path)
         self.names = [str(name).strip() for name in self._frame.columns]
 
-    def column(self, name: str | None) -> pd.Series:
-        """Return one column. None stands for the only one."""
+    def column(self, name: str | None, *, as_text: bool = False) -> pd.Series:
+        """Return one column, in which text that spells numbers becomes them unless `as_text`. None is the only one."""
         path, table, names = self.path, self._frame, ", ".join(f"'{column}'" for column in self._frame.columns)
         if name is None and len(table.columns) > 1:
             raise pp.DataError(
@@ -38,13 +40,16 @@ class Table:
         if len(matches) > 1 or f"{matches[0]}.1" in table.columns:  # How pandas renames a repeat.
             raise pp.DataError(f"{path} seems to have two columns named '{name}'. Rename one.")
         column = table[matches[0]].rename(matches[0].strip())
-        if column.dtype.kind == "O":  # One stray word makes the column text. Turn the rest back, so the error finds it.
-            return column.astype(object).map(number_or_text)
-        return column
+        if column.dtype.kind != "O":
+            return column
+        column = column.astype(object).map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
+        # One stray word makes the column text. Turn the rest back, so that the error finds it.
+        return column if as_text else column.map(number_or_text)
 
     def columns(self, names: Sequence[str]) -> pd.DataFrame:
-        """Return several different columns."""
+        """Return several different columns. Here NA is a missing value, and never a level."""
         frame = pd.concat([self.column(name) for name in names], axis=1)
+        frame = frame.mask(frame.isin(_MISSING))
         for name in frame.columns[frame.columns.duplicated()][:1]:
             raise pp.DataError(f"The column '{name}' is named twice.")
         return frame

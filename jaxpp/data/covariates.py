@@ -123,7 +123,7 @@ class Coding:
         names, centred = self.names, design - design.mean(axis=0)
         for index in np.flatnonzero(np.ptp(design, axis=0) <= 1e-13 * np.abs(design).max(axis=0))[:1]:
             raise DataError(f"'{names[index]}' is constant {every}, so it has no effect to estimate. Leave it out.")
-        triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+        triangle: Any = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
         for index in np.flatnonzero(np.pad(np.abs(np.diag(triangle)), (0, len(names) - len(triangle))) < 1e-6)[:1]:
             parts = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
             others = ", ".join(repr(names[other]) for other in np.flatnonzero(np.abs(parts) > 1e-6))

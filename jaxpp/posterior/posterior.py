@@ -98,9 +98,8 @@ class Posterior:
         Where covariates multiply the intensity, `hazard_ratio` is exp(`mean`), with its limits beside it.
         """
         estimate = self.params.get("coefficients")
-        return coefficient_table(
-            estimate, ratios=estimate is not None and self._view.draws.problem.regression.proportional
-        )  # type: ignore[attr-defined]
+        view: Any = self._view
+        return coefficient_table(estimate, ratios=estimate is not None and view.draws.problem.regression.proportional)
 
     @property
     def process(self) -> Process:

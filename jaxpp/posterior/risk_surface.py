@@ -110,6 +110,5 @@ class RiskSurface(Surface):
 
     def _population_risk(self) -> np.ndarray:
         size = 1 if self.data._population is None else len(self.data._population.design)
-        return sum(
-            self._members_risks(slice(first, first + 512)).sum(axis=1, keepdims=True) for first in range(0, size, 512)
-        ) / np.float64(size)
+        parts = [self._members_risks(slice(first, first + 512)).sum(axis=1) for first in range(0, size, 512)]
+        return np.sum(parts, axis=0)[:, None] / size

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxpp as pp
+from jaxpp.cli import inputs
 from jaxpp.cli import main as cli
 from jaxpp.cli.tables import Table
 
@@ -106,6 +107,15 @@ def test_a_header_alone_means_no_events():
         ("x,y\n0,0\n1,1\n1,0\n0,1\n", "--x x --y y --window in.csv", "crosses itself"),
         ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --period 2", "--period does not apply"),
         ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --model log-gaussian", "For points, --model"),
+        ("t,d\n1,1\n2,2\n", "--time t --event d", "'d' is neither 0 nor 1 at row 1 (2)"),
+        ("t,d,g\n1,1,a\n2,0,NA\n3,1,b\n", "--time t --event d --covariates g", "'g' is missing at row 1"),
+        ("t,d,g\n1,1,5\n2,0,?\n3,1,6\n", "--time t --event d --covariates g", "'g' mixes numbers and text at row 1"),
+        ("t,d,g\n1,1,5\n2,0,6\n", "--time t --event d --covariates g --model gamma-chain", "takes no covariates"),
+        ("t,d\n1,1\n", "--time t --event d --window 0 4", "--window does not apply"),
+        ("t,d\n1,1\n", "--time t --count d", "need --subject"),
+        ("t,d\n1,1\n", "--time t --subject d", "either --event or"),
+        ("t,d\n1,1\n", "--time t --covariates d", "--covariates does not apply"),
+        ("x,y,m\n1,2,3\n", "--x x --y y --window 0 3 0 3 --covariates m", "needs --raster"),
         ("t\n1\n2\n", "--out in.csv/sub", "is a file"),
     ],
 )
@@ -146,6 +156,7 @@ def test_every_model_runs(model, stem):
     assert table["mean"].iloc[-1] == pytest.approx(4 if stem == "cumulative" else 0.5, rel=0.5)
 
 
+@pytest.mark.thorough
 def test_points_in_a_polygon_give_a_map(tmp_path):
     (tmp_path / "edge.csv").write_text("x,y\n0,0\n4,0\n0,2\n")
     assert fit("E,N\n1,0.5\n1.1,0.4\n0.2,1.5\n", "--x", "e", "--y", "n", "--window", "edge.csv") == 0
@@ -156,3 +167,41 @@ def test_points_in_a_polygon_give_a_map(tmp_path):
         pd.read_csv("out/summary.csv", index_col=0)["mean"]["expected_count"], rel=0.01
     )
     assert matplotlib.image.imread("out/intensity.png").std() > 0.05
+
+
+def parsed(text, options, tmp_path):
+    (tmp_path / "in.csv").write_text(text)
+    return inputs.data(cli._parser().parse_args(["fit", "in.csv", "--out", "out", *options.split()]))
+
+
+def test_the_columns_named_decide_the_type_of_data(tmp_path):
+    text = "id,from,t,d,arm\n07,0,1,1,a \n07,1,4,1,a\nx,2,3,0,b\n"
+    for options, kind, entry in [
+        ("--event d --entry from", pp.Survival, [0, 1, 2]),
+        ("--event d --subject id", pp.Recurrent, [0, 1, 0]),
+        ("--count d --subject id", pp.Panel, [0, 1, 0]),
+    ]:
+        data = parsed(text, f"--time T --covariates ARM {options}", tmp_path)
+        assert type(data) is kind
+        assert data.to_frame()[["entry", "arm"]].to_dict("list") == {"entry": entry, "arm": ["a", "a", "b"]}
+    assert len(parsed(text, "--time t --count d --subject id --cumulative", tmp_path)) == 1
+
+
+def test_points_take_a_polygon_a_raster_and_a_population(tmp_path):
+    (tmp_path / "edge.csv").write_text("x,y\n0,0\n4,0\n0,2\n")
+    (tmp_path / "cells.csv").write_text("x,y,a,b\n1,1,5,0\n3,1,6,0\n")
+    (tmp_path / "all.csv").write_text("m\nold\nyoung\n")
+    text, options = "E,N,m\n1,0.5,old\n", "--x e --y n --window edge.csv"
+    assert parsed(text, options, tmp_path).window.area == 4
+    assert parsed(text, f"{options} --raster cells.csv --covariates a", tmp_path)._parts[0].coding.names == ["a"]
+    assert parsed(text, f"{options} --population all.csv --covariates m", tmp_path).marks["m"].tolist() == ["old"]
+
+
+def test_survival_data_give_coefficients_and_a_survival_curve(capsys):
+    table = pp.datasets.veteran().to_frame()
+    assert fit(table.to_csv(), "--time", "time", "--event", "event", "--covariates", ",".join(table.columns[4:])) == 0
+    assert "hazard_ratio" in capsys.readouterr().out
+    coefficients, survival = pd.read_csv("out/coefficients.csv", index_col=0), pd.read_csv("out/survival.csv")
+    assert coefficients.loc["karno", "hazard_ratio_upper"] < 1
+    assert survival["mean"][0] == 1 and survival["mean"].is_monotonic_decreasing
+    assert matplotlib.image.imread("out/survival.png").std() > 0.05

@@ -142,7 +142,7 @@ def test_chosen_atoms_follow_the_mass_and_grow_with_it(sampler):
     model, heavy = (pp.KernelMixture(mass=mass, sampler=sampler) for mass in (5, 50))
     problem = model.prepare(data)
     assert heavy.prepare(data).slots.sum() > max(5 * problem.slots.sum(), 2 * 50 * np.log1p(2000 / 50))
-    averages = dict.fromkeys(["clusters", "glided", "at_capacity", "unsupported_width"], 0) | {"acceptance": np.ones(4)}
+    averages = dict.fromkeys(["clusters", "glided", "at_capacity", "unsupported_width"], 0) | {"acceptance": np.ones(5)}
     assert model._review(averages | {"mass": 5}, 1, problem)[1:] == ((), None, None, False)
     assert model._review(averages | {"mass": 50}, 1, problem).retry.slots.sum() >= heavy.prepare(data).slots.sum()
 
@@ -229,7 +229,7 @@ def test_errors_name_the_cause(model, error, message):
 def test_other_models_have_no_mixing_measure_or_map(coal_fit):
     with pytest.raises(ValueError, match="has a mixing measure"):
         coal_fit.mixing_mass()
-    with pytest.raises(ValueError, match="Only a map"):
+    with pytest.raises(ValueError, match="On a line, kind must"):
         coal_fit.plot(kind="sd")
 
 

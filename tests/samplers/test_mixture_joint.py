@@ -76,8 +76,10 @@ def compiled(sampler):
         problem = jax.tree.map(jax.numpy.asarray, problem)
         setting, members = target.setting_of(problem, free), Labels(labels)
         sites, nodes = target.locate(problem, setting, atoms[None]), target.node_exposure(problem, setting)
-        step_sizes = jax.numpy.array([0.3, 0.3, 0.15, 0.4])
-        state = target.State(members, members.sizes(problem.rows, SLOTS), sites, nodes, log_gammas, free, step_sizes, 0)
+        step_sizes = jax.numpy.array([0.3, 0.3, 0.15, 0.4, 0])
+        state = target.State(
+            members, members.sizes(problem.rows, SLOTS), sites, nodes, log_gammas, free, free[:0], None, step_sizes, 0
+        )
         state = jax.lax.fori_loop(0, steps, lambda i, s: model.step(jax.random.fold_in(key, i), s, problem)[0], state)
         return model._keep(jax.random.fold_in(key, steps), state, problem)
 

@@ -58,7 +58,7 @@ def exposure_of(observed: Observed, kernel: Smoothing, *, proportional: bool) ->
 def of_raster(raster: Raster, form: Form, region: Outline | Pieces, weight: float) -> Weighted:
     """Cut the raster's cells to a box, exactly; or split large ones and weigh them by their share of a polygon."""
     if isinstance(region, Outline):
-        fine = np.linspace(*np.reshape(region.shape.bounds, (2, 2)), _POLYGON_CELLS + 1).T
+        fine = np.linspace(region.shape.bounds[:2], region.shape.bounds[2:], _POLYGON_CELLS + 1).T
         x, y = (
             edges if np.ptp(extra) / _POLYGON_CELLS > np.diff(edges).max() / 1.5 else _merged(edges, extra)
             for edges, extra in zip(raster.edges, fine, strict=True)

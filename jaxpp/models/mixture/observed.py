@@ -48,8 +48,8 @@ class Observed:
         if isinstance(data, Subjects):
             source = np.flatnonzero(data._tally)
             entry, exit = (line.position(times[source, None]) for times in (data._entry, data._exit))
-            ends = (entry, exit) if data._unknown_times else (exit, None)
-            return cls(data, *frame, *ends, data._tally[source], watched, source=source)
+            lower, upper = (entry, exit) if data._unknown_times else (exit, None)
+            return cls(data, *frame, lower, upper, data._tally[source], watched, source=source)
         places = np.concatenate([np.empty(0), *data._positions()])[:, None]
         if data._counts is None:
             return cls(data, *frame, places, None, np.ones(len(places)), watched)

@@ -38,7 +38,7 @@ _UNROLLED = 96
 
 
 class _Data(NamedTuple):
-    rows: Rows
+    rows: Any  # with no entries: only their type and layout
     kernel: Form
     events: Array
 
