@@ -124,8 +124,8 @@ def _warn_if_overdispersed(sets: RiskSets, subject: np.ndarray, tally: np.ndarra
     excess = np.sum((counts - expected) ** 2 - counts)
     if excess > 3 * np.sqrt(2 * np.sum(expected**2) + 4 * np.sum(expected**2) / len(counts)):
         warnings.warn(
-            f"The subjects' counts are overdispersed: they vary {1 + excess / counts.sum():.1f} times as much as Poisson "
-            "counts would. Subjects differ beyond their covariates, so the intervals are too narrow.",
+            f"The subjects' counts are overdispersed: they vary {1 + excess / counts.sum():.1f} times as much as "
+            "Poisson counts would. Subjects differ beyond their covariates, so the intervals are too narrow.",
             UserWarning,
             stacklevel=4,
         )

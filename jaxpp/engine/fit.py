@@ -81,13 +81,13 @@ def fit(
         None if thinning is None else as_count(thinning, "thinning"),
     )
     precision, words = _as_dtype(dtype), _seed_words(seed)
+    problem = runnable.prepare(data) if (law := runnable._exact(data)) is None else None
     warn_about(data, repeated=isinstance(data, Recurrent | Panel))
-    if (law := runnable._exact(data)) is not None:
+    if law is not None:
         shape = (count or _EXACT_SHAPE[0], plan.num_samples or _EXACT_SHAPE[1])
         facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
         return Posterior(model, exact_view(data, runnable, law, shape, words), facts)
 
-    problem = runnable.prepare(data)
     dtype = _choose_dtype(precision, runnable, problem)
     while True:
         effort = runnable._effort(problem)

@@ -11,7 +11,7 @@ from jax.tree_util import register_dataclass
 
 from jaxpp.kernels.form import Form, wrap
 from jaxpp.numerics.arrays import once
-from jaxpp.numerics.special import normal_mass, sin_pi
+from jaxpp.numerics.special import erf, normal_mass, sin_pi
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FEW_TURNS = 0.15  # Under this bandwidth three images of the normal give float64's accuracy, and over it eight waves.
@@ -31,7 +31,7 @@ class Normal(Form):
         return normal_mass((lower - v) * sharpness, (upper - v) * sharpness)
 
     def between(self, axis: int, edges: Array, v: Array) -> Array:
-        return jnp.diff(once(lax.erf((edges - v) * (0.5**0.5 / self.spread(axis))) / 2), axis=0)
+        return jnp.diff(once(erf((edges - v) * (0.5**0.5 / self.spread(axis))) / 2), axis=0)
 
     def value(self, x: Array, v: Array) -> Array:
         return jnp.exp(self.log_value(x, v))
@@ -70,10 +70,7 @@ class WrappedNormal(Form):
         start, length, spread = wrap(lower - v), upper - lower, self.spread(0)
         sharpness = 0.5**0.5 / spread
         images = (
-            sum(
-                lax.erf((start + length + turn) * sharpness) - lax.erf((start + turn) * sharpness)
-                for turn in (-2, -1, 0, 1)
-            )
+            sum(erf((start + length + turn) * sharpness) - erf((start + turn) * sharpness) for turn in (-2, -1, 0, 1))
             / 2
         )
         waves, middle = length, once(wrap(start + length / 2))

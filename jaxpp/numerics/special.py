@@ -56,7 +56,13 @@ def normal_mass(lower: Array, upper: Array) -> Array:
     """Return the standard normal probability of an interval, with its relative accuracy kept in the tails."""
     flip = jnp.where(lower + upper < 0, -(0.5**0.5), 0.5**0.5).astype(jnp.result_type(lower, upper))
     near, far = jnp.minimum(flip * lower, flip * upper), jnp.maximum(flip * lower, flip * upper)
-    return jnp.where(near < 1, lax.erf(far) - lax.erf(near), lax.erfc(near) - lax.erfc(far)) / 2
+    tails = lax.erfc(near) - lax.erfc(far)
+    return (jnp.where(near < 1, erf(far) - erf(near), tails) if near.dtype == jnp.float32 else tails) / 2
+
+
+def erf(x: Array) -> Array:
+    """In float64 the library's erf does not vectorise, and is five times slower than its erfc."""
+    return lax.erf(x) if x.dtype == jnp.float32 else 1 - lax.erfc(x)
 
 
 def sin_pi(x: Array) -> Array:

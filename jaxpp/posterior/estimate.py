@@ -167,9 +167,16 @@ class Estimate:
 
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         width = max(1, self._block_values // self._size)
+        if 0 < self._columns <= width:
+            yield slice(0, self._columns), self._only_block
+            return
         for first in range(0, self._columns, width):
             columns = slice(first, min(first + width, self._columns))
             yield columns, self._evaluate(columns)
+
+    @cached_property
+    def _only_block(self) -> np.ndarray:
+        return self._evaluate(slice(0, self._columns))
 
     def _by_chain(self, block: np.ndarray) -> np.ndarray:
         return block.reshape(*self._sample_shape, block.shape[1])

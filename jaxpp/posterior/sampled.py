@@ -30,11 +30,7 @@ class Sampled(View):
             return self._estimate(
                 lambda columns: np.exp(-self._masses(regions, columns)), regions.layout, regions.labels
             )
-        masses = functools.partial(self._masses, regions)
-        if not regions.layout.shape:  # One number a draw is cheap to keep, and may be costly to compute.
-            kept = functools.cache(lambda variant: self._masses(regions, slice(0, 1), variant))
-            return self._averaged(lambda _, variant: kept(variant), regions.layout, regions.labels)
-        return self._averaged(masses, regions.layout, regions.labels)
+        return self._averaged(functools.partial(self._masses, regions), regions.layout, regions.labels)
 
     def mixing_mass(self, region: Any) -> Estimate:
         if not hasattr(self.draws.model, "_mixing"):

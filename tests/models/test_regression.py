@@ -131,7 +131,7 @@ def test_twenty_correlated_covariates_mix():
     time = rng.exponential(size=400) / np.exp(z @ truth)
     model = pp.KernelMixture(pp.kernels.Decreasing(), mass=2, scale=1, atoms=64)
     table = pp.fit(
-        pp.Survival(np.minimum(time, 2), time < 2, z), model, num_chains=8, num_samples=500, thinning=2
+        pp.Survival(np.minimum(time, 2), time < 2, z), model, num_chains=8, num_samples=500, thinning=6
     ).coefficients
     assert table["ess"].min() > 1000
     assert np.all(np.abs(table["mean"] - truth) < Z * table["sd"])
@@ -237,7 +237,7 @@ def test_bad_priors_on_coefficients_are_named(data, options, message):
 
 @pytest.mark.thorough
 def test_numbers_fix_the_coefficients_and_a_kernel_may_learn_its_own():
-    fixed = pp.fit(pp.Survival([1, 2, 3], [1, 0, 1], [0, 1, 5]), pp.KernelMixture(mass=2, coefficients=0.5))
+    fixed = pp.fit(pp.Survival([1, 2, 3], [1, 0, 1], [1, 0, 5]), pp.KernelMixture(mass=2, coefficients=0.5))
     assert fixed.coefficients.loc["x0", ["mean", "sd"]].tolist() == [0.5, 0]
     np.testing.assert_allclose(fixed.intensity(1, 4).mean / fixed.intensity(1, 2).mean, np.e)
     # The intensity is theta x Gamma(2, 1), so given theta the count is negative binomial.

@@ -84,9 +84,10 @@ def subjects(kind, covariates):
 
 def over_theta(at_theta):
     """Return the posterior means of theta, of its square, and of the targets."""
-    means, evidence = zip(*map(at_theta, THETA), strict=True)
+    with np.errstate(all="ignore"):  # Far out, the evidence may underflow.
+        means, evidence = zip(*map(at_theta, THETA), strict=True)
     weights = np.exp(evidence - np.max(evidence)) * stats.norm.pdf(THETA, *PRIOR)
-    return np.average(np.column_stack([THETA, THETA**2, means]), axis=0, weights=weights)
+    return np.average(np.column_stack([THETA, THETA**2, np.nan_to_num(means)]), axis=0, weights=weights)
 
 
 @functools.cache
@@ -130,11 +131,12 @@ USUAL = {
     ("urn", "survival", "decreasing", True),
     ("urn", "survival", "bathtub", True),
     ("urn", "recurrent", "decreasing", True),
-    ("blocked", "panel", "gaussian", True),
+    ("blocked", "panel", "rectangular", True),
     ("stick", "survival", "accelerated", True),
 }
 TABLE = {
     *itertools.product(ATOMS, ["survival", "recurrent", "panel"], ["rectangular"], [False, True]),
+    ("blocked", "panel", "gaussian", True),
     ("urn", "panel", "accelerated", True),
     ("urn", "survival", "gaussian", False),
 }

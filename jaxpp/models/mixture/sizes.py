@@ -69,7 +69,9 @@ def effort(problem: Problem) -> Effort:
     if problem.regression is not None:
         cost += 10 * each * slots + 100 * np.size(problem.regression.design) ** 0.9
     chains = 32 if problem.sampler == "urn" or cost < 100_000 else 4
-    most_draws = int(np.clip(_KEPT_ATOMS // (slots + len(problem.spare)), 2048, 1 << 15))
+    # Every query sums over all stored atoms. Draws of learned hyperparameters are too correlated to be worth as many.
+    kept, most = _KEPT_ATOMS >> any(problem.prior.learned), 1 << 15 if len(problem.kernel.stretch) == 1 else 4096
+    most_draws = int(np.clip(kept // (slots + len(problem.spare)), 2048, most))
     steps = int(_BUDGET / cost / chains)
     warmup = int(np.clip(steps // 8, 20, 300 if any(problem.prior.learned) and not gliding else 100))
     return Effort(chains, warmup, int(np.clip(steps * chains // 16, 64, most_draws)), most_draws, steps)
