@@ -26,10 +26,10 @@ def new_maps(data: Points, count: int) -> Any:
     width, height = data._box.high - data._box.low
     shape = np.clip(height / width, 0.3, 1.6)
     if shape < 0.6:
-        return plt.subplots(count, 1, figsize=(7.5, count * (5.8 * shape + 0.6)), layout="constrained", squeeze=False)[
+        return plt.subplots(count, 1, figsize=(7.5, count * (5.8 * shape + 0.6)), layout="compressed", squeeze=False)[
             1
         ][:, 0]
-    return plt.subplots(1, count, figsize=(5.2 * count, 3.8 * shape + 0.6), layout="constrained", squeeze=False)[1][0]
+    return plt.subplots(1, count, figsize=(5.2 * count, 3.8 * shape + 0.6), layout="compressed", squeeze=False)[1][0]
 
 
 def plot_map(data: Points, values: np.ndarray, label: str, ax: Axes | None, colours: Any = "Blues") -> Axes:
@@ -48,7 +48,7 @@ def plot_map(data: Points, values: np.ndarray, label: str, ax: Axes | None, colo
     size = np.clip(60 / np.sqrt(len(data) + 1), 0.02, 10)
     ax.scatter(*data.xy.T, s=size, color="#d1580f", linewidths=0, rasterized=len(data) > 5000)  # type: ignore[misc]
     ax.set(xlabel=plain(data._names[0]), ylabel=plain(data._names[1]), xlim=(left, right), ylim=(bottom, top))
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
+    ax.figure.colorbar(image, ax=ax, label=label)
     return ax
 
 

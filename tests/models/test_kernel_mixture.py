@@ -90,7 +90,7 @@ def test_prediction_on_a_polygon(on_polygon):
 
 
 def test_the_map_shows_the_mean_the_sd_the_window_and_the_points(on_polygon):
-    mean, sd = on_polygon.plot().figure.axes
+    mean, sd = on_polygon.plot().figure.axes[:2]
     assert mean.images[0].get_array().max() == pytest.approx(on_polygon.intensity().mean.max())
     assert sd.images[0].get_array().max() == pytest.approx(on_polygon.intensity().sd.max())
     np.testing.assert_array_equal(mean.collections[0].get_offsets(), XY)
