@@ -5,7 +5,7 @@ from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Panel, Recurrent, Survival
 from jaxpp.data.points import Points
 from jaxpp.data.simulate import simulate
-from jaxpp.engine.fit import fit
+from jaxpp.engine.fit import fit, fit_many
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.models.gamma_chain.model import GammaChain
 from jaxpp.models.gamma_process.model import GammaProcess
@@ -17,6 +17,8 @@ from jaxpp.models.voronoi_steps import VoronoiSteps
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.posterior import Posterior
 from jaxpp.studies import metrics
+from jaxpp.studies.calibration import calibrate
+from jaxpp.studies.simulation import study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,9 +38,12 @@ __all__ = [
     "ShrinkageMixture",
     "Survival",
     "VoronoiSteps",
+    "calibrate",
     "datasets",
     "fit",
+    "fit_many",
     "kernels",
     "metrics",
     "simulate",
+    "study",
 ]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxpp.data.values import as_positive
+from jaxpp.numerics.arrays import cast
 from jaxpp.numerics.priors import Hyperparameter, constrain, is_learned
 
 _constrain_rows = jax.jit(jax.vmap(constrain, in_axes=(None, 0)))
@@ -105,3 +106,24 @@ def starting_point(
         score = log_prior - (values[:, 0] - guess if signed else np.log(values[:, 0] / guess)) ** 2 / (2 * within**2)
     best = np.argmax(np.where(np.isfinite(score), score, -np.inf))
     return float(values[best, 0]), float(free[best, 0])
+
+
+def draw_from(prior: Any, rng: np.random.Generator, size: int) -> np.ndarray:
+    """Draw `size` values in float64, or repeat a fixed one."""
+    if not is_learned(prior):
+        return np.full((size, *np.shape(prior)), prior, float)
+    with jax.enable_x64(True):
+        return np.asarray(cast(prior, np.float64).sample(jax.random.key(int(rng.integers(1 << 31))), (size,)), float)
+
+
+def unconstrain(hyperparameters: tuple[Hyperparameter, ...], values: np.ndarray) -> np.ndarray:
+    """Invert `constrain_rows`, for (hyperparameters, rows) values."""
+    from numpyro.distributions import biject_to
+
+    with jax.enable_x64(True):
+        free = [
+            biject_to(each.support).inv(row)
+            for each, row in zip(hyperparameters, values, strict=True)
+            if is_learned(each)
+        ]
+        return np.reshape(free, (len(free), values.shape[1])).T

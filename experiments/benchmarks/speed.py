@@ -103,6 +103,9 @@ def main() -> None:
         serve(options.case, options.data, options.cores)
         return
     print(f"n4000, simpson, redwood and flchain are {'read from files' if options.data else 'simulated'}.")
+    probe = "import jax; print(jax.devices()[0].device_kind, 'x', jax.local_device_count())"
+    device = subprocess.check_output([sys.executable, "-c", probe], text=True).strip()
+    print(f"jaxpp runs on {device}, and C on the CPU.")
     for rows, baseline in ((AGAINST_C, "C"), (AGAINST_GAMMA_CHAIN, "GammaChain"), (AGAINST_NUTS, "NUTS")):
         if names := [name for name in rows if options.only in name]:
             print_table(names, baseline, options)

@@ -12,11 +12,35 @@ import jaxpp as pp
 from jaxpp.cli.tables import Table, number_or_text
 
 _NOT_FOR_EVENTS = ("entry", "covariates", "raster", "population", "cumulative")
+_MOST_GROUPS = 1000
 
 
-def data(options: argparse.Namespace) -> Any:
-    """Read the file. The columns that the options name decide the type of data."""
+def groups(options: argparse.Namespace) -> dict[str, Any]:
+    """Read a data set for each value of --by, in sorted order. Events share one window."""
     table = Table(options.file)
+    whole, column = data(options, table), table.column(options.by, as_text=True)
+    for row in np.flatnonzero(column.isna())[:1]:
+        raise pp.DataError(f"'{column.name}' is missing at row {row}, counting from 0. Every row needs a group.")
+    if not 0 < column.nunique() <= _MOST_GROUPS:
+        raise pp.DataError(f"'{column.name}' has {column.nunique():,} groups, and --by takes 1 to {_MOST_GROUPS:,}.")
+    found = {}
+    for value, rows in column.groupby(column).indices.items():
+        try:
+            if isinstance(whole, pp.Events):
+                same = {"replicates": whole.replicates, "period": whole.period, "unit": options.unit}
+                found[str(value)] = pp.Events(
+                    pd.Series(whole.times[rows], name=table.column(options.time).name), whole.window, **same
+                )
+            else:
+                found[str(value)] = data(options, table.rows(rows))
+        except pp.DataError as error:
+            raise pp.DataError(f"In the group '{value}': {error}") from error
+    return found
+
+
+def data(options: argparse.Namespace, table: Table | None = None) -> Any:
+    """Read the file. The columns that the options name decide the type of data."""
+    table = table or Table(options.file)
     if options.x is not None or options.y is not None:
         _refuse(options, "points", "time", "period", "timezone", "event", "entry", "subject", "count", "cumulative")
         return _points(options, table)

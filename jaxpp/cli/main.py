@@ -34,21 +34,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> None:
     outputs.check_folder(options.out)
-    if options.command == "demo":
-        data, model, settings = pp.datasets.coal(), None, {}
-    else:
-        data = inputs.data(options)
-        model = models.model(options, data)
-        settings = {"num_chains": options.chains, "seed": options.seed}
+    demo = options.command == "demo"
+    grouped = not demo and options.by is not None
+    sets = inputs.groups(options) if grouped else {"": pp.datasets.coal() if demo else inputs.data(options)}
+    model = None if demo else models.model(options, next(iter(sets.values())))
+    settings = {} if demo else {"num_chains": options.chains, "seed": options.seed}
     _cache_compiled_code()
     gc.freeze()  # Spares the collector many walks over everything that was imported.
-    posterior = pp.fit(data, model, **settings)
-    summary = posterior.summary()
-    title = "Explosions in British coal mines" if options.command == "demo" else None
-    names = outputs.write(posterior, summary, options.out, title)
-    if len(posterior.coefficients):
-        print(posterior.coefficients.drop(columns=["ess", "rhat"]).to_string(float_format="{:.4g}".format), end="\n\n")
-    print(f"{summary!r}\nWrote {', '.join(names)} to {options.out}")
+    posteriors = pp.fit_many(sets.values(), model, **settings) if grouped else [pp.fit(sets[""], model, **settings)]
+    fits = {name: outputs.Fit(posterior, posterior.summary()) for name, posterior in zip(sets, posteriors, strict=True)}
+    names = outputs.write(fits, options.out, "Explosions in British coal mines" if demo else None, grouped=grouped)
+    for name, (posterior, summary) in fits.items():
+        if grouped:
+            print(f"\n{options.by} = {name}")
+        if len(table := posterior.coefficients):
+            print(
+                table.drop(columns=["ess", "rhat"]).to_string(float_format="{:.4g}".format, index_names=False),
+                end="\n\n",
+            )
+        print(repr(summary))
+    print(f"Wrote {', '.join(names)} to {options.out}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -82,6 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--unit", metavar="U", default="day", help="for datetimes, the unit that rates are per (default: day)")
     add("--timezone", metavar="ZONE", help="for datetimes, the zone of the wall clock, such as Europe/London")
     add("--replicates", metavar="N", type=int, default=1, help="how many runs the file pools (default: 1)")
+    add("--by", metavar="COL", help="fit each group in this column by itself, and draw them together")
     add("--model", metavar="NAME", help=f"one of {', '.join(models.MODELS)} (default: chosen by the data)")
     add("--kernel", metavar="NAME", help=f"for a mixture, one of {', '.join(models.KERNELS)}")
     add("--centre", metavar="VALUE", nargs="+", help="the turning point of a bathtub or hump kernel")

@@ -2,16 +2,23 @@
 
 import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxpp as pp
+from jaxpp.cli import pictures
 
-_NAMES = ["summary.csv", "coefficients.csv"]
-_NAMES += [f"{kind}.{ending}" for kind in ("intensity", "cumulative", "survival") for ending in ("csv", "png")]
+_CURVES = ("intensity", "cumulative", "survival")
+_NAMES = ["summary.csv", "coefficients.csv", *(f"{kind}.{ending}" for kind in _CURVES for ending in ("csv", "png"))]
+
+
+class Fit(NamedTuple):
+    posterior: pp.Posterior
+    summary: pd.DataFrame
 
 
 def check_folder(folder: Path) -> None:
@@ -26,35 +33,39 @@ def check_folder(folder: Path) -> None:
             raise IsADirectoryError(f"{folder / name} is a folder, so that file cannot be written.")
 
 
-def write(posterior: pp.Posterior, summary: pd.DataFrame, folder: Path, title: str | None) -> tuple[str, ...]:
+def write(fits: Mapping[str, Fit], folder: Path, title: str | None, *, grouped: bool) -> tuple[str, ...]:
     """Write every file aside, move them all into `folder`, and return their names."""
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("Agg")
-    stem, curve = _curve(posterior)
-    curves, tables = {stem: curve}, {"summary": summary}
-    if isinstance(posterior.data, pp.Survival | pp.Recurrent | pp.Panel):
-        kind = "survival" if isinstance(posterior.data, pp.Survival) else "cumulative"
-        curves[kind] = getattr(posterior, kind)(np.linspace(0, posterior.data.window[1], 257))
-    for kind, estimate in curves.items():
-        table = estimate.to_frame()[["mean", "lower", "upper"]]
-        tables[kind] = table.rename_axis(["x", "y"]) if isinstance(posterior.data, pp.Points) else table
-    if len(posterior.coefficients):
-        tables["coefficients"] = posterior.coefficients
+    each = {name: _tables(fit) for name, fit in fits.items()}
+    tables = next(iter(each.values()))
+    if grouped:
+        tables = {kind: pd.concat({name: own[kind] for name, own in each.items()}, names=["group"]) for kind in tables}
+    curves, posteriors = (
+        [kind for kind in tables if kind in _CURVES],
+        {name: fit.posterior for name, fit in fits.items()},
+    )
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
         staged = Path(name)
         for kind, table in tables.items():
             table.to_csv(staged / f"{kind}.csv")
         for kind in curves:
-            ax: Any = posterior.plot(kind=kind)
-            plt.close(ax.figure)
-            ax.set_title(title or "", loc="left")
-            ax.figure.savefig(staged / f"{kind}.png", dpi=200)
+            pictures.draw(posteriors, kind, title, grouped=grouped).savefig(staged / f"{kind}.png", dpi=200)
         names = (*(f"{kind}.csv" for kind in tables), *(f"{kind}.png" for kind in curves))
         for file in names:
             os.replace(staged / file, folder / file)
     return names
+
+
+def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    posterior, data = fit.posterior, fit.posterior.data
+    curves, tables = dict([_curve(posterior)]), {"summary": pd.DataFrame(fit.summary)}
+    if isinstance(data, pp.Survival | pp.Recurrent | pp.Panel):
+        kind = "survival" if isinstance(data, pp.Survival) else "cumulative"
+        curves[kind] = getattr(posterior, kind)(np.linspace(0, data.window[1], 257))
+    for kind, estimate in curves.items():
+        table = estimate.to_frame()[["mean", "lower", "upper"]]
+        tables[kind] = table.rename_axis(["x", "y"]) if isinstance(data, pp.Points) else table
+    return tables | ({"coefficients": posterior.coefficients} if len(posterior.coefficients) else {})
 
 
 def _curve(posterior: pp.Posterior) -> tuple[str, pp.Estimate]:

@@ -1,6 +1,7 @@
 """Reading columns from a text file."""
 
 import codecs
+import copy
 import re
 import warnings
 from collections.abc import Sequence
@@ -53,6 +54,12 @@ class Table:
         for name in frame.columns[frame.columns.duplicated()][:1]:
             raise pp.DataError(f"The column '{name}' is named twice.")
         return frame
+
+    def rows(self, numbers: Any) -> "Table":
+        """Select rows."""
+        other = copy.copy(self)
+        other._frame = self._frame.iloc[numbers]
+        return other
 
     def coordinates(self, x: str, y: str) -> pd.DataFrame:
         """Return the columns that are named as the points' are, or else `x` and `y`."""

@@ -1,6 +1,5 @@
 """Cox's partial likelihood, which on the host gives a sampler its bearings and shows trouble in the data."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,41 +90,37 @@ class RiskSets(NamedTuple):
         return sd * point, sd[:, None] * (vectors / np.sqrt(np.maximum(values, 1))) @ vectors.T
 
 
-def warn_about(data: Any, *, repeated: bool) -> None:
-    """Warn of covariates that separate the events, and for `repeated` events of overdispersion."""
+def cautions(data: Any, *, repeated: bool) -> list[str]:
+    """Name covariates that separate the events, and for `repeated` events say if they are overdispersed."""
     risk_sets = data._risk_sets() if data._parts or repeated else []
-    for sets, part in zip(risk_sets, data._parts, strict=False):
-        _warn_if_separated(sets, part.coding.names)
-    if repeated:
-        _warn_if_overdispersed(risk_sets[0], data._subject, data._tally)
+    found = [_separation(sets, part.coding.names) for sets, part in zip(risk_sets, data._parts, strict=False)]
+    found += [_overdispersion(risk_sets[0], data._subject, data._tally)] if repeated else []
+    return [message for message in found if message]
 
 
-def _warn_if_separated(sets: RiskSets, names: list[str]) -> None:
+def _separation(sets: RiskSets, names: list[str]) -> str | None:
     """A coefficient that keeps growing as its prior widens has a likelihood with no peak."""
     zero, reach = np.zeros(len(names)), np.ptp(sets.design, axis=0)
     wide, wider = (sets.mode(zero, factor / sets.spread)[0] * reach for factor in (100, 1000))
-    if loose := [
-        repr(name) for name, flag in zip(names, (np.abs(wider - wide) > 2) | (np.abs(wider) > 300), strict=True) if flag
-    ]:
-        warnings.warn(
-            f"{', '.join(loose)} separates the events: the likelihood keeps rising as the coefficient grows, so "
-            "only its prior bounds it. Merge a level that has no events, or choose that prior with care.",
-            UserWarning,
-            stacklevel=4,
-        )
+    if not len(loose := np.flatnonzero((np.abs(wider - wide) > 2) | (np.abs(wider) > 300))):
+        return None
+    return (
+        f"{', '.join(repr(names[index]) for index in loose)} separates the events: the likelihood keeps rising as the "
+        "coefficient grows, so only its prior bounds it. Merge a level that has no events, or choose that prior."
+    )
 
 
-def _warn_if_overdispersed(sets: RiskSets, subject: np.ndarray, tally: np.ndarray) -> None:
+def _overdispersion(sets: RiskSets, subject: np.ndarray, tally: np.ndarray) -> str | None:
     """Dean and Lawless's (1989) score test on each subject's total, at three standard errors."""
     if not sets.events.any():
-        return
+        return None
     theta = sets.mode(0 * sets.observed, PRIOR_SD / sets.spread)[0] if len(sets.observed) else sets.observed
     counts, expected = np.bincount(subject, tally), np.bincount(subject, sets.evaluate(theta)[3])
-    excess = np.sum((counts - expected) ** 2 - counts)
-    if excess > 3 * np.sqrt(2 * np.sum(expected**2) + 4 * np.sum(expected**2) / len(counts)):
-        warnings.warn(
-            f"The subjects' counts are overdispersed: they vary {1 + excess / counts.sum():.1f} times as much as "
-            "Poisson counts would. Subjects differ beyond their covariates, so the intervals are too narrow.",
-            UserWarning,
-            stacklevel=4,
-        )
+    if (excess := np.sum((counts - expected) ** 2 - counts)) <= 3 * np.sqrt(
+        (2 + 4 / len(counts)) * np.sum(expected**2)
+    ):
+        return None
+    return (
+        f"The subjects' counts are overdispersed: they vary {1 + excess / counts.sum():.1f} times as much as Poisson "
+        "counts would. Subjects differ beyond their covariates, so the intervals are too narrow."
+    )

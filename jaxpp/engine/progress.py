@@ -6,22 +6,21 @@ from typing import Any
 
 
 class Progress:
-    """Counts chain-steps from several threads. With `show=None` it appears only on long, interactive runs."""
+    """Counts work from several threads. With `show=None` it appears only on long, interactive runs."""
 
-    def __init__(self, show: bool | None) -> None:
+    def __init__(self, show: bool | None, unit: str = "steps") -> None:
         self._lock = threading.Lock()
         self._bar: Any = None
         interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         if show or (show is None and interactive):
             from tqdm import tqdm
 
-            self._bar = tqdm(total=0, unit=" steps", unit_scale=True, delay=0 if show else 2, leave=bool(show))
+            self._bar = tqdm(total=0, unit=f" {unit}", unit_scale=True, delay=0 if show else 2, leave=bool(show))
 
-    def expect(self, steps: int, stage: str) -> None:
+    def expect(self, steps: int) -> None:
         """Announce more work."""
         if self._bar is not None:
             self._bar.total += steps
-            self._bar.set_description(stage, refresh=False)
 
     def report(self, steps: int) -> None:
         """Count finished work."""

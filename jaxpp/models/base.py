@@ -1,5 +1,6 @@
 """The seam between a model and the engine."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxpp.data.polygon import Outline
 from jaxpp.models.law import Law
+from jaxpp.numerics.arrays import on_device
 from jaxpp.numerics.random import Key
 
 _QUADRATURE_CELLS = 4096
@@ -22,7 +24,9 @@ class Effort(NamedTuple):
     warmup: int = 500
     draws: int = 1 << 15  # over all chains, before convergence is first checked
     most_draws: float = np.inf  # over all chains, beyond which an open-ended run thins
-    most_steps: float = np.inf  # a chain, at which an open-ended run gives up
+    most_steps: float = np.inf  # over all chains, at which an open-ended run gives up
+    few_chains: int = 8  # for each of many fits
+    lanes: int = 32  # how many chains of different fits are worth running in one call on a CPU
 
 
 class Review(NamedTuple):
@@ -35,12 +39,23 @@ class Review(NamedTuple):
     hopeless: bool = False  # whether running longer cannot help
 
 
+class Truths(NamedTuple):
+    """Draws from a prior, along the first axis, with a model and problem that can evaluate them."""
+
+    model: "Model"
+    problem: Any
+    draws: Any
+    parameters: dict[str, np.ndarray]
+
+
 class Model:
     """Four public methods make a model. The private ones have defaults, and let built-in models do better.
 
     A *draw* is what is stored of a state. Everything here is in rescaled units: positions lie on the unit interval, or
     are rows of coordinates in the unit box, and an intensity is expected events per replicate per unit of that.
     """
+
+    _like: Any = None  # if given, defaults scale to these data and not to the fitted ones
 
     def prepare(self, data: Any) -> Any:
         """Turn data and hyperparameters into a pytree of padded arrays, on the host."""
@@ -69,6 +84,20 @@ class Model:
     def _effort(self, problem: Any) -> Effort:
         """How much to run when the user does not say."""
         return Effort()
+
+    def _coarsened(self, problem: Any) -> Any:
+        """Pad a problem further, so that those of many data sets fall into few buckets."""
+        return problem
+
+    def _anchored(self, like: Any) -> "Model":
+        """This model with every default that scales to the data fixed by `like`."""
+        anchored = copy.copy(self)
+        object.__setattr__(anchored, "_like", like)
+        return anchored
+
+    def _truths(self, like: Any, rng: np.random.Generator, size: int) -> Truths:
+        """Draw from an anchored model's prior, on the host."""
+        raise NotImplementedError
 
     def _review(self, averages: dict[str, Any], steps: int, problem: Any) -> Review:
         """Interpret the averages of the steps' info, over `steps` steps of all chains together."""
@@ -184,6 +213,20 @@ class UserModel(Model):
             return jax.random.key_data(leaf) if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
 
         return jax.tree.map(plain, state)
+
+    def _anchored(self, like: Any) -> Model:
+        return self
+
+    def _truths(self, like: Any, rng: np.random.Generator, size: int) -> Truths:
+        if not callable(getattr(self.inner, "sample_prior", None)):
+            raise TypeError("To be calibrated, your model needs `sample_prior(key, problem)`, which returns a state.")
+        problem = self.prepare(like)
+        with jax.enable_x64(True):
+            keys = jax.random.split(jax.random.key(int(rng.integers(1 << 31))), size)
+            draw = jax.vmap(
+                lambda key, problem: self._keep(key, self.inner.sample_prior(key, problem), problem), (0, None)
+            )
+            return Truths(self, problem, jax.device_get(draw(keys, on_device(problem))), {})
 
     def _identity(self) -> Any:
         try:

@@ -3,16 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpp.data.line import Line
-from jaxpp.hyperparameters import positive_or_prior, starting_point
-from jaxpp.models import binning
-from jaxpp.models.base import Effort, Model, Review
+from jaxpp.hyperparameters import draw_from, positive_or_prior, starting_point, unconstrain
+from jaxpp.models import binning, prior_draws
+from jaxpp.models.base import Effort, Model, Review, Truths
 from jaxpp.models.binning import Draw
-from jaxpp.numerics.arrays import capacity_for, on_device, pad
+from jaxpp.numerics.arrays import capacity_for, cast, on_device, pad
 from jaxpp.numerics.priors import ShiftedLogNormal, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.samplers import log_gaussian, nuts
@@ -20,6 +21,7 @@ from jaxpp.samplers.log_gaussian import Problem
 
 _NAMES = ("lengthscale", "amplitude")
 _MOST_DEFAULT_BINS = 128
+_log_levels = jax.jit(jax.vmap(log_gaussian.log_levels_and_prior, (0, None)))
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class LogGaussian(Model):
 
     def prepare(self, data: Line) -> Problem:
         binning.require_events(data, type(self).__name__)
-        edges = binning.unit_edges(self.bins, data, min(binning.fine_count(len(data)), _MOST_DEFAULT_BINS))
+        like = data if self._like is None else self._like
+        edges = binning.unit_edges(self.bins, like, min(binning.fine_count(len(like)), _MOST_DEFAULT_BINS))
         counts, exposure = data.histogram(edges)
         capacity, length, widths = capacity_for(len(counts)), data._timeline.length, np.diff(edges)
         kernel = (
@@ -60,7 +63,7 @@ class LogGaussian(Model):
             "counts": pad(counts, capacity),
             "exposure": pad(exposure, capacity),
             "gaps": pad(length * (widths + np.roll(widths, 1)) / 2, capacity),
-            "mean": np.log(max(counts.sum(), 1) / exposure.sum()),
+            "mean": np.log(max(len(like), 1) / like._exposure.over(edges).sum()),
             "start": np.array([starting_point(prior, guess)[1] for prior, guess in guesses if is_learned(prior)]),
         }
         return Problem(**fields, kernel=kernel, closed=None if data.period is None else ())
@@ -79,7 +82,17 @@ class LogGaussian(Model):
         return type(self)()
 
     def _effort(self, problem: Problem) -> Effort:
-        return Effort(chains=8, warmup=300, draws=4096)
+        return Effort(chains=8, warmup=300, draws=4096, few_chains=4, lanes=4)
+
+    def _truths(self, like: Line, rng: np.random.Generator, size: int) -> Truths:
+        problem = self.prepare(like)
+        values = np.array([draw_from(each, rng, size) for each in problem.kernel])
+        positions = np.hstack([rng.normal(size=(size, 2 * len(problem.counts))), unconstrain(problem.kernel, values)])
+        with jax.enable_x64(True):
+            log_levels = np.asarray(_log_levels(positions, cast(problem, np.float64))[0])[:, : problem.bins]
+        return prior_draws.step_functions(
+            [self._breaks(problem)] * size, list(log_levels), dict(zip(_NAMES, values, strict=True))
+        )
 
     def _review(self, averages: dict[str, Any], steps: int, problem: Problem) -> Review:
         count = round(averages["divergence_rate"] * steps)

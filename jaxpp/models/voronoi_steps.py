@@ -14,10 +14,10 @@ from jaxpp.data.line import Line
 from jaxpp.data.timeline import TOLERANCE, read_intervals
 from jaxpp.data.values import as_count
 from jaxpp.errors import DataError
-from jaxpp.hyperparameters import fraction_or_prior, one_of, positive_or_prior, real_or_prior, starting_point
-from jaxpp.models import binning
-from jaxpp.models.base import Effort, Model, Review
-from jaxpp.numerics.arrays import on_device, pad_for_search
+from jaxpp.hyperparameters import draw_from, fraction_or_prior, one_of, positive_or_prior, real_or_prior, starting_point
+from jaxpp.models import binning, prior_draws
+from jaxpp.models.base import Effort, Model, Review, Truths
+from jaxpp.numerics.arrays import on_device, pad, pad_for_search
 from jaxpp.numerics.priors import ShiftedLogNormal, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.samplers.voronoi import informed, published, target
@@ -88,17 +88,14 @@ class VoronoiSteps(Model):
         times = (data._ordered() - low) / (high - low)
         knots, heights = (data._exposure.knots - low) / (high - low), data._exposure.heights
         running = np.append(0, np.cumsum(heights * np.diff(knots)))
-        average, log_length = max(len(times), 1) / running[-1], np.log(line.length * (high - low))
-        exposure: Any = heights[0]
-        if len(heights) > 1 or knots[0] > TOLERANCE or knots[-1] < 1 - TOLERANCE:
-            columns = zip(([-1, *knots], [0, *running], [0, *heights, 0]), (np.inf, running[-1], 0), strict=True)
-            exposure = Exposure(*(pad_for_search(np.array(values, float), 8, fill) for values, fill in columns))  # type: ignore[arg-type]
-
+        like = data if self._like is None else self._like
+        average = max(len(like), 1) * (high - low) / like._exposure.over(np.array([0.0, 1.0]))[0]
+        log_length = np.log(line.length * (high - low))
         mean, trend = np.log(average) - log_length if self.mean is None else self.mean, log_length
         if callable(mean) and not is_learned(mean):
             places = line.label(np.linspace(low, high, _TREND_POINTS))
             mean, trend = 0.0, log_length + evaluate(mean, places, "mean", signed=True)
-        many = max(5, len(times) ** (1 / 3))
+        many = max(5, len(like) ** (1 / 3))
         cells = ShiftedLogNormal(np.log(many), 0.75) if self.cells is None else self.cells
         variance = ShiftedLogNormal(np.log(0.05), 1.25) if self.variance is None else self.variance
         prior = (cells, mean, self.dependence, variance)
@@ -121,7 +118,12 @@ class VoronoiSteps(Model):
             "start": np.array([free for _, free in starts if not np.isnan(free)]),
             "span": np.array([low, high]),
         }
-        return Problem(**fields, exposure=exposure, prior=prior, closed=None if data.period is None else ())
+        return Problem(
+            **fields,
+            exposure=_exposure(knots, running, heights),
+            prior=prior,
+            closed=None if data.period is None else (),
+        )
 
     def init(self, key: Key, problem: Problem) -> State:
         return target.init(on_device(problem), key)
@@ -151,6 +153,25 @@ class VoronoiSteps(Model):
 
     def _effort(self, problem: Problem) -> Effort:
         return Effort(warmup=self._sampler.WARMUP)
+
+    def _coarsened(self, problem: Problem) -> Problem:
+        times: Any = np.asarray(problem.times)
+        times = pad(times, 4 ** max(5, -(-(len(times) - 1).bit_length() // 2)), np.inf)
+        return problem._replace(times=times)
+
+    def _truths(self, like: Line, rng: np.random.Generator, size: int) -> Truths:
+        problem = self.prepare(like)
+        values, (low, high) = [draw_from(each, rng, size) for each in problem.prior], np.asarray(problem.span)
+        drawn = [
+            prior_draws.voronoi(rng, row, np.ravel(problem.trend), closed=like.period is not None)
+            for row in np.transpose(values)
+        ]
+        parameters = dict(zip(_NAMES, values, strict=True)) | {"cells": np.array([cells for *_, cells in drawn])}
+        edges, log_levels = (
+            [low + (high - low) * each[0] for each in drawn],
+            [each[1] - np.log(high - low) for each in drawn],
+        )
+        return prior_draws.step_functions(edges, log_levels, parameters)
 
     def _review(self, averages: dict[str, Any], steps: int, problem: Problem) -> Review:
         moves = zip(self._sampler.MOVES, averages["accepted"], averages["tried"], strict=True)
@@ -206,6 +227,14 @@ class VoronoiSteps(Model):
         edges = jnp.minimum(edges, edges[draw.size])
         turns = (0,) if problem.closed is None else (-1, 0, 1)
         return jnp.stack([binning.integral_over(log_levels, edges + turn, intervals) for turn in turns]).sum(axis=0)
+
+
+def _exposure(knots: np.ndarray, running: np.ndarray, heights: np.ndarray) -> Any:
+    """A number if it is constant over the domain, and else a table."""
+    if len(heights) == 1 and knots[0] <= TOLERANCE and knots[-1] >= 1 - TOLERANCE:
+        return heights[0]
+    columns = zip(([-1, *knots], [0, *running], [0, *heights, 0]), (np.inf, running[-1], 0), strict=True)
+    return Exposure(*(pad_for_search(np.array(values, float), 8, fill) for values, fill in columns))  # type: ignore[arg-type]
 
 
 def _capacity(cells: float, events: int) -> int:

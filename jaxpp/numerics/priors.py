@@ -29,6 +29,9 @@ class ShiftedLogNormal:
 
         return constraints.greater_than(self.floor)
 
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.floor + jnp.exp(self.location + self.spread * jax.random.normal(key, shape))
+
     def log_prob(self, value: Array) -> Array:
         log_excess = jnp.log(value - self.floor)
         return (
@@ -45,6 +48,9 @@ class ShiftedGamma:
     floor: Any = 0.0
 
     support = ShiftedLogNormal.support
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.floor + self.mean * jax.random.exponential(key, (2, *shape)).mean(axis=0)
 
     def log_prob(self, value: Array) -> Array:
         excess = 2 * (value - self.floor) / self.mean

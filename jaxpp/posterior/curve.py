@@ -99,6 +99,11 @@ class Curve(Sampled):
 
         return self._mean_likelihood(rates, places, counts, new.replicates * self._masses(window, slice(0, 1))[:, 0])
 
+    def expected_events(self) -> np.ndarray:
+        if isinstance(self.data, Subjects):
+            return subjects.likelihood_parts(self.effects, self.data)[2]
+        return super().expected_events()
+
     def quadrature(self) -> tuple[Any, np.ndarray]:
         exposure = self.data._exposure
         edges = np.union1d(np.linspace(0, 1, 2 * _GRID + 1), np.clip([*self.grid()[0], *exposure.knots], 0, 1))

@@ -17,9 +17,10 @@ class Verdict(NamedTuple):
     rhat: float
     ess: float
 
-    @property
-    def converged(self) -> bool:
-        return self.rhat <= LARGEST_RHAT and self.ess >= SMALLEST_ESS
+    def meets(self, standard: "Verdict | None" = None) -> bool:
+        """Whether these are at least as good as `standard`, by default that of convergence."""
+        rhat, ess = standard or (LARGEST_RHAT, SMALLEST_ESS)
+        return self.rhat <= rhat and self.ess >= ess
 
 
 def superchains(chains: int) -> np.ndarray:
@@ -40,7 +41,7 @@ def judge(values: np.ndarray) -> Verdict:
     while True:
         scores = normal_scores(values[:, ::stride])
         verdict = Verdict(float(rhat(values[:, ::stride], scores).max()), float(effective_size(scores).min()))
-        if stride == 1 or (verdict.converged and verdict.ess > 2 * SMALLEST_ESS):
+        if stride == 1 or (verdict.meets() and verdict.ess > 2 * SMALLEST_ESS):
             return verdict
         stride = max(1, stride // 8)
 

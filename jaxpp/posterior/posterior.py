@@ -7,19 +7,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxpp.data.line import Line
 from jaxpp.models.base import Model
 from jaxpp.models.gamma_process.measure import GammaMeasure
 from jaxpp.models.independent_gamma.law import BinnedLaw
 from jaxpp.posterior.counts import PredictiveCount
 from jaxpp.posterior.curve import Curve
+from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.evidence import BinEvidence
 from jaxpp.posterior.exact_curve import ExactCurve
 from jaxpp.posterior.measure import MeasureView
 from jaxpp.posterior.process import Process
 from jaxpp.posterior.regression import coefficient_names, coefficient_table
+from jaxpp.posterior.risk_surface import RiskSurface
+from jaxpp.posterior.sampled import Sampled
 from jaxpp.posterior.steps import Steps
 from jaxpp.posterior.summary import Summary, tabulate
+from jaxpp.posterior.surface import Surface
 from jaxpp.posterior.view import View
 
 if TYPE_CHECKING:
@@ -170,6 +175,12 @@ class Posterior:
     def _learned(self) -> dict[str, Estimate]:
         return self._named(self._view.learned())
 
+    @cached_property
+    def _on_cells(self) -> tuple[Any, np.ndarray, Estimate]:
+        """Places that resolve the intensity, the size that each stands for, and the estimate there."""
+        places, sizes = self._view.quadrature()
+        return places, sizes, self.intensity(places)
+
     def _named(self, estimates: dict[str, Estimate]) -> dict[str, Estimate]:
         if (theta := estimates.get("coefficients")) is not None:
             theta._labels = coefficient_names(self.data, theta._layout.size)
@@ -194,3 +205,9 @@ class Posterior:
 def exact_view(data: Any, model: Model, law: Any, shape: tuple[int, int], seed: np.ndarray) -> View:
     """Wrap a closed form. `shape` and `seed` are for the independent draws that some queries need."""
     return MeasureView(law, shape, seed) if isinstance(law, GammaMeasure) else ExactCurve(data, model, law, shape, seed)
+
+
+def sampled_view(data: Any, draws: Draws) -> Sampled:
+    """Wrap draws."""
+    kind: Any = Curve if isinstance(data, Line) else RiskSurface if data._parts else Surface
+    return kind(data, draws)

@@ -48,6 +48,10 @@ class Sampled(View):
         parts = nbinom(shape, rate / (rate + _share(expected.draws.ravel(), total)))
         return KnownCount(expected, lambda k: parts.pmf(k).mean(), lambda k: parts.cdf(k).mean())
 
+    def expected_events(self) -> np.ndarray:
+        """Each draw's expected size of a data set that is observed as the fitted one was."""
+        return self.data.replicates * self._masses(self.reader.region(None), slice(0, 1))[:, 0]
+
     def learned(self) -> dict[str, Estimate]:
         shape, parameters = self.draws.shape, self._parameters
         return {name: Estimate._of(values.reshape(shape + values.shape[1:])) for name, values in parameters.items()}

@@ -1,1 +1,1 @@
-"""Judging fits against a known truth."""
+"""Judging fits against a known truth: simulation studies, their metrics, and calibration."""

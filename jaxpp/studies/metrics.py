@@ -1,24 +1,72 @@
-"""Ready-made measures of a fit against the true intensity. Each takes the truth, and returns a function of a fit."""
+"""Ready-made metrics for `jaxpp.study`. Each returns a function of a `Posterior`, which can be pickled if `truth` can.
 
-from collections.abc import Callable
-from typing import Any
+`truth` is the intensity of one replicate: a number or a function, as for `jaxpp.simulate`. Integrals and averages run
+over the window, or one period, on a few hundred cells, or in space on the cells of the map.
+"""
 
-from jaxpp.data.functions import evaluate
-from jaxpp.posterior.posterior import Posterior
+import functools as _functools
+from collections.abc import Callable as _Callable
+from typing import Any as _Any
 
-__all__ = ["kullback_leibler"]
+import numpy as _np
+
+from jaxpp.data.functions import evaluate as _evaluate
+from jaxpp.posterior.estimate import check_level as _check_level
+from jaxpp.posterior.posterior import Posterior as _Posterior
+
+__all__ = ["band_width", "coverage", "integrated_squared_error", "kullback_leibler"]
+
+_Metric = _Callable[[_Posterior], float]
 
 
-def kullback_leibler(truth: Any) -> Callable[[Posterior], float]:
-    """Komaki's loss (5) of the mean, for one replicate: the integral of mean - truth + truth log(truth / mean).
+def integrated_squared_error(truth: _Any) -> _Metric:
+    """The integral of (posterior mean - truth) squared."""
+    return _functools.partial(_squared_error, truth)
 
-    `truth` is a number or a function, as for `jaxpp.simulate`. The integral runs over the window, or one period.
+
+def kullback_leibler(truth: _Any) -> _Metric:
+    """Komaki's loss (5) of the posterior mean: the integral of mean - truth + truth log(truth / mean)."""
+    return _functools.partial(_kullback_leibler, truth)
+
+
+def coverage(truth: _Any, level: float = 0.95, *, simultaneous: bool = False) -> _Metric:
+    """The share of the window on which the pointwise interval holds the truth.
+
+    If `simultaneous`, it is instead 1 or 0: whether the band holds all of it.
     """
+    _check_level(level)
+    return _functools.partial(_coverage, truth, level, simultaneous)
 
-    def loss(posterior: Posterior) -> float:
-        from scipy.special import kl_div
 
-        places, sizes = posterior._view.quadrature()
-        return float(sizes @ kl_div(evaluate(truth, places, "truth"), posterior.intensity(places).mean))
+def band_width(level: float = 0.95, *, simultaneous: bool = False) -> _Metric:
+    """The average width of the pointwise interval, or of the `simultaneous` band."""
+    _check_level(level)
+    return _functools.partial(_band_width, level, simultaneous)
 
-    return loss
+
+def _squared_error(truth: _Any, posterior: _Posterior) -> float:
+    places, sizes, estimate = posterior._on_cells
+    return float(sizes @ (estimate.mean - _evaluate(truth, places, "truth")) ** 2)
+
+
+def _kullback_leibler(truth: _Any, posterior: _Posterior) -> float:
+    from scipy.special import kl_div
+
+    places, sizes, estimate = posterior._on_cells
+    return float(sizes @ kl_div(_evaluate(truth, places, "truth"), estimate.mean))
+
+
+def _coverage(truth: _Any, level: float, simultaneous: bool, posterior: _Posterior) -> float:
+    places, sizes, estimate = posterior._on_cells
+    (lower, upper), values = (
+        (estimate.band if simultaneous else estimate.interval)(level),
+        _evaluate(truth, places, "truth"),
+    )
+    inside = (lower <= values) & (values <= upper)
+    return float(inside.all() if simultaneous else _np.average(inside, weights=sizes))
+
+
+def _band_width(level: float, simultaneous: bool, posterior: _Posterior) -> float:
+    _, sizes, estimate = posterior._on_cells
+    lower, upper = (estimate.band if simultaneous else estimate.interval)(level)
+    return float(_np.average(upper - lower, weights=sizes))

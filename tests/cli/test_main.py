@@ -116,6 +116,8 @@ def test_a_header_alone_means_no_events():
         ("t,d\n1,1\n", "--time t --subject d", "either --event or"),
         ("t,d\n1,1\n", "--time t --covariates d", "--covariates does not apply"),
         ("x,y,m\n1,2,3\n", "--x x --y y --window 0 3 0 3 --covariates m", "needs --raster"),
+        ("t,g\n1,a\n2,\n", "--time t --by g", "'g' is missing at row 1"),
+        ("t,d,g\n1,1,a\n0,1,b\n", "--time t --event d --by g", "In the group 'b': Nobody"),
         ("t\n1\n2\n", "--out in.csv/sub", "is a file"),
     ],
 )
@@ -205,3 +207,14 @@ def test_survival_data_give_coefficients_and_a_survival_curve(capsys):
     assert coefficients.loc["karno", "hazard_ratio_upper"] < 1
     assert survival["mean"][0] == 1 and survival["mean"].is_monotonic_decreasing
     assert matplotlib.image.imread("out/survival.png").std() > 0.05
+
+
+def test_groups_share_a_window_and_come_first_in_the_tables(capsys):
+    text = "t,site\n1,b\n2,a\n2.5,b\n3,b\n9,a\n"
+    assert fit(text, "--time", "t", "--by", "site", "--model", "independent-gamma", "--bins", "1") == 0
+    table, summary = pd.read_csv("out/intensity.csv"), pd.read_csv("out/summary.csv")
+    assert list(table.columns) == ["group", "time", "mean", "lower", "upper"]
+    assert table.groupby("group")["mean"].mean().to_dict() == pytest.approx({"a": 2 / 8, "b": 3 / 8})
+    assert list(summary.columns[:2]) == ["group", "name"]
+    assert "site = b" in capsys.readouterr().out
+    assert matplotlib.image.imread("out/intensity.png").std() > 0.05

@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 import jaxpp as pp
-from jaxpp.data.partial import warn_about
+from jaxpp.data.partial import cautions
 
 TABLE = pd.DataFrame(
     {
@@ -124,24 +124,23 @@ def test_survival_reduces_to_events_and_exposure():
         (lambda: pp.fit(survival(TABLE), pp.ShrinkageMixture()), "even exposure"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*separates")
 def test_errors_name_the_column_and_rows(make, message):
     with pytest.raises(pp.DataError, match=message):
         make()
 
 
-@pytest.mark.filterwarnings("error")
 def test_a_covariate_that_separates_the_events_is_named():
     rng = np.random.default_rng(0)
     time, event, age = rng.exponential(size=200), rng.random(200) < 0.7, rng.normal(size=200)
     nearly = age + 0.01 * rng.normal(size=200)
-    warn_about(pp.Survival(time, event, {"age": age, "nearly": nearly, "rare": np.arange(200) < 3}), repeated=False)
+    assert not cautions(
+        pp.Survival(time, event, {"age": age, "nearly": nearly, "rare": np.arange(200) < 3}), repeated=False
+    )
     for name, values in {"spared": ~event & (rng.random(200) < 0.3), "clock": -time}.items():
-        with pytest.warns(UserWarning, match=f"^'{name}' separates"):
-            warn_about(pp.Survival(time, event, {"age": age, name: values}), repeated=False)
+        (message,) = cautions(pp.Survival(time, event, {"age": age, name: values}), repeated=False)
+        assert message.startswith(f"'{name}' separates")
 
 
-@pytest.mark.filterwarnings("error")
 def test_only_overdispersed_counts_warn():
     rng = np.random.default_rng(0)
     subject, z = np.repeat(np.arange(150), 4), np.repeat(rng.normal(size=150), 4)
@@ -150,11 +149,9 @@ def test_only_overdispersed_counts_warn():
         data = pp.Panel(
             subject, gaps.cumsum(axis=1).ravel(), rng.poisson(gaps.ravel() * np.exp(z / 2) * frailty[subject]), z
         )
-        if np.ptp(frailty):
-            with pytest.warns(UserWarning, match="overdispersed.*too narrow"):
-                warn_about(data, repeated=True)
-        else:
-            warn_about(data, repeated=True)
+        assert len(cautions(data, repeated=True)) == (np.ptp(frailty) > 0)
+    with pytest.warns(UserWarning, match="overdispersed.*too narrow"):
+        pp.fit(pp.Recurrent([0] * 30 + [1, 2], [*range(1, 31), 30, 30], [1] * 30 + [0, 0]), pp.GammaProcess())
 
 
 def test_the_examples_have_rs_baselines():

@@ -2,6 +2,7 @@ import functools
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.engine import chains, loop, schedule
+from jaxpp.engine.settings import Settings
 from tests.checks import Z, assert_mean, assert_same_posterior
 from tests.engine.toy import Ramp
 
@@ -119,9 +121,13 @@ def test_a_long_run_thins_to_its_budget(monkeypatch):
     np.testing.assert_array_equal(ends(posterior), ends(whole))
 
 
-def test_draws_that_cannot_fit_are_refused():
-    with pytest.raises(MemoryError, match=r"GB.*thinning"):
-        pp.fit(DATA, Ramp(), num_samples=10**10)
+def test_draws_that_cannot_fit_are_refused_before_anything_compiles(compilations):
+    for settings in ({"num_samples": 10**10}, {"num_chains": 10**10}):
+        with pytest.raises(MemoryError, match=r"GB.*thinning"):
+            pp.fit(DATA, Ramp(0.123), **settings)
+    with pytest.raises(MemoryError, match=r"500 fits of .* GB.*jaxpp.study"):
+        pp.fit_many([DATA] * 500, Ramp(0.123), num_samples=10**7)
+    assert not compilations
 
 
 def test_progress_shows_when_asked(capsys):
@@ -142,6 +148,8 @@ def test_progress_shows_when_asked(capsys):
         {"seed": -1},
         {"dtype": "int32"},
         {"dtype": "x"},
+        {"devices": 99},
+        {"devices": "gpu"},
     ],
 )
 def test_bad_settings_are_named(settings, compilations):
@@ -188,25 +196,25 @@ def test_new_hyperparameter_values_do_not_compile(compilations):
     ],
     ids=repr,
 )
-@pytest.mark.parametrize("period", [None, 3])
-def test_the_loop_lowers_for_cuda(model, period):
-    problem, key, numbers = (
-        model.prepare(pp.Events(np.linspace(0, 10, 300), period=period)),
-        jax.random.key(0),
-        np.arange(64, dtype=np.int32),
-    )
-    states = loop.start.eval_shape(model, problem, key, numbers)
-    draw, _ = chains._output_shapes.eval_shape(model, problem, np.ones(16), key, states)
-    buffers = jax.tree.map(lambda leaf: np.zeros((64, 8, *leaf.shape), leaf.dtype), draw)
-    export = jax.export.export(jax.jit(functools.partial(loop.advance.__wrapped__, model)), platforms=["cuda"])
-    exported = export(problem, np.ones(16), key, numbers, states, buffers, loop.Stretch(0, 8, 1, True))
+@pytest.mark.parametrize(("period", "many"), [(None, True), (3, False)])
+def test_the_loop_lowers_for_cuda(model, period, many):
+    """With `many`, it is the loop over several data sets."""
+    data, settings = pp.Events(np.linspace(0, 10, 300), period=period), Settings(num_chains=2, many=many)
+    job = schedule.Job(model, model.prepare(data), np.ones(16), np.zeros(2, np.uint32), settings)
+    runner = chains.Chains(job, jax.local_devices()[:1], 1)
+    rows = runner._stack([(job, 0)], np.zeros(2, np.int32))
+    assert (len(rows.words) > 1) == many
+    export = jax.export.export(jax.jit(functools.partial(loop.advance.__wrapped__, model, None)), platforms=["cuda"])
+    exported = export(rows, runner._states, runner._take_buffers(), loop.Stretch(0, 8, 1, True))
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
     assert "custom_call" not in exported.mlir_module()
 
 
 def python(code):
-    return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parents[2]
+    ).stdout
 
 
 def test_importing_changes_nothing():
@@ -230,6 +238,49 @@ posterior.summary()
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
     assert int(python(code)) * 1024 < 1e9
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+def test_thousands_of_chains_fit_in_two_gigabytes():
+    code = """
+import jaxpp as pp, re
+posterior = pp.fit(pp.datasets.coal(), num_chains=4096, num_samples=200)
+assert posterior.diagnostics["converged"] and posterior.intensity(1900).draws.shape == (4096, 200)
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+    assert int(python(code)) * 1024 < 2e9
+
+
+def test_devices_share_the_work_and_change_no_draw():
+    code = """
+import jax, numpy as np, warnings
+jax.config.update("jax_num_cpu_devices", 3)
+import jaxpp as pp
+from jaxpp.engine import loop
+from tests.engine.toy import Ramp
+warnings.simplefilter("ignore")
+used, advance = set(), loop.advance
+def spy(*arguments):
+    result = advance(*arguments)
+    used.update(shard.device.id for shard in result[1].watched.addressable_shards)
+    return result
+loop.advance = spy
+def ends(posteriors):
+    return np.array([each.intensity(1).draws for each in posteriors])
+sets = [pp.Events(np.linspace(0, 1, size), (0, 1)) for size in range(5, 19)]
+for run in (lambda **rest: [pp.fit(sets[0], Ramp(0.5), **rest)], lambda **rest: pp.fit_many(sets, Ramp(0.5), **rest)):
+    for count in (7, 100):
+        draws = {}
+        for name, devices in {"all": None, "two": 2, "last": jax.devices()[2:]}.items():
+            used.clear()
+            draws[name] = ends(run(num_chains=count, num_samples=20, devices=devices))
+            assert used == {"all": {0, 1, 2}, "two": {0, 1}, "last": {2}}[name]
+        assert draws["all"].shape[1:] == (count, 20)
+        np.testing.assert_allclose([draws["all"], draws["two"]], [draws["last"]] * 2, rtol=1e-5)
+assert pp.fit(pp.datasets.coal(), num_chains=64).diagnostics["converged"]
+print("done")
+"""
+    assert python(code).strip() == "done"
 
 
 @pytest.mark.parametrize("wave", [0, 0.5])

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxpp.data.line import Line
 from jaxpp.data.values import as_positive
-from jaxpp.hyperparameters import one_of, positive_or_prior
-from jaxpp.models import binning
-from jaxpp.models.base import Effort, Model
+from jaxpp.hyperparameters import draw_from, one_of, positive_or_prior
+from jaxpp.models import binning, prior_draws
+from jaxpp.models.base import Effort, Model, Truths
 from jaxpp.models.binning import Draw
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
@@ -58,7 +58,8 @@ class GammaChain(Model):
         from jaxpp.models.gamma_chain.laplace import Chain
 
         binning.require_events(data, type(self).__name__)
-        edges = binning.unit_edges(self.bins, data, default=binning.fine_count(len(data)))
+        like = data if self._like is None else self._like
+        edges = binning.unit_edges(self.bins, like, default=binning.fine_count(len(like)))
         counts, exposure = data.histogram(edges)
         bins, closed = len(counts), data.period is not None
         shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
@@ -68,10 +69,8 @@ class GammaChain(Model):
                 "A pair of smoothing values describes a trend, which cannot be learned on a circle. "
                 "Give one prior for both, or fix the pair."
             )
-        shape, rate = self.first or (None, None)
-        shape = shape or _FIRST_SHAPE
-        exposure[0] += binning.evidence_rate(shape, counts, exposure) if rate is None else rate / data._timeline.length
-        counts[0] += shape
+        shape, rate = self._first(like, (counts, exposure) if like is data else like.histogram(edges))
+        counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
         capacity = capacity_for(bins)
         with np.errstate(divide="ignore"):
             log_exposure = np.log(pad(exposure, capacity))
@@ -87,6 +86,23 @@ class GammaChain(Model):
 
     def intensity(self, state: Any, problem: Problem, x: Array) -> Array:
         return jnp.exp(self._watch(state, problem, x))
+
+    def _first(self, data: Line, histogram: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
+        """The shape of the first level's prior, and its rate on the unit interval."""
+        shape, rate = self.first or (None, None)
+        shape = shape or _FIRST_SHAPE
+        return shape, binning.evidence_rate(shape, *histogram) if rate is None else rate / data._timeline.length
+
+    def _truths(self, like: Line, rng: np.random.Generator, size: int) -> Truths:
+        problem = self.prepare(like)
+        edges, shapes = self._breaks(problem), [draw_from(each, rng, size) for each in problem.smoothing]
+        first = self._first(like, like.histogram(edges))
+        log_levels = prior_draws.gamma_chain(
+            rng, shapes[0], shapes[-1], len(edges) - 1, first, closed=like.period is not None
+        )
+        return prior_draws.step_functions(
+            [edges] * size, list(log_levels), {"smoothing": np.squeeze(np.transpose(shapes))}
+        )
 
     @property
     def _sampler(self) -> ModuleType:

@@ -1,18 +1,20 @@
 """The weighted gamma process as users meet it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.data.functions import evaluate
 from jaxpp.data.line import Line
 from jaxpp.data.points import Points
 from jaxpp.data.timeline import Pieces
 from jaxpp.data.values import as_positive
 from jaxpp.errors import DataError
-from jaxpp.models.base import Model
+from jaxpp.models import prior_draws
+from jaxpp.models.base import Model, Truths
 from jaxpp.models.binning import refuse_regression
 from jaxpp.models.gamma_process.cells import Grid
 from jaxpp.models.gamma_process.measure import GammaMeasure
@@ -92,6 +94,24 @@ class GammaProcess(Model):
         if not prior_events > 0:
             raise ValueError("shape is 0 wherever there is data, so scale has no default. Give one.")
         return GammaMeasure(data, shape, max(len(data), 1) / prior_events)
+
+    def _anchored(self, like: Any) -> Model:
+        return replace(self, scale=self._exact(like).scale)
+
+    def _truths(self, like: Any, rng: np.random.Generator, size: int) -> Truths:
+        """Only the masses of fine cells are drawn. They are all that the masses of unions of those cells depend on."""
+        if isinstance(like, Points):
+            raise TypeError("GammaProcess can be calibrated on a line only.")
+        measure, edges = self._exact(like), np.union1d(np.linspace(0, 1, 257), np.clip(like._exposure.knots, 0, 1))
+        lower, upper = edges[:-1, None], edges[1:, None]
+        shapes, scales = (
+            measure.prior_part(lower, upper, None)[:, 0],
+            evaluate(measure.scale, measure.places((lower + upper) / 2), "scale"),
+        )
+        log_levels = prior_draws.log_gamma(rng, np.tile(np.maximum(shapes, 1e-30), (size, 1))) + np.log(
+            np.maximum(scales, 1e-300) / np.diff(edges)
+        )
+        return prior_draws.step_functions([edges] * size, list(log_levels), {})
 
 
 def refuse_counts(data: Any) -> None:

@@ -1,6 +1,6 @@
 """Independent gamma bins as users meet them."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.line import Line
-from jaxpp.hyperparameters import check_prior, one_of, positive_or_prior, starting_point
-from jaxpp.models import binning
-from jaxpp.models.base import Effort, Model
+from jaxpp.hyperparameters import check_prior, draw_from, one_of, positive_or_prior, starting_point
+from jaxpp.models import binning, prior_draws
+from jaxpp.models.base import Effort, Model, Truths
 from jaxpp.models.independent_gamma.evidence import NEGLIGIBLE, Binning, Evidence
 from jaxpp.models.independent_gamma.law import BinnedLaw, Draw
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
@@ -112,6 +112,30 @@ class IndependentGamma(Model):
             "start": np.array([free for free in (free_shape, free_rate) if not np.isnan(free)]),
         }
         return BinnedLaw(evidence, binnings, log_posterior, Problem(**fields))
+
+    def _anchored(self, like: Line) -> Model:
+        law = self._pose(like)
+        best, line = law.binnings[int(np.argmax(law.weights))], like._timeline
+        chosen = len(best.counts) if np.allclose(np.diff(best.edges), best.edges[1]) else list(line.label(best.edges))
+        bins = chosen if self.bins is None or isinstance(self.bins, str) else self.bins
+        return replace(
+            self,
+            bins=bins,
+            rate=best.rate * line.length if self.rate is None or isinstance(self.rate, str) else self.rate,
+        )
+
+    def _truths(self, like: Line, rng: np.random.Generator, size: int) -> Truths:
+        shape, rate, counts = draw_from(self.shape, rng, size), draw_from(self.rate, rng, size), np.empty(0, int)
+        while is_learned(self.bins) and len(counts) < size:
+            drawn = draw_from(self.bins, rng, size).astype(int)
+            counts = np.append(counts, drawn[drawn > 0])[:size]
+        edges = [np.linspace(0, 1, count + 1) for count in counts] or [binning.unit_edges(self.bins, like, 1)] * size
+        log_levels = [
+            prior_draws.log_gamma(rng, np.full(len(each) - 1, a)) - np.log(b / like._timeline.length)
+            for each, a, b in zip(edges, shape, rate, strict=True)
+        ]
+        parameters = {"shape": shape, "rate": rate, "bins": np.array([len(each) - 1 for each in edges])}
+        return prior_draws.step_functions(edges, log_levels, parameters)
 
     def _structure(self) -> Model:
         return type(self)()

@@ -49,10 +49,13 @@ def build(
     data, events, proportional = observed.data, observed.events, not takes_theta(model.kernel)
     if not proportional and data._parts and not isinstance(data, Subjects):
         raise DataError("A raster or marks multiply the intensity, so the kernel must take just (x, v).")
-    kernel = smoothing(model.kernel, observed)
+    anchor = model._anchor
+    kernel = smoothing(model.kernel, observed if anchor is None else Observed.of(model._like, ""))
     shape = shape_of(model.base, observed, kernel, skip_gaps=total is not None)
     exposed = exposure_of(observed, kernel, proportional=proportional)
     regression = regression_of(coefficients, data, exposed, proportional=proportional)
+    if anchor is not None and regression is not None:
+        regression = dataclasses.replace(regression, prior=anchor.regression.prior)
     form = (
         kernel.form if regression is None or proportional else dataclasses.replace(kernel.form, theta=regression.centre)
     )
@@ -86,6 +89,7 @@ def build(
     )
     spare = (model.atoms or sizes.spare_for(start_mass * (1 + is_learned(prior.mass)))) if sampler == "urn" else 0
     glides = sampler == "blocked" and events >= _FEWEST_GLIDING * (1 if prior.learned[2] else 16)
+    glides = glides if anchor is None else anchor.sketch is not None
     mean = np.concatenate([np.empty(0), *(part.mean for part in data._parts)])
     return Problem(
         rows=rows,
@@ -123,10 +127,13 @@ def _prior(
             spread = float(kernel.form.spread(0)) * observed.length[0]
         typical = min(typical, 3 + (observed.side / (2 * spread)) ** axes)
     mass = ShiftedGamma(typical, least_mass) if model.mass is None else model.mass
+    mass = mass if model._anchor is None else model._anchor.prior.mass
     start_mass, free_mass = starting_point(mass, least_mass + typical)
     guess = events / (mean_exposure if total is None else total.replicates)  # of the scale times the prior's shape
     scale, power = model.scale if is_learned(model.scale) or not callable(model.scale) else 1.0, 0.0
-    if scale is None:
+    if model._anchor is not None:
+        scale, power = model._anchor.prior.scale, model._anchor.prior.scale_power
+    elif scale is None:
         scale, power = ShiftedLogNormal(np.log(guess), 1.5), -1.0 if total is None else -total.of_mass
     free = [free_mass, starting_point(scale, guess / start_mass ** (1 + power))[1]]
     return Prior(mass, scale, kernel.prior, power, kernel.unit, kernel.power, total), start_mass, free

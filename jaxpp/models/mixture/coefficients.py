@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpp.data.partial import PRIOR_SD
 from jaxpp.data.values import as_numbers
+from jaxpp.hyperparameters import draw_from
 from jaxpp.models.mixture.exposure import Exposed
-from jaxpp.numerics.arrays import capacity_for, cast, pad
+from jaxpp.numerics.arrays import capacity_for, pad
 from jaxpp.numerics.priors import is_learned
 from jaxpp.samplers.mixture.regression import Regression
 
@@ -75,8 +75,7 @@ def _read(prior: Any, spread: np.ndarray, proportional: bool) -> tuple[Any, np.n
     shape = shape or (max(len(spread), 1),)
     if not is_learned(prior):
         return None, np.broadcast_to(as_numbers(prior, "coefficients"), shape).copy(), np.zeros(shape)
-    with jax.enable_x64(True):
-        drawn = np.asarray(cast(prior, np.float64).sample(jax.random.key(0), (1024,))).reshape(1024, -1)
+    drawn = draw_from(prior, np.random.default_rng(0), 1024).reshape(1024, -1)
     lower, median, upper = np.broadcast_to(np.quantile(drawn, [0.16, 0.5, 0.84], axis=0), (3, *shape))
     if not np.all(np.isfinite(upper - lower) & (upper > lower)):
         raise ValueError(

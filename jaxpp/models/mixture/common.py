@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,12 +16,13 @@ from jaxpp.data.values import as_count
 from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.kernels.custom import Custom
 from jaxpp.kernels.form import Form
-from jaxpp.models.base import Effort, Model, Review
+from jaxpp.models.base import Effort, Model, Review, Truths
 from jaxpp.models.mixture import exposure, regions, sizes
+from jaxpp.models.mixture.prior import prior_draws
 from jaxpp.models.mixture.shape import check_base
 from jaxpp.models.mixture.smoothing import check_kernel
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import on_device
+from jaxpp.numerics.arrays import cast, on_device
 from jaxpp.numerics.priors import fixed_by_name
 from jaxpp.samplers.mixture import blocked, hyper, stick, target, urn
 from jaxpp.samplers.mixture.allocate import MOST_ATOMS
@@ -32,13 +34,14 @@ _SAMPLERS = {"urn": urn, "blocked": blocked, "stick": stick}
 
 
 class Mixture(Model):
-    """The problem says which sampler, kernel and prior it is for, so all mixtures share one structure."""
+    """The problem says which sampler, kernel and prior it is for, so the structure is just the class."""
 
     kernel: Any
     mass: Any
     base: Any
     atoms: int | None
     sampler: str
+    _anchor: Any = None  # the problem of `_like`
 
     def init(self, key: random.Key, problem: Problem) -> State:
         return target.init(key, on_device(problem))
@@ -69,10 +72,32 @@ class Mixture(Model):
                 raise ValueError(f"atoms may be at most {MOST_ATOMS - 8:,}.")
 
     def _structure(self) -> Model:
-        return _STRUCTURE
+        return type(self)()
 
     def _effort(self, problem: Problem) -> Effort:
         return sizes.effort(problem)
+
+    def _coarsened(self, problem: Problem) -> Problem:
+        return sizes.coarsened(problem)
+
+    def _anchored(self, like: Any) -> Model:
+        """The sampler and the number of atoms are part of the prior that it targets."""
+        problem: Any = self.prepare(like)
+        atoms = int((problem.spare if problem.sampler == "urn" else problem.slots).sum())
+        anchored = Model._anchored(replace(self, sampler=problem.sampler, atoms=atoms), like)  # type: ignore[type-var]
+        object.__setattr__(anchored, "_anchor", problem)
+        return anchored
+
+    def _truths(self, like: Any, rng: np.random.Generator, size: int) -> Truths:
+        draws = prior_draws(self._anchor, rng, size)
+        with jax.enable_x64(True):
+            parameters = jax.vmap(self._parameters, (0, None))(draws, on_device(cast(self._anchor, np.float64)))
+        return Truths(
+            self,
+            self._anchor,
+            draws,
+            {name: np.asarray(each) for name, each in parameters.items() if name != "clusters"},
+        )
 
     def _review(self, averages: dict[str, Any], steps: int, problem: Problem) -> Review:
         return sizes.review(averages, steps, problem, chosen=self.atoms is None)
@@ -193,6 +218,3 @@ def _with_covariates(coordinates: Array, problem: Problem) -> Array:
         return coordinates
     mean = problem.host.covariates[:, None]
     return jnp.concatenate([coordinates, jnp.broadcast_to(mean, (len(mean), coordinates.shape[1]))])
-
-
-_STRUCTURE = Mixture()

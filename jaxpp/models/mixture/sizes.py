@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpp.kernels.at_risk import Cells, Nodes
@@ -74,7 +75,8 @@ def effort(problem: Problem) -> Effort:
     most_draws = int(np.clip(kept // (slots + len(problem.spare)), 2048, most))
     steps = int(_BUDGET / cost / chains)
     warmup = int(np.clip(steps // 8, 20, 300 if any(problem.prior.learned) and not gliding else 100))
-    return Effort(chains, warmup, int(np.clip(steps * chains // 16, 64, most_draws)), most_draws, steps)
+    first, lanes = int(np.clip(steps * chains // 16, 64, most_draws)), 32 if chains == 32 else 4
+    return Effort(chains, warmup, first, most_draws, steps * chains, 32 if problem.sampler == "urn" else 4, lanes)
 
 
 def _integral_cost(region: Any) -> float:
@@ -124,8 +126,28 @@ def review(averages: dict[str, Any], steps: int, problem: Problem, *, chosen: bo
     return Review(facts, trouble=trouble)
 
 
+def coarsened(problem: Problem) -> Problem:
+    """Pad rows and slots to powers of two. Only the urn uses the further slots, and it does not depend on them."""
+    rows, slots, starts = len(problem.rows.count), len(problem.slots), problem.starts
+    room, capacity = (max(least, 1 << (size - 1).bit_length()) for size, least in ((rows, 64), (slots, 32)))
+    room = room if room <= 1024 else rows
+    padded = jax.tree.map(lambda leaf: leaf.take(np.arange(room), axis=-1, mode="clip"), problem.rows)
+    padded, starts = (
+        padded._replace(count=pad(problem.rows.count, room)),
+        starts._replace(labels=pad(starts.labels, room)),
+    )
+    problem = dataclasses.replace(problem, rows=padded, starts=starts)
+    return _with_slots(
+        problem,
+        mask(capacity) if problem.sampler == "urn" else pad(problem.slots, capacity if capacity <= 512 else slots),
+    )
+
+
 def _resized(problem: Problem, count: int, mass: float) -> Problem:
-    slots, starts = mask(count), problem.starts
     spare = mask(max(spare_for(mass), len(problem.spare))) if problem.host.spare_chosen else problem.spare
-    starts = starts._replace(atoms=starts.atoms.take(np.arange(len(slots)), axis=-1, mode="wrap"))
-    return dataclasses.replace(problem, slots=slots, spare=spare, starts=starts)
+    return _with_slots(dataclasses.replace(problem, spare=spare), mask(count))
+
+
+def _with_slots(problem: Problem, slots: np.ndarray) -> Problem:
+    starts = problem.starts._replace(atoms=problem.starts.atoms.take(np.arange(len(slots)), axis=-1, mode="wrap"))
+    return dataclasses.replace(problem, slots=slots, starts=starts)

@@ -1,0 +1,84 @@
+"""Calibrate every sampler by simulation, and one that is broken on purpose.
+
+    python experiments/calibration.py [--repeats 1000] [--only TEXT]
+
+A sampler passes if its smallest p-value, times the number of all tests that the script makes, is above 0.01. The priors
+are moderately informative, so that most data sets have tens of events. The exit status is 1 if any row is a surprise.
+"""
+
+import argparse
+import sys
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import Gamma, LogNormal, Normal, Poisson
+
+import jaxpp as pp
+
+LINE = pp.Events(np.linspace(0, 1, 30), (0, 1))
+CIRCLE = pp.Events(LINE.times, (0, 1), period=1)
+SUBJECTS = pp.Survival(np.linspace(0.2, 1, 32), np.arange(32) % 3 == 0, np.arange(32) % 2)
+TESTS = 120  # at least as many as there are quantities in all rows
+
+
+@dataclass(frozen=True)
+class Inflated(pp.GammaChain):
+    """Broken on purpose: its steps see a tenth more exposure than there was."""
+
+    def step(self, key: Any, state: Any, problem: Any) -> Any:
+        return super().step(key, state, problem._replace(log_exposure=problem.log_exposure + 0.1))
+
+
+def mixture(sampler: str, kind: Any = pp.KernelMixture, **options: Any) -> Any:
+    kernel = options.pop("kernel", pp.kernels.Gaussian(LogNormal(np.log(0.08), 0.2)))
+    atoms = 64 if sampler == "urn" else 32
+    return kind(
+        kernel, **{"mass": Gamma(16.0, 8.0), "scale": LogNormal(1.5, 0.2)} | options, atoms=atoms, sampler=sampler
+    )
+
+
+CASES = {
+    "GammaChain": (pp.GammaChain(16, first=(4, 0.1)), LINE),
+    "GammaChain, circle": (pp.GammaChain(16, first=(4, 0.1)), CIRCLE),
+    "GammaChain, gibbs": (pp.GammaChain(8, LogNormal(1.5, 0.5), (4, 0.1), sampler="gibbs"), LINE),
+    "IndependentGamma, jump": (pp.IndependentGamma(Poisson(2.0), 8.0, 0.4, sampler="jump"), LINE),
+    "LogGaussian": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), LINE),
+    "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
+    "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),
+    **{f"KernelMixture, {sampler}": (mixture(sampler), LINE) for sampler in ("urn", "blocked", "stick")},
+    "KernelMixture, Cox": (
+        mixture("blocked", kernel=pp.kernels.Increasing(), scale=0.7, coefficients=Normal()),
+        SUBJECTS,
+    ),
+    "ShrinkageMixture": (mixture("stick", pp.ShrinkageMixture, kernel=pp.kernels.VonMises(5), scale=8.0), CIRCLE),
+    "GammaChain, broken": (Inflated(16, first=(4, 0.1)), LINE),
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--repeats", type=int, default=1000)
+    parser.add_argument("--only", default="", help="run the rows whose names contain this")
+    options, surprises = parser.parse_args(), 0
+    print(
+        "| Sampler | Quantities | Smallest p | Result | Redrawn | Not converged | Time |\n|---|--:|--:|---|--:|--:|--:|"
+    )
+    for name, (model, like) in CASES.items():
+        if options.only not in name:
+            continue
+        start, cap = time.perf_counter(), 64 if "Mixture" in name else None
+        result = pp.calibrate(model, like, repeats=options.repeats, most_events=cap)
+        passed = result.p_values.min() * TESTS > 0.01
+        surprises += passed == isinstance(model, Inflated)
+        print(
+            f"| {name} | {len(result.p_values)} | {result.p_values.min():.2g} | {'pass' if passed else 'FAIL'} | "
+            f"{result.redrawn} | {result.unconverged} | {time.perf_counter() - start:.0f} s |",
+            flush=True,
+        )
+    return int(surprises > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,134 @@
+"""Files that let an interrupted run go on. They are replaced whole, so a crash leaves the one before."""
+
+import dataclasses
+import json
+import os
+import tempfile
+import time
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.engine.loop import Output
+from jaxpp.engine.schedule import Job, Stage
+from jaxpp.posterior.diagnostics import Verdict
+
+FORMAT = 1
+_COUNTERS = ("steps", "warmup", "to_warm", "to_draw", "draws", "thinning")
+
+
+class Archive:
+    """An .npz file with no pickles: a JSON header, and arrays. It belongs to one `kind` of run and one `identity`."""
+
+    def __init__(self, path: Any, kind: str, identity: Mapping[str, str]) -> None:
+        self.path, self._header = Path(path), {"jaxpp": kind, "format": FORMAT, "identity": dict(identity)}
+        self._due = 0.0
+        if self.path.is_dir():
+            raise IsADirectoryError(f"checkpoint must name a file, but {self.path} is a folder.")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        if not os.access(self.path.parent, os.W_OK):
+            raise PermissionError(f"The checkpoint cannot be written in {self.path.parent}.")
+
+    def read(self) -> tuple[Any, dict[str, np.ndarray]] | None:
+        """Return the content and the arrays, or None if there is no file yet. A wrong file is refused."""
+        if not self.path.exists() or not self.path.stat().st_size:
+            return None
+        remedy = "Name another file, or delete this one to start again."
+        try:
+            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
+                arrays = dict(stored)
+            header = json.loads(arrays.pop("header").tobytes())
+            kind, version, identity = header["jaxpp"], header["format"], header["identity"]
+        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError) as error:
+            raise ValueError(f"{self.path} is damaged, or is not a jaxpp checkpoint. {remedy}") from error
+        if kind != self._header["jaxpp"]:
+            raise ValueError(f"{self.path} is the checkpoint of a {kind}, not of a {self._header['jaxpp']}. {remedy}")
+        if version > FORMAT:
+            raise ValueError(f"{self.path} has checkpoint format {version}, which needs a newer jaxpp.")
+        ours: Any = self._header["identity"]
+        if changed := [name for name, value in ours.items() if identity.get(name) != value]:
+            raise ValueError(f"The checkpoint {self.path} is of a run with different {' and '.join(changed)}. {remedy}")
+        return header["content"], arrays
+
+    @property
+    def due(self) -> bool:
+        """Whether enough time has passed for writing to take at most a twentieth of it."""
+        return time.monotonic() >= self._due
+
+    def write(self, content: Any, arrays: Mapping[str, np.ndarray]) -> None:
+        """Write aside, then move into place."""
+        started, header = time.monotonic(), json.dumps(self._header | {"content": content}).encode()
+        with tempfile.TemporaryDirectory(dir=self.path.parent, prefix=".") as folder:
+            with open(staged := Path(folder) / "checkpoint", "wb") as file:
+                np.savez(file, header=np.frombuffer(header, np.uint8), **arrays)  # type: ignore[arg-type]
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(staged, self.path)
+        self._due = time.monotonic() + 20 * (time.monotonic() - started)
+
+
+class Checkpoint:
+    """The stages of some jobs. It reads the file at once, so that a wrong one is refused before anything compiles."""
+
+    def __init__(self, archive: Archive, jobs: Sequence[Job]) -> None:
+        self._archive, self._jobs, self._found = archive, jobs, archive.read()
+
+    def restore(self, shapes_of: Callable[[Job], Any]) -> None:
+        """Put each job where it was. `shapes_of` gives the pytree of a job's draw."""
+        if self._found is None:
+            return
+        (content, arrays), self._found = self._found, None
+        for index, (job, saved) in enumerate(zip(self._jobs, content, strict=True)):
+
+            def leaves(part: str, saved: Any = saved, index: int = index) -> Any:
+                return None if saved[part] is None else [arrays[f"{index}/{part}/{k}"] for k in range(saved[part])]
+
+            retries = tuple((_as_arrays(averages), steps) for averages, steps in saved["retries"])
+            for averages, steps in retries:
+                job.pose(job.model._review(averages, steps, job.problem).retry)
+            tree, output = jax.tree.structure(shapes_of(job)), None
+            if saved["kept"] is not None:
+                output = Output(
+                    jax.tree.unflatten(tree, leaves("kept")),
+                    (leaves("watched") or [None])[0],
+                    _as_arrays(saved["totals"]),
+                )
+            if saved["draws"]:
+                verdict = saved["verdict"] and Verdict(*saved["verdict"])
+                job.stage = Stage(*(saved[name] for name in _COUNTERS), verdict, retries, leaves("states"), output)  # type: ignore[call-arg]
+            else:
+                job.stage = dataclasses.replace(job.stage, retries=retries)
+
+    def save(self, *, if_due: bool = False) -> None:
+        """Write every job's stage."""
+        if if_due and not self._archive.due:
+            return
+        content = []
+        arrays: dict[str, np.ndarray] = {}
+        for index, stage in enumerate([job.stage for job in self._jobs]):
+            draws, watched, totals = stage.output or (None, None, {})
+            parts = {
+                "states": stage.states,
+                "kept": stage.output and jax.tree.leaves(draws),
+                "watched": jax.tree.leaves(watched),
+            }
+            saved = {name: getattr(stage, name) for name in _COUNTERS} | {
+                "verdict": stage.verdict,
+                "totals": _as_lists(totals),
+            }
+            saved["retries"] = [(_as_lists(averages), steps) for averages, steps in stage.retries]
+            content.append(saved | {name: None if part is None else len(part) for name, part in parts.items()})
+            arrays |= {f"{index}/{name}/{k}": leaf for name, part in parts.items() for k, leaf in enumerate(part or [])}
+        self._archive.write(content, arrays)
+
+
+def _as_lists(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+
+def _as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.array(value)[()] for name, value in values.items()}

@@ -1,0 +1,100 @@
+"""Running any number of jobs to their end: sorted by signature, a wave at a time."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxpp.engine.chains import Chains
+from jaxpp.engine.checkpoint import Checkpoint
+from jaxpp.engine.cores import memory_size
+from jaxpp.engine.loop import Stretch
+from jaxpp.engine.progress import Progress
+from jaxpp.engine.schedule import Job
+
+_SLICE_SECONDS = 2.0
+
+
+def drive(
+    jobs: Sequence[Job],
+    devices: tuple[Any, ...],
+    progress: Progress,
+    checkpoint: Checkpoint | None = None,
+    on_error: Callable[[list[Job], Exception], None] | None = None,
+) -> None:
+    """Advance every job until it has a verdict. Given `on_error`, a failure ends only the jobs that shared the call."""
+    runners: dict[Any, Chains] = {}
+    runner_of: dict[Job, Chains] = {}
+
+    def admit(job: Job) -> Any:
+        """Plan the job's first stretch, and return the shapes of its draw."""
+        if (runner := runners.get(job.signature)) is None:
+            runner = runners[job.signature] = Chains(job, devices, len(jobs))
+        runner_of[job] = runner
+        job.begin(runner.draw_bytes)
+        return runner.shapes[0]
+
+    def guarded(group: list[Job], action: Callable[..., Any], *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except Exception as error:
+            if on_error is None or isinstance(error, MemoryError):
+                raise
+            on_error(group, error)
+            waiting[:] = [job for job in waiting if job not in group]
+
+    waiting = list(jobs)
+    for job in jobs:
+        guarded([job], admit, job)
+    _check_memory(waiting)
+    if checkpoint is not None:
+        checkpoint.restore(admit)
+    for job in waiting:
+        progress.expect(_planned(job) - job.count * job.stage.steps)
+    try:
+        while waiting := [job for job in waiting if job.stage.verdict is None]:
+            runner = runner_of[waiting[0]]
+            wave = [job for job in waiting if runner_of[job] is runner][: runner.jobs_at_once]
+            guarded(wave, _finish, wave, runner, progress, checkpoint)
+            for job in wave:
+                if job in waiting and not job.stage.draws:  # It starts again, with more room.
+                    guarded([job], admit, job)
+                    progress.expect(_planned(job) - job.count * job.stage.steps)
+    finally:
+        if checkpoint is not None:
+            checkpoint.save()
+
+
+def _finish(wave: list[Job], runner: Chains, progress: Progress, checkpoint: Checkpoint | None) -> None:
+    """With a checkpoint, requests are cut into slices of a few seconds. That changes no draw."""
+    limit = 1 << 62 if checkpoint is None else 64
+    while active := [job for job in wave if job.stage.verdict is None and job.stage.draws]:
+        started, planned = time.monotonic(), [_planned(job) for job in active]
+        runner.advance([(job, _first_part(job.request, limit)) for job in active], progress.report)
+        progress.expect(sum(max(_planned(job) - before, 0) for job, before in zip(active, planned, strict=True)))
+        if checkpoint is not None:
+            checkpoint.save(if_due=True)
+            limit *= 1 + (time.monotonic() - started < _SLICE_SECONDS)
+
+
+def _planned(job: Job) -> int:
+    stage = job.stage
+    return job.count * (stage.steps + stage.to_warm + stage.to_draw * stage.thinning)
+
+
+def _first_part(request: Stretch, steps: int) -> Stretch:
+    return request._replace(draws=min(request.draws, max(1, steps // request.thinning)))
+
+
+def _check_memory(jobs: Sequence[Job]) -> None:
+    needed = sum(job.count * job.stage.draws * job.draw_bytes for job in jobs)
+    if needed > 0.8 * memory_size():
+        fits, remedy = (
+            (f"{len(jobs):,} fits of ", ", or reduce each fit as it ends with jaxpp.study")
+            if len(jobs) > 1
+            else ("", "")
+        )
+        raise MemoryError(
+            f"{fits}{jobs[0].count:,} chains of {jobs[0].stage.draws:,} draws need {needed / 1e9:,.1f} GB, and "
+            f"this machine has {memory_size() / 1e9:,.1f} GB. Lower num_samples and raise thinning, "
+            f"or use fewer chains{remedy}."
+        )

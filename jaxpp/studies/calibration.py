@@ -1,0 +1,177 @@
+"""Simulation-based calibration (Talts et al., 2018): a truth from the prior ranks uniformly among posterior draws."""
+
+import contextlib
+import functools
+import gc
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.follow_up import Survival
+from jaxpp.data.values import as_count
+from jaxpp.engine.progress import Progress
+from jaxpp.engine.settings import Settings, derived, seed_words
+from jaxpp.engine.tasks import Task, default_model, perform
+from jaxpp.models.base import Model, as_model
+from jaxpp.models.gamma_process.model import GammaProcess
+from jaxpp.posterior.diagnostics import Verdict
+from jaxpp.posterior.draws import Draws
+from jaxpp.posterior.posterior import sampled_view
+from jaxpp.posterior.regions import landmarks
+from jaxpp.posterior.summary import element_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWS, _BATCH = 63, 128
+_ENOUGH = Verdict(rhat=1.05, ess=3 * _DRAWS)  # The ranked draws must be nearly independent, and no more.
+_PLACES = [0, 5, 10, 15]  # of the 16 landmarks
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What `calibrate` found.
+
+    Attributes:
+        ranks: A row a repeat and a column a quantity: how many of `draws` posterior draws lay under the truth.
+        p_values: By quantity, of Neyman's smooth test of order 4 that its ranks are uniform. Allow for their number.
+        draws: The highest possible rank.
+        redrawn: How many data sets passed the cap and were drawn again.
+        unconverged: How many fits stopped before their draws were nearly independent. Their ranks are kept.
+    """
+
+    ranks: pd.DataFrame
+    p_values: pd.Series
+    draws: int
+    redrawn: int
+    unconverged: int
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Draw each quantity's histogram of ranks, over the range that holds 99% of a uniform one's bars."""
+        from jaxpp.studies.plot_ranks import plot_ranks
+
+        return plot_ranks(self.ranks, self.p_values, self.draws, figure)
+
+    def __repr__(self) -> str:
+        head = (
+            f"Calibration of {len(self.ranks):,} repeats; {self.redrawn:,} redrawn, {self.unconverged:,} not converged."
+        )
+        return f"{head}\n{self.p_values.to_frame('p').to_string(float_format='{:.3g}'.format)}"
+
+
+def calibrate(
+    model: Any,
+    like: Any,
+    *,
+    repeats: int,
+    seed: Any = 0,
+    most_events: int | None = None,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thinning: int | None = None,
+    dtype: Any = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Calibration:
+    """Check a sampler: draw truths from the prior, simulate data from each, fit those, and rank the truths.
+
+    Args:
+        model: Any model with a proper prior. Your own needs `sample_prior(key, problem)`, which returns a state.
+        like: Data whose window, replicates, subjects and covariates are used. Defaults that scale to the data are
+            fixed once from it.
+        repeats: The number of truths.
+        seed: An integer or a JAX key.
+        most_events: A data set with more is drawn again, truth and all, which leaves the ranks uniform. The default is
+            ten times the events of `like`, and at least 1,000.
+
+    The other arguments are those of `fit_many`. By default each fit runs until its draws are nearly independent.
+    """
+    settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True, enough=_ENOUGH)
+    repeats, words, default = as_count(repeats, "repeats"), seed_words(seed), default_model(like)
+    anchored = as_model(default if model is None else model)._anchored(like)
+    cap = max(1000, 10 * len(like)) if most_events is None else as_count(most_events, "most_events")
+    rng, rows, redrawn, unconverged = np.random.default_rng(words), [], 0, 0
+    cases = _cases(anchored, like, cap, rng)
+    with contextlib.closing(Progress(progress, "fits")) as bar:
+        bar.expect(repeats)
+        for first in range(0, repeats, _BATCH):
+            batch = [next(cases) for _ in range(min(_BATCH, repeats - first))]
+            tasks = [Task(data, anchored, derived(words, first + index)) for index, (data, _, _) in enumerate(batch)]
+            for (_, truth, passed), outcome in zip(batch, perform(tasks, settings, devices=devices), strict=True):
+                rows.append(_ranks(outcome.posterior, truth, rng))
+                redrawn, unconverged = (
+                    redrawn + passed,
+                    unconverged + any("converge" in each.lower() for each in outcome.troubles),
+                )
+            bar.report(len(batch))
+            gc.collect()
+    ranks = pd.DataFrame(rows).rename_axis("repeat").dropna(axis=1).astype(int)
+    return Calibration(ranks, ranks.apply(_p_value), _DRAWS, redrawn, unconverged)
+
+
+def _curves(view: Any, model: Model) -> dict[str, Any]:
+    """The window's expected count, and the curve at a few places."""
+    positions = landmarks(view.data)[_PLACES]
+    if isinstance(model, GammaProcess):
+        return {
+            "expected_count": view.mass(view.reader.region(None)),
+            "cumulative": view.mass(view.reader.up_to_positions(positions)),
+        }
+    rate = view.intensity(positions) if positions.ndim == 1 else view.rate(view.box.label(positions))
+    return {"expected_count": view.mass(view.reader.region(None)), "intensity": rate}
+
+
+def _cases(
+    model: Model, like: Any, cap: int, rng: np.random.Generator
+) -> Iterator[tuple[Any, dict[str, np.ndarray], int]]:
+    """Yield data, the truth behind it, and how many data sets were passed over before it."""
+    passed = 0
+    while True:
+        evaluator, problem, draws, truth = model._truths(like, rng, _BATCH)
+        view = sampled_view(like, Draws(evaluator, problem, (1, _BATCH), jax.tree.map(lambda leaf: leaf[None], draws)))
+        with np.errstate(all="ignore"):
+            truth |= {name: estimate.draws[0] for name, estimate in _curves(view, model).items()}
+            expected = view.expected_events()
+        # This far above the cap a Poisson count always passes it, so there is no need to simulate. Deaths are bounded.
+        possible = np.isfinite(expected) if isinstance(like, Survival) else expected < cap + 10 * cap**0.5 + 50
+        for index in range(_BATCH):
+            seed = int(rng.integers(1 << 62))
+            if possible[index] and len(data := sampled_view(like, view.draws.one(index)).simulate(seed)) <= cap:
+                yield data, {name: values[index] for name, values in truth.items()}, passed
+                passed = 0
+            elif (passed := passed + 1) > 2000:
+                raise ValueError(
+                    f"This prior almost always gives over {cap:,} events. Narrow it, or raise most_events."
+                )
+
+
+def _ranks(posterior: Any, truth: dict[str, np.ndarray], rng: np.random.Generator) -> dict[str, int]:
+    """Draws are taken evenly from all chains, and ties are broken at random."""
+    ranks: dict[str, int] = {}
+    for name, estimate in (posterior._learned | _curves(posterior._view, posterior.model)).items():
+        if name not in truth:
+            continue
+        draws = estimate.draws.reshape(estimate._size, -1)
+        if len(draws) < _DRAWS:
+            raise ValueError(f"Calibration needs at least {_DRAWS} draws a fit. Raise num_samples or num_chains.")
+        draws, values = draws[((np.arange(_DRAWS) + 0.5) * len(draws) / _DRAWS).astype(int)], np.ravel(truth[name])
+        below = np.sum(draws < values, axis=0) + rng.integers(1 + np.sum(draws == values, axis=0))
+        ranks |= dict(zip(element_names(name, estimate), below.tolist(), strict=True))
+    return ranks
+
+
+def _p_value(ranks: pd.Series) -> float:
+    from scipy.stats import chi2
+
+    return float(chi2.sf(np.sum(_polynomials()[ranks].sum(axis=0) ** 2) / len(ranks), 4))
+
+
+@functools.cache
+def _polynomials() -> np.ndarray:
+    """Those of degrees 1 to 4 that are orthonormal under uniform ranks."""
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, _DRAWS + 1), 5, increasing=True))[0][:, 1:] * (_DRAWS + 1) ** 0.5

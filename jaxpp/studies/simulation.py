@@ -1,0 +1,208 @@
+"""Simulation studies: simulate, fit and reduce to metrics, a batch of repeats at a time."""
+
+import concurrent.futures
+import contextlib
+import gc
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.values import as_count
+from jaxpp.engine.checkpoint import Archive
+from jaxpp.engine.identity import digest
+from jaxpp.engine.progress import Progress
+from jaxpp.engine.settings import Settings, as_devices, derived, seed_words
+from jaxpp.engine.tasks import Outcome, Task, perform
+from jaxpp.models.base import as_model
+
+_BATCH = 32  # repeats
+_LEADING, _TRAILING = ["repeat", "model", "seed"], ["converged", "warning", "error"]
+
+Rows = list[dict[str, Any]]
+
+
+class Design(NamedTuple):
+    """All that a worker needs."""
+
+    simulate: Callable[[int], Any]
+    models: dict[str, Any]
+    metrics: dict[str, Callable[[Any], Any]]
+    words: np.ndarray
+    settings: Settings
+    devices: Any
+
+    def seed(self, repeat: int) -> int:
+        """Consecutive seeds, so that no two repeats share one."""
+        return (int(derived(self.words)[0]) + repeat) % (1 << 31)
+
+
+def study(
+    simulate: Callable[[int], Any],
+    models: Mapping[str, Any],
+    metrics: Mapping[str, Callable[[Any], Any]],
+    *,
+    repeats: int,
+    seed: Any = 0,
+    executor: concurrent.futures.Executor | None = None,
+    checkpoint: Any = None,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thinning: int | None = None,
+    dtype: Any = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Fit every model to each of many simulated data sets, and keep only the metrics, so that memory stays flat.
+
+    Args:
+        simulate: Takes an integer seed and returns a data set.
+        models: Models by name. None stands for the default.
+        metrics: Functions by name, from a `Posterior` to one number. `jaxpp.metrics` has some.
+        repeats: The number of data sets.
+        seed: An integer or a JAX key. A repeat's row depends on nothing but this and its number.
+        executor: Any `concurrent.futures` executor, such as Dask's `client.get_executor()`, to run batches on.
+        checkpoint: A file that finished rows are saved to. The same call resumes from it, also with more repeats.
+
+    The other arguments are those of `fit_many`.
+
+    Returns:
+        A row for each repeat and model: `repeat`, `model`, `seed`, the metrics, `converged`, and the text of any
+        `warning` or `error`. A repeat that fails keeps its row, with NaN for what could not be computed.
+    """
+    settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True)
+    repeats = as_count(repeats, "repeats")
+    design = _checked(Design(simulate, models, metrics, seed_words(seed), settings, devices))  # type: ignore[arg-type]
+    if executor is None:
+        as_devices(devices)
+    archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(design))
+    rows: Rows = found[0] if archive is not None and (found := archive.read()) is not None else []
+    finished = {row["repeat"] for row in rows}
+    waiting = [repeat for repeat in range(repeats) if repeat not in finished]
+    batches = [waiting[first : first + _BATCH] for first in range(0, len(waiting), _BATCH)]
+    with (
+        contextlib.closing(Progress(progress, "fits")) as bar,
+        contextlib.closing(_run(design, batches, executor)) as results,
+    ):
+        bar.expect(len(waiting) * len(design.models))
+        try:
+            for batch in results:
+                rows.extend(batch)
+                bar.report(len(batch))
+                if archive is not None and archive.due:
+                    archive.write(rows, {})
+        finally:
+            if archive is not None and batches:
+                archive.write(rows, {})
+    order = {name: index for index, name in enumerate(design.models)}
+    rows = sorted(
+        (row for row in rows if row["repeat"] < repeats), key=lambda row: (row["repeat"], order[row["model"]])
+    )
+    table = pd.DataFrame(rows, columns=[*_LEADING, *design.metrics, *_TRAILING])
+    return table.astype(dict.fromkeys(design.metrics, float) | {"warning": object, "error": object})
+
+
+def _checked(design: Design) -> Design:
+    if not callable(design.simulate):
+        raise TypeError("simulate must be a function that takes a seed and returns a data set.")
+    for name, named in (("models", design.models), ("metrics", design.metrics)):
+        if not isinstance(named, Mapping) or not all(isinstance(key, str) for key in named):
+            raise TypeError(f"{name} must be a dict whose keys are names, such as {{'first': ...}}.")
+    if not design.models:
+        raise ValueError("models is empty. Give at least one, such as {'chain': jaxpp.GammaChain()}.")
+    for model in design.models.values():
+        if model is not None:
+            as_model(model)
+    for name, metric in design.metrics.items():
+        if name in _LEADING + _TRAILING:
+            raise ValueError(f"A metric cannot be named '{name}', which is one of the table's own columns.")
+        if not callable(metric):
+            raise TypeError(f"The metric '{name}' must be a function of a Posterior.")
+    return design._replace(models=dict(design.models), metrics=dict(design.metrics))
+
+
+def _identity(design: Design) -> dict[str, str]:
+    """`simulate` is known by what it gives for the first repeat, and metrics by their names."""
+    try:
+        data = design.simulate(design.seed(0))
+    except Exception as error:
+        data = type(error).__name__
+    parts = {
+        "seed": design.words,
+        "data": data,
+        "models": design.models,
+        "metrics": sorted(design.metrics),
+        "settings": design.settings.given,
+    }
+    return {name: digest(part) for name, part in parts.items()}
+
+
+def _run(design: Design, batches: list[list[int]], executor: concurrent.futures.Executor | None) -> Any:
+    """Yield each batch's rows as it ends. If the executor itself fails, the others are collected first."""
+    if executor is None:
+        yield from (run_batch(design, batch) for batch in batches)
+        return
+    futures, failure = [executor.submit(run_batch, design, batch) for batch in batches], None
+    try:
+        for future in concurrent.futures.as_completed(futures):
+            if future.exception() is None:
+                yield future.result()
+            failure = failure or future.exception()
+    finally:
+        for future in futures:
+            future.cancel()
+    if failure is not None:
+        raise failure
+
+
+def run_batch(design: Design, repeats: list[int]) -> Rows:
+    """Return the rows of these repeats."""
+    datasets: dict[int, Any] = {}
+    failures: dict[int, Outcome] = {}
+    for repeat in repeats:
+        try:
+            datasets[repeat] = design.simulate(design.seed(repeat))
+        except Exception as error:
+            failures[repeat] = Outcome(error=error)
+    rows: Rows = []
+    for name, model in design.models.items():
+        tasks = [
+            Task(data, model, derived(design.words, repeat, zlib.crc32(name.encode())))
+            for repeat, data in datasets.items()
+        ]
+        outcomes = failures | dict(
+            zip(datasets, perform(tasks, design.settings, devices=design.devices, forgiving=True), strict=True)
+        )
+        for repeat in repeats:
+            rows.append(
+                {
+                    "repeat": repeat,
+                    "model": name,
+                    "seed": design.seed(repeat),
+                    **_measure(outcomes.pop(repeat), design.metrics),
+                }
+            )
+        gc.collect()  # A posterior's cached estimates refer back to it.
+    return rows
+
+
+def _measure(outcome: Outcome, metrics: Mapping[str, Callable[[Any], Any]]) -> dict[str, Any]:
+    values, errors = dict.fromkeys(metrics, np.nan), [] if outcome.error is None else [_spelled(outcome.error)]
+    for name, metric in metrics.items() if outcome.posterior is not None else ():
+        try:
+            values[name] = float(np.asarray(metric(outcome.posterior), float).item())
+        except Exception as error:
+            errors.append(f"In the metric '{name}', {_spelled(error)}")
+    converged = outcome.posterior is not None and bool(outcome.posterior.diagnostics["converged"])
+    return values | {
+        "converged": converged,
+        "warning": " ".join(outcome.troubles + outcome.cautions) or None,
+        "error": " ".join(errors) or None,
+    }
+
+
+def _spelled(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
