@@ -39,7 +39,9 @@ def once(values: Array) -> Array:
 
 def total(values: Array) -> Array:
     """Sum over the first of one or two axes. As a product, it keeps what comes before out of one scalar loop."""
-    return jnp.dot(jnp.ones(len(values), values.dtype), values, precision="highest")
+    ones = jnp.ones(len(values), values.dtype)
+    # A vector goes on the left, where nested vmaps need not transpose it.
+    return jnp.dot(*((values, ones) if values.ndim == 1 else (ones, values)), precision="highest")
 
 
 def interpolate(table: Array, position: Array, *, extend: bool = False) -> Array:

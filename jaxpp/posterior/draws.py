@@ -12,7 +12,7 @@ import numpy as np
 from jaxpp.models.base import Model
 from jaxpp.numerics.arrays import cast
 
-_MOST_DRAWS, _POINTS = 2048, 64  # Queries are padded to these, so that few shapes are compiled.
+_FEW_DRAWS, _MOST_DRAWS, _POINTS = 256, 2048, 64  # Queries are padded to these, so that few shapes are compiled.
 _MOST_TERMS, _GRID_SIDE = 1 << 14, 128
 
 Variant = Literal["_shape_only", "_expected"] | None  # A method of the model that is applied to each draw first.
@@ -25,7 +25,8 @@ class Draws:
         # `draws` may also be a function that makes them, which is called when they are first needed.
         self.model, self.problem, self.shape, self._source = model, problem, shape, draws
         self.size = shape[0] * shape[1]
-        self._height = int(np.clip(_MOST_TERMS // model._terms(problem), 1, _MOST_DRAWS)) if self.size > 1 else 1
+        most = 1 if self.size == 1 else _FEW_DRAWS if self.size <= 4 * _FEW_DRAWS else _MOST_DRAWS
+        self._height = int(np.clip(_MOST_TERMS // model._terms(problem), 1, most))
 
     @functools.cached_property
     def _flat(self) -> Any:
@@ -85,7 +86,7 @@ class Draws:
     def _by_points(self, method: str, points: np.ndarray, variant: Variant) -> np.ndarray:
         result = np.empty((len(points), self.size))  # Each point's draws lie together, which suits sorting.
         width = _POINTS if self.size > 1 else _POINTS**2
-        if len(points) == 1 or self.size > _MOST_DRAWS * 32:  # Here padding would cost more than another compilation.
+        if len(points) == 1 or self.size * self.model._terms(self.problem) > _MOST_DRAWS * 16:  # Here padding would cost more than another compilation.
             width = next((few for few in (1, 4, 16) if len(points) <= few), width)
         structure = self.model._structure()
         with jax.enable_x64(True):

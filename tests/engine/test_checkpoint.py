@@ -57,7 +57,7 @@ def test_an_interrupted_fit_resumes_with_the_same_draws(model, share, tmp_path, 
 
 def test_many_fits_resume_too(tmp_path, monkeypatch):
     sets, path = [pp.Events(np.linspace(0, 4, size), (0, 4)) for size in range(5, 80)], tmp_path / "many"
-    whole, made = pp.fit_many(sets, Constant()), interrupt_after(100, monkeypatch)
+    whole, made = pp.fit_many(sets, Constant()), interrupt_after(40, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         pp.fit_many(sets, Constant(), checkpoint=path)
     made.extend([None] * 10)

@@ -127,7 +127,7 @@ def test_errors_say_which_fit():
         *(pp.VoronoiSteps(3, variance=0.05, sampler=sampler) for sampler in ("auto", "published")),
         *(pp.KernelMixture(GAUSSIAN, **MIXTURE, sampler=sampler, atoms=32) for sampler in ("urn", "blocked", "stick")),
     ],
-    ids=repr,
+    ids=lambda model: type(model).__name__,
 )
 def test_thousands_of_short_chains_under_every_sampler(model):
     posterior = pp.fit(events(12), model, num_chains=1024, num_samples=8)
