@@ -12,6 +12,7 @@ import pandas as pd
 
 import jaxpp as pp
 
+_WITH_COMMA = r"[-+]?[\d.]+,[\d,.]+"  # As text, each such number would become a level.
 _MISSING = ("NA", "N/A", "#N/A", "n/a", "NULL", "null")
 
 
@@ -51,6 +52,9 @@ class Table:
         """Return several different columns. Here NA is a missing value, and never a level."""
         frame = pd.concat([self.column(name) for name in names], axis=1)
         frame = frame.mask(frame.isin(_MISSING))
+        for name, column in frame.items():
+            if column.dtype.kind == "O" and len(column) and column.astype(str).str.fullmatch(_WITH_COMMA).all():
+                raise pp.DataError(f"'{name}' has numbers with commas, such as {column.iloc[0]}. Write them as 1234.5.")
         for name in frame.columns[frame.columns.duplicated()][:1]:
             raise pp.DataError(f"The column '{name}' is named twice.")
         return frame

@@ -118,6 +118,7 @@ def test_a_header_alone_means_no_events():
         ("x,y,m\n1,2,3\n", "--x x --y y --window 0 3 0 3 --covariates m", "needs --raster"),
         ("t,g\n1,a\n2,\n", "--time t --by g", "'g' is missing at row 1"),
         ("t,d,g\n1,1,a\n0,1,b\n", "--time t --event d --by g", "In the group 'b': Nobody"),
+        ("t;d;z\n1;1;0,5\n2;0;1,5\n", "--time t --event d --covariates z", "'z' has numbers with commas"),
         ("t\n1\n2\n", "--out in.csv/sub", "is a file"),
     ],
 )
