@@ -1,6 +1,5 @@
 """Files that let an interrupted run go on. They are replaced whole, so a crash leaves the one before."""
 
-import dataclasses
 import json
 import os
 import tempfile
@@ -78,7 +77,7 @@ class Checkpoint:
         self._archive, self._jobs, self._found = archive, jobs, archive.read()
 
     def restore(self, shapes_of: Callable[[Job], Any]) -> None:
-        """Put each job where it was. `shapes_of` gives the pytree of a job's draw."""
+        """Put each job where it was. `shapes_of` plans a job, and gives the pytree of its draw."""
         if self._found is None:
             return
         (content, arrays), self._found = self._found, None
@@ -90,6 +89,7 @@ class Checkpoint:
             retries = tuple((_as_arrays(averages), steps) for averages, steps in saved["retries"])
             for averages, steps in retries:
                 job.pose(job.model._review(averages, steps, job.problem).retry)
+            job.stage = Stage(retries=retries)
             tree, output = jax.tree.structure(shapes_of(job)), None
             if saved["kept"] is not None:
                 output = Output(
@@ -100,8 +100,6 @@ class Checkpoint:
             if saved["draws"]:
                 verdict = saved["verdict"] and Verdict(*saved["verdict"])
                 job.stage = Stage(*(saved[name] for name in _COUNTERS), verdict, retries, leaves("states"), output)  # type: ignore[call-arg]
-            else:
-                job.stage = dataclasses.replace(job.stage, retries=retries)
 
     def save(self, *, if_due: bool = False) -> None:
         """Write every job's stage."""

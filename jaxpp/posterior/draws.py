@@ -86,7 +86,9 @@ class Draws:
     def _by_points(self, method: str, points: np.ndarray, variant: Variant) -> np.ndarray:
         result = np.empty((len(points), self.size))  # Each point's draws lie together, which suits sorting.
         width = _POINTS if self.size > 1 else _POINTS**2
-        if len(points) == 1 or self.size * self.model._terms(self.problem) > _MOST_DRAWS * 16:  # Here padding would cost more than another compilation.
+        if (
+            len(points) == 1 or self.size * self.model._terms(self.problem) > _MOST_DRAWS * 16
+        ):  # Here padding would cost more than another compilation.
             width = next((few for few in (1, 4, 16) if len(points) <= few), width)
         structure = self.model._structure()
         with jax.enable_x64(True):

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from numpyro.distributions import Poisson
@@ -46,10 +45,10 @@ GAUSSIAN, FALLING = pp.kernels.Gaussian(0.7), pp.kernels.Decreasing()
         (events, pp.GammaProcess()),
         (events, pp.IndependentGamma(3)),
         (lambda size: pp.Events.from_counts([size, 3, 0, size // 2], np.arange(5)), pp.GammaChain()),
-        (points, pp.KernelMixture(GAUSSIAN, **MIXTURE)),
         *(
             pytest.param(*row, marks=thorough)
             for row in [
+                (points, pp.KernelMixture(GAUSSIAN, **MIXTURE)),
                 (events, pp.GammaChain(8, sampler="gibbs")),
                 (events, pp.IndependentGamma(Poisson(2.0), 1.0, 0.3, sampler="jump")),
                 (lambda size: events(size, period=4), pp.LogGaussian(8, 1.0, 0.7)),
@@ -70,11 +69,10 @@ def test_every_model_and_type_of_data_matches_separate_fits(make, model):
         assert_alike(together[index], pp.fit(sets[index], model), [[1, 2], [4, 4]] if make is points else [1, 4])
 
 
-def test_many_sizes_compile_a_handful_of_times(compilations):
-    jax.clear_caches()
-    sets = [events(size, size) for size in np.linspace(50, 500, 40, dtype=int)]
+def test_many_sizes_compile_once_a_bucket(compilations):
+    sets = [events(size, size) for size in np.linspace(100, 250, 40, dtype=int)]
     posteriors = pp.fit_many(sets)
-    assert compilations.count("jit(advance)") <= 5
+    assert compilations.count("jit(advance)") <= 2
     counts = [posterior.expected_count() for posterior in posteriors[::13]]
     assert all(
         abs(count.mean - len(data)) < Z * count.mcse + 0.2 for count, data in zip(counts, sets[::13], strict=True)

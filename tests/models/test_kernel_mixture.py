@@ -170,6 +170,7 @@ def test_datetimes_give_the_answer_for_days():
     assert_mean(posterior.intensity(day(case.targets)).draws, case.exact()[:-1])
 
 
+@pytest.mark.thorough
 def test_the_pure_layer_runs_under_vmap():
     model = cases()["plane gaussian"].model()
     problem, keys = model.prepare(cases()["plane gaussian"].data), jax.random.split(jax.random.key(0), 1024)

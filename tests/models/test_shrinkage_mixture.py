@@ -66,6 +66,7 @@ def test_the_log_score_is_the_predictive_density_of_a_whole_pattern():
     assert posterior.log_score(circle([], 2)) == pytest.approx(stats.nbinom.logpmf(0, 6, 1 / 3), abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_kernels_become_densities_on_a_window_with_gaps():
     data = pp.Events(reference.TIMES, [(2, 6), (8, 10)], replicates=2)
     nodes = np.append(reference.middles(2, 6, 400), reference.middles(8, 10, 200))[:, None]

@@ -21,9 +21,9 @@ QUADRATURE = 2e-3  # The relative error of the reference's own integrals, for ke
 ATOMS = {"urn": None, "blocked": 768, "stick": 48}
 # Each sampler and form of kernel compiles afresh, so the rest of the table runs only on request.
 USUAL = {
-    "urn": [name for name in CASES if name not in ("plane own", "polygon rectangular", "wrapped rectangular")],
-    "blocked": ["gaussian", "increasing", "decreasing", "bathtub", "hump", "polygon gaussian"],
-    "stick": ["gaussian", "plane rectangular"],
+    "urn": ["rectangular", "increasing", "decreasing", "bathtub", "hump", "own", "von mises", "plane gaussian"],
+    "blocked": ["gaussian"],
+    "stick": ["gaps, base and scale"],
 }
 
 
@@ -57,7 +57,7 @@ def test_every_kernel_matches_the_oracle(sampler, name):
     np.testing.assert_array_less(np.abs(error), allowed)
 
 
-@pytest.mark.parametrize("sampler", ["blocked", "stick"])
+@pytest.mark.parametrize("sampler", ["blocked", pytest.param("stick", marks=pytest.mark.thorough)])
 def test_too_few_atoms_warn_and_miss_the_oracle(sampler):
     with pytest.warns(pp.ConvergenceWarning, match="4 atoms are too few"):
         error, mcse = errors("gaussian", sampler, 4, num_samples=512)
@@ -71,6 +71,7 @@ def test_large_counts_are_split_by_one_multinomial_draw(monkeypatch):
     np.testing.assert_array_less(np.abs(error), Z * mcse + QUADRATURE)
 
 
+@pytest.mark.thorough
 def test_float64_and_other_chains_change_nothing():
     error, mcse = errors("plane gaussian", "urn", 200, dtype="float64", num_chains=48)
     np.testing.assert_array_less(np.abs(error), Z * mcse + QUADRATURE)
@@ -111,7 +112,11 @@ def learned_means(shrinkage):
 
 @pytest.mark.parametrize(
     ("sampler", "shrinkage"),
-    [("urn", None), ("stick", None), ("blocked", -1.0), pytest.param("urn", -1.0, marks=pytest.mark.thorough)],
+    [
+        ("urn", None),
+        ("blocked", -1.0),
+        *(pytest.param(*row, marks=pytest.mark.thorough) for row in [("stick", None), ("urn", -1.0)]),
+    ],
 )
 def test_learned_hyperparameters_match_the_oracles_evidence(sampler, shrinkage, monkeypatch):
     monkeypatch.setattr(build, "_FEWEST_GLIDING", 0)

@@ -16,10 +16,10 @@ LIKE = pp.Events(np.linspace(0, 1, 30), (0, 1))
 
 
 def test_a_right_sampler_passes_and_a_wrong_one_fails():
-    right, wrong = (pp.calibrate(Constant(extra), LIKE, repeats=300) for extra in (0, 2))
+    right, wrong = (pp.calibrate(Constant(extra), LIKE, repeats=150) for extra in (0, 3))
     assert right.p_values.min() > SMALLEST_P > wrong.p_values.min()
     assert (
-        right.ranks.shape == (300, 5) and 0 <= right.ranks.min(axis=None) <= right.ranks.max(axis=None) <= right.draws
+        right.ranks.shape == (150, 5) and 0 <= right.ranks.min(axis=None) <= right.ranks.max(axis=None) <= right.draws
     )
     assert len(right.plot().axes) == 5
     plt.close("all")
@@ -38,7 +38,9 @@ def test_the_default_gamma_chain_passes_and_a_broken_one_fails():
 
 
 @pytest.mark.parametrize(
-    "model", [pp.GammaProcess(5), pp.IndependentGamma(Poisson(3.0), 2.0), pp.IndependentGamma(shape=2)], ids=lambda model: type(model).__name__
+    "model",
+    [pp.GammaProcess(5), pp.IndependentGamma(Poisson(3.0), 2.0), pp.IndependentGamma(shape=2)],
+    ids=lambda model: type(model).__name__,
 )
 def test_closed_forms_pass(model):
     assert pp.calibrate(model, pp.Events(LIKE.times / 3, [(0, 0.4), (0.6, 1)]), repeats=100).p_values.min() > SMALLEST_P

@@ -64,23 +64,12 @@ def build(
     varying = callable(model.scale) and not is_learned(model.scale)
     lookup = tabulate_scale(model.scale, shape, observed, kernel) if varying else None
 
-    sampler = model.sampler
-    if sampler == "auto":
-        few = _MOST_FOR_URN_AT_RISK if isinstance(data, Subjects) or data._parts else _MOST_FOR_URN
-        sampler = "urn" if events <= few and model.atoms is None else "blocked"
-    axis = int(np.argmax(observed.length))
+    sampler, axis = _sampler(model, observed), int(np.argmax(observed.length))
     rows, source, bundled = _rows(observed, axis, may_bundle=sampler != "urn", proportional=proportional)
-    fixed = None if sampler == "urn" else model.atoms
-    count = fixed or sizes.first_slots(sampler, start_mass, events, learned=is_learned(prior.mass))
-    found = _clusters(Seeds(observed, rows, source, shape.base, lookup), form, start_mass, events, count)
-    if (fewest := max(labels.max(initial=0) + 1 for _, labels in found)) > (fixed or count // 2 + 1):
-        if fixed:
-            raise ValueError(
-                f"{count:,} atoms cannot reach every event with this kernel: that takes about {fewest:,}. "
-                "Raise `atoms` or leave it unset, or widen the kernel."
-            )
-        count = max(fewest, sizes.slots_for(sampler, 2 * fewest, events))
-    slots = sizes.mask(count)
+    count = model.atoms if sampler != "urn" and model.atoms else None
+    wanted = count or sizes.first_slots(sampler, start_mass, events, learned=is_learned(prior.mass))
+    found = _clusters(Seeds(observed, rows, source, shape.base, lookup), form, start_mass, events, wanted)
+    slots = sizes.mask(_enough(sampler, wanted, max(labels.max(initial=0) + 1 for _, labels in found), events, count))
     widths = [starting_point(kernel.prior, kernel.typical * factor, within=0.02)[1] for factor in _START_WIDTHS]
     starts = Starts(
         np.stack([atoms.take(np.arange(len(slots)), axis=1, mode="wrap") for atoms, _ in found]),
@@ -114,15 +103,33 @@ def build(
     )
 
 
+def _sampler(model: Any, observed: Observed) -> str:
+    if model.sampler != "auto":
+        return str(model.sampler)
+    few = _MOST_FOR_URN_AT_RISK if isinstance(observed.data, Subjects) or observed.data._parts else _MOST_FOR_URN
+    return "urn" if observed.events <= few and model.atoms is None else "blocked"
+
+
+def _enough(sampler: str, slots: int, clusters: int, events: float, given: int | None) -> int:
+    """Make room for the starting clusters, unless the user has `given` the number of atoms."""
+    if given is None:
+        return slots if clusters <= slots // 2 + 1 else max(clusters, sizes.slots_for(sampler, 2 * clusters, events))
+    if clusters > given:
+        raise ValueError(
+            f"{given:,} atoms cannot reach every event with this kernel: that takes about {clusters:,}. "
+            "Raise `atoms` or leave it unset, or widen the kernel."
+        )
+    return given
+
+
 def _prior(
     model: Any, observed: Observed, kernel: Smoothing, mean_exposure: float, total: Total | None, least_mass: float
 ) -> tuple[Prior, float, list[float]]:
     """Resolve the defaults. Also return a starting mass, and the free coordinates of it and of the scale."""
     axes, events = observed.axes, max(observed.events, 1)
     typical = min(axes * events ** (axes / (axes + 2)), 200)
-    if kernel.form.local and not is_learned(
-        kernel.prior
-    ):  # No more than the copies of the kernel that fill the window.
+    if kernel.form.local and not is_learned(kernel.prior):
+        # No more than the copies of the kernel that fill the window.
         with jax.enable_x64(True):
             spread = float(kernel.form.spread(0)) * observed.length[0]
         typical = min(typical, 3 + (observed.side / (2 * spread)) ** axes)

@@ -143,14 +143,10 @@ class Mixture(Model):
 
     def _evaluate(self, draw: Draw, problem: Problem, x: Array) -> Array:
         kernel, weights = _parts(draw, problem)
-        layout = (
-            x.shape
-            if x.ndim < 2 or (len(draw.atoms) == 1 and kernel.theta is None and x.shape[1] > 1)
-            else x.shape[:-1]
-        )
-        values = kernel.value(
-            _with_covariates(x.reshape(math.prod(layout), -1).T, problem)[:, :, None], draw.atoms[:, None]
-        )
+        bare = x.ndim < 2 or (len(draw.atoms) == 1 and kernel.theta is None and x.shape[1] > 1)  # no axis of axes
+        layout = x.shape if bare else x.shape[:-1]
+        places = _with_covariates(x.reshape(math.prod(layout), -1).T, problem)
+        values = kernel.value(places[:, :, None], draw.atoms[:, None])
         return jnp.dot(values, weights, precision="highest").reshape(layout)
 
     def _evaluate_grid(self, draw: Draw, problem: Problem, x: Array, y: Array) -> Array:
@@ -207,9 +203,8 @@ class Mixture(Model):
 
 def _parts(draw: Draw, problem: Problem) -> tuple[Form, Array]:
     kernel = setting_of(problem, draw.free).kernel
-    return kernel if kernel.theta is None else replace(kernel, theta=draw.theta), jnp.exp(
-        draw.log_weights + draw.log_total
-    )
+    kernel = kernel if kernel.theta is None else replace(kernel, theta=draw.theta)
+    return kernel, jnp.exp(draw.log_weights + draw.log_total)
 
 
 def _with_covariates(coordinates: Array, problem: Problem) -> Array:
