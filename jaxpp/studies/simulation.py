@@ -71,7 +71,8 @@ def study(
 
     Returns:
         A row for each repeat and model: `repeat`, `model`, `seed`, the metrics, `converged`, and the text of any
-        `warning` or `error`. A repeat that fails keeps its row, with NaN for what could not be computed.
+        `warning` or `error`. A repeat that fails keeps its row, with NaN for what could not be computed. If a
+        metric takes one of those three names, that column becomes `fit_error` or the like.
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True)
     repeats = as_count(repeats, "repeats")
@@ -101,8 +102,8 @@ def study(
     rows = sorted(
         (row for row in rows if row["repeat"] < repeats), key=lambda row: (row["repeat"], order[row["model"]])
     )
-    table = pd.DataFrame(rows, columns=[*_LEADING, *design.metrics, *_TRAILING])
-    return table.astype(dict.fromkeys(design.metrics, float) | {"warning": object, "error": object})
+    table = pd.DataFrame(rows, columns=[*_LEADING, *design.metrics, *(own := _own_columns(design.metrics))])
+    return table.astype(dict.fromkeys(design.metrics, float) | dict.fromkeys(own[1:], object))
 
 
 def _checked(design: Design) -> Design:
@@ -117,7 +118,7 @@ def _checked(design: Design) -> Design:
         if model is not None:
             as_model(model)
     for name, metric in design.metrics.items():
-        if name in _LEADING + _TRAILING:
+        if name in _LEADING:
             raise ValueError(f"A metric cannot be named '{name}', which is one of the table's own columns.")
         if not callable(metric):
             raise TypeError(f"The metric '{name}' must be a function of a Posterior.")
@@ -197,11 +198,16 @@ def _measure(outcome: Outcome, metrics: Mapping[str, Callable[[Any], Any]]) -> d
         except Exception as error:
             errors.append(f"In the metric '{name}', {_spelled(error)}")
     converged = outcome.posterior is not None and bool(outcome.posterior.diagnostics["converged"])
-    return values | {
-        "converged": converged,
-        "warning": " ".join(outcome.troubles + outcome.cautions) or None,
-        "error": " ".join(errors) or None,
-    }
+    own = converged, " ".join(outcome.troubles + outcome.cautions) or None, " ".join(errors) or None
+    return values | dict(zip(_own_columns(metrics), own, strict=True))
+
+
+def _own_columns(metrics: Mapping[str, Any]) -> list[str]:
+    """They give way to a metric of the same name."""
+    names = _TRAILING
+    while set(names) & set(metrics):
+        names = [f"fit_{name}" if name in metrics else name for name in names]
+    return names
 
 
 def _spelled(error: Exception) -> str:

@@ -176,3 +176,10 @@ def test_dask_gives_the_same_table_though_a_worker_is_killed(table, tmp_path, mo
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pp.study(**{"simulate": simulate, "models": MODELS, "metrics": METRICS, "repeats": 2} | changes)
+
+
+def test_a_metric_may_be_named_error():
+    table = pp.study(
+        lambda seed: pp.simulate(9, (0, 1), seed=seed), {"one": pp.GammaProcess()}, {"error": len}, repeats=1
+    )
+    assert table["error"].isna().all() and "In the metric 'error'" in table["fit_error"][0]
