@@ -5,6 +5,7 @@ from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Panel, Recurrent, Survival
 from jaxpp.data.points import Points
 from jaxpp.data.simulate import simulate
+from jaxpp.data.tables.table import read_table
 from jaxpp.engine.fit import fit, fit_many
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.models.gamma_chain.model import GammaChain
@@ -15,9 +16,10 @@ from jaxpp.models.mixture.shrinkage import ShrinkageMixture
 from jaxpp.models.mixture.weighted import KernelMixture
 from jaxpp.models.voronoi_steps import VoronoiSteps
 from jaxpp.posterior.estimate import Estimate
-from jaxpp.posterior.posterior import Posterior
+from jaxpp.posterior.posterior import Posterior, load
 from jaxpp.studies import metrics
 from jaxpp.studies.calibration import calibrate
+from jaxpp.studies.comparison import compare
 from jaxpp.studies.simulation import study
 
 __version__ = "0.1.0"
@@ -39,11 +41,14 @@ __all__ = [
     "Survival",
     "VoronoiSteps",
     "calibrate",
+    "compare",
     "datasets",
     "fit",
     "fit_many",
     "kernels",
+    "load",
     "metrics",
+    "read_table",
     "simulate",
     "study",
 ]

@@ -2,7 +2,9 @@
 
 import argparse
 import gc
+import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,16 +17,30 @@ import platformdirs
 import jaxpp as pp
 from jaxpp.cli import inputs, models, outputs
 
+# The library's messages name its own arguments.
+_AS_OPTIONS: dict[str, Any] = {
+    r" \(in Python, [^)]*\)": "",
+    r"window=\(start, end\)": "--window START END",
+    r"\bnum_(samples|chains)\b": r"--\1",
+    r"\b(and|raise) thinning\b": r"\1 --thinning",
+    r"`(bins|cumulative|sheet)`": r"--\1",
+    r"\b([Uu]se) (Kernel|Gamma)(Mixture|Chain)\b": lambda found: (
+        f"{found[1]} --model {found[2].lower()}-{found[3].lower()}"
+    ),
+}
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack the letters of a column's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             _run(options)
         except (ValueError, OSError, MemoryError) as error:
-            print(f"jaxpp: error: {error}", file=sys.stderr)
+            _say("error", error)
             return 1
         except KeyboardInterrupt:
             print("jaxpp: interrupted.", file=sys.stderr)
@@ -36,9 +52,10 @@ def _run(options: argparse.Namespace) -> None:
     outputs.check_folder(options.out)
     demo = options.command == "demo"
     grouped = not demo and options.by is not None
-    sets = inputs.groups(options) if grouped else {"": pp.datasets.coal() if demo else inputs.data(options)}
+    sets = {"": pp.datasets.coal()} if demo else inputs.datasets(options)
     model = None if demo else models.model(options, next(iter(sets.values())))
-    settings = {} if demo else {"num_chains": options.chains, "seed": options.seed}
+    passed = {"num_chains": "chains", "num_samples": "samples", "thinning": "thinning", "seed": "seed"}
+    settings = {} if demo else {argument: getattr(options, option) for argument, option in passed.items()}
     _cache_compiled_code()
     gc.freeze()  # Spares the collector many walks over everything that was imported.
     posteriors = pp.fit_many(sets.values(), model, **settings) if grouped else [pp.fit(sets[""], model, **settings)]
@@ -62,15 +79,19 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="fit the dates of coal-mine explosions", allow_abbrev=False)
     demo.add_argument("--out", metavar="DIR", type=Path, default=Path("jaxpp-demo"), help="default: %(default)s")
-    add = commands.add_parser(
-        "fit", help="fit events, points or subjects from a CSV file", allow_abbrev=False
-    ).add_argument
-    add("file", metavar="FILE", type=Path, help="a CSV or TSV file with a header row")
+    fit = commands.add_parser("fit", help="fit events, points or subjects from a file", allow_abbrev=False)
+    add = fit.add_argument
+    add("file", metavar="FILE", help="a CSV, TSV or xlsx file of up to 500 MB, or - for standard input")
     add("--out", metavar="DIR", type=Path, required=True, help="the folder for the tables and the picture")
-    add("--time", metavar="COL", help="the column of numbers or ISO datetimes; optional if there is only one")
+    add = fit.add_argument_group("columns, which decide the type of data").add_argument
+    add("--time", metavar="COL", help="the column of numbers, dates or clock times; optional if there is only one")
     add("--x", metavar="COL", help="for points, the column of the first coordinate")
     add("--y", metavar="COL", help="for points, the column of the second coordinate")
-    add("--event", metavar="COL", help="for survival or recurrent events, the column of 1 (event) or 0 (censored)")
+    add(
+        "--event",
+        metavar="COL",
+        help="for survival or recurrent events, the column of 1 or yes (event), 0 or no (censored)",
+    )
     add("--entry", metavar="COL", help="the column of times at which subjects came under observation")
     add("--subject", metavar="COL", help="for recurrent events or counts at visits, the column that names the subject")
     add("--count", metavar="COL", help="the column of events since the subject's previous visit")
@@ -78,27 +99,45 @@ def _parser() -> argparse.ArgumentParser:
     add("--covariates", metavar="A,B", help="the columns of covariates; for points, of the raster or the marks")
     add("--raster", metavar="FILE", type=Path, help="for points, a file of cell centres and covariates")
     add("--population", metavar="FILE", type=Path, help="for points with marks, a file of those of all at risk")
+    add("--by", metavar="COL", help="fit each group in this column by itself, and draw them together")
+    add = fit.add_argument_group("what was observed").add_argument
     window = (
         "START END of observation, repeated for a window with gaps (default: the events' span); "
         "for points, XMIN XMAX YMIN YMAX or a file of a polygon's vertices"
     )
     add("--window", metavar="VALUE", nargs="+", action="append", help=window)
     add("--period", metavar="P", help="fold time onto a cycle: a number, or for datetimes also day, week, 12h, ...")
-    add("--unit", metavar="U", default="day", help="for datetimes, the unit that rates are per (default: day)")
+    add("--unit", metavar="U", help="for datetimes, the unit that rates are per (default: day)")
     add("--timezone", metavar="ZONE", help="for datetimes, the zone of the wall clock, such as Europe/London")
     add("--replicates", metavar="N", type=int, default=1, help="how many runs the file pools (default: 1)")
-    add("--by", metavar="COL", help="fit each group in this column by itself, and draw them together")
+    add = fit.add_argument_group("reading, where the file does not show how").add_argument
+    add("--drop-missing", action="store_true", help="leave out rows that lack a value in a column that is used")
+    add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--header-row", metavar="N", type=int, help="the header's row, counting from 1, or 0 if there is none")
+    add = fit.add_argument_group("the model and the run").add_argument
     add("--model", metavar="NAME", help=f"one of {', '.join(models.MODELS)} (default: chosen by the data)")
     add("--kernel", metavar="NAME", help=f"for a mixture, one of {', '.join(models.KERNELS)}")
     add("--centre", metavar="VALUE", nargs="+", help="the turning point of a bathtub or hump kernel")
     add("--bins", metavar="N", help="the number of bins (default: chosen from the data)")
     add("--chains", metavar="N", type=int, help="default: chosen by the model")
+    add("--samples", metavar="N", type=int, help="draws kept a chain (default: as many as convergence takes)")
+    add("--thinning", metavar="N", type=int, help="steps a kept draw")
     add("--seed", metavar="N", type=int, default=0, help="default: 0")
     return parser
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jaxpp: warning: {message}", file=sys.stderr)
+    _say("warning", message)
+
+
+def _say(kind: str, message: Any) -> None:
+    text = " ".join(str(message).splitlines())
+    for argument, option in _AS_OPTIONS.items():
+        text = re.sub(argument, option, text)
+    print(f"jaxpp: {kind}: {text}", file=sys.stderr)
 
 
 def _cache_compiled_code() -> None:

@@ -1,10 +1,11 @@
 """Writing a fit's files. A failure leaves the earlier ones as they were."""
 
 import os
+import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,13 @@ import jaxpp as pp
 from jaxpp.cli import pictures
 
 _CURVES = ("intensity", "cumulative", "survival")
-_NAMES = ["summary.csv", "coefficients.csv", *(f"{kind}.{ending}" for kind in _CURVES for ending in ("csv", "png"))]
+_FORMULA = re.compile(r"(?![-+][\d.]+$)\s*[-+=@]")
+_NAMES = [
+    "fit.nc",
+    "summary.csv",
+    "coefficients.csv",
+    *(f"{kind}.{ending}" for kind in _CURVES for ending in ("csv", "png")),
+]
 
 
 class Fit(NamedTuple):
@@ -47,13 +54,26 @@ def write(fits: Mapping[str, Fit], folder: Path, title: str | None, *, grouped: 
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
         staged = Path(name)
         for kind, table in tables.items():
-            table.to_csv(staged / f"{kind}.csv")
+            table.rename(index=_as_text).to_csv(staged / f"{kind}.csv")
         for kind in curves:
             pictures.draw(posteriors, kind, title, grouped=grouped).savefig(staged / f"{kind}.png", dpi=200)
-        names = (*(f"{kind}.csv" for kind in tables), *(f"{kind}.png" for kind in curves))
+        saved = [_saved_name(number, group) for number, group in enumerate(fits, 1)] if grouped else ["fit.nc"]
+        for file, posterior in zip(saved, posteriors.values(), strict=True):
+            posterior.save(staged / file)
+        names = (*(f"{kind}.csv" for kind in tables), *(f"{kind}.png" for kind in curves), *saved)
         for file in names:
             os.replace(staged / file, folder / file)
     return names
+
+
+def _as_text(label: Any) -> Any:
+    """A spreadsheet would run a name that starts like a formula, unless an apostrophe comes first."""
+    return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
+
+
+def _saved_name(number: int, group: str) -> str:
+    """The number keeps apart groups whose names differ only in what a file's name cannot hold."""
+    return "-".join(["fit", str(number), *re.findall(r"\w+", group[:40])]) + ".nc"
 
 
 def _tables(fit: Fit) -> dict[str, pd.DataFrame]:

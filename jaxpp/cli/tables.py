@@ -1,9 +1,9 @@
-"""Reading columns from a text file."""
+"""Reading the command's files under its options."""
 
-import codecs
-import copy
+import argparse
+import io
 import re
-import warnings
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,95 +12,92 @@ import pandas as pd
 
 import jaxpp as pp
 
-_WITH_COMMA = r"[-+]?[\d.]+,[\d,.]+"  # As text, each such number would become a level.
-_MISSING = ("NA", "N/A", "#N/A", "n/a", "NULL", "null")
+_WITH_UNIT = re.compile(r"[-+]?[$€£¥]?\s?[-+]?[\d.,]+\s?[%$€£¥]?")  # As text, each such number would become a level.
 
 
-class Table:
-    """A file's columns, found by name in any case and ignoring outer spaces."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self._frame = path, _read_table(path)
-        self.names = [str(name).strip() for name in self._frame.columns]
-
-    def column(self, name: str | None, *, as_text: bool = False) -> pd.Series:
-        """Return one column, in which text that spells numbers becomes them unless `as_text`. None is the only one."""
-        path, table, names = self.path, self._frame, ", ".join(f"'{column}'" for column in self._frame.columns)
-        if name is None and len(table.columns) > 1:
+def main_table(options: argparse.Namespace) -> pd.DataFrame:
+    """Read the columns that the options name, or else the file's only column, which then is --time."""
+    marks = covariate_names(options) if options.x is None or options.population is not None else None
+    values = [
+        name for name in (options.time, options.x, options.y, options.event, options.entry, options.count) if name
+    ]
+    labels = [name for name in (options.subject, options.by) if name is not None]
+    columns = [*values, *labels, *(marks or [])] if values else None
+    layout = {"sheet": options.sheet, "header_row": options.header_row, "timezone": options.timezone}
+    table = read(options.file, options, columns=columns, text=labels, **layout)
+    if not values:
+        if len(table.columns) > 1:
             raise pp.DataError(
-                f"{path} has the columns {names}. Name the one with the event times with --time, "
-                "or the points' with --x and --y."
+                f"{options.file} has the columns {', '.join(map(repr, table.columns))}. Name the one with the event "
+                "times with --time, or the points' with --x and --y."
             )
-        if name is None:
-            name = str(table.columns[0])
-            if re.match(r"\s*[-+.]?\d", name):
-                raise pp.DataError(f"{path} starts with '{name}', which looks like an event. Add a header row.")
-        alike = [column for column in table.columns if column.strip().casefold() == name.strip().casefold()]
-        matches = [name] if name in alike else alike
-        if not matches:
-            raise pp.DataError(f"{path} has no column '{name}'. Its columns are {names}.")
-        if len(matches) > 1 or f"{matches[0]}.1" in table.columns:  # How pandas renames a repeat.
-            raise pp.DataError(f"{path} seems to have two columns named '{name}'. Rename one.")
-        column = table[matches[0]].rename(matches[0].strip())
-        if column.dtype.kind != "O":
-            return column
-        column = column.astype(object).map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
-        # One stray word makes the column text. Turn the rest back, so that the error finds it.
-        return column if as_text else column.map(number_or_text)
+        options.time = table.columns[0]
+    if options.subject is not None:  # As R writes a missing label. A group may really be named so, and is seen to be.
+        table[options.subject] = table[options.subject].mask(table[options.subject] == "NA")
+    return complete(table, options.file, options)
 
-    def columns(self, names: Sequence[str]) -> pd.DataFrame:
-        """Return several different columns. Here NA is a missing value, and never a level."""
-        frame = pd.concat([self.column(name) for name in names], axis=1)
-        frame = frame.mask(frame.isin(_MISSING))
-        for name, column in frame.items():
-            if column.dtype.kind == "O" and len(column) and column.astype(str).str.fullmatch(_WITH_COMMA).all():
-                raise pp.DataError(f"'{name}' has numbers with commas, such as {column.iloc[0]}. Write them as 1234.5.")
-        for name in frame.columns[frame.columns.duplicated()][:1]:
-            raise pp.DataError(f"The column '{name}' is named twice.")
-        return frame
 
-    def rows(self, numbers: Any) -> "Table":
-        """Select rows."""
-        other = copy.copy(self)
-        other._frame = self._frame.iloc[numbers]
-        return other
+def read(path: Any, options: argparse.Namespace, **arguments: Any) -> pd.DataFrame:
+    """Read any of the files."""
+    given = {"decimal": options.decimal, "date_order": options.date_order, "encoding": options.encoding}
+    return pp.read_table(path, **given | arguments)
 
-    def coordinates(self, x: str, y: str) -> pd.DataFrame:
-        """Return the columns that are named as the points' are, or else `x` and `y`."""
-        known = {name.casefold() for name in self.names}
-        return self.columns([x, y] if {x.strip().casefold(), y.strip().casefold()} <= known else ["x", "y"])
+
+def complete(table: pd.DataFrame, path: Any, options: argparse.Namespace) -> pd.DataFrame:
+    """Refuse rows with a missing value, or with --drop-missing drop them and say so."""
+    missing = table.isna().reset_index(drop=True)
+    if not (count := missing.any(axis=1).sum()):
+        return table
+    if not options.drop_missing:
+        name = missing.any().idxmax()
+        raise pp.DataError(
+            f"'{name}' is missing at row {missing[name].idxmax()}, counting from 0. Fill it in, or leave out the "
+            f"{count:,} incomplete row{'s' * int(count > 1)} of {path} with --drop-missing."
+        )
+    print(
+        f"jaxpp: dropped {count:,} of {len(table):,} rows of {path}, for missing values in "
+        f"{', '.join(map(repr, table.columns[missing.any()]))}. Any row number below counts the rest.",
+        file=sys.stderr,
+    )
+    return table.dropna().reset_index(drop=True).infer_objects()
+
+
+def covariate_names(options: argparse.Namespace) -> list[str] | None:
+    """Split --covariates."""
+    return None if options.covariates is None else [name.strip() for name in options.covariates.split(",")]
+
+
+def select(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Return several different columns of coordinates or covariates."""
+    frame = table[list(names)]
+    for name in frame.columns[frame.columns.str.casefold().duplicated()][:1]:
+        raise pp.DataError(f"The column '{name}' is named twice. Name each column once.")
+    for name, column in frame.items():
+        cells = column.dropna().unique()
+        if len(cells) and all(isinstance(cell, str) and _WITH_UNIT.fullmatch(cell) for cell in cells):
+            raise pp.DataError(f"'{name}' has values such as {cells[0]}. Write them as plain numbers, with no unit.")
+    return frame
+
+
+def places(path: Path, options: argparse.Namespace, others: Sequence[str] | None) -> pd.DataFrame:
+    """Read `x` and `y`, which may be named as the points' columns are, and the `others`. None is all the rest."""
+    names = {name.casefold(): name for name in read(path, options, text=True)}
+    pair = [name.strip().casefold() for name in (options.x, options.y)]
+    pair = pair if set(pair) <= set(names) else ["x", "y"]
+    rest = [name for folded, name in names.items() if folded not in pair] if others is None else list(others)
+    return select(read(path, options, columns=pair + rest), pair + rest).set_axis(["x", "y", *rest], axis=1)
+
+
+def typed_times(cells: Sequence[str], options: argparse.Namespace) -> pd.DataFrame:
+    """Read times from the command line as if they were a file's column, which is named --window."""
+    if all(isinstance(number_or_text(cell), float) for cell in cells):
+        return pd.DataFrame({"--window": list(map(float, cells))})
+    return read(io.StringIO("\n".join(["--window", *cells])), options, header_row=1, timezone=options.timezone)
 
 
 def number_or_text(text: Any) -> Any:
-    """Convert text that spells a number, and leave anything else."""
+    """Convert an option's value if it spells a number, and leave anything else."""
     try:
         return float(text) if "_" not in text else text
     except (TypeError, ValueError):
         return text
-
-
-def _read_table(path: Path) -> pd.DataFrame:
-    """The byte-order mark decides the encoding, and the header the separator."""
-    try:
-        with path.open("rb") as start:
-            encoding = "utf-16" if start.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-        with path.open(encoding=encoding) as text:
-            header = re.sub('"[^"]*"', "", next((line for line in text if line.strip()), ""))
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            missing = {"keep_default_na": False, "na_values": [""]}
-            separator = max(",;\t", key=header.count)
-            table = pd.read_csv(path, sep=separator, encoding=encoding, index_col=False, low_memory=False, **missing)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"There is no file {path}.") from None
-    except UnicodeError:
-        raise pp.DataError(f"{path} is not UTF-8 or UTF-16 text. Save it as CSV in UTF-8.") from None
-    except pd.errors.EmptyDataError:
-        raise pp.DataError(f"{path} is empty. It needs a header row, even if there are no events.") from None
-    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        raise pp.DataError(
-            f"The rows of {path} do not match its header. It needs the header first, and points in decimals. "
-            f"({str(error).strip()})"
-        ) from None
-    # A row of bare separators is a spreadsheet's blank line. In a lone column, an empty cell is a missing value.
-    return table.dropna(how="all") if len(table.columns) > 1 else table

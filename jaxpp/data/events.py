@@ -134,6 +134,23 @@ class Events(Line):
         pooled._replicates = self.replicates + other.replicates if overlap else max(self.replicates, other.replicates)
         return pooled
 
+    def _split(self, folds: int, rng: np.random.Generator) -> list[tuple[Self, Self]]:
+        """Thin at random. Return, for each fold, the other events and its own, each under its share of the exposure."""
+
+        def thinned(values: np.ndarray, share: float) -> Any:
+            part: Any = self._like(values)
+            part._replicates = share * self.replicates
+            part._exposure = self._exposure._replace(heights=share * self._exposure.heights)
+            return part
+
+        if self._counts is None:
+            fold = rng.integers(folds, size=len(self))
+            pairs = [(self._readings[fold != each], self._readings[fold == each]) for each in range(folds)]
+        else:
+            shares = rng.multinomial(self._counts.astype(np.int64), np.full(folds, 1 / folds))
+            pairs = [(self._counts - held, held) for held in shares.T]
+        return [(thinned(kept, 1 - 1 / folds), thinned(held, 1 / folds)) for kept, held in pairs]
+
     def _merge_counts(self, edges: np.ndarray) -> np.ndarray:
         assert self._counts is not None
         known, wanted = self._timeline.position(self._readings), np.clip(edges, 0, 1)

@@ -150,6 +150,18 @@ class Points:
         other._xy = xy
         return other
 
+    def _split(self, folds: int, rng: np.random.Generator) -> list[tuple[Self, Self]]:
+        """Thin at random. Return, for each fold, the other points and its own, each under its share of the exposure."""
+
+        def thinned(rows: np.ndarray, share: float) -> Any:
+            part: Any = self._like(self._xy[rows])
+            part._replicates = share * self.replicates
+            part._marks = None if self._marks is None else self._marks[rows].reset_index(drop=True)
+            return part
+
+        fold = rng.integers(folds, size=len(self))
+        return [(thinned(fold != each, 1 - 1 / folds), thinned(fold == each, 1 / folds)) for each in range(folds)]
+
     def _thinned(self, rate: Rate, rng: np.random.Generator) -> Self:
         """Simulate under the same observation. `rate` is for one replicate, and is asked only inside the window."""
 

@@ -98,6 +98,19 @@ class Subjects(Line):
             )
         return other
 
+    def _split(self, folds: int, rng: np.random.Generator) -> list[tuple[Self, Self]]:
+        """Deal the subjects out at random. Return, for each fold, the others and its own, coded as these are."""
+
+        def chosen(mask: np.ndarray) -> Any:
+            rows = np.flatnonzero(mask)
+            part = self._rows(rows, self._entry[rows], self._exit[rows], self._tally[rows])
+            present, part._subject = np.unique(part._subject, return_inverse=True)
+            part._labels = self._labels[present]
+            return part
+
+        fold = rng.permutation(self.subjects)[self._subject] % folds
+        return [(chosen(fold != each), chosen(fold == each)) for each in range(folds)]
+
     def _reread(self, other: Any) -> Self:
         """Return `other` on this timeline, with its covariates coded as these are."""
         if not isinstance(other, type(self)):

@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 import time
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +14,7 @@ import numpy as np
 from jaxpp.engine.loop import Output
 from jaxpp.engine.schedule import Job, Stage
 from jaxpp.posterior.diagnostics import Verdict
+from jaxpp.posterior.storage.staging import staged
 
 FORMAT = 1
 _COUNTERS = ("steps", "warmup", "to_warm", "to_draw", "draws", "thinning")
@@ -61,12 +61,8 @@ class Archive:
     def write(self, content: Any, arrays: Mapping[str, np.ndarray]) -> None:
         """Write aside, then move into place."""
         started, header = time.monotonic(), json.dumps(self._header | {"content": content}).encode()
-        with tempfile.TemporaryDirectory(dir=self.path.parent, prefix=".") as folder:
-            with open(staged := Path(folder) / "checkpoint", "wb") as file:
-                np.savez(file, header=np.frombuffer(header, np.uint8), **arrays)  # type: ignore[arg-type]
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(staged, self.path)
+        with staged(self.path) as aside, aside.open("wb") as file:
+            np.savez(file, header=np.frombuffer(header, np.uint8), **arrays)  # type: ignore[arg-type]
         self._due = time.monotonic() + 20 * (time.monotonic() - started)
 
 

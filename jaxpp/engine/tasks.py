@@ -23,7 +23,8 @@ from jaxpp.models.gamma_chain.model import GammaChain
 from jaxpp.models.mixture.weighted import KernelMixture
 from jaxpp.posterior.diagnostics import LARGEST_RHAT, SMALLEST_ESS
 from jaxpp.posterior.draws import Draws
-from jaxpp.posterior.posterior import Posterior, exact_view, sampled_view
+from jaxpp.posterior.holding import exact_view, sampled_view
+from jaxpp.posterior.posterior import Posterior
 from jaxpp.posterior.regions import landmarks
 
 _EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.

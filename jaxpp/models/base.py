@@ -89,6 +89,10 @@ class Model:
         """Pad a problem further, so that those of many data sets fall into few buckets."""
         return problem
 
+    def _restored(self, problem: Any, data: Any) -> Any:
+        """Complete a loaded problem with whatever queries need and a file does not hold."""
+        return problem
+
     def _anchored(self, like: Any) -> "Model":
         """This model with every default that scales to the data fixed by `like`."""
         anchored = copy.copy(self)

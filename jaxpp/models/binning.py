@@ -94,17 +94,21 @@ def _every(edges: np.ndarray, most: int) -> np.ndarray:
     return np.append(edges[: -1 : -(-(len(edges) - 1) // most)], edges[-1])
 
 
+def rounding_step(ordered: np.ndarray, finest: float, ties: float) -> float | None:
+    """Return the step that positions were rounded to, if at least that share of them are `ties` and it is not finer."""
+    gaps = np.diff(ordered)
+    distinct = gaps[gaps > TOLERANCE]
+    if len(distinct) < 4 or len(distinct) > (1 - ties) * len(gaps) or (step := distinct.min()) < finest:
+        return None
+    steps = distinct / step
+    return None if np.abs(steps - np.rint(steps)).max() > 1e-3 else distinct.sum() / np.rint(steps).sum()
+
+
 def _lattice(data: Line, finest: float) -> np.ndarray | None:
     """Return cells of the data's resolution if times were rounded, say to days. Other bins would show a comb."""
     sample = data._timeline.position(data._readings[:: max(1, len(data) // 20_000)])
-    gaps = np.diff(np.sort(sample))
-    distinct = gaps[gaps > TOLERANCE]
-    if len(distinct) < 4 or len(distinct) > 0.9 * len(gaps) or (step := distinct.min()) < finest:
+    if (step := rounding_step(np.sort(sample), finest, ties=0.1)) is None:
         return None
-    steps = distinct / step
-    if np.abs(steps - np.rint(steps)).max() > 1e-3:
-        return None
-    step = distinct.sum() / np.rint(steps).sum()
     inner = step * np.arange(1, max(1, int(1 / step + 0.5 + 1e-6)))
     return np.concatenate([[0], inner, [1]])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpp.data.subjects import Subjects
 from jaxpp.data.thinning import generator, thin_line
+from jaxpp.data.timeline import Pieces
 from jaxpp.hyperparameters import one_of
 from jaxpp.posterior import subjects
 from jaxpp.posterior.diagnostics import WATCHED_POSITIONS
@@ -98,6 +99,17 @@ class Curve(Sampled):
             return self._integrate(line.pieces(block), len(block)) / (block[:, 1] - block[:, 0])
 
         return self._mean_likelihood(rates, places, counts, new.replicates * self._masses(window, slice(0, 1))[:, 0])
+
+    def at_events(self, held: Any) -> tuple[Estimate, np.ndarray]:
+        """The intensity at events on this timeline, or its average over intervals that have some; and their numbers."""
+        if held._counts is None:
+            return self.intensity(self.line.position(held._readings)), np.ones(len(held))
+        rows = np.stack([held._readings[:-1], held._readings[1:]], axis=1)[held._counts > 0]
+
+        def pieces(part: slice) -> Pieces:
+            return self.line.pieces(rows[part])._replace(weight=1 / np.diff(rows[part])[:, 0])
+
+        return self.mass(Regions(pieces, np.arange(len(rows)))), held._counts[held._counts > 0]
 
     def expected_events(self) -> np.ndarray:
         if isinstance(self.data, Subjects):

@@ -29,9 +29,13 @@ class Draws:
         self._height = int(np.clip(_MOST_TERMS // model._terms(problem), 1, most))
 
     @functools.cached_property
+    def by_chain(self) -> Any:
+        """The draws themselves."""
+        return self._source() if callable(self._source) else self._source
+
+    @functools.cached_property
     def _flat(self) -> Any:
-        draws = self._source() if callable(self._source) else self._source
-        return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), draws)
+        return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), self.by_chain)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Draws, (self.model, self.problem, self.shape, self._source)
@@ -43,7 +47,15 @@ class Draws:
 
     def one(self, index: int) -> "Draws":
         """Select a single draw."""
-        return Draws(self.model, self.problem, (1, 1), jax.tree.map(lambda leaf: leaf[None, [index]], self._flat))
+        return self._select([index])
+
+    def spread(self, count: int) -> "Draws":
+        """Select at most `count` draws, evenly over the chains."""
+        count = min(count, self.size)
+        return self._select(((np.arange(count) + 0.5) * self.size / count).astype(int))
+
+    def _select(self, rows: Any) -> "Draws":
+        return Draws(self.model, self.problem, (1, len(rows)), jax.tree.map(lambda leaf: leaf[None, rows], self._flat))
 
     def intensity(self, positions: np.ndarray, variant: Variant = None) -> np.ndarray:
         """Evaluate every draw at each position."""

@@ -20,7 +20,7 @@ class ExactCurve(Curve):
 
     def __init__(self, data: Any, model: Model, law: StepLaw, shape: tuple[int, int], seed: np.ndarray) -> None:
         super().__init__(data, Draws(model, law.problem, shape, functools.partial(law.draw, shape, seed)))
-        self.law = law
+        self.law, self.seed = law, seed
 
     def intensity(self, positions: np.ndarray, *, normalised: bool = False) -> Estimate:
         sampled = super().intensity(positions, normalised=normalised)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
@@ -25,18 +25,18 @@ def new_maps(data: Points, count: int) -> Any:
     require_plane(data)
     width, height = data._box.high - data._box.low
     shape = np.clip(height / width, 0.3, 1.6)
-    if shape < 0.6:
-        return plt.subplots(count, 1, figsize=(7.5, count * (5.8 * shape + 0.6)), layout="compressed", squeeze=False)[
-            1
-        ][:, 0]
-    return plt.subplots(1, count, figsize=(5.2 * count, 3.8 * shape + 0.6), layout="compressed", squeeze=False)[1][0]
+    rows, size = (count, (7.5, count * (5.8 * shape + 0.6))) if shape < 0.6 else (1, (5.2 * count, 3.8 * shape + 0.6))
+    return plt.subplots(rows, count // rows, figsize=size, layout="compressed", squeeze=False)[1].ravel()
 
 
-def plot_map(data: Points, values: np.ndarray, label: str, ax: Axes | None, colours: Any = "Blues") -> Axes:
-    """Draw (x, y) values on equal cells of the window's box, under the points. Colour follows the root of the value."""
+def plot_map(
+    data: Points, values: np.ndarray, label: str, ax: Axes | None, colours: Any = "Blues", *, signed: bool = False
+) -> Axes:
+    """Draw (x, y) values on equal cells of the box, under the points. Unless `signed`, colour follows their root."""
     ax, (left, bottom), (right, top) = ax or new_maps(data, 1)[0], data._box.low, data._box.high
     aspect = 1 if 0.1 < (right - left) / (top - bottom) < 10 else "auto"
-    norm, extent = PowerNorm(0.5, 0, max(np.nanmax(values), 1e-300)), (left, right, bottom, top)
+    most, extent = max(np.nanmax(np.abs(values)), 3 if signed else 1e-300), (left, right, bottom, top)
+    norm = Normalize(-most, most) if signed else PowerNorm(0.5, 0, most)
     image = ax.imshow(_filled(values).T, colours, norm, origin="lower", extent=extent, aspect=aspect)  # type: ignore[arg-type]
     if data._outline is not None:
         rings = [Path(data._box.label(ring), closed=True) for ring in data._outline.rings]
@@ -46,7 +46,7 @@ def plot_map(data: Points, values: np.ndarray, label: str, ax: Axes | None, colo
         image.set_clip_path(ax.add_patch(border))
         ax.spines[["top", "right"]].set_visible(False)
     size = np.clip(60 / np.sqrt(len(data) + 1), 0.02, 10)
-    ax.scatter(*data.xy.T, s=size, color="#d1580f", linewidths=0, rasterized=len(data) > 5000)  # type: ignore[misc]
+    ax.scatter(*data.xy.T, s=size, color="0.1" if signed else "#d1580f", linewidths=0, rasterized=len(data) > 5000)  # type: ignore[misc]
     ax.set(xlabel=plain(data._names[0]), ylabel=plain(data._names[1]), xlim=(left, right), ylim=(bottom, top))
     ax.figure.colorbar(image, ax=ax, label=label)
     return ax

@@ -7,29 +7,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.line import Line
-from jaxpp.models.base import Model
-from jaxpp.models.gamma_process.measure import GammaMeasure
+from jaxpp.data.thinning import generator
+from jaxpp.interop.arviz import as_dataset, to_arviz
 from jaxpp.models.independent_gamma.law import BinnedLaw
 from jaxpp.posterior.counts import PredictiveCount
 from jaxpp.posterior.curve import Curve
-from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.estimate import Estimate
 from jaxpp.posterior.evidence import BinEvidence
-from jaxpp.posterior.exact_curve import ExactCurve
 from jaxpp.posterior.measure import MeasureView
 from jaxpp.posterior.process import Process
 from jaxpp.posterior.regression import coefficient_names, coefficient_table
-from jaxpp.posterior.risk_surface import RiskSurface
-from jaxpp.posterior.sampled import Sampled
 from jaxpp.posterior.steps import Steps
 from jaxpp.posterior.summary import Summary, tabulate
-from jaxpp.posterior.surface import Surface
 from jaxpp.posterior.view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from jaxpp.posterior.checks.result import Check
 
 
 class Posterior:
@@ -88,6 +84,18 @@ class Posterior:
         Higher is better. The integral runs over the window and replicates of `new_data`, so give it its window.
         """
         return self._view.log_score(new_data)
+
+    def check(self, seed: Any = 0) -> "Check":
+        """Test whether the data look like what this fit would produce. Returns a `p_value`, and has a `plot()`.
+
+        On a line it rescales time by the intensity, and in space it counts points in cells. It finds a wrong shape,
+        bursts or clusters that the fit leaves unexplained, and subjects who differ beyond their covariates.
+        """
+        from jaxpp.posterior.checks.quadrats import check_cells
+        from jaxpp.posterior.checks.rescaling import check_line
+
+        view, rng = self._view, generator(seed)
+        return check_line(self.data, view.draws, rng) if isinstance(view, Curve) else check_cells(view, rng)
 
     @cached_property
     def params(self) -> Mapping[str, Estimate]:
@@ -159,11 +167,19 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """Return the learned hyperparameters, and the intensity at 16 places, as ArviZ's container."""
-        from jaxpp.interop.arviz import to_arviz
+        return to_arviz(self._dataset())
 
-        estimates = self._headline()
-        draws = {name: estimate.draws for name, estimate in estimates.items()}
-        return to_arviz(draws, {name: estimate._labels for name, estimate in estimates.items()})
+    def save(self, path: Any) -> None:
+        """Write the fit, with its data and model, to one NetCDF file for `jaxpp.load`. ArviZ and xarray open it too.
+
+        An earlier file is replaced only once the new one is whole.
+
+        Raises:
+            ValueError: If the answers need your own model, kernel or function. A file holds no code.
+        """
+        from jaxpp.posterior.storage import file
+
+        file.write(path, self.model, self._view, self.diagnostics, self._sampler_notes, self._dataset)
 
     def __repr__(self) -> str:
         return "\n".join([f"Posterior of {type(self.model).__name__}", *self._notes()])
@@ -189,6 +205,9 @@ class Posterior:
     def _headline(self) -> dict[str, Estimate]:
         return self._learned | {"expected_count": self.expected_count()} | self._view.profile()
 
+    def _dataset(self) -> Any:
+        return as_dataset({name: (each.draws, each._labels) for name, each in self._headline().items()})
+
     def _notes(self) -> list[str]:
         facts, count, unit = self.diagnostics, self._view.constants().get("bins"), getattr(self.data, "unit", None)
         bins = f", in {count:,} bin{'s' * (count > 1)}" if count else ""
@@ -202,12 +221,12 @@ class Posterior:
         ]
 
 
-def exact_view(data: Any, model: Model, law: Any, shape: tuple[int, int], seed: np.ndarray) -> View:
-    """Wrap a closed form. `shape` and `seed` are for the independent draws that some queries need."""
-    return MeasureView(law, shape, seed) if isinstance(law, GammaMeasure) else ExactCurve(data, model, law, shape, seed)
+def load(path: Any) -> Posterior:
+    """Open a fit that `Posterior.save` or `jaxpp fit` wrote. It answers every query as it did. No code in it is run.
 
+    Raises:
+        ValueError: If the file is damaged, is not a saved fit, or comes from a newer jaxpp.
+    """
+    from jaxpp.posterior.storage import file
 
-def sampled_view(data: Any, draws: Draws) -> Sampled:
-    """Wrap draws."""
-    kind: Any = Curve if isinstance(data, Line) else RiskSurface if data._parts else Surface
-    return kind(data, draws)
+    return Posterior(*file.read(path))

@@ -62,22 +62,32 @@ class RiskSurface(Surface):
 
     def log_score(self, new: Any) -> float:
         integral, positions = self._integral_over(new), self.box.position(new._xy)
-        z = np.tile(self._z, (len(new), 1))
-        if (population := self.data._population) is not None:
-            if new._marks is None:
-                raise DataError("The fit has marks, so new_data needs them too.")
-            z[:, -len(population.mean) :] = population.coding.encode(new._marks)
-        rows = np.arange(len(new))
-        return self._mean_likelihood(
-            lambda part: self._at(positions[part]) * self.effects.ratio(z[part]), rows, np.ones(len(new)), integral
-        )
+        if self.data._population is not None and new._marks is None:
+            raise DataError("The fit has marks, so new_data needs them too.")
 
-    def _at(self, positions: np.ndarray, variant: Variant = None) -> np.ndarray:
+        def rates(rows: np.ndarray) -> np.ndarray:
+            return self._at(positions[rows]) * self._mark_ratio(new, rows)
+
+        return self._mean_likelihood(rates, np.arange(len(new)), np.ones(len(new)), integral)
+
+    def risk_at(self, positions: np.ndarray) -> np.ndarray:
+        """Each draw's relative risk at each position."""
         z = np.tile(self._z, (len(positions), 1))
         if self._raster is not None:
             design = self._raster.covariates.design
             z[:, : design.shape[1]] = design[self._raster.unit_at(positions)]
-        return super()._at(positions, variant) * self.effects.ratio(z)
+        return self.effects.ratio(z)
+
+    def _at(self, positions: np.ndarray, variant: Variant = None) -> np.ndarray:
+        return super()._at(positions, variant) * self.risk_at(positions)
+
+    def _mark_ratio(self, points: Points, rows: Any) -> Any:
+        if (population := self.data._population) is None:
+            return 1.0
+        return self._risks_of(population.coding.encode(points._marks)[rows] - population.mean)
+
+    def _risks_of(self, centred: np.ndarray) -> np.ndarray:
+        return np.exp(self.effects.theta[:, -centred.shape[1] :] @ centred.T)
 
     def _masses(self, regions: Regions, columns: slice, variant: Variant = None) -> np.ndarray:
         masses = (
@@ -86,7 +96,7 @@ class RiskSurface(Surface):
             else self._on_raster(regions, columns, variant)
         )
         masses = masses * self.effects.ratio(self._z)
-        return masses if self._marks_given or variant == "_shape_only" else masses * self._population_risk()
+        return masses if self._marks_given or variant == "_shape_only" else masses * self.population_risk()
 
     def _on_raster(self, regions: Regions, columns: slice, variant: Variant) -> np.ndarray:
         model: Any = self.draws.model
@@ -106,9 +116,10 @@ class RiskSurface(Surface):
     def _members_risks(self, members: slice = slice(None)) -> np.ndarray:
         if (population := self.data._population) is None:
             return np.ones((self.draws.size, 1))
-        return np.exp(self.effects.theta[:, -len(population.mean) :] @ population.centred[members].T)
+        return self._risks_of(population.centred[members])
 
-    def _population_risk(self) -> np.ndarray:
+    def population_risk(self) -> np.ndarray:
+        """A column of each draw's mean relative risk over the population."""
         size = 1 if self.data._population is None else len(self.data._population.design)
         parts = [self._members_risks(slice(first, first + 512)).sum(axis=1) for first in range(0, size, 512)]
         return np.sum(parts, axis=0)[:, None] / size

@@ -1,5 +1,6 @@
 """Predicting for subjects: the likelihood of new ones, and new histories for the fitted ones."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,17 +18,42 @@ def likelihood_parts(
     effects: Effects, new: Subjects
 ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]:
     """Return the rate at given rows, the rows that have events, and each draw's integral over all the spells."""
-    line, design = new._timeline, new._design
-    spells, order = line.position(np.stack([new._entry, new._exit], axis=1)), np.lexsort([new._entry, new._exit])
+    order = np.lexsort([new._entry, new._exit])
     blocks = np.array_split(order, -(-len(order) * effects.draws.size // BLOCK_VALUES))
-    integral = sum(effects.evaluate("integral", spells[rows], design[rows]).sum(axis=1) for rows in blocks if len(rows))
+    integral = sum(_on_spells(effects, new, rows).sum(axis=1) for rows in blocks if len(rows))
+    return functools.partial(_rates, effects, new), order[new._tally[order] > 0], np.asarray(integral)
 
-    def rates(rows: np.ndarray) -> np.ndarray:
-        if new._unknown_times:
-            return effects.evaluate("integral", spells[rows], design[rows]) / (new._exit - new._entry)[rows]
-        return effects.evaluate("intensity", spells[rows, 1], design[rows]) / line.length
 
-    return rates, order[new._tally[order] > 0], np.asarray(integral)
+def subject_scores(effects: Effects, new: Subjects) -> np.ndarray:
+    """Return the log of each new subject's likelihood, averaged over the draws."""
+    from scipy.special import logsumexp
+
+    scores, order = [], np.argsort(new._subject, kind="stable")
+    firsts = np.append(np.flatnonzero(np.diff(new._subject[order], prepend=-1)), len(order))
+    for block in np.array_split(np.arange(len(firsts) - 1), -(-len(order) * effects.draws.size // BLOCK_VALUES)):
+        if not len(block):
+            continue
+        rows = order[firsts[block[0]] : firsts[block[-1] + 1]]
+        terms, seen = -_on_spells(effects, new, rows), new._tally[rows] > 0
+        with np.errstate(divide="ignore", invalid="ignore"):  # In a gap, a level may be 0 or infinite.
+            if seen.any():
+                terms[:, seen] += new._tally[rows[seen]] * np.log(_rates(effects, new, rows[seen]))
+            each = np.add.reduceat(np.where(np.isnan(terms), -np.inf, terms), firsts[block] - firsts[block[0]], axis=1)
+        scores.append(logsumexp(each, axis=0) - np.log(len(each)))
+    return np.concatenate(scores)
+
+
+def _on_spells(effects: Effects, new: Subjects, rows: np.ndarray) -> np.ndarray:
+    spells = new._timeline.position(np.stack([new._entry[rows], new._exit[rows]], axis=1))
+    return effects.evaluate("integral", spells, new._design[rows])
+
+
+def _rates(effects: Effects, new: Subjects, rows: np.ndarray) -> np.ndarray:
+    """The intensity at the rows' events, or if their times are unknown its average over the spells."""
+    if new._unknown_times:
+        return _on_spells(effects, new, rows) / (new._exit - new._entry)[rows]
+    line = new._timeline
+    return effects.evaluate("intensity", line.position(new._exit[rows]), new._design[rows]) / line.length
 
 
 def one_draws_curves(effects: Effects, data: Subjects) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

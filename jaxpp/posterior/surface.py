@@ -44,6 +44,18 @@ class Surface(Sampled):
         places, counts = np.unique(self.box.position(new._xy), axis=0, return_counts=True)
         return self._mean_likelihood(self._at, places, counts, integral)
 
+    def at_events(self, held: Points) -> tuple[Estimate, np.ndarray]:
+        """The intensity at points in this window, and a count of 1 for each."""
+        positions, rows = self.box.position(held._xy), np.arange(len(held))
+        rates = self._averaged(
+            lambda part, variant: self._at(positions[part], variant) * self._mark_ratio(held, part), rows, None
+        )
+        return rates, np.ones(len(held))
+
+    def _mark_ratio(self, points: Points, rows: Any) -> Any:
+        """By how much the marks of these points multiply each draw's intensity."""
+        return 1.0
+
     def _integral_over(self, new: Any) -> np.ndarray:
         if not isinstance(new, Points):
             raise TypeError(f"new_data must be Points, not {type(new).__name__}.")

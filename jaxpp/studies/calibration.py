@@ -20,7 +20,7 @@ from jaxpp.models.base import Model, as_model
 from jaxpp.models.gamma_process.model import GammaProcess
 from jaxpp.posterior.diagnostics import Verdict
 from jaxpp.posterior.draws import Draws
-from jaxpp.posterior.posterior import sampled_view
+from jaxpp.posterior.holding import sampled_view
 from jaxpp.posterior.regions import landmarks
 from jaxpp.posterior.summary import element_names
 

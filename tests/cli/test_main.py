@@ -1,3 +1,4 @@
+import io
 import os
 import subprocess
 import sys
@@ -10,7 +11,6 @@ import pytest
 import jaxpp as pp
 from jaxpp.cli import inputs
 from jaxpp.cli import main as cli
-from jaxpp.cli.tables import Table
 
 
 @pytest.fixture(autouse=True)
@@ -49,15 +49,48 @@ def test_fit_gives_what_the_library_gives():
     expected = pp.fit(pp.Events(times, [(-1, 4), (6, 9)], replicates=3), pp.GammaChain(8), seed=4).intensity(table.time)
     assert list(table.columns) == ["time", "mean", "lower", "upper"]
     np.testing.assert_allclose(table[["mean", "lower", "upper"]].T, [expected.mean, *expected.interval()])
-    assert sorted(os.listdir("out")) == ["intensity.csv", "intensity.png", "summary.csv"]
+    assert sorted(os.listdir("out")) == ["fit.nc", "intensity.csv", "intensity.png", "summary.csv"]
+    np.testing.assert_array_equal(pp.load("out/fit.nc").intensity(table.time).mean, expected.mean)
 
 
 @pytest.mark.parametrize(
-    "text", ["t,u\n1.5,a\n2,b\n".encode("utf-16"), "\ufeffT ;u\r\n1.5;a\r\n;\r\n2;b\r\n", '"a,b"\tt\nx\t1.5\n\ny\t2\n']
+    ("text", "options"),
+    [
+        ("1.5\n2\n8.25\n", ""),
+        ("1.5\n2\n8.25\n", "--time t"),
+        ("Visits\n\nNote; T \na;1,5\n;\nb;2\nc;8,25\n", "--time t"),
+        ("t\n1,500\n2\n8,250\n", "--decimal ,"),
+        ("t,u\n1.5,\nNA,a\n2,\n,b\n8.25,\n", "--time t --drop-missing"),
+        ("t\n01:30\n2:00 AM\n08:15:00\n", ""),
+    ],
 )
-def test_common_forms_of_a_file_read_alike(text, tmp_path):
-    (tmp_path / "in.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
-    assert Table(tmp_path / "in.csv").column("t").tolist() == [1.5, 2]
+def test_forms_of_a_file_give_the_clean_ones_events(text, options, tmp_path):
+    assert parsed(text, options, tmp_path).times.tolist() == [1.5, 2, 8.25]
+
+
+def test_standard_input_is_read_and_dropped_rows_are_counted(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("t\n1\nNA\n2\nNA\n4\n".encode("utf-16"))))
+    assert cli.main(["fit", "-", "--out", "out", "--drop-missing", "--model", "gamma-process"]) == 0
+    assert "dropped 2 of 5 rows" in capsys.readouterr().err
+    assert len(pp.load("out/fit.nc").data) == 3
+
+
+def test_windows_and_periods_are_spelt_as_the_times_are(tmp_path):
+    clock = parsed("t\n14:30\n09:00\n", "--period day --window 08:00 18:00", tmp_path)
+    assert (clock.times.tolist(), clock.window, clock.period) == ([14.5, 9], (8, 18), 24)
+    dated = parsed("t\n01/02/2020\n03/02/2020\n", "--date-order dmy --window 01/02/2020 01/03/2020", tmp_path)
+    assert dated.window == (pd.Timestamp("2020-02-01"), pd.Timestamp("2020-03-01"))
+
+
+def test_names_stay_text_in_files_and_pictures():
+    names = ["=1+1", "$\\nonsense{$", "007", "NA", "../up", "_x", "-2"]
+    table = pd.DataFrame({"$t^{$": np.arange(14.0), "g": names * 2})
+    assert fit(table.to_csv(index=False), "--time", "$t^{$", "--by", "g", "--model", "gamma-process") == 0
+    for file in ("summary.csv", "cumulative.csv"):
+        written = pd.read_csv(f"out/{file}", dtype=str, keep_default_na=False)
+        assert set(written.group) == {"'=1+1", *names[1:]}
+    assert len([file for file in os.listdir("out") if file.endswith(".nc")]) == 7
+    assert pp.load("out/fit-4-007.nc").data.times.tolist() == [2, 9]
 
 
 def test_datetimes_fold_on_the_named_clock():
@@ -75,7 +108,7 @@ def test_a_header_alone_means_no_events():
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("t,u\n1,a\n,b\n3,c\n", "--time t", "'t' is missing (NaN) at row 1"),
+        ("t,u\n1,a\n,b\n3,c\n", "--time t", "'t' is missing at row 1"),
         ("t\n1\ninf\n", "", "infinite"),
         ("t\n1\nsoon\n3\n", "", "not a number at row 1 (soon)"),
         ("t\n1\n20\n", "--window 0 10", "outside the window"),
@@ -88,13 +121,17 @@ def test_a_header_alone_means_no_events():
         ("t\n1\n2\n", "--time year", "no column 'year'. Its columns are 't'"),
         ("a,b\n1,2\n", "", "--time"),
         ("t,t\n1,2\n3,4\n", "--time t", "two columns"),
-        ("1.5\n2\n3\n", "", "header row"),
-        ("t\n1,5\n2,5\n", "", "do not match its header"),
+        ("t,u\n1,5,a\n2,5,b\n", "--time t", "do not match its header"),
+        ("t\n1,234\n2,345\n", "", "--decimal"),
+        ("t\n01/02/2020\n03/04/2020\n", "", "--date-order"),
+        ("t\n3\n3\n", "", "Give --window START END"),
+        ("t\n1\n2\n", "--window 0 soon", "--window takes"),
+        ("t,d\n2020-01-01,1\n", "--time t --event d", "holds dates"),
         ("", "", "empty"),
-        ("ann\u00e9e\n1\n2\n".encode("cp1252"), "", "not UTF-8"),
-        ("t,u\n1,a\nNA,NA\n3,c\n", "--time t", "not a number at row 1 (NA)"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\r", "", "neither text nor a workbook"),
+        ("t,u\n1,a\nNA,NA\n3,c\n", "--time t", "--drop-missing"),
         ("t\n1\n2\n", "--bins 0", "bins must be"),
-        ("t\n1\n2\n", "--chains 0", "num_chains"),
+        ("t\n1\n2\n", "--chains 0", "--chains must be"),
         ("t\n1\n2\n", "--model spline", "--model must be"),
         ("t\n1\n2\n", "--kernel hump", "--centre and"),
         ("t\n1\n2\n", "--kernel cubic", "--kernel must be"),
@@ -103,22 +140,22 @@ def test_a_header_alone_means_no_events():
         ("x,y\n1,2\n", "--x x --y y", "Points need --window"),
         ("x,y\n1,2\n", "--x x --y x --window 0 3 0 3", "named twice"),
         ("x,y\n1,2\n", "--x x --y y --window 0 1 0 1", "outside the window"),
-        ("x,y\n1,2\n1,\n", "--x x --y y --window 0 3 0 3", "'y' is missing (NaN) at row 1"),
+        ("x,y\n1,2\n1,\n", "--x x --y y --window 0 3 0 3", "'y' is missing at row 1"),
         ("x,y\n0,0\n1,1\n1,0\n0,1\n", "--x x --y y --window in.csv", "crosses itself"),
-        ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --period 2", "--period does not apply"),
+        ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --period 2", "--period, which does not apply"),
         ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --model log-gaussian", "For points, --model"),
         ("t,d\n1,1\n2,2\n", "--time t --event d", "'d' is neither 0 nor 1 at row 1 (2)"),
         ("t,d,g\n1,1,a\n2,0,NA\n3,1,b\n", "--time t --event d --covariates g", "'g' is missing at row 1"),
         ("t,d,g\n1,1,5\n2,0,?\n3,1,6\n", "--time t --event d --covariates g", "'g' mixes numbers and text at row 1"),
         ("t,d,g\n1,1,5\n2,0,6\n", "--time t --event d --covariates g --model gamma-chain", "takes no covariates"),
-        ("t,d\n1,1\n", "--time t --event d --window 0 4", "--window does not apply"),
+        ("t,d\n1,1\n", "--time t --event d --window 0 4", "--window, which does not apply"),
         ("t,d\n1,1\n", "--time t --count d", "need --subject"),
         ("t,d\n1,1\n", "--time t --subject d", "either --event or"),
-        ("t,d\n1,1\n", "--time t --covariates d", "--covariates does not apply"),
+        ("t,d\n1,1\n", "--time t --covariates d", "--covariates, which does not apply"),
         ("x,y,m\n1,2,3\n", "--x x --y y --window 0 3 0 3 --covariates m", "needs --raster"),
         ("t,g\n1,a\n2,\n", "--time t --by g", "'g' is missing at row 1"),
         ("t,d,g\n1,1,a\n0,1,b\n", "--time t --event d --by g", "In the group 'b': Nobody"),
-        ("t;d;z\n1;1;0,5\n2;0;1,5\n", "--time t --event d --covariates z", "'z' has numbers with commas"),
+        ("t,d,z\n1,1,5%\n2,0,7%\n", "--time t --event d --covariates z", "'z' has values such as 5%"),
         ("t\n1\n2\n", "--out in.csv/sub", "is a file"),
     ],
 )
@@ -154,7 +191,7 @@ def test_a_failure_while_writing_leaves_earlier_output(tmp_path, monkeypatch):
 )
 def test_every_model_runs(model, stem):
     assert fit("t\n2024-01-01\n2024-01-03\n2024-01-04\n2024-01-09\n", "--model", model) == 0
-    assert sorted(os.listdir("out")) == [f"{stem}.csv", f"{stem}.png", "summary.csv"]
+    assert sorted(os.listdir("out")) == sorted(["fit.nc", f"{stem}.csv", f"{stem}.png", "summary.csv"])
     table = pd.read_csv(f"out/{stem}.csv")
     assert table["mean"].iloc[-1] == pytest.approx(4 if stem == "cumulative" else 0.5, rel=0.5)
 
@@ -174,11 +211,11 @@ def test_points_in_a_polygon_give_a_map(tmp_path):
 
 def parsed(text, options, tmp_path):
     (tmp_path / "in.csv").write_text(text)
-    return inputs.data(cli._parser().parse_args(["fit", "in.csv", "--out", "out", *options.split()]))
+    return inputs.datasets(cli._parser().parse_args(["fit", "in.csv", "--out", "out", *options.split()]))[""]
 
 
 def test_the_columns_named_decide_the_type_of_data(tmp_path):
-    text = "id,from,t,d,arm\n07,0,1,1,a \n07,1,4,1,a\nx,2,3,0,b\n"
+    text = "id,from,t,d,arm\n07,0,1,1,a \n07,1,4,1,a\n7,2,3,0,b\n"
     for options, kind, entry in [
         ("--event d --entry from", pp.Survival, [0, 1, 2]),
         ("--event d --subject id", pp.Recurrent, [0, 1, 0]),
@@ -186,7 +223,7 @@ def test_the_columns_named_decide_the_type_of_data(tmp_path):
     ]:
         data = parsed(text, f"--time T --covariates ARM {options}", tmp_path)
         assert type(data) is kind
-        assert data.to_frame()[["entry", "arm"]].to_dict("list") == {"entry": entry, "arm": ["a", "a", "b"]}
+        assert data.to_frame()[["entry", "ARM"]].to_dict("list") == {"entry": entry, "ARM": ["a", "a", "b"]}
     assert len(parsed(text, "--time t --count d --subject id --cumulative", tmp_path)) == 1
 
 

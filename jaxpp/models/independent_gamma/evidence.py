@@ -39,7 +39,7 @@ class Evidence:
     """Bins one data set in many ways. A `rate` of None solves equation (7) for each."""
 
     def __init__(self, data: Line, shape: float, rate: float | None) -> None:
-        self.data, self._shape, self._rate = data, shape, rate
+        self.data, self.shape, self.rate = data, shape, rate
         self.known: dict[int, float] = {}
 
     def binning(self, edges: np.ndarray | int) -> Binning:
@@ -50,8 +50,8 @@ class Evidence:
             edges = np.linspace(0, 1, edges + 1)
             counts, exposure = self.data._histogram(edges, self._ordered)
         length = self.data._timeline.length
-        rate = evidence_rate(self._shape, counts, exposure) if self._rate is None else self._rate / length
-        return Binning(edges, counts, exposure, self._shape, rate)
+        rate = evidence_rate(self.shape, counts, exposure) if self.rate is None else self.rate / length
+        return Binning(edges, counts, exposure, self.shape, rate)
 
     def of(self, binning: Binning) -> float:
         """Return the log evidence in the user's units, without the term Tn that no choice affects."""

@@ -23,7 +23,7 @@ class BinnedLaw(StepLaw):
 
     def __init__(self, evidence: Evidence, binnings: list[Binning], log_weights: np.ndarray, problem: Problem) -> None:
         self.evidence, self.binnings, self.problem = evidence, binnings, problem
-        self.weights = np.exp(log_weights) / np.exp(log_weights).sum()
+        self.log_weights, self.weights = log_weights, np.exp(log_weights) / np.exp(log_weights).sum()
         self.bins = np.array([len(binning.counts) for binning in binnings])
         self.block = max(1, min(512, (1 << 20) // self.bins.max()))
         self._gammas = [(b.shape + b.counts, b.rate + b.exposure) for b in binnings]

@@ -103,6 +103,10 @@ class ShrinkageMixture(Mixture):
 
         return quad(per_replicate, start, start + as_positive(future, "future"), epsabs=1e-11)[0]
 
+    def _restored(self, problem: Problem, data: Any) -> Problem:
+        """`mixing_mass` integrates each atom's kernel over the window."""
+        return dataclasses.replace(problem, exposure=self.prepare(data).exposure)
+
     def _total_shape(self) -> tuple[float, float]:
         """The prior shape of the total, as a multiple of the mass and a constant."""
         return (0.0, 1.0) if self.shrinkage is None else (1.0, -self.shrinkage)

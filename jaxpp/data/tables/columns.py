@@ -1,0 +1,101 @@
+"""Turning a column of text into numbers, datetimes, hours or truth values."""
+
+import datetime as dt
+import re
+import unicodedata
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.tables import dates, numbers
+from jaxpp.data.tables.layout import MISSING, SAMPLE, key, strip
+
+_WORDS = ("yes no", "true false", "wahr falsch", "vrai faux", "verdadero falso", "ja nein", "oui non")
+_TRUTH = {word: not index for pair in _WORDS for index, word in enumerate(pair.split())}
+_LETTERS = ({"y": True, "n": False}, {"t": True, "f": False})
+
+
+class Conventions(NamedTuple):
+    """What the user said about the file, and what it shows."""
+
+    decimal: str | None
+    date_order: str | None
+    zone: dt.tzinfo | None
+    shown_mark: str | None  # the decimal mark of the table as a whole
+    separator: str
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Only an empty cell is missing."""
+    codes, distinct = pd.factorize(column.to_numpy())
+    labels = np.array([_tidy(cell) or None for cell in distinct], object)
+    _note_lookalikes(labels, str(column.name))
+    return pd.Series(labels[codes], dtype=object, name=column.name)
+
+
+def convert(column: pd.Series, conventions: Conventions) -> tuple[pd.Series, bool]:
+    """Return the values, and whether they were clock times.
+
+    A cell that does not fit the others stays text, so that whatever takes the column can name its row.
+    """
+    name, cells, plain = str(column.name), column.to_numpy(), None
+    if (conventions.decimal or conventions.shown_mark) != ",":
+        plain = numbers.plain_numbers(cells)
+    if plain is not None and not (len(plain) and plain.min() > 18e6 and plain.max() < 21e6):  # Those may be dates.
+        if len(plain) and plain.min() > 36_500 and plain.max() < 55_000 and re.search("date|time", name.lower()):
+            warnings.warn(
+                f"In '{name}', {cells[0]} was read as a number. If it is a spreadsheet's date, format the column as "
+                "dates and save the file again.",
+                stacklevel=4,
+            )
+        return pd.Series(plain, name=name), False
+    codes, distinct = pd.factorize(cells)
+    distinct = np.array([_tidy(cell) for cell in distinct], object)
+    present = np.array([cell not in MISSING for cell in distinct], bool)
+    codes = np.where(present, np.cumsum(present) - 1, -1)[codes]
+    distinct = dates.spaced(distinct[present], name, conventions.date_order)
+    values, clock = _read(distinct, name, conventions)
+    if isinstance(values, pd.DatetimeIndex):
+        return pd.Series(values.take(codes, fill_value=pd.NaT), name=name), False
+    filled = [cell if value is None else value for cell, value in zip(distinct, values, strict=True)]
+    return pd.Series(np.array([*filled, np.nan], object)[codes], dtype=object, name=name).infer_objects(), clock
+
+
+def _tidy(cell: str) -> str:
+    return unicodedata.normalize("NFC", strip(cell))
+
+
+def _read(cells: np.ndarray, name: str, conventions: Conventions) -> tuple[Any, bool]:
+    """Read distinct cells as the kind that at least half of them are. None marks those that stay text."""
+    sample, lower = cells[:SAMPLE], [cell.casefold() for cell in cells]
+
+    def mostly(found: Any) -> bool:
+        return 2 * sum(found) >= max(len(sample), 1)
+
+    if mostly(map(numbers.is_number, sample)):
+        mark = conventions.decimal or numbers.choose_mark(cells, name, conventions.shown_mark, conventions.separator)
+        return [numbers.read_number(cell, mark) for cell in cells], False
+    if mostly(dates.read_clock(cell) is not None for cell in sample):
+        return list(map(dates.read_clock, cells)), True
+    if mostly(map(dates.is_time, sample)):
+        stamps = dates.read_dates(cells, name, conventions.date_order)
+        return stamps if conventions.zone is None else dates.in_zone(stamps, conventions.zone, name), False
+    # "yes", "no" and "unsure" are three levels, so here every cell must fit.
+    truth = next((letters for letters in _LETTERS if set(lower) == set(letters)), _TRUTH)
+    if set(lower) <= set(truth):
+        return [truth[cell] for cell in lower], False
+    _note_lookalikes(cells, name)
+    return [None] * len(cells), False
+
+
+def _note_lookalikes(labels: np.ndarray, name: str) -> None:
+    """Among a few levels, two that differ only in case, spaces or a final point are probably one."""
+    seen: dict[str, str] = {}
+    for label in filter(None, labels[: 100 * (len(labels) <= 100)]):
+        if (other := seen.setdefault(key(label).removesuffix("."), label)) != label:
+            warnings.warn(
+                f"'{name}' has both '{other}' and '{label}'. If they are the same, spell them alike.", stacklevel=5
+            )
+            return

@@ -1,0 +1,158 @@
+"""Reading dates and clock times. The order of day and month is decided here, since pandas would guess it."""
+
+import datetime as dt
+import re
+import warnings
+import zoneinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.errors import DataError
+
+ORDERS = ("dmy", "mdy", "ymd")
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:size]: number for number, name in enumerate(_NAMES.split(), 1) for size in (3, 4, 9)}
+_TIME = r"(?P<h>\d{1,3}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?"
+_CLOCK = re.compile(_TIME, re.IGNORECASE)
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]*\s+)?"
+    r"(?P<a>\d{1,4}(?!\d)|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/.\u5e74]?)\s*"
+    r"(?P<b>\d{1,2}(?!\d)|[a-z]{3,9})(?:st|nd|rd|th)?(?P<again>[-/.,\u6708]*)\s*(?P<c>\d{1,4})(?!\d)\u65e5?"
+    rf"(?:(?:T|,?\s+(?:at\s+)?){_TIME}\s*(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?)?",
+    re.IGNORECASE,
+)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
+_COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
+_SETTLE = "--date-order dmy, mdy or ymd (in Python, date_order=)"
+
+
+def is_time(cell: str) -> bool:
+    """Whether it has the form of a date or of a clock time."""
+    return bool(_CLOCK.fullmatch(cell) or _match(cell))
+
+
+def read_clock(cell: str) -> float | None:
+    """Return the hours since midnight, or None."""
+    if not (found := _CLOCK.fullmatch(cell)) or (hour := _hour(found)) is None:
+        return None
+    return hour + int(found["m"]) / 60 + float((found["s"] or "0").replace(",", ".")) / 3600
+
+
+def spaced(cells: np.ndarray, name: str, order: str | None) -> np.ndarray:
+    """Put hyphens into dates such as 20240131. They are numbers too, so only on request."""
+    if not len(cells) or not all(map(_COMPACT.fullmatch, cells)):
+        return cells
+    if order == "ymd":
+        return np.array([_COMPACT.sub(r"\1-\2-\3", cell) for cell in cells], object)
+    warnings.warn(
+        f"In '{name}', {cells[0]} was read as a number. For a date, give --date-order ymd (in Python, date_order=).",
+        stacklevel=5,
+    )
+    return cells
+
+
+def read_dates(cells: np.ndarray, name: str, order: str | None) -> Any:
+    """Return datetimes: an index if they are all readable and in one zone, or else a list with None for the others."""
+    texts = list(cells) if all(map(_ISO.fullmatch, cells)) else _as_iso(cells, name, order)
+    if None not in texts:
+        try:
+            return pd.to_datetime(texts, format="ISO8601")
+        except ValueError:
+            pass
+    return [_timestamp(text) for text in texts]
+
+
+def as_zone(name: str) -> dt.tzinfo:
+    """Look up a time zone."""
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"--timezone must be a name such as Europe/London or UTC, not '{name}'.") from None
+
+
+def in_zone(stamps: Any, zone: dt.tzinfo, name: str) -> Any:
+    """Convert datetimes with an offset to the zone, and read those without one as its wall clock."""
+    if isinstance(stamps, list):
+        moved = [stamp and in_zone(pd.DatetimeIndex([stamp]), zone, name)[0] for stamp in stamps]
+        return moved if None in moved else pd.DatetimeIndex(moved)
+    if stamps.tz is not None:
+        return stamps.tz_convert(zone)
+    local = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    for stamp in stamps[local.isna()][:1]:
+        raise DataError(f"'{name}' has {stamp}, which the clocks of {zone} skip or repeat. Write times with offsets.")
+    return local
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    if not (found := _DATE.fullmatch(cell)):
+        return None
+    words = [part.lower() for part in found.group("a", "b") if part.isalpha()]
+    if words:
+        return found if len(words) == 1 and words[0] in _MONTHS else None
+    return found if found["mark"] + found["again"] in ("--", "//", "..", "\u5e74\u6708") else None
+
+
+def _as_iso(cells: np.ndarray, name: str, order: str | None) -> list[str | None]:
+    """One order must serve the whole column. Dates with points are day first wherever they are written."""
+    matches = [_match(cell) for cell in cells]
+    readings = {each: [found and _spell(found, each) for found in matches] for each in ([order] if order else ORDERS)}
+    fewest = min(texts.count(None) for texts in readings.values())
+    possible = [each for each, texts in readings.items() if texts.count(None) == fewest]
+    marks = {found["mark"] for found in matches if found and len(found["a"]) < 3 and found["b"].isdigit()}
+    if marks != {"-"} and possible != ["ymd"]:
+        possible = ["dmy"] if marks == {"."} and "dmy" in possible else [each for each in possible if each != "ymd"]
+    for cell, *texts in zip(cells, *(readings[each] for each in possible), strict=True):
+        if len(set(texts)) > 1:
+            raise DataError(
+                f"'{name}' is ambiguous: no row shows whether {cell} is {' or '.join(possible)}. "
+                f"Say which with {_SETTLE}."
+            )
+    texts = readings[possible[0]]
+    for cell, found, text in zip(cells, matches, texts, strict=True):
+        if found and text and not any(part.isdigit() and len(part) == 4 for part in found.group("a", "c")):
+            warnings.warn(
+                f"In '{name}', {cell} was read as {text[:10]}. For another century, write years in full.", stacklevel=6
+            )
+            break
+    return texts
+
+
+def _spell(found: re.Match[str], order: str) -> str | None:
+    """Write a date in ISO form, if it exists. A month's name or a year of four digits overrides the order."""
+    first, second, third = (part.lower() for part in found.group("a", "b", "c"))
+    if first.isalpha():
+        order = "mdy"
+    elif len(first) == 4:
+        order = "ymd"
+    elif second.isalpha():
+        order = "dmy"
+    year, month, day = ((first, second, third)[order.index(part)] for part in "ymd")
+    if len(year) not in (2, 4) or len(day) > 2:
+        return None
+    try:
+        century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+        text = dt.date(century + int(year), _MONTHS.get(month) or int(month), int(day)).isoformat()
+    except ValueError:
+        return None
+    if found["h"] is None:
+        return text
+    if (hour := _hour(found)) is None or hour > 23:
+        return None
+    zone = "" if found["zone"] is None else found["zone"].upper().lstrip("UTCGMZ") or "Z"
+    return f"{text}T{hour:02}:{found['m']}:{(found['s'] or '00').replace(',', '.')}{zone}"
+
+
+def _hour(found: re.Match[str]) -> int | None:
+    hour = int(found["h"])
+    if found["half"] is None:
+        return hour
+    return hour % 12 + 12 * (found["half"].lower() == "p") if 1 <= hour <= 12 else None
+
+
+def _timestamp(text: str | None) -> pd.Timestamp | None:
+    try:
+        return None if text is None else pd.Timestamp(text)
+    except ValueError:
+        return None

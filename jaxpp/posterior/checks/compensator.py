@@ -1,0 +1,108 @@
+"""Rescaling time by a draw's cumulative intensity, which under the model leaves a Poisson process of rate 1."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpp.data.events import Events
+from jaxpp.data.subjects import Subjects
+from jaxpp.data.timeline import TOLERANCE
+from jaxpp.models.binning import rounding_step
+from jaxpp.posterior import subjects
+from jaxpp.posterior.draws import Draws
+from jaxpp.posterior.regression import Effects
+
+_CELLS = 1024
+
+
+class Rescaled(NamedTuple):
+    """The events under one draw."""
+
+    total: float  # the expected count
+    in_time: np.ndarray  # sorted shares of the total, or for counts each interval's expected count
+    by_subject: np.ndarray  # the same with the subjects' follow-ups laid end to end
+
+
+def of_events(data: Events, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
+    """A period is unrolled, so that bursts and drift from one cycle to the next show."""
+    line, (starts, ends) = data._timeline, data._intervals.T
+    known: list[Any] = [data._exposure.knots, [] if draws.breaks is None else draws.breaks]
+    known += [] if data._counts is None else data._positions()
+    grid = np.union1d(np.linspace(0, 1, _CELLS + 1), np.clip(np.concatenate(known), 0, 1))
+    # A level in a gap may be huge.
+    masses = np.where(data._exposure.over(grid) > 0, draws.integral(np.stack([grid[:-1], grid[1:]], axis=1)), 0)
+    curves = data.replicates * np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0)))
+    if data._counts is not None:
+        for curve in curves:
+            expected = np.diff(np.interp(line.position(data._readings), grid, curve))
+            yield Rescaled(curve[-1], expected, expected)
+        return
+    # On each stretch between the window's ends and the resets of the clock, position is linear in time.
+    cuts = np.union1d(data._intervals, line.clock.changes(line.start, line.end) if line.period else [])
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    watched = (middles < ends[np.searchsorted(starts, middles) - 1]) & (middles > starts[0])
+    lower, upper, middles = cuts[:-1][watched], cuts[1:][watched], middles[watched]
+    shift = line.clock.wall(middles, line.period) - middles if line.period else np.full(len(middles), -line.start)
+    times = np.sort(_unrounded(data, rng))
+    stretch = np.maximum(np.searchsorted(lower, times, "right") - 1, 0)
+    places = [(each + moved) / line.length for each, moved in ((lower, shift), (upper, shift), (times, shift[stretch]))]
+    turns = [np.floor(each) if line.period else 0 * each for each in places]
+    for curve in curves:
+        first, last, events = (
+            whole * curve[-1] + np.interp(each - whole, grid, curve) for each, whole in zip(places, turns, strict=True)
+        )
+        running = np.append(0, np.cumsum(last - first))
+        shares = (running[stretch] + events - first[stretch]) / max(running[-1], 1e-300)
+        yield Rescaled(running[-1], shares, shares)
+
+
+def of_subjects(data: Subjects, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
+    """Subjects are pooled in time, and also lined up in random order, where differences between them show."""
+    line, events = data._timeline, data._tally > 0
+    entry, exit = line.position(data._entry), line.position(data._exit)
+    order = np.lexsort([-data._tally, exit, rng.permutation(data.subjects)[data._subject]])
+    if not data._unknown_times:  # A rounded time stands for the step up to it.
+        step = _step(np.sort(exit[events])) * rng.random(events.sum())
+        moved = exit[events] - np.minimum(step, (exit - entry)[events])
+    for index in range(draws.size):
+        curves, which, risk = subjects.one_draws_curves(Effects(data, draws.one(index)), data)
+        spells, pooled = np.zeros(len(exit)), np.zeros(events.sum())
+        for number, curve in enumerate(curves):
+            rows = which == number
+            start, end = (np.interp(each[rows], subjects.GRID, curve) for each in (entry, exit))
+            spells[rows] = risk[rows] * (end - start)
+            if not data._unknown_times:
+                reached = np.interp(moved, subjects.GRID, curve)
+                pooled += _ramps(start, risk[rows], reached) - _ramps(end, risk[rows], reached)
+        total = max(spells.sum(), 1e-300)
+        if data._unknown_times:
+            yield Rescaled(total, spells, spells)
+        else:
+            yield Rescaled(total, np.sort(pooled) / total, np.cumsum(spells[order])[events[order]] / total)
+
+
+def _ramps(feet: np.ndarray, slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The sum of slope x max(x - foot, 0)."""
+    order = np.argsort(feet)
+    passed = np.searchsorted(feet[order], x)
+    slope, offset = (np.append(0, np.cumsum(each[order]))[passed] for each in (slopes, slopes * feet))
+    return slope * x - offset
+
+
+def _step(ordered: np.ndarray) -> float:
+    return rounding_step(ordered, finest=10 * TOLERANCE, ties=0) or 0.0
+
+
+def _unrounded(data: Events, rng: np.random.Generator) -> np.ndarray:
+    """Spread rounded times over their step, since ties would count as bursts. They stay in their part of the window."""
+    times, line, (starts, ends) = data._readings, data._timeline, data._intervals.T
+    span = line.end - line.start
+    if not (step := span * _step((np.sort(times)[:20_000] - line.start) / span)):
+        return times
+    part = np.searchsorted(starts, times, "right") - 1
+    at_start, at_end = (np.any(np.abs(times - edge[part]) < step / 4) for edge in (starts, ends))
+    back = (
+        step * (1 + int(at_end) - int(at_start)) / 2
+    )  # An event on the window's edge shows which way times were rounded.
+    return rng.uniform(np.maximum(times - back, starts[part]), np.minimum(times - back + step, ends[part]))

@@ -1,0 +1,80 @@
+"""The check on a line, by time rescaling."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.subjects import Subjects
+from jaxpp.posterior.checks import compensator
+from jaxpp.posterior.checks.pictures import draw_counts, draw_rescaled
+from jaxpp.posterior.checks.result import Check, dispersion
+from jaxpp.posterior.draws import Draws
+
+_DRAWS, _REPLICATES = 128, 2000
+_LARGEST_REPLICATE = 1000  # events, by which the scaled statistics have reached their limit
+_SHARES = np.linspace(0, 1, 201)
+
+
+def check_line(data: Any, draws: Draws, rng: np.random.Generator) -> Check:
+    """Under the model, rescaled events are uniform, the waits between them exponential, and their number Poisson."""
+    few = draws.spread(int(np.clip(2e7 // max(len(data._readings), 1), 8, _DRAWS)))
+    rescaled = (compensator.of_subjects if isinstance(data, Subjects) else compensator.of_events)(data, few, rng)
+    if data._counts is not None:
+        return _check_counts(data, list(rescaled), rng)
+    count, observed, curves = len(data), [], []
+    for total, in_time, by_subject in rescaled:
+        samples = in_time, _waits(by_subject)
+        observed.append([_stray(count, total), *map(_distance, samples)])
+        curves.append([_residual(each) for each in samples])
+    uniform = np.sort(rng.random((_REPLICATES, min(count, _LARGEST_REPLICATE))), axis=1)
+    samples, typical = (uniform, _waits(uniform)), max(count, 1)
+    replicated = np.stack([_stray(rng.poisson(typical, _REPLICATES), typical), *map(_distance, samples)], axis=1)
+    allowed = np.array([[_residual(row) for row in each[:400]] for each in samples]).swapaxes(0, 1)
+    picture = functools.partial(draw_rescaled, _SHARES, np.array(curves), allowed)
+    return Check("time rescaling", ("total", "trend", "waits"), np.array(observed), replicated[None], picture)
+
+
+def _stray(count: Any, expected: Any) -> Any:
+    return np.abs(count - expected) / np.sqrt(expected + 1)
+
+
+def _waits(shares: np.ndarray) -> np.ndarray:
+    """Sort the waits, as probabilities under their own distribution, so that they too should be uniform."""
+    waits = np.clip(np.diff(shares, prepend=0, append=1), 0, 1)
+    return np.sort(1 - (1 - waits) ** shares.shape[-1])
+
+
+def _distance(ordered: np.ndarray) -> np.ndarray:
+    """Kolmogorov's distance from the uniform, times the root of the size."""
+    size = ordered.shape[-1]
+    return size**0.5 * np.abs(ordered - (np.arange(size) + 0.5) / max(size, 1)).max(axis=-1, initial=0)
+
+
+def _residual(ordered: np.ndarray) -> np.ndarray:
+    return (np.searchsorted(ordered, _SHARES, "right") - len(ordered) * _SHARES) / max(len(ordered), 1) ** 0.5
+
+
+def _check_counts(data: Any, rescaled: list[compensator.Rescaled], rng: np.random.Generator) -> Check:
+    """With the times unknown, an interval's count is Poisson around its rescaled length."""
+    visits = isinstance(data, Subjects)
+    order = np.argsort(data._entry + data._exit, kind="stable") if visits else np.arange(len(data._counts))
+    owners = data._subject[order] if visits else None
+
+    def measure(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        excess, total = np.cumsum(counts - expected, axis=-1), expected.sum()
+        parts = [_stray(counts.sum(axis=-1), total), np.abs(excess).max(axis=-1), dispersion(counts, expected)]
+        if owners is not None:
+            parts.append(
+                dispersion(np.array([np.bincount(owners, row) for row in counts]), np.bincount(owners, expected))
+            )
+        return np.stack(parts, axis=-1)
+
+    counts, expected = data._counts[order], np.array([each.in_time[order] for each in rescaled])
+    new = [rng.poisson(row, (32, len(row))) for row in expected[: max(8, 10**6 // len(counts))]]
+    pairs = list(zip(new, expected, strict=False))
+    observed = np.concatenate([measure(counts[None], row) for _, row in pairs])
+    names = ("total", "trend", "counts", "subjects")[: 3 + visits]
+    allowed = np.array([np.cumsum(each[:4] - row, axis=1) for each, row in pairs]).reshape(-1, len(counts))
+    picture = functools.partial(draw_counts, counts, expected.mean(axis=0), allowed)
+    return Check("time rescaling", names, observed, np.array([measure(*pair) for pair in pairs]), picture)
