@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,14 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llv
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also run the long tables of exact comparisons")
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share compiled code, for this run only."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxpp-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -10,25 +10,15 @@ import jax
 import numpy as np
 import numpyro
 import pandas as pd
+import truths
 from numpyro.diagnostics import effective_sample_size
 from numpyro.distributions import Exponential, Normal
 from numpyro.infer import MCMC, NUTS
-from scipy.optimize import brentq
-from scipy.stats import lognorm, norm
 
 import jaxpp as pp
 
 POSITIONS = (np.arange(16) + 0.5) / 16
 SQUARE = (np.indices((4, 4)).reshape(2, -1).T + 0.5) / 4
-SIMULATED = {  # The file, the intensity it was drawn from, the window's end, and the replicates.
-    "n4000": ("ppi_testdat_n4000.csv", lambda t: 2 * np.exp(-t / 5) * (5 + 4 * np.cos(t)), 10, 4000),
-    "simpson": (
-        "ppi_simpson_n500.csv",
-        lambda t: norm.pdf(t, 3) / 2 + sum(norm.pdf(t, 2 + j / 2, 0.1) for j in range(5)) / 10,
-        6,
-        500,
-    ),
-}
 
 
 class Contender(NamedTuple):
@@ -40,27 +30,10 @@ def worst_ess(watched: np.ndarray) -> float:
     return float(effective_sample_size(watched).min())
 
 
-def data_one() -> pp.Events:
-    """Draw from the intensity of Arjas and Heikkinen's Data 1, whose own points are not published."""
-    grid = np.linspace(0, 1, 20_001)
-
-    def bump(origin: float, mode: float, variance: float) -> np.ndarray:
-        square = brentq(lambda s: (mode - origin) ** 2 * np.exp(3 * s) * np.expm1(s) - variance, 1e-6, 10)
-        density = lognorm(square**0.5, origin, (mode - origin) * np.exp(square)).pdf
-        return density(grid) / density(mode)
-
-    shape = bump(1 / 4, 1 / 3, 4) + bump(2 / 3, 5 / 6, 1 / 144)
-    shape[: np.argmax(shape >= shape.max() / 3)] = shape.max() / 3
-    return pp.simulate(lambda t: 500 * np.interp(t, grid, shape / shape.mean()), (0, 1))
-
-
 def load(name: str, folder: Path | None) -> pp.Events:
     if name == "coal":
         return pp.datasets.coal()
-    file, intensity, end, replicates = SIMULATED[name]
-    if folder is None:
-        return pp.simulate(intensity, (0, end), replicates=replicates)
-    return pp.Events(np.loadtxt(folder / file, skiprows=1), (0, end), replicates=replicates)
+    return truths.gugushvili_data(*{"n4000": ("oscillating", 4000), "simpson": ("simpson", 500)}[name], folder)
 
 
 def fitted(data: pp.Events | pp.Points, model: Any, names: list[str], chains: int, draws: int) -> dict[str, Contender]:
@@ -97,7 +70,7 @@ def log_gaussian(name: str, bins: int, folder: Path | None) -> dict[str, Contend
 
 
 def voronoi_steps(name: str, draws: int, _: Path | None) -> dict[str, Contender]:
-    data = pp.Events((pp.datasets.coal().times - 1851) / 112, (0, 1)) if name == "coal" else data_one()
+    data = pp.Events((pp.datasets.coal().times - 1851) / 112, (0, 1)) if name == "coal" else truths.arjas_data(500)
     baselines.library()
     baseline = Contender(
         lambda seed: baselines.voronoi_steps(data.times, POSITIONS, 100 * draws, seed=seed),
