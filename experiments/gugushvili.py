@@ -20,8 +20,9 @@ ALPHA = Exponential(0.1)
 
 
 def chain(report: Report, data: pp.Events, bins: int, smoothing: object = ALPHA) -> pp.Posterior:
-    """Fit the gamma chain under the paper's prior. A quick run has few bins, so that it compiles few programs."""
-    return pp.fit(data, pp.GammaChain(min(bins, 16) if report.quick else bins, smoothing, (0.1, 0.1)), **report.run)
+    """Fit the gamma chain under the paper's prior. A quick run has few bins and one prior, to compile few programs."""
+    bins, smoothing = (min(bins, 16), ALPHA) if report.quick else (bins, smoothing)
+    return pp.fit(data, pp.GammaChain(bins, smoothing, (0.1, 0.1)), **report.run)
 
 
 def histogram(data: pp.Events, bins: object, shape: float = 0.1, rate: float | None = 0.1) -> pp.Posterior:

@@ -20,7 +20,9 @@ class Report:
 
     def __init__(self, name: str, description: str) -> None:
         parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-        parser.add_argument("--quick", action="store_true", help="short runs on small problems; the numbers are rough")
+        parser.add_argument(
+            "--quick", action="store_true", help="short runs on small problems; only shows that the script works"
+        )
         parser.add_argument("--data", type=Path, help="a folder of the data files that may not ship with jaxpp")
         parser.add_argument("--out", type=Path, default=Path("figures") / name, help="default: %(default)s")
         options = parser.parse_args()

@@ -10,7 +10,7 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llv
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="also run the long tables of exact comparisons")
+    parser.addoption("--thorough", action="store_true", help="also run the long statistical tests")
 
 
 def pytest_configure(config):
@@ -21,10 +21,16 @@ def pytest_configure(config):
         os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2")
 
 
+def is_thorough(item):
+    """A marker with arguments holds only for the cases whose ids contain one of them."""
+    case = item.name.partition("[")[2]
+    return any(not mark.args or any(part in case for part in mark.args) for mark in item.iter_markers("thorough"))
+
+
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--thorough"):
-        config.hook.pytest_deselected(items=[item for item in items if "thorough" in item.keywords])
-        items[:] = [item for item in items if "thorough" not in item.keywords]
+        config.hook.pytest_deselected(items=[item for item in items if is_thorough(item)])
+        items[:] = [item for item in items if not is_thorough(item)]
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import sys
+import warnings
 
 import matplotlib.image
 import numpy as np
@@ -26,6 +27,7 @@ def fit(text, *options):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the cache folder the Linux way")
+@pytest.mark.thorough
 def test_the_demo_writes_its_files_and_reuses_compiled_code(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     cached = []
@@ -39,6 +41,12 @@ def test_the_demo_writes_its_files_and_reuses_compiled_code(tmp_path):
     assert "draws converged" in run.stdout
     assert pd.read_csv("jaxpp-demo/summary.csv").rhat.max() <= 1.01
     assert matplotlib.image.imread("jaxpp-demo/intensity.png").std() > 0.05
+
+
+def test_the_demo_needs_no_arguments(capsys):
+    assert cli.main(["demo"]) == 0
+    assert "draws converged" in capsys.readouterr().out
+    assert len(pp.load("jaxpp-demo/fit.nc").data) == 191
 
 
 def test_fit_gives_what_the_library_gives():
@@ -189,6 +197,7 @@ def test_a_failure_while_writing_leaves_earlier_output(tmp_path, monkeypatch):
         ("gamma-process", "cumulative"),
     ],
 )
+@pytest.mark.thorough("voronoi", "log-gaussian")
 def test_every_model_runs(model, stem):
     assert fit("t\n2024-01-01\n2024-01-03\n2024-01-04\n2024-01-09\n", "--model", model) == 0
     assert sorted(os.listdir("out")) == sorted(["fit.nc", f"{stem}.csv", f"{stem}.png", "summary.csv"])
@@ -239,8 +248,15 @@ def test_points_take_a_polygon_a_raster_and_a_population(tmp_path):
 
 def test_survival_data_give_coefficients_and_a_survival_curve(capsys):
     table = pp.datasets.veteran().to_frame()
-    assert fit(table.to_csv(), "--time", "time", "--event", "event", "--covariates", ",".join(table.columns[4:])) == 0
-    assert "hazard_ratio" in capsys.readouterr().out
+    warnings.simplefilter("always", pp.ConvergenceWarning)
+    assert (
+        fit(
+            table.to_csv(), *["--time", "time", "--event", "event", "--covariates", "karno,celltype", "--samples", "32"]
+        )
+        == 0
+    )
+    printed = capsys.readouterr()
+    assert "hazard_ratio" in printed.out and "Raise --samples" in printed.err
     coefficients, survival = pd.read_csv("out/coefficients.csv", index_col=0), pd.read_csv("out/survival.csv")
     assert coefficients.loc["karno", "hazard_ratio_upper"] < 1
     assert survival["mean"][0] == 1 and survival["mean"].is_monotonic_decreasing

@@ -99,6 +99,7 @@ def test_many_short_chains_pass_by_nested_rhat():
     assert np.sqrt(draws.var() / draws.var(axis=1).mean()) > 1.1  # Plain R-hat would go on for a long time.
 
 
+@pytest.mark.thorough
 def test_a_stuck_sampler_warns_at_the_cap(monkeypatch):
     monkeypatch.setattr(schedule, "MOST_STEPS", 2048)
     with pytest.warns(pp.ConvergenceWarning, match="after 2,048 steps.*R-hat"):
@@ -167,6 +168,7 @@ def test_wrong_types_are_named(data, model, message):
         pp.fit(data, model)
 
 
+@pytest.mark.thorough
 def test_a_loop_over_data_sets_compiles_a_few_times(compilations):
     jax.clear_caches()
     rng = np.random.default_rng(0)
@@ -230,6 +232,7 @@ print(jax.device_count("cpu"), [name for name in ("matplotlib", "numpyro", "xarr
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.thorough
 def test_ten_million_events_fit_in_a_gigabyte():
     code = """
 import jaxpp as pp, numpy as np, re
@@ -241,6 +244,7 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.thorough
 def test_thousands_of_chains_fit_in_two_gigabytes():
     code = """
 import jaxpp as pp, re
@@ -284,6 +288,7 @@ print("done")
 
 
 @pytest.mark.parametrize("wave", [0, 0.5])
+@pytest.mark.thorough
 def test_ten_million_events_agree_with_float64(wave):
     edges = np.linspace(0, 1, 1025)
     counts = np.random.default_rng(0).poisson(1e7 / 1024 * (1 + wave * np.sin(9 * edges[1:])))

@@ -79,6 +79,7 @@ def test_many_sizes_compile_once_a_bucket(compilations):
     )
 
 
+@pytest.mark.thorough
 def test_a_list_of_models_is_a_sensitivity_analysis(compilations):
     case = cases()["plane gaussian"]
     posteriors = pp.fit_many(case.data, [case.model(scale=scale) for scale in (0.2, 1.5, 9)], thinning=4)

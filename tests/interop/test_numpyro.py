@@ -57,6 +57,7 @@ def test_the_factor_is_the_log_likelihood(data, intensity, edges, expected):
 
 
 @pytest.mark.parametrize("period", [None, 111.5])
+@pytest.mark.thorough
 def test_nuts_on_the_bridge_gives_the_gamma_chains_posterior(period):
     coal = pp.datasets.coal()
     data = pp.Events(coal.times, coal.window, period=period)

@@ -26,12 +26,14 @@ def test_defaults_predict_coal(shared):
     assert held_out(coal.year, coal.fold, (1851.2, 1962.22)) >= -191
 
 
+@pytest.mark.thorough
 def test_defaults_predict_camera_traps(shared):
     groups = pd.read_csv(shared / "kerinci.csv").groupby("species")
     species = map(groups.get_group, ("tiger", "macaque", "tapir"))
     assert sum(held_out(rows.hour, rows.fold, (0, 24), period=24) for rows in species) >= 602
 
 
+@pytest.mark.thorough
 def test_defaults_resolve_a_narrow_peak():
     rng = np.random.default_rng(0)
     posterior = pp.fit(pp.Events(np.r_[rng.uniform(0, 100, 1800), rng.uniform(61.7, 62.7, 200)], (0, 100)))
@@ -96,6 +98,7 @@ def test_a_larger_alpha_zeta_drifts_down():
     ],
     ids=lambda prior: type(prior).__name__,
 )
+@pytest.mark.thorough("InverseGamma", "Truncated")
 def test_any_prior_gives_the_reweighted_posterior(prior):
     """Importance weights from one fit under a wide prior predict the fit under any other."""
     coal, wide = pp.datasets.coal(), dist.LogNormal(3.0, 1.0)
@@ -106,6 +109,7 @@ def test_any_prior_gives_the_reweighted_posterior(prior):
     assert abs(ours.mean() - theirs.mean()) < Z * np.sqrt((ours.var() + theirs.var()) / 63)
 
 
+@pytest.mark.thorough
 def test_huge_counts_switch_to_float64():
     data = pp.Events.from_counts([10**13, 2 * 10**13], [0, 1, 2])
     rate = pp.fit(data).intensity([0.5, 1.5])

@@ -179,6 +179,7 @@ def test_the_wiener_band_has_the_known_width(constant):
     assert 2 * special.ndtr((constant.cumulative(3).mean - upper) / constant.expected_count().sd) == close(0.05)
 
 
+@pytest.mark.thorough
 def test_the_wiener_band_covers_the_truth():
     grid, covered = np.linspace(0, 1, 201), []
     for seed in range(2000):

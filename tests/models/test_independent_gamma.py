@@ -123,6 +123,7 @@ def test_the_jump_visits_each_count_as_often_as_it_should(dtype):
     assert_mean(jumped.cumulative(2.2).draws, exact.cumulative(2.2).mean)
 
 
+@pytest.mark.thorough
 def test_without_data_the_jump_returns_its_prior():
     posterior = pp.fit(
         pp.Events([], (0, 1e-12)), pp.IndependentGamma(dist.Poisson(2.0), 0.5, 3, sampler="jump"), num_samples=2000

@@ -41,6 +41,7 @@ def test_the_papers_three_clusters_are_recovered(paper):
         mass = posterior.mixing_mass(shapely.Point(centre).buffer(2.1))
         assert abs(mass.mean - count * -np.expm1(-(2.1**2) / (2 * variance))) < 3 * mass.sd < count
         grid = centre + np.stack(np.meshgrid(*[np.linspace(-1.8, 1.8, 19)] * 2), axis=-1).reshape(-1, 2)
+        grid = grid[np.hypot(*(grid - centre).T) < 1.5]  # Further out, the true intensity rises to the next cluster.
         assert np.hypot(*grid[posterior.intensity(grid).mean.argmax()] - centre) < 3 * np.sqrt(2 / count) + 0.2
     assert posterior.mixing_mass([(6.5, 12), (-8, 1)]).mean < 1
     assert posterior.mixing_mass().mean == pytest.approx(144, rel=0.02)
@@ -119,6 +120,7 @@ def test_one_chance_tie_sets_no_high_floor(times, resolution):
     assert Observed.of(pp.Events(times, (0, 10)), "").resolution == pytest.approx(resolution, abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_an_empty_pattern_gives_the_conjugate_answer():
     posterior = pp.fit(pp.Points([], BOX, replicates=2), cases()["plane gaussian"].model())
     covered = cases()["plane gaussian"].covered()
@@ -126,6 +128,7 @@ def test_an_empty_pattern_gives_the_conjugate_answer():
     assert pp.KernelMixture().prepare(pp.Points([], HOLED)).events == 0
 
 
+@pytest.mark.thorough
 def test_the_urn_grows_until_it_never_runs_out(monkeypatch):
     data, model = pp.Events(np.linspace(2, 10, 30), (2, 10)), pp.KernelMixture(kernels.Gaussian(0.1), mass=12, scale=1)
     roomy = pp.fit(data, model, num_samples=256)

@@ -42,6 +42,7 @@ def test_tiny_data_with_a_gap_matches_importance_sampling():
 
 
 @pytest.mark.parametrize("exposure", [0.0, 1.0], ids=["no data", "fresh data"])
+@pytest.mark.thorough("no data")
 def test_steps_preserve_the_prior(exposure):
     rng, size, problem = np.random.default_rng(1), 2000, MODEL.prepare(TINY)
     problem = problem._replace(exposure=exposure * problem.exposure)
@@ -57,6 +58,7 @@ def test_steps_preserve_the_prior(exposure):
     assert smallest_p(ours, prior(rng, MIDDLES, 50_000)) > SMALLEST_P
 
 
+@pytest.mark.thorough
 def test_defaults_converge_on_coal_and_agree_with_the_gamma_chain(coal_fit):
     posterior = pp.fit(coal_fit.data, pp.LogGaussian())
     assert posterior.summary().rhat.max() <= 1.01
@@ -68,6 +70,7 @@ def test_defaults_converge_on_coal_and_agree_with_the_gamma_chain(coal_fit):
     )
 
 
+@pytest.mark.thorough
 def test_defaults_converge_on_the_claw(shared):
     posterior = pp.fit(
         pp.Events(pd.read_csv(shared / "ppi_simpson_n500.csv").time, (0, 6), replicates=500), pp.LogGaussian()
@@ -76,6 +79,7 @@ def test_defaults_converge_on_the_claw(shared):
     assert posterior.intensity([2.5, 3, 3.5]).mean.min() > posterior.intensity([2.25, 3.75]).mean.max()
 
 
+@pytest.mark.thorough
 def test_no_events_on_a_circle_are_finite():
     assert np.isfinite(pp.fit(pp.Events([], (0, 30), period=24), pp.LogGaussian(12)).summary().to_numpy()).all()
 

@@ -124,6 +124,7 @@ def test_the_exposure_needs_no_subjects_by_atoms_matrix(kernel):
     assert max(sizes) < 3000 * 500 / 4
 
 
+@pytest.mark.thorough
 def test_twenty_correlated_covariates_mix():
     rng = np.random.default_rng(0)
     z = (3 * rng.normal(size=(400, 1)) + rng.normal(size=(400, 20))) * np.geomspace(1e-3, 1e3, 20)

@@ -39,6 +39,7 @@ def test_defaults_ignore_the_unit(coal):
     plt.close("all")
 
 
+@pytest.mark.thorough
 def test_a_forecast_widens_and_predicts_counts():
     posterior = pp.fit(COAL, pp.VoronoiSteps(domain=(1851, 1985)))
     lower, upper = posterior.intensity([1955, 1984]).interval()
@@ -117,6 +118,7 @@ def test_heavy_ties_stay_finite_and_warn():
     assert np.isfinite(posterior.intensity([1, 3, 8]).draws).all()
 
 
+@pytest.mark.thorough
 def test_the_pure_layer_runs_alone_and_over_data_sets():
     model = pp.VoronoiSteps(capacity=16)
     problems = [model.prepare(pp.simulate(rate, (0, 1), seed=1)) for rate in (20, 200)]
@@ -131,6 +133,7 @@ def test_the_pure_layer_runs_alone_and_over_data_sets():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.thorough
 def test_a_thousand_chains_fit_in_two_gigabytes():
     code = """
 import jaxpp as pp, re

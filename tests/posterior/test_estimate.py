@@ -77,5 +77,5 @@ def test_nested_rhat_by_hand():
 
 def test_nested_rhat_sees_superchains_that_remember_their_start():
     values = autoregression(256, 16, 0.5)
-    assert diagnostics.judge(values).converged
+    assert diagnostics.judge(values).meets()
     assert diagnostics.judge(values + 0.1 * diagnostics.superchains(256)[:, None, None]).rhat > 1.05

@@ -48,6 +48,7 @@ def model_for(kind, bins, sampler, shape=6.0):
 
 
 @pytest.mark.parametrize("kind", ["line", "circle", "pair"])
+@pytest.mark.thorough("circle", "pair")
 def test_without_data_it_returns_the_prior(sampler, kind):
     data = pp.Events([], (0, 1e-9), period=1e-9 if kind == "circle" else None)
     posterior = pp.fit(data, model_for(kind, 5, sampler), num_chains=2048, num_warmup=600, num_samples=4, thinning=100)
@@ -87,10 +88,12 @@ def geweke(sampler, kind, exposure_error=1.0):
 
 
 @pytest.mark.parametrize("kind", ["line", "circle", "pair"])
+@pytest.mark.thorough("pair", "circle-gibbs")
 def test_alternating_with_fresh_data_preserves_the_prior(sampler, kind):
     assert geweke(sampler, kind) > SMALLEST_P
 
 
+@pytest.mark.thorough("gibbs")
 def test_the_joint_test_notices_a_five_percent_error(sampler):
     assert geweke(sampler, "line", exposure_error=1.05) < SMALLEST_P
 
@@ -112,6 +115,7 @@ TINY = {
 
 
 @pytest.mark.parametrize("kind", TINY)
+@pytest.mark.thorough("bounded", "half")
 def test_three_uneven_bins_match_quadrature(sampler, kind):
     smoothing, shapes, weights = TINY[kind]
     times, edges = [0.1, 0.2, 0.3, 0.35, 0.4, 0.45, 0.9, 1.8], np.array([0, 0.5, 1.5, 2])
@@ -140,6 +144,7 @@ def test_coal_matches_the_c_baseline(sampler, coal_baseline):
     assert posterior.intensity(coal.window[0]).mean == pytest.approx(3.80, abs=0.03)
 
 
+@pytest.mark.thorough
 def test_spiky_data_matches_the_c_baseline(sampler):
     counts = np.array([0, 0, 40, 1, 0, 0, 0, 3, 90, 85, 0, 0, 2, 0, 17, 0])
     model = pp.GammaChain(None, PAPER["smoothing"], PAPER["first"], sampler=sampler)
@@ -149,6 +154,7 @@ def test_spiky_data_matches_the_c_baseline(sampler):
 
 
 @pytest.mark.parametrize("change", ["padding", "padding on a circle", "batch", "dtype"])
+@pytest.mark.thorough("gibbs", "circle")
 def test_padding_batch_and_dtype_change_nothing(sampler, change, monkeypatch):
     coal = pp.datasets.coal()
     data = pp.Events(coal.times, coal.window, period=111.5 if "circle" in change else None)

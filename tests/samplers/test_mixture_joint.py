@@ -105,6 +105,7 @@ def alternate(sampler, exposure, assumed, rounds, steps, start=None):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.thorough("stick")
 def test_each_sampler_preserves_the_prior(sampler):
     """Without data from a displaced start; with fresh data in turn (Geweke); and not if the exposure is 30% out."""
     assert alternate(sampler, 0, 0, rounds=1, steps=16, start=0.4) > SMALLEST_P
@@ -113,7 +114,8 @@ def test_each_sampler_preserves_the_prior(sampler):
 
 
 @pytest.mark.filterwarnings("ignore:.*atoms are too few")
-@pytest.mark.parametrize("atoms", [pytest.param(50, marks=pytest.mark.thorough), 320])
+@pytest.mark.parametrize("atoms", [50, 320])
+@pytest.mark.thorough
 def test_blocked_matches_c_on_clustered_points(atoms):
     """With 320 atoms, each tile of points sees only a strip of them."""
     rng = np.random.default_rng(1)
@@ -125,7 +127,8 @@ def test_blocked_matches_c_on_clustered_points(atoms):
     assert_same_posterior(np.sqrt(posterior.intensity(places).draws), np.sqrt(theirs))
 
 
-@pytest.mark.parametrize("sampler", ["urn", pytest.param("stick", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("sampler", ["urn", "stick"])
+@pytest.mark.thorough
 def test_the_shrinkage_shape_matches_the_urn_in_c(sampler):
     angles = pp.simulate(lambda u: 24 * (np.sin(u) + 2), (0, 2 * np.pi)).times
     model = pp.ShrinkageMixture(pp.kernels.VonMises(5), mass=2 * np.pi, sampler=sampler)

@@ -50,6 +50,7 @@ def truncation(sampler, events, atoms):
         for sampler, name in itertools.product(ATOMS, CASES)
     ],
 )
+@pytest.mark.thorough("own")
 def test_every_kernel_matches_the_oracle(sampler, name):
     error, mcse = errors(name, sampler, ATOMS[sampler])
     assert mcse.max() < 0.03
@@ -57,13 +58,15 @@ def test_every_kernel_matches_the_oracle(sampler, name):
     np.testing.assert_array_less(np.abs(error), allowed)
 
 
-@pytest.mark.parametrize("sampler", ["blocked", pytest.param("stick", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("sampler", ["blocked", "stick"])
+@pytest.mark.thorough
 def test_too_few_atoms_warn_and_miss_the_oracle(sampler):
     with pytest.warns(pp.ConvergenceWarning, match="4 atoms are too few"):
         error, mcse = errors("gaussian", sampler, 4, num_samples=512)
     assert np.max(np.abs(error) / mcse) > 2 * Z
 
 
+@pytest.mark.thorough
 def test_large_counts_are_split_by_one_multinomial_draw(monkeypatch):
     monkeypatch.setattr(build, "_MOST_LABELLED", 0)
     assert CASES["counts"].model(sampler="stick").prepare(CASES["counts"].data).bundled
@@ -118,6 +121,7 @@ def learned_means(shrinkage):
         *(pytest.param(*row, marks=pytest.mark.thorough) for row in [("stick", None), ("urn", -1.0)]),
     ],
 )
+@pytest.mark.thorough
 def test_learned_hyperparameters_match_the_oracles_evidence(sampler, shrinkage, monkeypatch):
     monkeypatch.setattr(build, "_FEWEST_GLIDING", 0)
     monkeypatch.setattr("jaxpp.samplers.mixture.glide._FEWEST_EACH", 0)

@@ -147,6 +147,7 @@ TABLE = {
     ("sampler", "kind", "name", "covariates"),
     [pytest.param(*row, marks=[] if row in USUAL else [pytest.mark.thorough]) for row in sorted(USUAL | TABLE)],
 )
+@pytest.mark.thorough("accelerated", "urn")
 def test_subjects_match_the_oracle(sampler, kind, name, covariates):
     options = {"sampler": sampler, "atoms": ATOMS[sampler], "coefficients": Normal(*PRIOR) if covariates else None}
     model = pp.KernelMixture(KERNELS[name][0], mass=MASS, scale=SCALE, **options)

@@ -32,6 +32,7 @@ def cells_without_data(sampler):
 
 
 @both
+@pytest.mark.thorough("auto")
 def test_without_data_it_returns_the_prior(sampler):
     posterior, cells = cells_without_data(sampler)
     k = np.arange(1, 11)
@@ -61,6 +62,7 @@ def features(sample, free):
 
 @both
 @pytest.mark.parametrize("closed", [False, True], ids=["line", "circle"])
+@pytest.mark.thorough("circle")
 def test_alternating_with_fresh_data_preserves_the_prior(sampler, closed):
     """With a gap, and with the cell count's mean, the levels' mean and their variance all learned."""
     rng, size, parts = np.random.default_rng(1), 6000, [(0, 0.4), (0.55, 1)]
@@ -101,6 +103,7 @@ def test_alternating_with_fresh_data_preserves_the_prior(sampler, closed):
 
 @both
 @pytest.mark.parametrize("closed", [False, True], ids=["forecast", "circle"])
+@pytest.mark.thorough("circle-published", "forecast-auto")
 def test_tiny_data_matches_importance_sampling(sampler, closed):
     """With replicates, a gap, other units, and a mean that is a function of time."""
     times, parts = np.array([0.02, 0.05, 0.1, 0.33, 0.7]), np.array([(0, 0.35), (0.5, 0.8)])
@@ -160,6 +163,7 @@ def test_coal_matches_the_c_baseline(sampler, coal_baseline):
 
 
 @both
+@pytest.mark.thorough
 def test_padding_batch_and_dtype_change_nothing(sampler, coal_baseline):
     model = pp.VoronoiSteps(**PAPER, capacity=37, sampler=sampler)
     posterior = pp.fit(
@@ -170,6 +174,7 @@ def test_padding_batch_and_dtype_change_nothing(sampler, coal_baseline):
 
 @both
 @pytest.mark.parametrize("capacity", [1, 4])
+@pytest.mark.thorough("published", "1-")
 def test_hard_states_never_give_nan_in_float32(sampler, capacity):
     """Tied events, sites that nearly coincide, and a size of 1 or at capacity."""
     model = pp.VoronoiSteps(8, capacity=capacity, sampler=sampler)

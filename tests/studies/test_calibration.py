@@ -42,10 +42,12 @@ def test_the_default_gamma_chain_passes_and_a_broken_one_fails():
     [pp.GammaProcess(5), pp.IndependentGamma(Poisson(3.0), 2.0), pp.IndependentGamma(shape=2)],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.thorough("IndependentGamma0")
 def test_closed_forms_pass(model):
     assert pp.calibrate(model, pp.Events(LIKE.times / 3, [(0, 0.4), (0.6, 1)]), repeats=100).p_values.min() > SMALLEST_P
 
 
+@pytest.mark.thorough
 def test_a_mixture_passes():
     assert pp.calibrate(*CASES["KernelMixture, stick"], repeats=40).p_values.min() > SMALLEST_P
 

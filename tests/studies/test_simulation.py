@@ -126,6 +126,7 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes_and_extends(table, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
+@pytest.mark.thorough
 def test_a_killed_study_resumes(table, tmp_path):
     code = f"""
 import os, signal
