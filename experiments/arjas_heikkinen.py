@@ -40,8 +40,6 @@ def estimates(report: Report, fits: list[pp.Posterior]) -> None:
             ax.stairs(steps["intensity"], [0, *steps["end"]], color=BLUE, baseline=None)
             ax.plot(GRID, SIZES[0] * two_peaks(GRID), ":", color=RED)
             ax.set(xlabel="t", ylabel="Intensity", title="A draw from Simulation 1")
-    jumps = fits[0].steps.jump_probability([0.2, 0.34]).iloc[0]
-    report.row("Probability of a jump in [0.2, 0.34], Simulation 1", "almost 1", f"{jumps:.3f}")
 
 
 def convergence(report: Report, fit: pp.Posterior) -> None:
@@ -64,26 +62,32 @@ def spread(report: Report, fits: list[pp.Posterior]) -> None:
             ax.plot(cells.index, poisson.pmf(cells.index, 5) / poisson.sf(0, 5), "k.", label="Prior")
             ax.set(xlabel="Number of steps", ylabel="Probability", title=title)
             ax.legend(frameon=False)
-    report.row("Mean number of steps, 1 and 2", "above the prior's 5", listed(fit.params["cells"].mean for fit in fits))
-    inside = []
     with report.figure("figure-5", 1, 2) as axes:
         for ax, fit, size, title in zip(axes, fits, SIZES, TITLES, strict=True):
             (lower, upper), truth = fit.intensity(GRID).interval(0.9), size * two_peaks(GRID)
             ax.fill_between(GRID, lower, upper, color=BLUE, alpha=0.3, linewidth=0)
             ax.plot(GRID, truth, ":", color=RED)
             ax.set(xlabel="t", ylabel="Intensity: 5% to 95%", title=title)
-            inside.append(np.mean((lower < truth) & (truth < upper)))
-    report.row("Share of the truth inside the 90% envelope", "all; all but the thin peak", listed(inside, ".0%"))
     with report.figure("figure-6", 2, 3) as axes:
         for row, fit, size, title in zip(axes.reshape(2, 3), fits, SIZES, TITLES, strict=True):
             for ax, t in zip(row, PLACES, strict=True):
                 ax.hist(fit.intensity(t).draws.ravel(), 60, density=True, color=BLUE)
                 ax.axvline(size * two_peaks(t), color=RED)
                 ax.set(xlabel=f"Intensity at {t:.2f}", title=title, yticks=[])
-    peaks = (
-        fit.intensity(PLACES[2]).mean / (size * two_peaks(PLACES[2])) for fit, size in zip(fits, SIZES, strict=True)
-    )
-    report.row("Mean at the thin peak, over the truth", "smoothed down in 2", listed(peaks, ".2f"))
+
+
+def numbers(report: Report, fits: list[pp.Posterior], size: int, paper: tuple[str, ...]) -> None:
+    """One data set says little, so give the first, which is drawn, and the middle 80% of them all."""
+    measures = {
+        "probability of a jump in [0.2, 0.34]": lambda fit: fit.steps.jump_probability([0.2, 0.34]).iloc[0],
+        "mean number of steps": lambda fit: fit.params["cells"].mean,
+        "share of the truth in the 90% envelope": pp.metrics.coverage(lambda t: size * two_peaks(t), 0.9),
+        "mean at the thin peak, over the truth": lambda fit: fit.intensity(5 / 6).mean / (size * two_peaks(5 / 6)),
+    }
+    for (name, measure), theirs in zip(measures.items(), paper, strict=True):
+        values = list(map(measure, fits))
+        low, high = np.quantile(values, [0.1, 0.9])
+        report.row(f"{size} expected events: {name}", theirs, f"{values[0]:.2f} ({low:.2f} to {high:.2f})")
 
 
 def main() -> None:
@@ -95,6 +99,13 @@ def main() -> None:
     estimates(report, fits)
     convergence(report, fits[1])
     spread(report, fits)
+    claims = (
+        ("almost 1", "above 5", "all", "inside the envelope"),
+        ("", "above 5", "all but the thin peak", "smoothed down"),
+    )
+    for fit, size, paper in zip(fits, SIZES, claims, strict=True):
+        others = [] if report.quick else [arjas_data(size, seed) for seed in range(1, 20)]
+        numbers(report, [fit, *pp.fit_many(others, model)], size, paper)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ on camera-trap times (kerinci.csv, from the R package overlap); without it, on s
 """
 
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -139,7 +140,8 @@ def prior_on_bins(report: Report) -> None:
     report.row("Mean bins under the uniform and Poisson priors", "too few", listed(modes))
     data = pp.simulate(step_and_sine, (0, 1), replicates=10_000)
     run = report.run or {"num_samples": 1000}
-    jump = pp.fit(data, pp.IndependentGamma(DiscreteUniform(1, 50), 0.1, 0.1, sampler="jump"), **run)
+    with warnings.catch_warnings(action="ignore", category=pp.ConvergenceWarning):  # That is the point.
+        jump = pp.fit(data, pp.IndependentGamma(DiscreteUniform(1, 50), 0.1, 0.1, sampler="jump"), **run)
     exact, ends = histogram(data, DiscreteUniform(1, 50)), jump.params["bins"].draws[:, -1]
     with report.figure("figure-22", 2, 2) as axes:
         draw_fit(axes[0], jump, step_and_sine, "Reversible jump, chains pooled")

@@ -17,6 +17,7 @@ from scipy.optimize import minimize
 import jaxpp as pp
 
 CENTRES, SHARES, VARIANCES = np.array([[0, 0], [4, 4], [-3, 3]]), np.array([0.2, 0.4, 0.4]), np.array([1, 0.5, 0.5])
+PAPERS_RUN = {"num_warmup": 2500, "num_samples": 750, "thinning": 4}  # as long as theirs, in each of four chains
 
 
 def partial_likelihood(data: pp.Survival, names: pd.Index) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +49,7 @@ def cox(report: Report) -> None:
     data, shares = posed(name, report.data)[0], (0.15, 0.2, 0.25)
     prior = {"mass": 1, "scale": 1e5, "coefficients": Normal(0, 100), "atoms": 50}
     models = [pp.KernelMixture(pp.kernels.Rectangular(share * data.window[1]), **prior) for share in shares]
-    fits = pp.fit_many(data, models, **report.run)
+    fits = pp.fit_many(data, models, **report.run or PAPERS_RUN)
     with report.figure("figure-1", 3, 2) as axes:
         for (left, right), fit, share in zip(axes.reshape(3, 2), fits, shares, strict=True):
             fit.plot(left).set_title(f"{name}: half-width {share * data.window[1]:.0f} days", loc="left")
@@ -105,7 +106,7 @@ def bladder(report: Report) -> None:
         warnings.filterwarnings("ignore", ".*overdispersed")  # They are, so the bars are too short, as the paper's are.
         for ax, mass in zip(axes, masses, strict=True):
             model = pp.KernelMixture(pp.kernels.Increasing(), mass=mass, scale=1e5, atoms=50 if report.quick else 128)
-            curves = [fit.cumulative(months) for fit in pp.fit_many(arms.values(), model, **report.run)]
+            curves = [fit.cumulative(months) for fit in pp.fit_many(arms.values(), model, **report.run or PAPERS_RUN)]
             for name, curve, colour in zip(arms, curves, (BLUE, RED, GREEN), strict=False):
                 ax.errorbar(months, curve.mean, curve.sd, errorevery=8, color=colour, label=name)
             ax.set(xlabel="Months", ylabel="Mean number of tumours", title=f"Mass {mass}")

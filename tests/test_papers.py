@@ -12,7 +12,7 @@ FOLDER = Path(__file__).parents[1] / "experiments"
     ("script", "figures", "expected"),
     [
         ("lo", 1, "Paths within"),
-        ("arjas_heikkinen", 6, "Mean number of steps"),
+        ("arjas_heikkinen", 6, "mean number of steps"),
         ("gugushvili", 13, "| Coal: bins by rule (14) | 48 | 48 |"),
         ("ishwaran_james", 3, "thiotepa"),
         ("komaki", 2, "| 16.28, 11 | 16.28, 11 |"),

@@ -4,7 +4,6 @@ import functools
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.stats import lognorm, norm
 
 import jaxpp as pp
@@ -38,8 +37,8 @@ def two_peaks(t: np.ndarray) -> np.ndarray:
 @functools.cache
 def _two_peaks() -> np.ndarray:
     def bump(origin: float, mode: float, variance: float) -> np.ndarray:
-        square = brentq(lambda s: (mode - origin) ** 2 * np.exp(3 * s) * np.expm1(s) - variance, 1e-6, 10)
-        density = lognorm(square**0.5, origin, (mode - origin) * np.exp(square)).pdf
+        """The variance is the log's: only then is the second peak thin, with 0.79 just before it, as they say."""
+        density = lognorm(variance**0.5, origin, (mode - origin) * np.exp(variance)).pdf
         return density(_GRID) / density(mode)
 
     shape = bump(1 / 4, 1 / 3, 4) + bump(2 / 3, 5 / 6, 1 / 144)
@@ -47,6 +46,6 @@ def _two_peaks() -> np.ndarray:
     return shape / shape.mean()
 
 
-def arjas_data(expected: float) -> pp.Events:
+def arjas_data(expected: float, seed: int = 0) -> pp.Events:
     """Draw the like of their Data 1 (500 expected events) or Data 2 (100), whose own points are not published."""
-    return pp.simulate(lambda t: expected * two_peaks(t), (0, 1))
+    return pp.simulate(lambda t: expected * two_peaks(t), (0, 1), seed=seed)
