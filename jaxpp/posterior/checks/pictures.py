@@ -49,14 +49,14 @@ def draw_quadrats(
     edges = np.histogram_bin_edges(np.append(observed, replicated), 40)
     spread.hist(replicated.ravel(), edges, density=True, color="0.75", label="Data from the model")
     spread.hist(observed, edges, density=True, color=BLUE, alpha=0.65, label="The data, under each draw")
-    spread.legend(frameon=False, fontsize="small")
+    _legend(spread)
     _name(spread, f"Small cells: p = {p['small cells']:.2g}", "Dispersion of the counts", "Density")
 
 
 def _band(ax: Any, x: np.ndarray, curve: np.ndarray, allowed: np.ndarray) -> None:
     ax.fill_between(x, *np.quantile(allowed, [0.025, 0.975], axis=0), color="0.88", label="95% of data from the model")
     ax.plot(x, curve, color=BLUE, label="The data")
-    ax.legend(frameon=False, fontsize="small")
+    _legend(ax)
 
 
 def _against(ax: Any, counts: np.ndarray, expected: np.ndarray, title: str) -> None:
@@ -64,6 +64,12 @@ def _against(ax: Any, counts: np.ndarray, expected: np.ndarray, title: str) -> N
     ax.fill_between(means, *poisson.interval(0.95, means + 1e-12), color="0.88")
     ax.scatter(expected, counts, s=12, color=BLUE, alpha=0.7, linewidths=0)
     _name(ax, title, "Expected count", "Count")
+
+
+def _legend(ax: Any) -> None:
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + (high - low) / 6)
+    ax.legend(frameon=False, fontsize="small", loc="upper right")
 
 
 def _name(ax: Any, title: str, x: str, y: str) -> None:
