@@ -40,9 +40,12 @@ def test_the_papers_three_clusters_are_recovered(paper):
     for centre, count, variance in zip(CENTRES, counts, VARIANCES, strict=True):
         mass = posterior.mixing_mass(shapely.Point(centre).buffer(2.1))
         assert abs(mass.mean - count * -np.expm1(-(2.1**2) / (2 * variance))) < 3 * mass.sd < count
-        grid = centre + np.stack(np.meshgrid(*[np.linspace(-1.8, 1.8, 19)] * 2), axis=-1).reshape(-1, 2)
-        grid = grid[np.hypot(*(grid - centre).T) < 1.5]  # Further out, the true intensity rises to the next cluster.
-        assert np.hypot(*grid[posterior.intensity(grid).mean.argmax()] - centre) < 3 * np.sqrt(2 / count) + 0.2
+    # The broad cluster is a shoulder of its neighbour, and no clear peak. So compare heights: at centres, and between.
+    places = np.vstack([CENTRES, (CENTRES + np.roll(CENTRES, 1, axis=0)) / 2])
+    clusters = [stats.multivariate_normal(*law).pdf(places) for law in zip(CENTRES, 1 + VARIANCES, strict=True)]
+    truth, found = counts @ np.array(clusters), posterior.intensity(places)
+    assert np.all(np.abs(found.mean - truth) < 3 * found.sd)
+    assert np.all(3 * found.sd[:3] < truth[:3])  # A missed cluster cannot hide in a wide posterior.
     assert posterior.mixing_mass([(6.5, 12), (-8, 1)]).mean < 1
     assert posterior.mixing_mass().mean == pytest.approx(144, rel=0.02)
     assert posterior.expected_count().mean == pytest.approx(144, rel=0.02)
