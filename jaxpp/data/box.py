@@ -9,6 +9,8 @@ from jaxpp.data.timeline import Pieces
 from jaxpp.data.values import as_numbers, refuse_rows
 from jaxpp.errors import DataError
 
+_PAIRS = "Give each axis as (low, high)."
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -23,7 +25,7 @@ class Box:
         sides = np.atleast_2d(as_numbers(window, "window"))
         if sides.ndim != 2 or sides.shape[1] != 2 or not len(sides):
             raise DataError(f"window must have one (low, high) for each axis, not {window!r}.")
-        refuse_rows(sides[:, 1] <= sides[:, 0], "window", "is reversed or has no length", values=sides.tolist())
+        refuse_rows(sides[:, 1] <= sides[:, 0], "window", "is reversed or has no length", _PAIRS, sides.tolist())
         return cls(*sides.T)
 
     @property
@@ -56,7 +58,8 @@ class Box:
         if array.shape[-1:] != (axes,):
             raise DataError(f"'{name}' has shape {array.shape}, but the window has {axes} axes. Give a row a point.")
         if not anywhere:
-            refuse_rows(~self.covers(array), name, f"lies outside the window {self}", values=array.reshape(-1, axes))
+            fault, remedy = f"lies outside the window {self}", "Keep to the window, or fit a wider one."
+            refuse_rows(~self.covers(array), name, fault, remedy, array.reshape(-1, axes))
         return array
 
     def pieces(self, region: Any, *, anywhere: bool = False) -> Pieces:
@@ -68,9 +71,11 @@ class Box:
             self.position(self.coordinates(side, "region", anywhere=anywhere))
             for side in np.moveaxis(boxes.reshape(-1, axes, 2), 2, 0)
         )
-        refuse_rows(np.any(upper <= lower, axis=1), "region", "is reversed or has no volume")
+        refuse_rows(np.any(upper <= lower, axis=1), "region", "is reversed or has no volume", _PAIRS)
         meets = np.all(np.minimum(upper[:, None], upper) > np.maximum(lower[:, None], lower), axis=2)
-        refuse_rows(meets.sum(axis=1) > 1, "region", "has boxes that overlap")
+        refuse_rows(
+            meets.sum(axis=1) > 1, "region", "has boxes that overlap", "Cut them so that each place counts once."
+        )
         return Pieces(lower, upper, np.ones(len(lower)), np.zeros(len(lower), int))
 
     def __str__(self) -> str:

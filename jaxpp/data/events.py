@@ -48,7 +48,7 @@ class Events(Line):
         self, name = cls.__new__(cls), column_name(counts, "counts")
         self._name, self._window_given = column_name(edges, "edges"), True
         self._counts = totals = as_column(as_numbers(counts, name), name)
-        refuse_rows(totals < 0, name, "is negative", values=totals)
+        refuse_rows(totals < 0, name, "is negative", "Correct those counts.", totals)
         refuse_rows(totals % 1 != 0, name, "is not a whole number", "Pass counts, not rates.", totals)
         clock, self._readings = _read_times(edges, self._name, as_unit(unit))
         if not len(totals) or len(self._readings) != len(totals) + 1:
@@ -56,7 +56,8 @@ class Events(Line):
                 f"There are {len(totals)} counts and {len(self._readings)} edges. "
                 "Give at least one count, and one more edge than counts."
             )
-        refuse_rows(np.diff(self._readings, prepend=-np.inf) <= 0, self._name, "does not increase")
+        unsorted = np.diff(self._readings, prepend=-np.inf) <= 0
+        refuse_rows(unsorted, self._name, "does not increase", "Sort the intervals, and give each edge once.")
         self._observe(clock, self._readings[None, [0, -1]], None, replicates)
         return self
 

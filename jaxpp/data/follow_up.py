@@ -78,7 +78,7 @@ class Panel(Subjects):
         (who, labels), name = _who(subject, exit, self._name), column_name(count, "count")
         counts = as_column(as_numbers(count, name), name)
         same_length(self._name, exit, name, counts)
-        refuse_rows(counts < 0, name, "is negative", values=counts)
+        refuse_rows(counts < 0, name, "is negative", "Correct or remove those rows.", counts)
         refuse_rows(counts % 1 != 0, name, "is not a whole number", "Pass counts, not rates.", counts)
         order = np.lexsort([exit, who])
         repeated = _previous(who, order, exit, np.nan) == exit
@@ -104,8 +104,10 @@ def _status(values: Any, exit: np.ndarray, time_name: str) -> np.ndarray:
     same_length(time_name, exit, name, array)
     if array.dtype.kind == "O":
         array = np.array([float(value) if isinstance(value, bool | np.bool_) else value for value in array], object)
-    status = array.astype(float) if array.dtype.kind == "b" else as_numbers(array, name)
     remedy = "Use 1 for an event and 0 for censoring."
+    if array.dtype.kind in "OU":
+        refuse_rows(np.array([isinstance(value, str) for value in array], bool), name, "is not a number", remedy, array)
+    status = array.astype(float) if array.dtype.kind == "b" else as_numbers(array, name)
     if np.isin(status, (1, 2)).all():
         remedy = f"It seems to be coded 1/2. If 2 is the event, recode it as `{name} == 2`, or subtract 1."
     refuse_rows(~np.isin(status, (0, 1)), name, "is neither 0 nor 1", remedy, array)

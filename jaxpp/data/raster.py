@@ -92,7 +92,8 @@ def _axis(centres: np.ndarray, name: str, low: float, high: float) -> tuple[np.n
         return np.array([0.0, 1.0]), np.zeros(len(centres), int)
     step = np.ptp(distinct) / np.rint(gaps / gaps.min()).sum()
     steps = (centres - distinct[0]) / step
-    refuse_rows(np.abs(steps - np.rint(steps)) > 0.02, name, "of the raster is not on a regular grid", values=centres)
+    fault, remedy = "of the raster is not on a regular grid", "Give the centres of cells of one size."
+    refuse_rows(np.abs(steps - np.rint(steps)) > 0.02, name, fault, remedy, centres)
     # Rounded centres may leave the outer cells a little short of the window.
     first, last = np.floor((low - distinct[0]) / step + 0.52), np.ceil((high - distinct[0]) / step + 0.48)
     if last - first > 1e5:

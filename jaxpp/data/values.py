@@ -15,7 +15,7 @@ def column_name(values: Any, default: str) -> str:
     return name if isinstance(name, str) and name else default
 
 
-def refuse_rows(bad: np.ndarray, name: str, fault: str, remedy: str = "", values: Any = None) -> None:
+def refuse_rows(bad: np.ndarray, name: str, fault: str, remedy: str, values: Any = None) -> None:
     """Raise a `DataError` that lists the first rows where `bad` holds, if there are any."""
     if not np.any(bad):
         return
@@ -23,7 +23,7 @@ def refuse_rows(bad: np.ndarray, name: str, fault: str, remedy: str = "", values
     shown = [f"{row}" if values is None else f"{row} ({values[row]})" for row in rows[:5]]
     more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
     where = f"row{'s' * (len(rows) > 1)} {', '.join(shown)}{more}"
-    raise DataError(f"'{name}' {fault} at {where}, counting from 0. {remedy}".strip())
+    raise DataError(f"'{name}' {fault} at {where}, counting from 0. {remedy}")
 
 
 def as_array(values: Any, name: str) -> np.ndarray:
@@ -53,7 +53,7 @@ def as_numbers(values: Any, name: str, *, by_row: bool = False) -> np.ndarray:
         flat = array.ravel()
         refuse_rows(pd.isna(flat), name, "is missing", "Remove or fill those rows.")
         is_number = [isinstance(value, numbers.Number) and not isinstance(value, bool | complex) for value in flat]
-        refuse_rows(~np.array(is_number, bool), name, "is not a number", values=flat)
+        refuse_rows(~np.array(is_number, bool), name, "is not a number", "Correct or remove those rows.", flat)
     result = np.array(array, dtype=np.float64)
     refuse_rows(np.isnan(result), name, "is missing (NaN)", "Remove or fill those rows.")
     refuse_rows(np.isinf(result), name, "is infinite", "Remove or correct those rows.")

@@ -66,7 +66,8 @@ class LineReader:
         if line.period is None:
             self._check_reach(line.position(ends), "t")
         labels = pd.Index(clock.write(ends.ravel()), name="time")
-        refuse_rows(ends < start - TOLERANCE * line.length, "t", "lies before the window's start", "", labels)
+        early = ends < start - TOLERANCE * line.length
+        refuse_rows(early, "t", "lies before the window's start", "Ask for later times.", labels)
         rows = np.stack([np.full(ends.size, start), np.maximum(ends.ravel(), start)], axis=1)
         return Regions(
             lambda part: line.pieces(rows[part], phases=phases), np.arange(ends.size).reshape(ends.shape), labels
@@ -96,7 +97,8 @@ class LineReader:
         outside = (positions < self.reach[0] - TOLERANCE) | (positions > self.reach[1] + TOLERANCE)
         if outside.any():
             covered = describe(self._line.start + self.reach * self._line.length, self._line.clock)
-            refuse_rows(outside, name, f"lies outside the fitted window {covered}", "", self.labels(positions))
+            fault, remedy = f"lies outside the fitted window {covered}", "Keep to the window, or fit a wider one."
+            refuse_rows(outside, name, fault, remedy, self.labels(positions))
 
     def _are_phases(self, times: Any, name: str) -> bool:
         """Whether a fit to periodic datetimes is being asked about its cycle, not about dates."""

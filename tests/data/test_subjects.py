@@ -94,6 +94,7 @@ def test_survival_reduces_to_events_and_exposure():
             r"'status' is neither 0 nor 1 at rows 1 \(2\), 2.*`status == 2`",
         ),
         (lambda: survival(changed(status=[0, 3, 1, 1, 1])), "'status' .* row 1 .*1 for an event"),
+        (lambda: survival(changed(status=["dead", "alive", "dead", "dead", "dead"])), "not a number.*1 for an event"),
         (lambda: survival(changed(status=[0, 1, None, 1, 1])), "'status' is missing.* row 2"),
         (lambda: survival(changed(days=[1, 2, 3, np.nan, 5])), "'days' is missing.* row 3"),
         (lambda: survival(changed(age=[1, None, 3, 4, 5]), "age"), "'age' is missing at row 1"),

@@ -1,6 +1,7 @@
 """Reading dates and clock times. The order of day and month is decided here, since pandas would guess it."""
 
 import datetime as dt
+import functools
 import re
 import warnings
 import zoneinfo
@@ -97,7 +98,8 @@ def _match(cell: str) -> re.Match[str] | None:
 def _as_iso(cells: np.ndarray, name: str, order: str | None) -> list[str | None]:
     """One order must serve the whole column. Dates with points are day first wherever they are written."""
     matches = [_match(cell) for cell in cells]
-    readings = {each: [found and _spell(found, each) for found in matches] for each in ([order] if order else ORDERS)}
+    parts = [found and (found.group("a", "b", "c"), _time_of_day(found)) for found in matches]
+    readings = {each: [part and _spell(*part, each) for part in parts] for each in ([order] if order else ORDERS)}
     fewest = min(texts.count(None) for texts in readings.values())
     possible = [each for each, texts in readings.items() if texts.count(None) == fewest]
     marks = {found["mark"] for found in matches if found and len(found["a"]) < 3 and found["b"].isdigit()}
@@ -111,7 +113,7 @@ def _as_iso(cells: np.ndarray, name: str, order: str | None) -> list[str | None]
             )
     texts = readings[possible[0]]
     for cell, found, text in zip(cells, matches, texts, strict=True):
-        if found and text and not any(part.isdigit() and len(part) == 4 for part in found.group("a", "c")):
+        if found and text and len(found["c"]) < 4 and not (len(found["a"]) == 4 and found["a"].isdigit()):
             warnings.warn(
                 f"In '{name}', {cell} was read as {text[:10]}. For another century, write years in full.", stacklevel=6
             )
@@ -119,9 +121,16 @@ def _as_iso(cells: np.ndarray, name: str, order: str | None) -> list[str | None]
     return texts
 
 
-def _spell(found: re.Match[str], order: str) -> str | None:
-    """Write a date in ISO form, if it exists. A month's name or a year of four digits overrides the order."""
-    first, second, third = (part.lower() for part in found.group("a", "b", "c"))
+def _spell(date: tuple[str, ...], time: str | None, order: str) -> str | None:
+    """Write a date and time in ISO form, if both exist."""
+    day = _day(date, order)
+    return None if day is None or time is None else day + time
+
+
+@functools.lru_cache(maxsize=2**16)  # A long column repeats its days.
+def _day(date: tuple[str, ...], order: str) -> str | None:
+    """A month's name or a year of four digits overrides the order."""
+    first, second, third = (part.lower() for part in date)
     if first.isalpha():
         order = "mdy"
     elif len(first) == 4:
@@ -133,15 +142,18 @@ def _spell(found: re.Match[str], order: str) -> str | None:
         return None
     try:
         century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
-        text = dt.date(century + int(year), _MONTHS.get(month) or int(month), int(day)).isoformat()
+        return dt.date(century + int(year), _MONTHS.get(month) or int(month), int(day)).isoformat()
     except ValueError:
         return None
+
+
+def _time_of_day(found: re.Match[str]) -> str | None:
     if found["h"] is None:
-        return text
+        return ""
     if (hour := _hour(found)) is None or hour > 23:
         return None
     zone = "" if found["zone"] is None else found["zone"].upper().lstrip("UTCGMZ") or "Z"
-    return f"{text}T{hour:02}:{found['m']}:{(found['s'] or '00').replace(',', '.')}{zone}"
+    return f"T{hour:02}:{found['m']}:{(found['s'] or '00').replace(',', '.')}{zone}"
 
 
 def _hour(found: re.Match[str]) -> int | None:

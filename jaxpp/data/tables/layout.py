@@ -93,7 +93,7 @@ def _separator(lines: list[str], name: str, decimal: str | None, *, headed: bool
         return _LONE if not values[0] or all(values) else best
     if decimal is None and not any(",0" in line and not re.search(r",0\b", line) for line in lines):
         raise DataError(
-            f"{name} has no header, so '{strip(lines[0])}' could be one number or two. For one, give --decimal , "
+            f"{name} has no header, so '{strip(lines[0])}' could be one number or two. For one, give --decimal ',' "
             "(in Python, decimal=','). For two, add a header row."
         )
     return best if decimal else _LONE

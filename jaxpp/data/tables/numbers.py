@@ -19,7 +19,7 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
-_SETTLE = "Give the decimal mark with --decimal , or --decimal . (in Python, decimal=)."
+_SETTLE = "Give the decimal mark with --decimal ',' or --decimal '.' (in Python, decimal=)."
 
 
 def is_number(cell: str) -> bool:
