@@ -1,4 +1,4 @@
-"""Print the time of a blocked sweep with 200 atoms as the points or subjects grow, and the peak memory."""
+"""Print the time of a blocked sweep with 200 atoms as the points, subjects or counts grow, and the peak memory."""
 
 import resource
 import time
@@ -33,6 +33,11 @@ def main() -> None:
         data = pp.Survival(table["futime"], table["death"], table.iloc[:, :5])
         seconds = seconds_a_sweep(data, pp.KernelMixture(mass=10, atoms=200), 4_000_000 // count // 4 * 4)
         print(f"{count:,} subjects: {1e3 * seconds:.1f} ms a sweep")
+    gaps = rng.uniform(0.5, 1.5, (100, 6))
+    for rate in (1, 10, 100, 10_000):
+        panel = pp.Panel(np.repeat(np.arange(100), 6), gaps.cumsum(axis=1).ravel(), rng.poisson(rate * gaps).ravel())
+        seconds = seconds_a_sweep(panel, pp.KernelMixture(mass=10, atoms=200), 200)
+        print(f"600 visits with about {rate:,} events each: {1e3 * seconds:.1f} ms a sweep")
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 

@@ -9,10 +9,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpp.numerics import random
+from jaxpp.numerics.multinomial import binomial
 
 CHAINS, SIZE, STEPS = 32, 208, 200
+TRIALS = np.geomspace(1, 1000, SIZE, dtype=np.float32).round()
 
 
 def measure(draw: Callable[[jax.Array, jax.Array], jax.Array]) -> tuple[float, float]:
@@ -42,6 +45,10 @@ PAIRS = {
         lambda key, x: jax.random.normal(key, x.shape),
     ),
     "log gamma": (our_gamma, lambda key, x: jax.random.loggamma(key, 5 + abs(x))),
+    "binomial": (
+        lambda key, x: binomial(key, TRIALS, jnp.ones_like(x), 3 + x / 1e4),
+        lambda key, x: jax.random.binomial(key, TRIALS, 1 / (4 + x / 1e4)),
+    ),
 }
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 PRIOR_SD = 2.5  # of a coefficient times its covariate's sd, by default
+_UNRESOLVED = 0.1  # the relative error in a subject's expected count that spreading events over intervals may leave
 
 
 class RiskSets(NamedTuple):
@@ -94,7 +95,7 @@ def cautions(data: Any, *, repeated: bool) -> list[str]:
     """Name covariates that separate the events, and for `repeated` events say if they are overdispersed."""
     risk_sets = data._risk_sets() if data._parts or repeated else []
     found = [_separation(sets, part.coding.names) for sets, part in zip(risk_sets, data._parts, strict=False)]
-    found += [_overdispersion(risk_sets[0], data._subject, data._tally)] if repeated else []
+    found += [_overdispersion(risk_sets[0], data)] if repeated else []
     return [message for message in found if message]
 
 
@@ -110,15 +111,14 @@ def _separation(sets: RiskSets, names: list[str]) -> str | None:
     )
 
 
-def _overdispersion(sets: RiskSets, subject: np.ndarray, tally: np.ndarray) -> str | None:
+def _overdispersion(sets: RiskSets, data: Any) -> str | None:
     """Dean and Lawless's (1989) score test on each subject's total, at three standard errors."""
     if not sets.events.any():
         return None
     theta = sets.mode(0 * sets.observed, PRIOR_SD / sets.spread)[0] if len(sets.observed) else sets.observed
-    counts, expected = np.bincount(subject, tally), np.bincount(subject, sets.evaluate(theta)[3])
-    if (excess := np.sum((counts - expected) ** 2 - counts)) <= 3 * np.sqrt(
-        (2 + 4 / len(counts)) * np.sum(expected**2)
-    ):
+    counts, expected = (np.bincount(data._subject, each) for each in (data._tally, sets.evaluate(theta)[3]))
+    excess, squares = np.sum((counts - expected) ** 2 - counts), np.sum(expected**2)
+    if excess <= max(3 * np.sqrt((2 + 4 / len(counts)) * squares), data._unknown_times * _UNRESOLVED**2 * squares):
         return None
     return (
         f"The subjects' counts are overdispersed: they vary {1 + excess / counts.sum():.1f} times as much as Poisson "

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding
 
 from jaxpp.engine import loop
 from jaxpp.engine.cores import core_count
@@ -31,9 +31,7 @@ class Chains:
         self._model, self._tree, _, self._count, lanes, dtype = example.signature
         self._double, self._on_cpu, count = dtype == np.float64, devices[0].platform == "cpu", example.count
         self._mesh = Mesh(np.array(devices), ("rows",)) if len(devices) > 1 else None
-        self._sharding = (
-            SingleDeviceSharding(devices[0]) if self._mesh is None else NamedSharding(self._mesh, loop.ROWS)
-        )
+        self._sharding = devices[0] if self._mesh is None else NamedSharding(self._mesh, loop.ROWS)
         self._threads = core_count() if self._on_cpu and self._mesh is None else 1
         most = _CPU_LANES if self._on_cpu else _ACCELERATOR_LANES
         # A lone fit is split over the workers. One core counts as two, so that pinning a process changes no draw.

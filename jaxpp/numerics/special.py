@@ -18,14 +18,18 @@ def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
     return result
 
 
+def stirling_series(x: Array) -> Array:
+    """Return what lgamma(x) has beyond (x - 1/2) log(x) - x + log(2 pi) / 2, for large x."""
+    return horner((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), x**-2) / x
+
+
 def log_gamma_peak(shape: Array) -> Array:
     """Return a log(a) - a - lgamma(a): the log density at 0 of the log of a gamma variate with mean 1."""
     small = jnp.minimum(shape, 6)
     large = jnp.where(shape < 6, shape + 6, shape)  # Stirling's series holds there, and a recurrence leads back.
-    stirling = horner((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), large**-2) / large
     rising = math.prod((small + k) / (small + 6) for k in range(6))
     lowered = jnp.where(shape < 6, small * jnp.log(small / (small + 6)) + 6 + jnp.log(rising), 0)
-    return 0.5 * jnp.log(large / (2 * math.pi)) - stirling + lowered
+    return 0.5 * jnp.log(large / (2 * math.pi)) - stirling_series(large) + lowered
 
 
 def log_mean_gap(step: Array, weight: ArrayLike) -> Array:

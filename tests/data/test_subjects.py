@@ -151,6 +151,8 @@ def test_only_overdispersed_counts_warn():
             subject, gaps.cumsum(axis=1).ravel(), rng.poisson(gaps.ravel() * np.exp(z / 2) * frailty[subject]), z
         )
         assert len(cautions(data, repeated=True)) == (np.ptp(frailty) > 0)
+    huge = rng.poisson(1e4 * np.diff(gaps.cumsum(axis=1) ** 2, prepend=0))
+    assert not cautions(pp.Panel(subject, gaps.cumsum(axis=1).ravel(), huge.ravel()), repeated=True)
     with pytest.warns(UserWarning, match="overdispersed.*too narrow"):
         pp.fit(pp.Recurrent([0] * 30 + [1, 2], [*range(1, 31), 30, 30], [1] * 30 + [0, 0]), pp.GammaProcess())
 

@@ -209,7 +209,7 @@ def test_panel_cost_follows_the_visits():
     table = pp.datasets.bladder().to_frame()
     rows = [
         len(pp.KernelMixture().prepare(pp.Panel(table["subject"], table["time"], table["count"] * factor)).rows.count)
-        for factor in (100, 10_000)
+        for factor in (10, 10_000)
     ]
     assert rows[0] == rows[1] < len(table)
 

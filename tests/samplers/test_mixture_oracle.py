@@ -12,7 +12,7 @@ from scipy.special import gammaln
 import jaxpp as pp
 from jaxpp.models.mixture import build
 from tests import mixture_reference as reference
-from tests.checks import Z, assert_mean
+from tests.checks import Z, assert_mean, assert_same_posterior
 from tests.oracle import exact_mixture
 
 CASES = reference.cases()
@@ -66,12 +66,22 @@ def test_too_few_atoms_warn_and_miss_the_oracle(sampler):
     assert np.max(np.abs(error) / mcse) > 2 * Z
 
 
-@pytest.mark.thorough
 def test_large_counts_are_split_by_one_multinomial_draw(monkeypatch):
     monkeypatch.setattr(build, "_MOST_LABELLED", 0)
     assert CASES["counts"].model(sampler="stick").prepare(CASES["counts"].data).bundled
     error, mcse = errors("counts", "stick", 32, thinning=1)
     np.testing.assert_array_less(np.abs(error), Z * mcse + QUADRATURE)
+
+
+@pytest.mark.thorough
+def test_split_counts_agree_with_labelled_ones(monkeypatch):
+    data, draws = pp.Events.from_counts([12, 40, 75, 31, 0, 22, 58, 9], np.arange(9)), []
+    for most in (0, 100):
+        monkeypatch.setattr(build, "_MOST_LABELLED", most)
+        posterior = pp.fit(data, pp.KernelMixture(atoms=48), num_chains=16, num_samples=1000)
+        curve = posterior.intensity(np.arange(8) + 0.3).draws
+        draws.append(np.dstack([curve, *(np.log(posterior.params[name].draws) for name in ("bandwidth", "mass"))]))
+    assert_same_posterior(*draws)
 
 
 @pytest.mark.thorough

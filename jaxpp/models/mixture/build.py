@@ -28,7 +28,7 @@ from jaxpp.samplers.mixture.target import Prior, Problem, Starts, Total
 # Up to this many events "auto" takes the sampler that truncates nothing. It needs the exposure of an atom for every
 # event, so the limit is lower where that is costly.
 _MOST_FOR_URN, _MOST_FOR_URN_AT_RISK = 256, 48
-_MOST_LABELLED = 64  # events a row, beyond which one multinomial draw costs less than a label for each
+_MOST_LABELLED = 6  # events a row, beyond which one multinomial draw costs less than a label for each
 _FEWEST_GLIDING = 48  # events, or 16 times as many if the kernel's width is fixed
 _START_WIDTHS = (0.6, 0.85, 1.2, 1.7)
 

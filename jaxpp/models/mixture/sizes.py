@@ -64,7 +64,7 @@ def effort(problem: Problem) -> Effort:
         cost = 20_000 + rows * (150 + 2.5 * slots + each) + 5 * each * (slots + len(problem.node_weights))
     else:
         seen = slots if slots <= 256 or not problem.kernel.local else 256 + slots / 16
-        cost = 10_000 + (300 + 6 * each) * slots + rows * seen * (600 if problem.bundled else 1.5)
+        cost = 10_000 + (300 + 6 * each) * slots + rows * seen * (90 if problem.bundled else 1.5)
     gliding = problem.sketch is not None and (len(problem.kernel.stretch) == 1 or problem.events > 3 * slots)
     cost += gliding * slots * (2 * rows + 250 * problem.events**0.5)
     if problem.regression is not None:

@@ -13,6 +13,7 @@ from jaxpp.kernels.form import Form
 from jaxpp.numerics import random
 from jaxpp.numerics.arrays import look_up, once
 from jaxpp.numerics.categorical import draw_rows
+from jaxpp.numerics.multinomial import multinomial
 from jaxpp.samplers.mixture.rows import Labels, Rows, Shares, across
 from jaxpp.samplers.mixture.target import Problem, Setting, State, log_tilt
 
@@ -112,6 +113,5 @@ def _nearby(
 def _split(key: random.Key, rows: Rows, kernel: Form, atoms: Array, weights: Array, old: Shares) -> Shares:
     """Share out each row's count with one multinomial draw."""
     values = weights[:, None] * across(rows).value(kernel, atoms[:, :, None])
-    totals = values.sum(axis=0)
-    new = jax.random.multinomial(key, rows.count, jnp.where(totals > 0, values / totals, 0).T, dtype=values.dtype).T
+    new = multinomial(key, rows.count, values)
     return Shares(jnp.where(new.sum(axis=0) == rows.count, new, old.counts))
