@@ -67,7 +67,7 @@ def build(
     sampler, axis = _sampler(model, observed), int(np.argmax(observed.length))
     rows, source, bundled = _rows(observed, axis, may_bundle=sampler != "urn", proportional=proportional)
     count = model.atoms if sampler != "urn" and model.atoms else None
-    wanted = count or sizes.first_slots(sampler, start_mass, events, learned=is_learned(prior.mass))
+    wanted = count or sizes.first_slots(sampler, start_mass, events, learned=is_learned(prior.mass), bundled=bundled)
     found = _clusters(Seeds(observed, rows, source, shape.base, lookup), form, start_mass, events, wanted)
     slots = sizes.mask(_enough(sampler, wanted, max(labels.max(initial=0) + 1 for _, labels in found), events, count))
     widths = [starting_point(kernel.prior, kernel.typical * factor, within=0.02)[1] for factor in _START_WIDTHS]

@@ -38,9 +38,13 @@ def slots_for(sampler: str, wanted: float, events: float) -> int:
     return capacity_for(int(np.clip(wanted, 32, MOST_CHOSEN)))
 
 
-def first_slots(sampler: str, mass: float, events: float, *, learned: bool) -> int:
-    """Choose the slots before sampling, with room for a `learned` mass to double."""
-    wanted = needed(sampler, mass * (1 + learned), events) * (1.5 if sampler == "blocked" and not learned else 1.1)
+def first_slots(sampler: str, mass: float, events: float, *, learned: bool, bundled: bool) -> int:
+    """Choose the slots before sampling, with room for a `learned` mass to double.
+
+    With thousands of `bundled` events that room costs more than running again, should it be needed.
+    """
+    room = 2 if learned and not (bundled and events > 2000) else 1
+    wanted = needed(sampler, room * mass, events) * (1.5 if sampler == "blocked" and not learned else 1.1)
     if sampler == "blocked":  # Its error falls only as clusters / atoms, and on small data atoms are cheap.
         wanted = max(wanted, min(64 * expected_clusters(mass, events), 384, 2e4 / max(events, 1)))
     return slots_for(sampler, wanted, events)
