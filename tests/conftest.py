@@ -33,6 +33,14 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not is_thorough(item)]
 
 
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Many tests compile outside the engine, and those that count compilations must not lose code midway."""
+    from jaxpp.engine import programs
+
+    programs.release_above(0.6)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of reference data that may not ship with the project."""

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding
 from jaxpp.engine import loop
 from jaxpp.engine.cores import core_count
 from jaxpp.engine.loop import Output, Row, Stretch
+from jaxpp.engine.programs import make_room
 from jaxpp.engine.schedule import Job
 from jaxpp.posterior.diagnostics import superchains
 
@@ -69,6 +70,7 @@ class Chains:
             calls += [(rows[first : first + self._rows], stretch) for first in range(0, len(rows), self._rows)]
         origins = superchains(self._count)[np.minimum(np.arange(self._rows_a_job * self._width), self._count - 1)]
         if not self._compiled:  # Once, before the threads would each do so.
+            make_room((work[0][0].signature, self._rows, self._width))
             self._call(calls[0][0], Stretch(0, 0, 1, False), origins, stored, report, threading.Event())
             self._compiled = True
         results = self._in_threads(

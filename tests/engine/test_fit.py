@@ -178,6 +178,15 @@ def test_a_loop_over_data_sets_compiles_a_few_times(compilations):
     assert len(compilations) <= 8
 
 
+def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    for used, count, expected in ((70, 9, 0), (80, 9, 0), (80, 11, 1)):
+        monkeypatch.setattr("jaxpp.engine.programs._memory_maps", lambda used=used: (used, 100))
+        pp.fit(DATA, Ramp(), num_chains=count)
+        assert len(cleared) == expected
+
+
 def test_new_hyperparameter_values_do_not_compile(compilations):
     pp.fit(DATA, pp.GammaChain(10, 5.0, (1, 1)))
     compilations.clear()

@@ -1,0 +1,34 @@
+"""Keeping compiled programs within what a process may hold.
+
+A loop compiled for the CPU takes up to some 1,500 memory maps, and Linux allows 65,530 by default. Past that,
+XLA crashes.
+"""
+
+from collections.abc import Hashable
+from pathlib import Path
+
+import jax
+
+_known: set[int] = set()
+
+
+def make_room(signature: Hashable) -> None:
+    """Call before running a loop. Counting takes milliseconds, so it is skipped for one that has been compiled."""
+    if hash(signature) not in _known:
+        release_above(0.75)
+        _known.add(hash(signature))
+
+
+def release_above(share: float) -> None:
+    """Drop all compiled code if more than this share of the memory maps is in use. It compiles again when needed."""
+    used, allowed = _memory_maps()
+    if used > share * allowed:
+        jax.clear_caches()
+        _known.clear()
+
+
+def _memory_maps() -> tuple[int, float]:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n"), int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return 0, float("inf")
