@@ -38,7 +38,7 @@ def room_to_compile():
     """Many tests compile outside the engine, and those that count compilations must not lose code midway."""
     from jaxpp.engine import programs
 
-    programs.release_above(0.6)
+    programs.release_above(0.65)
 
 
 @pytest.fixture(scope="session")

@@ -21,7 +21,7 @@ QUADRATURE = 2e-3  # The relative error of the reference's own integrals, for ke
 ATOMS = {"urn": None, "blocked": 768, "stick": 48}
 # Each sampler and form of kernel compiles afresh, so the rest of the table runs only on request.
 USUAL = {
-    "urn": ["rectangular", "increasing", "decreasing", "bathtub", "hump", "own", "von mises", "plane gaussian"],
+    "urn": ["rectangular", "increasing", "von mises", "plane gaussian"],
     "blocked": ["gaussian"],
     "stick": ["gaps, base and scale"],
 }
@@ -50,7 +50,6 @@ def truncation(sampler, events, atoms):
         for sampler, name in itertools.product(ATOMS, CASES)
     ],
 )
-@pytest.mark.thorough("own")
 def test_every_kernel_matches_the_oracle(sampler, name):
     error, mcse = errors(name, sampler, ATOMS[sampler])
     assert mcse.max() < 0.03
