@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp.data.values import as_positive
 from jaxpp.numerics.arrays import cast
-from jaxpp.numerics.priors import Hyperparameter, constrain, is_learned
+from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
 
 _constrain_rows = jax.jit(jax.vmap(constrain, in_axes=(None, 0)))
 
@@ -106,6 +106,11 @@ def starting_point(
         score = log_prior - (values[:, 0] - guess if signed else np.log(values[:, 0] / guess)) ** 2 / (2 * within**2)
     best = np.argmax(np.where(np.isfinite(score), score, -np.inf))
     return float(values[best, 0]), float(free[best, 0])
+
+
+def sits_at_floor(prior: ShiftedLogNormal, free: np.ndarray, within: float) -> bool:
+    """Whether most draws, given by their unconstrained coordinates, exceed the prior's floor by under that share."""
+    return bool(prior.floor > 0 and np.mean(free < np.log(within * prior.floor)) > 0.5)
 
 
 def draw_from(prior: Any, rng: np.random.Generator, size: int) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Event times on a line or a circle."""
 
 import copy
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,16 +10,28 @@ import numpy as np
 from jaxpp.data.clock import Clock, DateClock, as_datetimes, as_unit, holds_datetimes
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.line import BLOCK, Line
+from jaxpp.data.rounding import Rounding, rounding_of_events, sample_of, spread_events
 from jaxpp.data.timeline import TOLERANCE, describe, read_intervals
 from jaxpp.data.values import as_array, as_column, as_numbers, column_name, frozen, refuse_rows
 from jaxpp.errors import DataError
+
+_READINGS = {
+    "down": "Each is read as the interval that starts at it.",
+    "up": "Each is read as the interval that ends at it.",
+    "nearest": "Each is read as the interval around it.",
+    "span": (
+        "Each is read as an interval, and these were narrowed to fit the window, so rates are a little high. "
+        "To avoid that, end the window one step after the last time."
+    ),
+}
 
 
 class Events(Line):
     """Event times, pooled over `replicates` independent runs of one process.
 
     Args:
-        times: Numbers or datetimes, in any order. Ties are fine.
+        times: Numbers or datetimes, in any order. Ties are fine. If they show that the times were rounded, each time is
+            read as an interval, and a fit's summary says how.
         window: When the process was watched: `(start, end)`, or a list of such. Both ends count as inside. The
             default is the events' span, or whole periods. Give it if you know it: time without events is evidence.
         replicates: How many runs the times pool. Results are for one run.
@@ -41,6 +55,7 @@ class Events(Line):
         self._counts = None
         if window is not None:
             self._check_inside()
+        self._round(self._find_rounding())
 
     @classmethod
     def from_counts(cls, counts: Any, edges: Any, *, replicates: int = 1, unit: str = "day") -> Self:
@@ -88,9 +103,38 @@ class Events(Line):
 
     def _notes(self) -> list[str]:
         """What a reader of the results should know about the data."""
-        if self._window_given:
-            return []
-        return [f"No window was given, so it is the events' span{', in whole periods' if self.period else ''}."]
+        notes = []
+        if not self._window_given:
+            notes.append(
+                f"No window was given, so it is the events' span{', in whole periods' if self.period else ''}."
+            )
+        if self._rounding is not None:
+            reading = _READINGS[self._rounding.direction]
+            notes.append(f"The times look rounded to steps of {self._spell_step()}. {reading}")
+        return notes
+
+    def _find_rounding(self) -> Rounding | None:
+        if self._counts is not None:
+            return None
+        positions = self._timeline.position(sample_of(self._readings))
+        return rounding_of_events(positions, self._exposure, whole_steps=bool(self.unit) or not self._window_given)
+
+    def _round(self, rounding: Rounding | None) -> Self:
+        vars(self).pop("_spread", None)
+        return super()._round(rounding)
+
+    def _recorded(self) -> np.ndarray:
+        return self._readings
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        assert self._rounding is not None
+        return spread_events(self._timeline.position(self._readings), self._rounding, self._exposure)
+
+    def _positions(self) -> Iterator[np.ndarray]:
+        if self._rounding is None or not len(self):
+            return super()._positions()
+        return (self._spread[first : first + BLOCK] for first in range(0, len(self), BLOCK))
 
     def _check_inside(self) -> None:
         starts, ends = self._intervals.T
@@ -120,7 +164,7 @@ class Events(Line):
                 for part in (other._readings, other._intervals)
             )
         moved._timeline, moved._exposure = line, Exposure.of(line.pieces(moved._intervals), other.replicates)
-        return moved
+        return moved._round(None if self._rounding is None else moved._find_rounding())
 
     def _pooled(self, other: "Events") -> Self:
         """Add events that are on this timeline, as further replicates."""
@@ -133,7 +177,7 @@ class Events(Line):
         open_parts = np.searchsorted(starts, starts, side="right") - np.searchsorted(ends, starts, side="right")
         overlap = open_parts.max() > 1
         pooled._replicates = self.replicates + other.replicates if overlap else max(self.replicates, other.replicates)
-        return pooled
+        return pooled._round(pooled._find_rounding())
 
     def _split(self, folds: int, rng: np.random.Generator) -> list[tuple[Self, Self]]:
         """Thin at random. Return, for each fold, the other events and its own, each under its share of the exposure."""
@@ -142,7 +186,7 @@ class Events(Line):
             part: Any = self._like(values)
             part._replicates = share * self.replicates
             part._exposure = self._exposure._replace(heights=share * self._exposure.heights)
-            return part
+            return part._round(self._rounding)
 
         if self._counts is None:
             fold = rng.integers(folds, size=len(self))
@@ -164,8 +208,8 @@ class Events(Line):
         return np.diff(np.concatenate([[0], np.cumsum(self._counts)])[index])
 
     def _like(self, values: np.ndarray) -> Self:
-        """Return other readings, or other counts, under the same observation."""
-        other = copy.copy(self)
+        """Return other readings, which are exact, or other counts, under the same observation."""
+        other = self._as_recorded()
         other._window_given = True
         setattr(other, "_readings" if self._counts is None else "_counts", values.astype(np.float64))
         return other

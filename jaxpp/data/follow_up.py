@@ -23,6 +23,8 @@ class Survival(Subjects):
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
     """
 
+    _fatal = True
+
     def __init__(self, time: Any, event: Any, covariates: Any = None, *, entry: Any = None) -> None:
         self._name, exit = _times(time, "time")
         tally = _status(event, exit, self._name)

@@ -1,13 +1,17 @@
 """What all data on a line or a circle come down to: event times, and an exposure function."""
 
+import copy
 from collections.abc import Iterator
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from jaxpp.data.clock import Clock
 from jaxpp.data.covariates import Covariates
 from jaxpp.data.exposure import Exposure
+from jaxpp.data.resolution import Occupied
+from jaxpp.data.rounding import Rounding, Ties, intervals, sample_of
 from jaxpp.data.timeline import TOLERANCE, Timeline
 from jaxpp.data.values import as_column, as_count, as_numbers
 from jaxpp.errors import DataError
@@ -22,6 +26,7 @@ class Line:
     _readings: np.ndarray  # the events' times, or for counts the edges
     _counts: np.ndarray | None
     _parts: tuple[Covariates, ...] = ()
+    _rounding: Rounding | None = None  # if given, `_positions` has the events spread over their intervals
 
     @property
     def window(self) -> Any:
@@ -49,7 +54,8 @@ class Line:
 
         The unit interval stands for the window from first start to last end, or for one period. A level of
         `model.intensity` times a bin's exposure is its expected count. Bins are closed on the left, the last on both
-        sides. An event that ends a part of the window counts in the bin that was being observed.
+        sides. An event that ends a part of the window counts in the bin that was being observed. Events whose
+        times were rounded are spread over the interval that each time stands for.
         """
         edges = as_column(as_numbers(edges, "edges"), "edges")
         if len(edges) < 2 or np.any(np.diff(edges) <= 0) or edges[0] > TOLERANCE or edges[-1] < 1 - TOLERANCE:
@@ -100,6 +106,44 @@ class Line:
         positions = np.concatenate([np.empty(0), *self._positions()])
         positions.sort()
         return positions
+
+    def _recorded(self) -> np.ndarray:
+        """Return the readings of the events' times, as they were given."""
+        raise NotImplementedError
+
+    def _find_rounding(self) -> Rounding | None:
+        """Say how the recorded times look rounded, if they do."""
+        raise NotImplementedError
+
+    def _round(self, rounding: Rounding | None) -> Self:
+        """Read the times under this rounding from now on. Whatever changes the times calls this afterwards."""
+        self._rounding = rounding
+        vars(self).pop("_occupied", None)
+        return self
+
+    def _as_recorded(self) -> Self:
+        """Return these data with every time taken as exact, whether or not it looks rounded."""
+        return copy.copy(self)._round(None)
+
+    @cached_property
+    def _occupied(self) -> Occupied:
+        """Where the events lie, or a large sample of them. Counts have no times, and occupy nothing."""
+        recorded = sample_of(self._recorded()) if self._counts is None else np.empty(0)
+        ties = Ties.of(self._timeline.position(recorded))
+        if self._rounding is None or not len(recorded):
+            return Occupied(ties.times, ties.times, ties.counts)
+        return Occupied(*intervals(ties.times, self._rounding, self._exposure), ties.counts)
+
+    def _fine_edges(self, cells: int) -> np.ndarray:
+        """Return the edges of so many equal cells, with further cuts where the events crowd together."""
+        edges = np.linspace(0, 1, cells + 1)
+        crowded = self._occupied.crowd(cells // 16)
+        return np.union1d(edges, self._occupied.halve_fullest(edges[[0, -1]], cells // 8)) if crowded else edges
+
+    def _spell_step(self) -> str:
+        """Write the step that the times were rounded to."""
+        assert self._rounding is not None
+        return f"{self._rounding.step * self._timeline.length:.4g}" + (f" {self.unit}(s)" if self.unit else "")
 
     def _describe(self) -> str:
         raise NotImplementedError

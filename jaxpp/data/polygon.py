@@ -66,6 +66,15 @@ class Outline:
         parts = shapely.get_parts(shapely.constrained_delaunay_triangles(self.shape))
         return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3], shapely.area(parts)
 
+    def widened(self, margin: np.ndarray) -> "Outline":
+        """Add every place within about `margin` of the polygon, given as a distance along each axis."""
+        import shapely
+
+        if not margin.all():
+            return self
+        around = shapely.transform(self.shape, lambda xy: xy / margin).buffer(1, quad_segs=4).simplify(0.05)
+        return Outline(shapely.orient_polygons(shapely.transform(around, lambda xy: xy * margin)))
+
     def covers(self, positions: np.ndarray) -> np.ndarray:
         """Whether each (..., 2) position is inside or on the boundary, to within rounding."""
         import shapely

@@ -11,17 +11,23 @@ from jaxpp.data.covariates import Covariates, as_frame
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.line import Line
 from jaxpp.data.partial import RiskSets
-from jaxpp.data.values import same_length
+from jaxpp.data.rounding import Rounding, rounding_of_durations, spread_spell_ends
+from jaxpp.data.values import same_length, spell_rows
 from jaxpp.errors import DataError
+
+_FAR, _FEWEST_TO_COMPARE = 50, 10
 
 
 class Subjects(Line):
     """A row is a spell: its subject was at risk from `_entry` to `_exit`, and had `_tally` events at its end, or in it.
 
-    Time runs from 0 to the last exit. Rows stay in the order given.
+    Time runs from 0 to the last exit. Rows stay in the order given. `_exit` is as recorded. If it was rounded, the
+    likelihood has each event at its `_event_time`, and each spell ending at its `_end_of_risk`.
     """
 
     _unknown_times: ClassVar[bool] = False
+    _fatal: ClassVar[bool] = False  # whether an event ends its subject's time at risk
+    _moved_exit: np.ndarray | None = None
 
     @property
     def subjects(self) -> int:
@@ -41,6 +47,14 @@ class Subjects(Line):
     @property
     def _design(self) -> np.ndarray:
         return np.empty((len(self._exit), 0)) if self._covariates is None else self._covariates.design
+
+    @property
+    def _event_time(self) -> np.ndarray:
+        return self._exit if self._moved_exit is None else self._moved_exit
+
+    @property
+    def _end_of_risk(self) -> np.ndarray:
+        return self._event_time if self._fatal else self._exit
 
     def _risk_sets(self) -> list[RiskSets]:
         centred = self._design if self._covariates is None else self._covariates.centred
@@ -64,12 +78,32 @@ class Subjects(Line):
         if self._frame is not None and len(self._frame.columns):
             same_length(self._name, exit, "covariates", self._frame)
             self._covariates = Covariates.of(self._frame, 1 / np.bincount(subject)[subject])
+        self._round(self._find_rounding())
 
     def _take(self, subject: np.ndarray, entry: np.ndarray, exit: np.ndarray, tally: np.ndarray) -> None:
         self._subject, self._entry, self._exit, self._tally = subject, entry, exit, tally
-        self._readings = np.empty(0) if self._unknown_times else np.sort(exit[tally > 0])
         self._counts = tally if self._unknown_times else None
-        self._exposure = Exposure.of(self._timeline.pieces(np.stack([entry, exit], axis=1)), 1)
+        self._round(None)
+
+    def _find_rounding(self) -> Rounding | None:
+        if self._unknown_times:
+            return None
+        return rounding_of_durations(self._timeline.position(self._recorded()))
+
+    def _round(self, rounding: Rounding | None, rng: np.random.Generator | None = None) -> Self:
+        """Given `rng`, the events fall in their intervals at random."""
+        line, events = self._timeline, self._tally > 0
+        self._moved_exit = None
+        if rounding is not None and events.any():
+            spells = line.position(self._entry), line.position(self._exit), events, self._design
+            moved = spread_spell_ends(*spells, rounding, fatal=self._fatal, rng=rng)
+            self._moved_exit = np.where(events, moved * line.length, self._exit)
+        self._readings = np.empty(0) if self._unknown_times else np.sort(self._event_time[events])
+        self._exposure = Exposure.of(line.pieces(np.stack([self._entry, self._end_of_risk], axis=1)), 1)
+        return super()._round(rounding)
+
+    def _recorded(self) -> np.ndarray:
+        return self._exit[self._tally > 0]
 
     def _describe(self) -> str:
         events, columns = len(self), 0 if self._covariates is None else len(self._covariates.mean)
@@ -85,7 +119,26 @@ class Subjects(Line):
                 f"Nobody was at risk before {first:.6g}, so `cumulative` and `survival`, which count from 0, rest on "
                 "the prior there. Use `expected_count((start, end))`."
             )
+        if self._rounding is not None:
+            at_zero = np.any((self._exit == 0) & (self._tally > 0))
+            notes.append(
+                f"The times look rounded to steps of {self._spell_step()}. An event's time is read as the interval "
+                "that ends at it" + (", and events at time 0 count in the first step." if at_zero else ".")
+            )
         return notes
+
+    def _far_exits(self) -> list[str]:
+        """Warn of a few exits that lie far beyond all the others, as a placeholder such as the year 9999 does."""
+        latest = np.sort(self._exit)[-2 - len(self._exit) // 20 :]
+        leaps = np.flatnonzero((latest[1:] > _FAR * latest[:-1]) & (latest[:-1] > 0))
+        if not len(leaps) or len(self._exit) < _FEWEST_TO_COMPARE:
+            return []
+        usual = latest[leaps[0]]
+        return [
+            f"'{self._name}' is over {_FAR} times as large as all its other values, which end at {usual:.6g}, at "
+            f"{spell_rows(self._exit > usual, self._exit)}, counting from 0. If that stands for an unknown end, "
+            "such as a date in the year 9999, put in the time when the subject was last seen."
+        ]
 
     def _rows(self, rows: np.ndarray, entry: np.ndarray, exit: np.ndarray, tally: np.ndarray) -> Self:
         """Return other spells, each with the subject and covariates of one of these `rows`."""
@@ -106,7 +159,7 @@ class Subjects(Line):
             part = self._rows(rows, self._entry[rows], self._exit[rows], self._tally[rows])
             present, part._subject = np.unique(part._subject, return_inverse=True)
             part._labels = self._labels[present]
-            return part
+            return part._round(self._rounding)
 
         fold = rng.permutation(self.subjects)[self._subject] % folds
         return [(chosen(fold != each), chosen(fold == each)) for each in range(folds)]
@@ -123,7 +176,7 @@ class Subjects(Line):
         if (ours := self._covariates) is not None:
             design = ours.coding.encode(pd.DataFrame() if other._frame is None else other._frame)
             moved._covariates = Covariates(ours.coding, design, ours.mean)
-        return moved
+        return moved._round(None if self._rounding is None else moved._find_rounding())
 
     def _pooled(self, other: Self) -> Self:
         """Add further subjects, who have no covariates and are on this timeline."""
@@ -131,4 +184,4 @@ class Subjects(Line):
         spells = (np.append(getattr(self, field), getattr(other, field)) for field in fields)
         pooled._take(np.append(self._subject, other._subject + self.subjects), *spells)
         pooled._labels = np.append(self._labels, other._labels)
-        return pooled
+        return pooled._round(pooled._find_rounding())

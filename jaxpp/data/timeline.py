@@ -62,6 +62,11 @@ class Timeline:
             return self.clock.write(self.start + positions * self.length)
         return positions * self.period
 
+    def spell(self, position: float) -> str:
+        """Write one position for a message."""
+        time = self.label(np.array([position]))[0]
+        return f"{'phase' if self.period else 'time'} {time:.6g}" if isinstance(time, float) else str(time)
+
     def pieces(self, intervals: np.ndarray, *, phases: bool = False) -> Pieces:
         """Lay (start, end) rows of readings, or of `phases`, onto the unit interval."""
         owner = np.arange(len(intervals))

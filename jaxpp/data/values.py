@@ -17,13 +17,16 @@ def column_name(values: Any, default: str) -> str:
 
 def refuse_rows(bad: np.ndarray, name: str, fault: str, remedy: str, values: Any = None) -> None:
     """Raise a `DataError` that lists the first rows where `bad` holds, if there are any."""
-    if not np.any(bad):
-        return
-    rows = np.flatnonzero(bad)
+    if np.any(bad):
+        raise DataError(f"'{name}' {fault} at {spell_rows(bad, values)}, counting from 0. {remedy}")
+
+
+def spell_rows(chosen: np.ndarray, values: Any = None) -> str:
+    """List the first rows where `chosen` holds, each with its value if those are given."""
+    rows = np.flatnonzero(chosen)
     shown = [f"{row}" if values is None else f"{row} ({values[row]})" for row in rows[:5]]
     more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-    where = f"row{'s' * (len(rows) > 1)} {', '.join(shown)}{more}"
-    raise DataError(f"'{name}' {fault} at {where}, counting from 0. {remedy}")
+    return f"row{'s' * (len(rows) > 1)} {', '.join(shown)}{more}"
 
 
 def as_array(values: Any, name: str) -> np.ndarray:

@@ -16,7 +16,14 @@ from jaxpp.engine.schedule import Job, Stage
 from jaxpp.posterior.diagnostics import Verdict
 from jaxpp.posterior.storage.staging import staged
 
-FORMAT = 1
+# Format 2 has the layout of format 1. Its chains run under other default priors and another reading of rounded times,
+# so a run that began in format 1 goes on under the earlier ones, and stays in that format.
+FORMAT = 2
+EARLIER_DEFAULTS = (
+    "This run was resumed from a checkpoint of an earlier jaxpp, and so keeps that release's defaults. Those can be "
+    "wrong near the window's edges, for events that crowd together, and for rounded times. To use today's defaults, "
+    "name another checkpoint or delete this one."
+)
 _COUNTERS = ("steps", "warmup", "to_warm", "to_draw", "draws", "thinning")
 
 
@@ -51,7 +58,13 @@ class Archive:
         ours: Any = self._header["identity"]
         if changed := [name for name, value in ours.items() if identity.get(name) != value]:
             raise ValueError(f"The checkpoint {self.path} is of a run with different {' and '.join(changed)}. {remedy}")
+        self._header["format"] = version
         return header["content"], arrays
+
+    @property
+    def has_earlier_defaults(self) -> bool:
+        """Whether the file that was read is of a run under the defaults of format 1."""
+        return self._header["format"] == 1
 
     @property
     def due(self) -> bool:
@@ -69,11 +82,14 @@ class Archive:
 class Checkpoint:
     """The stages of some jobs. It reads the file at once, so that a wrong one is refused before anything compiles."""
 
-    def __init__(self, archive: Archive, jobs: Sequence[Job]) -> None:
-        self._archive, self._jobs, self._found = archive, jobs, archive.read()
+    def __init__(self, archive: Archive) -> None:
+        self._archive, self._found = archive, archive.read()
+        self.has_earlier_defaults = archive.has_earlier_defaults
+        self._jobs: Sequence[Job] = ()
 
-    def restore(self, shapes_of: Callable[[Job], Any]) -> None:
-        """Put each job where it was. `shapes_of` plans a job, and gives the pytree of its draw."""
+    def restore(self, jobs: Sequence[Job], shapes_of: Callable[[Job], Any]) -> None:
+        """Take charge of the jobs, and put each where it was. `shapes_of` plans a job, and gives its draw's pytree."""
+        self._jobs = jobs
         if self._found is None:
             return
         (content, arrays), self._found = self._found, None

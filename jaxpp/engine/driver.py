@@ -47,7 +47,7 @@ def drive(
         guarded([job], admit, job)
     _check_memory(waiting)
     if checkpoint is not None:
-        checkpoint.restore(admit)
+        checkpoint.restore(jobs, admit)
     for job in waiting:
         progress.expect(_planned(job) - job.count * job.stage.steps)
     try:

@@ -36,7 +36,7 @@ def fit(
             nearly as much as dozens.
         num_warmup: Steps a chain that tune the proposals and are not kept.
         num_samples: Draws kept a chain. By default, sampling goes on until R-hat is at most 1.01 and bulk ESS at least
-            400. From 32 chains up, R-hat is the nested kind.
+            400, and the chains neither drift nor stand still. From 32 chains up, R-hat is the nested kind.
         thinning: Steps a kept draw. By default it rises from 1 as needed to keep an open-ended run within 256 MB.
         seed: An integer or a JAX key. The same seed gives the same draws.
         dtype: `"float32"` or `"float64"`. The default is float32, unless that is too coarse for the posterior or JAX
@@ -47,8 +47,9 @@ def fit(
             of a run that was never interrupted. A call with other data, model, seed or settings is refused.
 
     Warns:
-        ConvergenceWarning: If the draws fall short of that R-hat or ESS, or a mixture has too few atoms.
-        UserWarning: If a covariate separates the events, or subjects' counts vary more than Poisson counts would.
+        ConvergenceWarning: If the draws fall short of that standard, or a mixture has too few atoms.
+        UserWarning: If a default prior cannot follow the data, a covariate separates the events, a few exits lie far
+            beyond the others, or subjects' counts vary more than Poisson counts would.
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)
     task = Task(data, model, seed_words(seed))

@@ -10,7 +10,7 @@ from jaxpp.engine.loop import Output, Stretch
 from jaxpp.engine.settings import Settings
 from jaxpp.models.base import Model, Review
 from jaxpp.numerics.arrays import cast
-from jaxpp.posterior.diagnostics import LARGEST_RHAT, Verdict, judge
+from jaxpp.posterior.diagnostics import Verdict, judge
 
 STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their number
 SHARED_BUDGET = 16 << 20  # the same for each of many fits
@@ -108,7 +108,8 @@ class Job:
         if review.retry is not None:
             self.pose(review.retry)
             return Stage(retries=(*stage.retries, told))
-        verdict, doubled = judge(output.watched), 2 * stage.draws * self.count
+        verdict = judge(output.watched, open_ended=settings.num_samples is None)
+        doubled = 2 * stage.draws * self.count
         full = doubled * self.draw_bytes > self._budget or (doubled > self.effort.most_draws and not settings.thinning)
         most_steps = min(MOST_STEPS, max(self.effort.most_steps / self.count / 2, 4 * self.effort.warmup))
         at_limit = settings.num_samples or steps >= most_steps or (full and settings.thinning)
@@ -117,8 +118,7 @@ class Job:
         # Doubling the thinning doubles the run in the same storage.
         draws, thinning = (stage.draws, 2 * stage.thinning) if full else (2 * stage.draws, stage.thinning)
         stage = replace(stage, draws=draws, thinning=thinning)
-        if settings.num_warmup is None and verdict.rhat > 1 + 5 * (LARGEST_RHAT - 1):
-            # The chains still remember where they began, so everything so far was warm-up.
+        if settings.num_warmup is None and verdict.remembers_start:  # Everything so far was warm-up.
             return replace(stage, to_warm=steps // 4, warmup=stage.steps + steps // 4, to_draw=draws, output=None)
         return replace(stage, to_draw=draws // 2, output=_halved(output) if full else output)
 

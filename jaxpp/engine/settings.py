@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     dtype: np.dtype | None = None
     many: bool = False  # whether fits share compiled calls and storage, and so default to fewer chains and draws
     enough: Verdict | None = None  # a weaker standard than convergence, at which an open-ended run may stop
+    earlier_defaults: bool = False  # whether this is part of a study that a checkpoint of format 1 began
 
     @property
     def given(self) -> dict[str, Any]:

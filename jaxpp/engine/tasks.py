@@ -12,7 +12,8 @@ from jaxpp.data.follow_up import Panel, Recurrent
 from jaxpp.data.line import Line
 from jaxpp.data.partial import cautions
 from jaxpp.data.points import Points
-from jaxpp.engine.checkpoint import Archive, Checkpoint
+from jaxpp.data.subjects import Subjects
+from jaxpp.engine.checkpoint import EARLIER_DEFAULTS, Archive, Checkpoint
 from jaxpp.engine.driver import drive
 from jaxpp.engine.identity import digest
 from jaxpp.engine.progress import Progress
@@ -21,11 +22,12 @@ from jaxpp.engine.settings import Settings, as_devices
 from jaxpp.models.base import Model, as_model
 from jaxpp.models.gamma_chain.model import GammaChain
 from jaxpp.models.mixture.weighted import KernelMixture
+from jaxpp.posterior.checks.misfit import gross_misfit
 from jaxpp.posterior.diagnostics import LARGEST_RHAT, SMALLEST_ESS
 from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.holding import exact_view, sampled_view
 from jaxpp.posterior.posterior import Posterior
-from jaxpp.posterior.regions import landmarks
+from jaxpp.posterior.regions import landmarks, watched_positions
 
 _EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
 
@@ -66,19 +68,29 @@ def perform(
     forgiving: bool = False,
 ) -> list[Outcome]:
     """Fit every task. An error is raised, or if `forgiving` becomes that task's outcome."""
+    saved = None if checkpoint is None else Checkpoint(Archive(checkpoint, "fit", _identity(tasks, settings)))
+    resumed_earlier = saved is not None and saved.has_earlier_defaults
+    earlier_defaults = settings.earlier_defaults or resumed_earlier
+    if earlier_defaults:
+        tasks = [
+            task._replace(data=task.data._as_recorded()) if isinstance(task.data, Line) else task for task in tasks
+        ]
     outcomes, jobs = [Outcome() for _ in tasks], {}
     runnables: dict[int, Model] = {}  # A user's model shares compiled code only with itself.
     for index, (task, outcome) in enumerate(zip(tasks, outcomes, strict=True)):
         try:
             model = _model_of(task)
             runnable = model if isinstance(model, Model) else runnables.setdefault(id(model), as_model(model))
-            if (law := runnable._exact(task.data)) is None:
-                jobs[index] = Job(runnable, runnable.prepare(task.data), landmarks(task.data), task.words, settings)
-            else:
+            runnable = runnable._under_earlier_defaults() if earlier_defaults else runnable
+            law = runnable._exact(task.data)
+            if law is None:
+                watched = landmarks(task.data) if earlier_defaults else watched_positions(task.data)
+                jobs[index] = Job(runnable, runnable.prepare(task.data), watched, task.words, settings)
+            outcome.cautions = _cautions(task.data) + [EARLIER_DEFAULTS] * resumed_earlier
+            if law is not None:
                 shape = (settings.num_chains or _EXACT_SHAPE[0], settings.num_samples or _EXACT_SHAPE[1])
                 facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
-                outcome.posterior = Posterior(model, exact_view(task.data, runnable, law, shape, task.words), facts)
-            outcome.cautions = cautions(task.data, repeated=isinstance(task.data, Recurrent | Panel))
+                _present(outcome, model, exact_view(task.data, runnable, law, shape, task.words), facts)
         except Exception as error:
             if not forgiving:
                 if settings.many:
@@ -92,17 +104,12 @@ def perform(
             if job in failed and job.stage.verdict is None:
                 outcomes[index].error = error
 
-    saved = (
-        None
-        if checkpoint is None
-        else Checkpoint(Archive(checkpoint, "fit", _identity(tasks, settings)), [*jobs.values()])
-    )
     if jobs or devices is not None or saved:
         with contextlib.closing(Progress(progress)) as bar:
             drive([*jobs.values()], as_devices(devices), bar, saved, record if forgiving else None)
     for index, job in jobs.items():
         if outcomes[index].error is None:
-            outcomes[index].posterior, outcomes[index].troubles = _conclude(tasks[index], job)
+            _conclude(outcomes[index], tasks[index], job)
     return outcomes
 
 
@@ -116,7 +123,23 @@ def _identity(tasks: Sequence[Task], settings: Settings) -> dict[str, str]:
     return dict(zip(("data", "model", "seed", "settings"), map(digest, parts), strict=True))
 
 
-def _conclude(task: Task, job: Job) -> tuple[Posterior, list[str]]:
+def _cautions(data: Any) -> list[str]:
+    far_exits = data._far_exits() if isinstance(data, Subjects) else []
+    return far_exits + cautions(data, repeated=isinstance(data, Recurrent | Panel))
+
+
+def _present(outcome: Outcome, model: Any, view: Any, facts: dict[str, Any], notes: tuple[str, ...] = ()) -> None:
+    """Make the posterior. If its prior is a default, first see whether that suits the data."""
+    if (draws := getattr(view, "draws", None)) is not None and draws.model._like is None:
+        defaults = draws.model._defaults(view.data, draws)
+        misfit = defaults.remedy and gross_misfit(view)
+        found = [f"{misfit} {defaults.remedy}"] * bool(misfit) + [defaults.at_bound] * bool(defaults.at_bound)
+        outcome.cautions += found
+        notes = (*notes, *defaults.notes, *found)
+    outcome.posterior = Posterior(model, view, facts, notes)
+
+
+def _conclude(outcome: Outcome, task: Task, job: Job) -> None:
     stage, review = job.stage, job.review(job.stage)[0]
     assert stage.verdict is not None and stage.output is not None
     facts = {"converged": stage.verdict.meets(), "exact": False, "num_chains": job.count, "num_samples": stage.draws}
@@ -126,7 +149,8 @@ def _conclude(task: Task, job: Job) -> tuple[Posterior, list[str]]:
     troubles = [narrow] * (job.too_narrow and job.dtype == np.float32)
     troubles += [] if stage.verdict.meets(job.settings.enough) else [_shortfall(job)]
     troubles += [review.trouble] if review.trouble else []
-    return Posterior(_model_of(task), view, review.facts | facts, review.notes), troubles
+    outcome.troubles = troubles
+    _present(outcome, _model_of(task), view, review.facts | facts, review.notes)
 
 
 def _shortfall(job: Job) -> str:
@@ -139,7 +163,17 @@ def _shortfall(job: Job) -> str:
         if job.settings.num_samples
         else "Set num_samples and thinning to run longer."
     )
-    return (
-        f"The chains have not converged after {steps:,} steps each: the worst R-hat is {verdict.rhat:.3f} (at most "
-        f"{LARGEST_RHAT} wanted) and the worst bulk ESS {verdict.ess:.0f} (at least {SMALLEST_ESS}). {remedy}"
-    )
+    faults = []
+    if verdict.rhat > LARGEST_RHAT or verdict.ess < SMALLEST_ESS:
+        faults.append(
+            f"the worst R-hat is {verdict.rhat:.3f} (at most {LARGEST_RHAT} wanted) and the worst bulk ESS "
+            f"{verdict.ess:.0f} (at least {SMALLEST_ESS})"
+        )
+    if verdict.drifting:
+        faults.append("their late draws differ from their early ones, so warm-up was too short")
+        remedy += " Raise num_warmup too, or leave it unset." if job.settings.num_warmup is not None else ""
+    if verdict.stuck:
+        faults.append(f"{verdict.stuck:,} of the {job.count:,} chains stood still while the others moved")
+    if verdict.sluggish:
+        faults.append("each chain has moved through too little of the posterior")
+    return f"The chains have not converged after {steps:,} steps each: {'; '.join(faults)}. {remedy}"

@@ -39,6 +39,14 @@ class Review(NamedTuple):
     hopeless: bool = False  # whether running longer cannot help
 
 
+class Defaults(NamedTuple):
+    """What a model has to say, after a fit, about the parts of its prior that the user left to it."""
+
+    notes: tuple[str, ...] = ()  # for the summary
+    remedy: str | None = None  # what to try if the fit does not follow the data. None if the prior is the user's own.
+    at_bound: str | None = None  # a warning that a hyperparameter sits at the bound of its default prior
+
+
 class Truths(NamedTuple):
     """Draws from a prior, along the first axis, with a model and problem that can evaluate them."""
 
@@ -56,6 +64,7 @@ class Model:
     """
 
     _like: Any = None  # if given, defaults scale to these data and not to the fitted ones
+    _earlier_defaults = False  # whether to use the defaults that checkpoints of format 1 were written under
 
     def prepare(self, data: Any) -> Any:
         """Turn data and hyperparameters into a pytree of padded arrays, on the host."""
@@ -99,6 +108,12 @@ class Model:
         object.__setattr__(anchored, "_like", like)
         return anchored
 
+    def _under_earlier_defaults(self) -> "Model":
+        """This model as it was when checkpoints had format 1, so that the chains in one can go on."""
+        earlier = copy.copy(self)
+        object.__setattr__(earlier, "_earlier_defaults", True)
+        return earlier
+
     def _truths(self, like: Any, rng: np.random.Generator, size: int) -> Truths:
         """Draw from an anchored model's prior, on the host."""
         raise NotImplementedError
@@ -106,6 +121,10 @@ class Model:
     def _review(self, averages: dict[str, Any], steps: int, problem: Any) -> Review:
         """Interpret the averages of the steps' info, over `steps` steps of all chains together."""
         return Review(averages)
+
+    def _defaults(self, data: Any, draws: Any) -> Defaults:
+        """Report on the default prior, given a fit's `posterior.draws.Draws`."""
+        return Defaults()
 
     def _needs_float64(self, problem: Any) -> bool:
         """Whether float32 is too coarse for this posterior."""
@@ -117,6 +136,10 @@ class Model:
 
     def _breaks(self, problem: Any) -> np.ndarray | None:
         """The edges between which every draw's intensity is constant, if there are such."""
+        return None
+
+    def _time_scale(self, problem: Any) -> Any:
+        """The rescaling of time that the prior was put on, if there is one."""
         return None
 
     def _reach(self, problem: Any) -> np.ndarray:
@@ -219,6 +242,9 @@ class UserModel(Model):
         return jax.tree.map(plain, state)
 
     def _anchored(self, like: Any) -> Model:
+        return self
+
+    def _under_earlier_defaults(self) -> Model:
         return self
 
     def _truths(self, like: Any, rng: np.random.Generator, size: int) -> Truths:

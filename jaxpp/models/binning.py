@@ -15,6 +15,7 @@ from jaxpp.errors import DataError
 from jaxpp.numerics.priors import is_learned
 
 MOST_BINS = 100_000
+_MOST_STEPS_A_BIN = 32  # Finer rounding than this cannot show in the bins' counts.
 _DEFAULT_COUNTS = np.array([32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024])
 
 
@@ -61,7 +62,7 @@ def check_bins(bins: Any, words: tuple[str, ...]) -> Any:
     return checked
 
 
-def unit_edges(bins: Any, data: Line, default: int) -> np.ndarray:
+def unit_edges(bins: Any, data: Line, default: int, *, earlier_defaults: bool = False) -> np.ndarray:
     """Turn a checked `bins` into edges on the unit interval. None gives about `default` bins."""
     if isinstance(bins, int):
         return np.linspace(0, 1, bins + 1)
@@ -74,8 +75,23 @@ def unit_edges(bins: Any, data: Line, default: int) -> np.ndarray:
     if data._counts is not None:
         known = data._timeline.position(data._readings)
         return _every(known, count if bins == "rule" else int(_DEFAULT_COUNTS[-1]))
-    lattice = None if bins == "rule" else _lattice(data, finest=1 / (32 * count))
-    return np.linspace(0, 1, count + 1) if lattice is None else _every(lattice, count)
+    if bins == "rule":
+        return np.linspace(0, 1, count + 1)
+    return _earlier_default_edges(data, count) if earlier_defaults else _default_edges(data, count)
+
+
+def follow_events(edges: np.ndarray) -> bool:
+    """Whether default edges were made finer where the events crowd together."""
+    widths = np.diff(edges)
+    return bool(widths.max() > 3 * np.median(widths))
+
+
+def notes_on(bins: Any, data: Line, edges: np.ndarray) -> tuple[str, ...]:
+    """Say so if default bins follow the events."""
+    if bins is not None or data._counts is not None or not follow_events(edges):
+        return ()
+    widths = np.diff(edges) * data._timeline.length
+    return (f"The bins follow the events, and are from {widths.min():.3g} to {widths.max():.3g} wide.",)
 
 
 def paper_rule(events: int) -> int:
@@ -94,23 +110,28 @@ def _every(edges: np.ndarray, most: int) -> np.ndarray:
     return np.append(edges[: -1 : -(-(len(edges) - 1) // most)], edges[-1])
 
 
-def rounding_step(ordered: np.ndarray, finest: float, ties: float) -> float | None:
-    """Return the step that positions were rounded to, if at least that share of them are `ties` and it is not finer."""
-    gaps = np.diff(ordered)
+def _default_edges(data: Line, count: int) -> np.ndarray:
+    """Bins are equal unless the events crowd into a few of them. Those of rounded times hold whole steps."""
+    occupied, rounding = data._occupied, data._rounding
+    edges = np.linspace(0, 1, count + 1)
+    if rounding is not None and rounding.step >= 1 / (_MOST_STEPS_A_BIN * count):
+        steps = occupied.whole_steps(rounding.step)
+        if len(steps) <= count + 1:
+            return steps
+        edges = _every(steps, count)
+    return occupied.halve_fullest(_every(edges, count // 4), count) if occupied.crowd(count) else edges
+
+
+def _earlier_default_edges(data: Line, count: int) -> np.ndarray:
+    """The bins that the chains in a checkpoint of format 1 are on: equal ones, of whole steps if a tenth are ties."""
+    gaps = np.diff(np.sort(data._timeline.position(data._readings[:: max(1, len(data) // 20_000)])))
     distinct = gaps[gaps > TOLERANCE]
-    if len(distinct) < 4 or len(distinct) > (1 - ties) * len(gaps) or (step := distinct.min()) < finest:
-        return None
-    steps = distinct / step
-    return None if np.abs(steps - np.rint(steps)).max() > 1e-3 else distinct.sum() / np.rint(steps).sum()
-
-
-def _lattice(data: Line, finest: float) -> np.ndarray | None:
-    """Return cells of the data's resolution if times were rounded, say to days. Other bins would show a comb."""
-    sample = data._timeline.position(data._readings[:: max(1, len(data) // 20_000)])
-    if (step := rounding_step(np.sort(sample), finest, ties=0.1)) is None:
-        return None
-    inner = step * np.arange(1, max(1, int(1 / step + 0.5 + 1e-6)))
-    return np.concatenate([[0], inner, [1]])
+    if 4 <= len(distinct) <= 0.9 * len(gaps) and distinct.min() >= 1 / (_MOST_STEPS_A_BIN * count):
+        steps = distinct / distinct.min()
+        if np.abs(steps - np.rint(steps)).max() <= 1e-3:
+            step = distinct.sum() / np.rint(steps).sum()
+            return _every(np.concatenate([[0], step * np.arange(1, max(1, int(1 / step + 0.5 + 1e-6))), [1]]), count)
+    return np.linspace(0, 1, count + 1)
 
 
 def evidence_rate(shape: float, counts: np.ndarray, exposure: np.ndarray) -> float:

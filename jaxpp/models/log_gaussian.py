@@ -11,7 +11,7 @@ from jax import Array
 from jaxpp.data.line import Line
 from jaxpp.hyperparameters import draw_from, positive_or_prior, starting_point, unconstrain
 from jaxpp.models import binning, prior_draws
-from jaxpp.models.base import Effort, Model, Review, Truths
+from jaxpp.models.base import Defaults, Effort, Model, Review, Truths
 from jaxpp.models.binning import Draw
 from jaxpp.numerics.arrays import capacity_for, cast, on_device, pad
 from jaxpp.numerics.priors import ShiftedLogNormal, fixed_by_name, is_learned, learned_by_name
@@ -33,7 +33,8 @@ class LogGaussian(Model):
 
     Args:
         bins: A count of equal bins, their edges, or `"rule"` for the paper's rule (14). The default is up to 128.
-        lengthscale: In units of time. The default is a log-normal prior about a fifth of the window.
+        lengthscale: In units of time. The default is a log-normal prior about a fifth of the window. Where
+            default bins follow crowded events, that prior is on a time scale on which they are equally wide.
         amplitude: The process's standard deviation. The default is a log-normal prior about 1.
     """
 
@@ -49,9 +50,12 @@ class LogGaussian(Model):
     def prepare(self, data: Line) -> Problem:
         binning.require_events(data, type(self).__name__)
         like = data if self._like is None else self._like
-        edges = binning.unit_edges(self.bins, like, min(binning.fine_count(len(like)), _MOST_DEFAULT_BINS))
+        count = min(binning.fine_count(len(like)), _MOST_DEFAULT_BINS)
+        edges = binning.unit_edges(self.bins, like, count, earlier_defaults=self._earlier_defaults)
         counts, exposure = data.histogram(edges)
         capacity, length, widths = capacity_for(len(counts)), data._timeline.length, np.diff(edges)
+        if self._counts_in_bins(like, edges):
+            widths = np.full(len(counts), 1 / len(counts))
         kernel = (
             ShiftedLogNormal(np.log(length / 5), 1.0) if self.lengthscale is None else self.lengthscale,
             ShiftedLogNormal(0.0, 0.75) if self.amplitude is None else self.amplitude,
@@ -99,6 +103,17 @@ class LogGaussian(Model):
         note = f"{count:,} of {steps:,} NUTS steps diverged."
         trouble = f"{note} The draws may miss part of the posterior. Narrow the priors, or try GammaChain."
         return Review(averages | {"divergences": count}, (note,), trouble if count > 0.01 * steps else None)
+
+    def _counts_in_bins(self, data: Line, edges: np.ndarray) -> bool:
+        """Whether distances are counted in bins, since no one lengthscale suits both the narrow and the wide ones."""
+        return self.lengthscale is None and bool(binning.notes_on(self.bins, data, edges))
+
+    def _defaults(self, data: Line, draws: Any) -> Defaults:
+        notes = binning.notes_on(self.bins, data, draws.breaks)
+        if self._counts_in_bins(data, draws.breaks):
+            notes += ("`lengthscale` is on a time scale that spans the same window, and makes the bins equally wide.",)
+        default = self.bins is None and self.lengthscale is None and self.amplitude is None
+        return Defaults(notes, "Try GammaChain, which allows jumps and narrow peaks." if default else None)
 
     def _needs_float64(self, problem: Problem) -> bool:
         return bool(problem.counts.sum() > 1e6)

@@ -16,7 +16,7 @@ from jaxpp.data.values import as_count
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import draw_from, fraction_or_prior, one_of, positive_or_prior, real_or_prior, starting_point
 from jaxpp.models import binning, prior_draws
-from jaxpp.models.base import Effort, Model, Review, Truths
+from jaxpp.models.base import Defaults, Effort, Model, Review, Truths
 from jaxpp.numerics.arrays import on_device, pad, pad_for_search
 from jaxpp.numerics.priors import ShiftedLogNormal, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
@@ -181,7 +181,8 @@ class VoronoiSteps(Model):
         if averages["spiked"] > 0.05:
             trouble = (
                 "Cells have closed in on tied events, where this model's likelihood has no bound. "
-                "Spread rounded times evenly over their rounding interval, or use GammaChain."
+                "These ties do not look like rounding to one step. Remove duplicated rows, spread the times over what "
+                "they stand for, or use GammaChain."
             )
             return Review(facts, trouble=trouble, hopeless=True)
         if bound and self.capacity is None and capacity < _LARGEST_CAPACITY:
@@ -191,6 +192,10 @@ class VoronoiSteps(Model):
             "posterior of the number of cells. Raise `capacity`, or leave it unset."
         )
         return Review(facts, trouble=trouble if bound else None)
+
+    def _defaults(self, data: Line, draws: Any) -> Defaults:
+        remedy = "Raise `cells` or set it to None, or try GammaChain, whose bins follow the events."
+        return Defaults(remedy=remedy if self.variance is None and self.mean is None else None)
 
     def _needs_float64(self, problem: Problem) -> bool:
         return bool(problem.events > 1e6)

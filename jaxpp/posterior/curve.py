@@ -45,6 +45,8 @@ class Curve(Sampled):
         breaks = self.reach if self.draws.breaks is None else self.draws.breaks
         bins = len(breaks) - 1
         edges = np.interp(np.linspace(0, bins, bins * -(-_GRID // bins) + 1), np.arange(bins + 1), breaks)
+        if (scale := self.draws.model._time_scale(self.draws.problem)) is not None:
+            edges = np.union1d(edges[::2], scale.even_cells(_GRID // 2))
         return edges, (edges[1:] + edges[:-1]) / 2
 
     def rate(self, x: Any, *, normalised: bool = False) -> Estimate:
@@ -63,7 +65,8 @@ class Curve(Sampled):
         rng, data, line = generator(seed), self.data, self.line
         draw = self.draws.one(int(rng.integers(self.draws.size)))
         if isinstance(data, Subjects):
-            return subjects.simulate(data, *subjects.one_draws_curves(Effects(data, draw), data), rng)
+            grid = subjects.grid_for(data)
+            return subjects.simulate(data, grid, *subjects.one_draws_curves(Effects(data, draw), data, grid), rng)
         if data._counts is not None:
             edges = line.position(data._readings)
             return data._like(rng.poisson(data.replicates * draw.integral(np.stack([edges[:-1], edges[1:]], 1))[0]))
@@ -103,7 +106,7 @@ class Curve(Sampled):
     def at_events(self, held: Any) -> tuple[Estimate, np.ndarray]:
         """The intensity at events on this timeline, or its average over intervals that have some; and their numbers."""
         if held._counts is None:
-            return self.intensity(self.line.position(held._readings)), np.ones(len(held))
+            return self.intensity(held._ordered()), np.ones(len(held))
         rows = np.stack([held._readings[:-1], held._readings[1:]], axis=1)[held._counts > 0]
 
         def pieces(part: slice) -> Pieces:

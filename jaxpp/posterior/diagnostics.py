@@ -5,22 +5,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpp.posterior import movement
+
 LARGEST_RHAT, SMALLEST_ESS = 1.01, 400
 WATCHED_POSITIONS = (np.arange(16) + 0.5) / 16
 _MANY_CHAINS = 32
 _GLANCE = 2048
+_ESS_A_CHAIN = 4  # An open-ended run goes on until each chain has forgotten where it was this often.
+_LEAST_WITHIN = 0.15  # of a quantity's variance. With less within the chains, they have hardly moved.
 
 
 class Verdict(NamedTuple):
-    """The worst values over the quantities."""
+    """The worst values over the quantities, and what is wrong with the way that the chains move."""
 
     rhat: float
     ess: float
+    drifting: bool = False  # whether late draws differ from early ones
+    stuck: int = 0  # how many chains stood still while the others moved
+    sluggish: bool = False  # whether every chain is short beside the time it takes to cross the posterior
 
     def meets(self, standard: "Verdict | None" = None) -> bool:
-        """Whether these are at least as good as `standard`, by default that of convergence."""
-        rhat, ess = standard or (LARGEST_RHAT, SMALLEST_ESS)
-        return self.rhat <= rhat and self.ess >= ess
+        """Whether the chains move well, with an R-hat and ESS as good as `standard`, by default that of convergence."""
+        standard = standard or Verdict(LARGEST_RHAT, SMALLEST_ESS)
+        moving_well = not (self.drifting or self.stuck or self.sluggish)
+        return moving_well and self.rhat <= standard.rhat and self.ess >= standard.ess
+
+    @property
+    def remembers_start(self) -> bool:
+        """Whether the draws so far should count as warm-up."""
+        return self.drifting or self.stuck > 0 or self.rhat > 1 + 5 * (LARGEST_RHAT - 1)
 
 
 def superchains(chains: int) -> np.ndarray:
@@ -29,21 +42,33 @@ def superchains(chains: int) -> np.ndarray:
     return np.arange(chains) * count // chains
 
 
-def judge(values: np.ndarray) -> Verdict:
-    """Decide whether a run has converged.
+def judge(values: np.ndarray, *, open_ended: bool = False) -> Verdict:
+    """Decide whether a run has converged. One that is `open_ended` can go on, and so gets no benefit of the doubt.
 
     Thinning only loses information, so a thinned copy that passes with room to spare settles it cheaply.
     """
     chains, draws, _ = values.shape
     if draws < 4 or np.isnan(values).any():
         return Verdict(np.nan, np.nan)
-    stride = max(1, min(draws // 16, chains * draws // _GLANCE))
+    stride, drifting = max(1, min(draws // 16, chains * draws // _GLANCE)), movement.drifts(values)
     while True:
-        scores = normal_scores(values[:, ::stride])
-        verdict = Verdict(float(rhat(values[:, ::stride], scores).max()), float(effective_size(scores).min()))
+        verdict = _judge_all(values[:, ::stride], drifting, open_ended)
         if stride == 1 or (verdict.meets() and verdict.ess > 2 * SMALLEST_ESS):
             return verdict
         stride = max(1, stride // 8)
+
+
+def _judge_all(values: np.ndarray, drifting: bool, open_ended: bool) -> Verdict:
+    scores, folded = normal_scores(values), _folded_scores(values)
+    ess = float(effective_size(scores).min())
+    too_short = open_ended and ess < _ESS_A_CHAIN * len(values)
+    return Verdict(
+        rhat=float(_larger_rhat(scores, folded).max()),
+        ess=ess,
+        drifting=drifting or movement.drifts(scores) or movement.drifts(folded),
+        stuck=movement.stuck_chains(scores, strict=open_ended),
+        sluggish=too_short or movement.share_within_chains(scores) < _LEAST_WITHIN,
+    )
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
@@ -82,18 +107,26 @@ def effective_size(values: np.ndarray) -> np.ndarray:
 def rhat(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Return R-hat, given the draws and their normal scores.
 
-    Few chains get the rank-normalised split R-hat of Vehtari et al. (2021), the larger of bulk and folded. Many get
-    the nested R-hat of Margossian et al., which does not need each chain to be long.
+    Few chains get the rank-normalised split R-hat of Vehtari et al. (2021). Many get the nested R-hat of Margossian
+    et al., which does not need each chain to be long. Either is the larger of the bulk and the folded statistic, which
+    compares the chains' spreads.
     """
     if values.shape[1] < 4:
         return np.full(values.shape[2], np.nan)
+    return _larger_rhat(scores, _folded_scores(values))
+
+
+def _folded_scores(values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        if len(values) >= _MANY_CHAINS:
-            result = nested_rhat(scores, superchains(len(values)))
-        else:
-            folded = normal_scores(np.abs(values - np.median(values, axis=(0, 1))))
-            result = np.fmax(_split_rhat(scores), _split_rhat(folded))
-    return np.where(_constant(scores), 1.0, result)
+        return normal_scores(np.abs(values - np.median(values, axis=(0, 1))))
+
+
+def _larger_rhat(scores: np.ndarray, folded: np.ndarray) -> np.ndarray:
+    many = len(scores) >= _MANY_CHAINS
+    statistic = functools.partial(nested_rhat, groups=superchains(len(scores))) if many else _split_rhat
+    with np.errstate(all="ignore"):
+        bulk, tails = (np.where(_constant(each), 1.0, statistic(each)) for each in (scores, folded))
+    return np.fmax(bulk, tails)
 
 
 def nested_rhat(values: np.ndarray, groups: np.ndarray) -> np.ndarray:

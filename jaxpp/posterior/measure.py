@@ -58,8 +58,9 @@ class MeasureView(View):
         if isinstance(data, Points):
             return data._like(data._box.label(self.law.predict(data.replicates, rng)))
         if isinstance(data, Subjects):
-            curve = np.append(0, np.cumsum(rng.gamma(*self.law.cell_gammas(Grid((subjects.GRID,))))))
-            return subjects.simulate(data, curve[None], np.zeros(len(data._exit), int), np.ones(len(data._exit)), rng)
+            edges, spells = subjects.grid_for(data), len(data._exit)
+            curve = np.append(0, np.cumsum(rng.gamma(*self.law.cell_gammas(Grid((edges,))))))
+            return subjects.simulate(data, edges, curve[None], np.zeros(spells, int), np.ones(spells), rng)
         # Simulate as if every cycle that the window touches were watched whole, then keep what the window saw.
         line, (starts, ends) = data._timeline, data._intervals.T
         if line.period is None:

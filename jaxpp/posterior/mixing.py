@@ -14,14 +14,14 @@ from jaxpp.posterior.draws import Draws
 
 def mixing_mass(data: Any, draws: Draws, region: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return a column of each draw's mass, and one of its conditional mean."""
-    inside, sums = _membership(data, region), []
+    inside, sums = _membership(data, region, draws.model._time_scale(draws.problem)), []
     for places, weights, means in draws.blocks("_mixing"):
         sums.append(np.sum([weights, means] * inside(places), axis=2))
     masses, means = np.concatenate(sums, axis=1)[..., None]
     return masses, means
 
 
-def _membership(data: Any, region: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _membership(data: Any, region: Any, time_scale: Any) -> Callable[[np.ndarray], np.ndarray]:
     """Return a test of (..., axes) places, which are in the numbers that a base would be given in."""
     if region is None:
         return lambda places: np.ones(places.shape[:-1])
@@ -39,6 +39,9 @@ def _membership(data: Any, region: Any) -> Callable[[np.ndarray], np.ndarray]:
         lower, upper = line.pieces(rows, phases=not clock.unit)[:2]
     else:
         lower, upper = (rows - (line.start if clock.unit else 0)).T / line.length
+    origin = 0.0 if line.period or line.clock.unit else line.start / line.length
+    if time_scale is not None:  # The atoms lie on that scale.
+        lower, upper = (origin + time_scale.rescale(ends - origin) for ends in (lower, upper))
     return lambda places: _within(places / line.length, lower[:, None], upper[:, None])
 
 

@@ -135,7 +135,7 @@ class BoxReader:
 
 
 def landmarks(data: Line | Points) -> np.ndarray:
-    """Return the 16 evenly spread positions at which a fit is summarised and its convergence judged."""
+    """Return the 16 evenly spread positions at which a fit is summarised."""
     if not isinstance(data, Points):
         return WATCHED_POSITIONS
     if data._outline is not None:
@@ -148,6 +148,13 @@ def landmarks(data: Line | Points) -> np.ndarray:
         side = round(16 ** (1 / axes))
         return (np.indices([side] * axes).reshape(axes, -1).T + 0.5) / side
     return (np.arange(16)[:, None] * 3 ** np.arange(axes, dtype=object) % 17 + 0.5).astype(float) / 17
+
+
+def watched_positions(data: Line | Points) -> np.ndarray:
+    """Return where convergence is judged: at the landmarks, and at eight quantiles of events that crowd together."""
+    if isinstance(data, Points) or not data._occupied.crowd(4 * len(WATCHED_POSITIONS)):
+        return landmarks(data)
+    return np.append(WATCHED_POSITIONS, data._occupied.quantiles((np.arange(8) + 0.5) / 8))
 
 
 def _no_pieces(part: slice) -> Pieces:

@@ -11,7 +11,7 @@ from jaxpp.data.subjects import Subjects
 from jaxpp.posterior.estimate import BLOCK_VALUES
 from jaxpp.posterior.regression import Effects
 
-GRID = np.linspace(0, 1, 2049)  # Simulation takes the intensity to be constant between these.
+_CELLS = 2048
 
 
 def likelihood_parts(
@@ -44,7 +44,7 @@ def subject_scores(effects: Effects, new: Subjects) -> np.ndarray:
 
 
 def _on_spells(effects: Effects, new: Subjects, rows: np.ndarray) -> np.ndarray:
-    spells = new._timeline.position(np.stack([new._entry[rows], new._exit[rows]], axis=1))
+    spells = new._timeline.position(np.stack([new._entry[rows], new._end_of_risk[rows]], axis=1))
     return effects.evaluate("integral", spells, new._design[rows])
 
 
@@ -53,25 +53,32 @@ def _rates(effects: Effects, new: Subjects, rows: np.ndarray) -> np.ndarray:
     if new._unknown_times:
         return _on_spells(effects, new, rows) / (new._exit - new._entry)[rows]
     line = new._timeline
-    return effects.evaluate("intensity", line.position(new._exit[rows]), new._design[rows]) / line.length
+    return effects.evaluate("intensity", line.position(new._event_time[rows]), new._design[rows]) / line.length
 
 
-def one_draws_curves(effects: Effects, data: Subjects) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return cumulative intensities on `GRID`, which of them each spell follows, and its relative risk."""
-    cells, design = np.stack([GRID[:-1], GRID[1:]], axis=1), data._design
+def grid_for(data: Subjects) -> np.ndarray:
+    """Return the edges between which simulations and checks take the intensity to be constant."""
+    return data._fine_edges(_CELLS)
+
+
+def one_draws_curves(effects: Effects, data: Subjects, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return cumulative intensities on the grid, which of them each spell follows, and its relative risk."""
+    cells, design = np.stack([grid[:-1], grid[1:]], axis=1), data._design
     if effects.proportional:
         masses, which, risk = effects.draws.integral(cells), np.zeros(len(design), int), effects.ratio(design)[0]
     else:
         (distinct, which), risk = np.unique(design, axis=0, return_inverse=True), np.ones(len(design))
         masses = np.vstack([effects.evaluate("integral", cells, z) for z in distinct])
     # A level in a gap may be huge, and nobody is at risk there.
-    masses = np.where(data._exposure.over(GRID) > 0, masses, 0)
+    masses = np.where(data._exposure.over(grid) > 0, masses, 0)
     return np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0))), which, risk
 
 
-def simulate(data: Subjects, curves: np.ndarray, which: np.ndarray, risk: np.ndarray, rng: np.random.Generator) -> Any:
+def simulate(
+    data: Subjects, grid: np.ndarray, curves: np.ndarray, which: np.ndarray, risk: np.ndarray, rng: np.random.Generator
+) -> Any:
     """Keep the subjects, their covariates and their follow-up, and draw new events."""
-    times, rows = GRID * data._timeline.length, np.arange(len(which))
+    times, rows = grid * data._timeline.length, np.arange(len(which))
 
     def along(values: np.ndarray, rows: np.ndarray, *, inverse: bool = False) -> np.ndarray:
         result = np.empty(len(rows))

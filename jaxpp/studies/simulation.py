@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import gc
+import warnings
 import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.values import as_count
-from jaxpp.engine.checkpoint import Archive
+from jaxpp.engine.checkpoint import EARLIER_DEFAULTS, Archive
 from jaxpp.engine.identity import digest
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.settings import Settings, as_devices, derived, seed_words
@@ -81,6 +82,9 @@ def study(
         as_devices(devices)
     archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(design))
     rows: Rows = found[0] if archive is not None and (found := archive.read()) is not None else []
+    if archive is not None and archive.has_earlier_defaults:  # So that all rows of the table are of one model.
+        design = design._replace(settings=settings._replace(earlier_defaults=True))
+        warnings.warn(EARLIER_DEFAULTS, UserWarning, stacklevel=2)
     finished = {row["repeat"] for row in rows}
     waiting = [repeat for repeat in range(repeats) if repeat not in finished]
     batches = [waiting[first : first + _BATCH] for first in range(0, len(waiting), _BATCH)]

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxpp.data.line import Line
 from jaxpp.data.values import as_positive
-from jaxpp.hyperparameters import draw_from, one_of, positive_or_prior
+from jaxpp.hyperparameters import draw_from, one_of, positive_or_prior, sits_at_floor
 from jaxpp.models import binning, prior_draws
-from jaxpp.models.base import Effort, Model, Truths
+from jaxpp.models.base import Defaults, Effort, Model, Truths
 from jaxpp.models.binning import Draw
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
@@ -32,7 +32,7 @@ class GammaChain(Model):
 
     Args:
         bins: A count of equal bins, their edges, or `"rule"` for the paper's rule (14). The default is fine enough
-            that the smoothing, not the bins, sets the resolution.
+            that the smoothing, not the bins, sets the resolution, and finer where the events crowd together.
         smoothing: The paper's alpha, or a pair `(alpha_zeta, alpha_psi)`. A number fixes it and a NumPyro
             distribution learns it. The default is a wide prior scaled to the bin count.
         first: `(shape, rate)` of the first level's gamma prior, with the rate in units of time. A rate of None
@@ -59,7 +59,9 @@ class GammaChain(Model):
 
         binning.require_events(data, type(self).__name__)
         like = data if self._like is None else self._like
-        edges = binning.unit_edges(self.bins, like, default=binning.fine_count(len(like)))
+        edges = binning.unit_edges(
+            self.bins, like, binning.fine_count(len(like)), earlier_defaults=self._earlier_defaults
+        )
         counts, exposure = data.histogram(edges)
         bins, closed = len(counts), data.period is not None
         shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
@@ -113,6 +115,19 @@ class GammaChain(Model):
 
     def _effort(self, problem: Problem) -> Effort:
         return Effort(warmup=self._sampler.WARMUP)
+
+    def _defaults(self, data: Line, draws: Any) -> Defaults:
+        notes = binning.notes_on(self.bins, data, draws.breaks)
+        if self.smoothing is not None:
+            return Defaults(notes)
+        remedy = "Give `bins` edges that are closer where the events are, or try VoronoiSteps or IndependentGamma."
+        at_bound = (
+            "The smoothing sits at 1, the lower bound of its default prior: the rate changes more from bin to bin than "
+            "that prior allows. If events come in bursts, the curve follows the bursts. If the rate is truly so rough, "
+            "give `smoothing` a prior that reaches lower, or use IndependentGamma."
+        )
+        low = sits_at_floor(draws.problem.smoothing[0], draws.by_chain.free, within=0.1)
+        return Defaults(notes, remedy if self.bins is None else None, at_bound if low else None)
 
     def _needs_float64(self, problem: Problem) -> bool:
         """Whether a float32 log level is coarse beside the steps that the posterior allows it."""

@@ -11,7 +11,8 @@ class _MeanMeasure:
 
     def __init__(self, law: GammaMeasure) -> None:
         self._law, self.line = law, law.domain
-        self.times = np.sort(law.data._readings)  # type: ignore[union-attr]
+        exact = law.data._rounding is None
+        self.times = np.sort(law.data._readings) if exact else self.line.label(law.data._ordered())
         self.weights = law.scale_at(law.atoms) if len(self.times) else np.empty(0)
         self._running = np.append(0, np.cumsum(self.weights, dtype=np.longdouble)).astype(float)
         self._varying = callable(law.shape) or callable(law.scale)

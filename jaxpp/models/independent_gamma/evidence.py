@@ -11,7 +11,7 @@ import numpy as np
 from jaxpp.data.line import Line
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.hyperparameters import support_bounds
-from jaxpp.models.binning import evidence_rate
+from jaxpp.models.binning import evidence_rate, fine_count
 
 _FIRST_SEARCH, _OPEN_SEARCH, _LONGEST_SEARCH = 64, 2048, 10_000
 NEGLIGIBLE = 36.0  # in log probability: under float64's resolution
@@ -77,6 +77,15 @@ class Evidence:
         counts, scores = self._search(np.zeros_like, 1, last, _FIRST_SEARCH, margin=15)
         return int(counts[np.nanargmax(scores)])
 
+    def best_following_events(self) -> Binning:
+        """Return the binning with the highest evidence, among those that come from halving the fullest bin."""
+        counts = np.unique(np.geomspace(1, fine_count(len(self.data)), 24).round().astype(int))
+        edges, candidates = np.array([0.0, 1.0]), []
+        for count in counts:
+            edges = self.data._occupied.halve_fullest(edges, count)
+            candidates.append(self.binning(edges))
+        return max(candidates, key=self.of)
+
     def under(self, prior: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the counts that matter under a prior, cut off at 1, with their log prior and log posterior."""
         lowest, highest = (float(bound) for bound in support_bounds(prior))
@@ -114,7 +123,7 @@ class Evidence:
             if lead > margin or reach >= last:
                 if 32 <= last < highest and lead == 0 and self.data._counts is None:
                     message = f"The evidence still favours many bins at {last:,}, where the search ends."
-                    warnings.warn(f"{message} Tied or rounded times do this; choose `bins`.", ConvergenceWarning, 2)
+                    warnings.warn(f"{message} Tied times do this; choose `bins`.", ConvergenceWarning, 2)
                 return counts, scores
             reach *= 2
 

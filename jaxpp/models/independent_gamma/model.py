@@ -10,7 +10,7 @@ from jax import Array
 from jaxpp.data.line import Line
 from jaxpp.hyperparameters import check_prior, draw_from, one_of, positive_or_prior, starting_point
 from jaxpp.models import binning, prior_draws
-from jaxpp.models.base import Effort, Model, Truths
+from jaxpp.models.base import Defaults, Effort, Model, Truths
 from jaxpp.models.independent_gamma.evidence import NEGLIGIBLE, Binning, Evidence
 from jaxpp.models.independent_gamma.law import BinnedLaw, Draw
 from jaxpp.numerics.arrays import capacity_for, on_device, pad
@@ -33,7 +33,8 @@ class IndependentGamma(Model):
     Args:
         bins: A count of equal bins, their edges, `"rule"` for the paper's rule (14), `"evidence"` for the count with
             the highest marginal likelihood, or a NumPyro distribution on the count, which is cut off at 1. The default
-            is `"evidence"`, or for counts their own intervals.
+            is `"evidence"`, or for counts their own intervals. Where the events crowd together, the default's bins
+            are finer there.
         shape: The shape of each level's prior, the paper's alpha.
         rate: Its rate, the paper's beta, in units of time. None and `"evidence"` solve the paper's equation (7).
         sampler: `"auto"` sums over the bin counts exactly, and samples only if `shape` or `rate` is a NumPyro
@@ -94,6 +95,8 @@ class IndependentGamma(Model):
             if len(counts) * counts.max() > _LARGEST_TABLE:
                 raise ValueError(f"The prior on bins leaves {len(counts):,} counts in play. Narrow it.")
             binnings = [evidence.binning(int(count)) for count in counts]
+        elif self.bins is None and not self._earlier_defaults and data._occupied.crowd(binning.fine_count(len(data))):
+            binnings = [evidence.best_following_events()]
         elif self.bins == "evidence" or (self.bins is None and data._counts is None):
             binnings = [evidence.binning(evidence.best())]
         else:
@@ -142,6 +145,12 @@ class IndependentGamma(Model):
 
     def _effort(self, problem: Problem) -> Effort:
         return Effort(warmup=1000)
+
+    def _defaults(self, data: Line, draws: Any) -> Defaults:
+        if self.bins is not None:
+            return Defaults()
+        remedy = "Give `bins` edges that are closer where the events are, or try GammaChain."
+        return Defaults(binning.notes_on(None, data, draws.breaks), remedy)
 
     def _needs_float64(self, problem: Problem) -> bool:
         return self._learns_gamma or bool(problem.counts.max() > 1e7)

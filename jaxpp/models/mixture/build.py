@@ -13,11 +13,13 @@ from jaxpp.kernels.form import Form
 from jaxpp.models.mixture import sizes
 from jaxpp.models.mixture.coefficients import regression_of, units
 from jaxpp.models.mixture.exposure import Exposed, exposure_of
+from jaxpp.models.mixture.margin import margins
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.shape import Shape, shape_of, tabulate_scale
 from jaxpp.models.mixture.sketch import sketch_of
-from jaxpp.models.mixture.smoothing import Smoothing, smoothing, takes_theta
+from jaxpp.models.mixture.smoothing import Smoothing, has_default_width, smoothing, takes_theta
 from jaxpp.models.mixture.start import Seeds
+from jaxpp.models.mixture.time_scale import TimeScale
 from jaxpp.numerics.arrays import cast, pad
 from jaxpp.numerics.priors import ShiftedGamma, ShiftedLogNormal, is_learned
 from jaxpp.samplers.mixture.allocate import tiles_for
@@ -40,6 +42,7 @@ class Host(NamedTuple):
     limits: Any
     covariates: Any
     spare_chosen: Any
+    time_scale: TimeScale | None
 
 
 def build(
@@ -50,8 +53,15 @@ def build(
     if not proportional and data._parts and not isinstance(data, Subjects):
         raise DataError("A raster or marks multiply the intensity, so the kernel must take just (x, v).")
     anchor = model._anchor
-    kernel = smoothing(model.kernel, observed if anchor is None else Observed.of(model._like, ""))
-    shape = shape_of(model.base, observed, kernel, skip_gaps=total is not None)
+    like = observed if anchor is None else Observed.of(model._like, "")
+    if total is None and _follows_events(model, observed):
+        time_scale = like.best_time_scale()
+        observed, like = observed.rescaled(time_scale), like.rescaled(time_scale)
+    kernel = smoothing(model.kernel, like, earlier_defaults=model._earlier_defaults)
+    margin = np.zeros(observed.axes)
+    if model.base is None and not model._earlier_defaults:
+        margin = margins(like, kernel, rescaled=total is not None)
+    shape = shape_of(model.base, observed, kernel, margin, skip_gaps=total is not None)
     exposed = exposure_of(observed, kernel, proportional=proportional)
     regression = regression_of(coefficients, data, exposed, proportional=proportional)
     if anchor is not None and regression is not None:
@@ -61,8 +71,7 @@ def build(
     )
     region, mean_exposure = _typical_exposure(exposed, regression, form, shape, normalised=total is not None)
     prior, start_mass, free = _prior(model, observed, kernel, mean_exposure, total, least_mass)
-    varying = callable(model.scale) and not is_learned(model.scale)
-    lookup = tabulate_scale(model.scale, shape, observed, kernel) if varying else None
+    lookup = tabulate_scale(model.scale, shape, observed, kernel) if _varies(model.scale) else None
 
     sampler, axis = _sampler(model, observed), int(np.argmax(observed.length))
     rows, source, bundled = _rows(observed, axis, may_bundle=sampler != "urn", proportional=proportional)
@@ -96,11 +105,23 @@ def build(
         spare=sizes.mask(spare),
         starts=starts,
         widths=np.array([max(exposed.narrowest, kernel.supported[0]), kernel.supported[1]]),
-        host=Host(kernel.atom_origin, shape.limits, mean, sampler == "urn" and model.atoms is None),
+        host=Host(
+            kernel.atom_origin, shape.limits, mean, sampler == "urn" and model.atoms is None, observed.time_scale
+        ),
         axis=axis,
         sampler=sampler,
         bundled=bundled,
     )
+
+
+def _follows_events(model: Any, observed: Observed) -> bool:
+    """Whether time may be rescaled. It is not if the user has said anything about the prior in their own units."""
+    in_own_units = not has_default_width(model.kernel) or model.base is not None or _varies(model.scale)
+    return observed.on_line and not (observed.closed or in_own_units or model._earlier_defaults)
+
+
+def _varies(scale: Any) -> bool:
+    return callable(scale) and not is_learned(scale)
 
 
 def _sampler(model: Any, observed: Observed) -> str:
@@ -137,7 +158,7 @@ def _prior(
     mass = mass if model._anchor is None else model._anchor.prior.mass
     start_mass, free_mass = starting_point(mass, least_mass + typical)
     guess = events / (mean_exposure if total is None else total.replicates)  # of the scale times the prior's shape
-    scale, power = model.scale if is_learned(model.scale) or not callable(model.scale) else 1.0, 0.0
+    scale, power = 1.0 if _varies(model.scale) else model.scale, 0.0
     if model._anchor is not None:
         scale, power = model._anchor.prior.scale, model._anchor.prior.scale_power
     elif scale is None:

@@ -16,11 +16,12 @@ from jaxpp.data.values import as_count
 from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.kernels.custom import Custom
 from jaxpp.kernels.form import Form
-from jaxpp.models.base import Effort, Model, Review, Truths
-from jaxpp.models.mixture import exposure, regions, sizes
+from jaxpp.models.base import Defaults, Effort, Model, Review, Truths
+from jaxpp.models.mixture import defaults, exposure, regions, sizes
 from jaxpp.models.mixture.prior import prior_draws
 from jaxpp.models.mixture.shape import check_base
 from jaxpp.models.mixture.smoothing import check_kernel
+from jaxpp.models.mixture.time_scale import TimeScale
 from jaxpp.numerics import random
 from jaxpp.numerics.arrays import cast, on_device
 from jaxpp.numerics.priors import fixed_by_name
@@ -102,6 +103,9 @@ class Mixture(Model):
     def _review(self, averages: dict[str, Any], steps: int, problem: Problem) -> Review:
         return sizes.review(averages, steps, problem, chosen=self.atoms is None)
 
+    def _defaults(self, data: Any, draws: Any) -> Defaults:
+        return defaults.report(self, data, draws.problem, draws.by_chain)
+
     def _needs_float64(self, problem: Problem) -> bool:
         """A user's kernel or base works in their units, where float32 may not resolve the window."""
         stretch, counts = problem.kernel.stretch, problem.rows.count
@@ -116,6 +120,10 @@ class Mixture(Model):
             fixed["coefficients"] = problem.regression.centre
         varying = "scale" if problem.relative_scale is not None else ""
         return {name: value for name, value in fixed.items() if name not in ("", varying)}
+
+    def _time_scale(self, problem: Problem) -> TimeScale | None:
+        scale = problem.host.time_scale
+        return None if scale is None or scale.is_identity else scale
 
     def _adapt(self, state: State, info: Info, iteration: Array) -> State:
         return hyper.adapt(state, info, iteration)
@@ -146,8 +154,11 @@ class Mixture(Model):
         bare = x.ndim < 2 or (len(draw.atoms) == 1 and kernel.theta is None and x.shape[1] > 1)  # no axis of axes
         layout = x.shape if bare else x.shape[:-1]
         places = _with_covariates(x.reshape(math.prod(layout), -1).T, problem)
+        slope = 1.0
+        if (scale := problem.host.time_scale) is not None:
+            places, slope = scale.rescale(places), scale.slope(places[0])
         values = kernel.value(places[:, :, None], draw.atoms[:, None])
-        return jnp.dot(values, weights, precision="highest").reshape(layout)
+        return (slope * jnp.dot(values, weights, precision="highest")).reshape(layout)
 
     def _evaluate_grid(self, draw: Draw, problem: Problem, x: Array, y: Array) -> Array:
         kernel, weights = _parts(draw, problem)
@@ -158,6 +169,8 @@ class Mixture(Model):
 
     def _integrate(self, draw: Draw, problem: Problem, intervals: Array) -> Array:
         kernel, weights = _parts(draw, problem)
+        if (scale := problem.host.time_scale) is not None:
+            intervals = scale.rescale(intervals)
         lower, upper = (
             _with_covariates(ends, problem)[..., None]
             for ends in jnp.moveaxis(intervals.reshape(len(intervals), 2, -1), 0, 2)

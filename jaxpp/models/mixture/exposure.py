@@ -37,7 +37,7 @@ def exposure_of(observed: Observed, kernel: Smoothing, *, proportional: bool) ->
     """If not `proportional`, the kernel takes the covariates, so every distinct spell is integrated by itself."""
     data, form = observed.data, kernel.form
     if isinstance(data, Subjects):
-        ends = data._timeline.position(np.stack([data._entry, data._exit], axis=1))
+        ends = observed.on_axis(np.stack([data._entry, data._end_of_risk], axis=1))
         spells = np.hstack([ends, data._design])[ends[:, 1] > ends[:, 0]]
         if proportional:
             spells = spells[np.lexsort(spells.T[::-1])]  # So that the order of the rows changes no draw.

@@ -1,17 +1,19 @@
 """Data of any type, reduced to what a mixture needs: where its events lie on the unit box, and what was watched."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxpp.data.events import Events
+from jaxpp.data.exposure import Exposure
 from jaxpp.data.points import Points
 from jaxpp.data.polygon import Outline
 from jaxpp.data.subjects import Subjects
 from jaxpp.data.timeline import TOLERANCE, Pieces
 from jaxpp.data.values import as_numbers
+from jaxpp.models.mixture.time_scale import TimeScale, time_scale_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class Observed:
     watched: Pieces  # (boxes, axes), weighted by the units under observation
     outline: Outline | None = None  # if given, only this part of the one box was watched
     source: np.ndarray | None = None  # each row's number in the user's table, if it has other rows too
+    time_scale: TimeScale | None = None  # if given, all positions here have been rescaled by it
 
     @classmethod
     def of(cls, data: Any, model: str) -> "Observed":
@@ -47,7 +50,7 @@ class Observed:
         frame = np.array([0.0 if line.period or data.unit else line.start]), np.array([line.length])
         if isinstance(data, Subjects):
             source = np.flatnonzero(data._tally)
-            entry, exit = (line.position(times[source, None]) for times in (data._entry, data._exit))
+            entry, exit = (line.position(times[source, None]) for times in (data._entry, data._event_time))
             lower, upper = (entry, exit) if data._unknown_times else (exit, None)
             return cls(data, *frame, lower, upper, data._tally[source], watched, source=source)
         places = np.concatenate([np.empty(0), *data._positions()])[:, None]
@@ -55,6 +58,30 @@ class Observed:
             return cls(data, *frame, places, None, np.ones(len(places)), watched)
         used = data._counts > 0
         return cls(data, *frame, places[:-1][used], places[1:][used], data._counts[used], watched)
+
+    def best_time_scale(self) -> TimeScale:
+        """Choose a rescaling of the line that follows these events."""
+        upper = self.lower if self.upper is None else self.upper
+        return time_scale_of(self.lower[:, 0], upper[:, 0], self.counts, self.exposure)
+
+    def rescaled(self, scale: TimeScale) -> "Observed":
+        """Move the events and what was watched onto another time scale."""
+        watched = self.watched._replace(
+            lower=scale.rescale(self.watched.lower), upper=scale.rescale(self.watched.upper)
+        )
+        upper = None if self.upper is None else scale.rescale(self.upper)
+        return replace(self, lower=scale.rescale(self.lower), upper=upper, watched=watched, time_scale=scale)
+
+    def on_axis(self, readings: np.ndarray) -> np.ndarray:
+        """Map the data's readings of time to the positions used here."""
+        positions = self.data._timeline.position(readings)
+        return positions if self.time_scale is None else np.clip(self.time_scale.rescale(positions), 0, 1)
+
+    @property
+    def exposure(self) -> Exposure:
+        """On a line, what was watched as a step function."""
+        lower, upper, weight, owner = self.watched
+        return Exposure.of(Pieces(lower[:, 0], upper[:, 0], weight, owner), 1)
 
     @property
     def axes(self) -> int:
@@ -83,7 +110,7 @@ class Observed:
 
     @property
     def typical_spread(self) -> float:
-        """A rule-of-thumb bandwidth in the user's units, on which the default prior is centred."""
+        """A rule-of-thumb bandwidth in the user's units, at which the chains start."""
         return float(0.15 * self.side * max(self.events, 1) ** (-1 / (self.axes + 4)))
 
     @cached_property

@@ -18,6 +18,7 @@ from jaxpp.samplers.mixture.base import Even, Given, Lookup, Tiled
 
 _SAMPLE = 1 << 14
 _PANELS = {1: (32, 8), 2: (2, 12), 3: (2, 5), 4: (2, 3)}  # For each number of axes: panels an axis, nodes a panel.
+_ORDER_WITH_MARGIN = {2: 7, 3: 3, 4: 2}  # Nodes a panel, where the margins are two further panels.
 
 
 class Shape(NamedTuple):
@@ -39,8 +40,8 @@ def check_base(base: Any) -> None:
         raise ValueError(f"base must be a proper, continuous NumPyro distribution, not {type(base).__name__}.")
 
 
-def shape_of(base: Any, observed: Observed, smoothing: Smoothing, *, skip_gaps: bool) -> Shape:
-    """By default the base is uniform on the window, and unless `skip_gaps` on the gaps between its parts."""
+def shape_of(base: Any, observed: Observed, smoothing: Smoothing, margin: np.ndarray, *, skip_gaps: bool) -> Shape:
+    """By default the base is uniform on the window and the `margin` around it, and unless `skip_gaps` on its gaps."""
     axes, form = observed.axes, smoothing.form
     limits = np.array([[-np.inf], [np.inf]]).repeat(axes, axis=1)
     if base is not None:
@@ -52,13 +53,19 @@ def shape_of(base: Any, observed: Observed, smoothing: Smoothing, *, skip_gaps: 
         limits = np.stack([np.zeros(axes), farthest])
         lower, upper = (-farthest[None], farthest[None]) if form.rising else (0 * farthest[None], 2 * farthest[None])
     elif observed.outline is not None:
-        nodes, areas = observed.outline.nodes(1000)
-        return Shape(_tiled(observed.outline), *_padded(nodes.T, areas), limits)
+        outline = observed.outline.widened(margin)
+        nodes, areas = outline.nodes(1000)
+        return Shape(_tiled(outline), *_padded(nodes.T, areas), limits)
     panels, order = _PANELS.get(axes, (1, 3 if axes < 8 else 1))
-    rules = [
-        _gauss(np.linspace(*ends, 1 + -(-panels // len(lower)), axis=1), order)
-        for ends in zip(lower, upper, strict=True)
-    ]
+    inner = np.linspace(lower[0], upper[0], 1 + (panels if axes < 4 else 1), axis=1)
+    lower, upper = _widened(lower, upper, margin)
+    if margin.any() and axes in _ORDER_WITH_MARGIN:  # The exposure changes fastest at the window's edges.
+        rules = [_gauss(np.hstack([lower.T, inner, upper.T]), _ORDER_WITH_MARGIN[axes])]
+    else:
+        rules = [
+            _gauss(np.linspace(*ends, 1 + -(-panels // len(lower)), axis=1), order)
+            for ends in zip(lower, upper, strict=True)
+        ]
     nodes, weights = (np.concatenate(parts, axis=-1) for parts in zip(*rules, strict=True))
     volumes = np.prod(upper - lower, axis=1)
     return Shape(Even(lower.T, upper.T, _running(volumes), -np.log(volumes.sum())), *_padded(nodes, weights), limits)
@@ -130,6 +137,14 @@ def _given(distribution: Any, observed: Observed, smoothing: Smoothing) -> tuple
     return base, nodes, weights / weights.sum()
 
 
+def _widened(lower: np.ndarray, upper: np.ndarray, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Widen one box, or several parts of a line, which then meet halfway across a narrow gap."""
+    halfway = (upper[:-1] + lower[1:]) / 2
+    lower, upper = lower - margin, upper + margin
+    lower[1:], upper[:-1] = np.maximum(lower[1:], halfway), np.minimum(upper[:-1], halfway)
+    return lower, upper
+
+
 def _tiled(outline: Outline) -> Tiled:
     corners, areas = outline.triangles
     edges = outline.segments(np.inf)
@@ -137,7 +152,8 @@ def _tiled(outline: Outline) -> Tiled:
         1, 2, 0
     )
     table, count = np.stack([bottom, top, start, (end - start) / (top - bottom)]), 1 << (len(edges) // 4).bit_length()
-    bands = [table[:, (bottom <= (band + 1.01) / count) & (top >= (band - 0.01) / count)] for band in range(count)]
+    lowest, highest = np.clip([bottom, top], 0, 1) * count  # The outer bands take in whatever lies beyond the unit box.
+    bands = [table[:, (lowest <= band + 1.01) & (highest >= band - 0.01)] for band in range(count)]
     room = 8 * -(-max(band.shape[1] for band in bands) // 8)
     shares = _running(areas)
     padded = np.moveaxis(pad(np.moveaxis(corners, 0, -1), len(shares)), -1, 0)

@@ -1,5 +1,6 @@
 """From the kernel that a user names to its form on the unit box, with the prior of its width."""
 
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from jaxpp.numerics.priors import ShiftedLogNormal, is_learned
 
 _BUILT_IN = (catalogue.Windowed, catalogue.Centred, catalogue.Increasing, catalogue.Decreasing)
 _FINEST_HAZARD = 0.01  # of the follow-up. The cost of the exposure grows as the narrowest kernel shrinks.
+# The default prior of the spread must allow both tight clusters and a kernel so wide that the intensity is flat.
+_MEDIAN_SPREAD, _LOG_SD = 0.3, 1.3
 
 
 class Smoothing(NamedTuple):
@@ -45,13 +48,20 @@ def takes_theta(kernel: Any) -> bool:
     return kernel is not None and not isinstance(kernel, _BUILT_IN) and required_arguments(kernel.value) > 2
 
 
-def smoothing(kernel: Any, observed: Observed) -> Smoothing:
+def has_default_width(kernel: Any) -> bool:
+    """Whether a kernel has a width, and the user left it to the default prior."""
+    return kernel is None or (
+        isinstance(kernel, catalogue.Windowed) and getattr(kernel, fields(kernel)[0].name) is None
+    )
+
+
+def smoothing(kernel: Any, observed: Observed, *, earlier_defaults: bool) -> Smoothing:
     """Resolve the defaults: a normal kernel, or with a period the von Mises."""
     if kernel is None:
         kernel = catalogue.VonMises() if observed.closed else catalogue.Gaussian()
     stretch, one = 1 / observed.length, np.float64(1)
     if isinstance(kernel, catalogue.Windowed):
-        return _windowed(kernel, observed)
+        return _windowed(kernel, observed, earlier_defaults)
     if not isinstance(kernel, _BUILT_IN):
         form = Custom(one, stretch, observed.origin, UserModel(kernel), observed.on_line)
         return Smoothing(form, observed.origin)
@@ -62,7 +72,7 @@ def smoothing(kernel: Any, observed: Observed) -> Smoothing:
     return Smoothing(indicator.Threshold(one, stretch, zero, rising), observed.origin)
 
 
-def _windowed(kernel: catalogue.Windowed, observed: Observed) -> Smoothing:
+def _windowed(kernel: catalogue.Windowed, observed: Observed, earlier_defaults: bool) -> Smoothing:
     """Each kind's width is `unit` times a power of its spread, and the default prior is on the spread."""
     kind: type[Form]
     if isinstance(kernel, catalogue.VonMises):
@@ -76,7 +86,10 @@ def _windowed(kernel: catalogue.Windowed, observed: Observed) -> Smoothing:
     spread, prior, supported = observed.typical_spread, getattr(kernel, kind.width_name), (0.0, np.inf)
     if prior is None:
         floor = max(observed.resolution, _FINEST_HAZARD * observed.side * isinstance(observed.data, Subjects))
-        prior, typical = ShiftedLogNormal(np.log(spread), 1.0, floor), floor + spread
+        median, log_sd = (
+            (spread, 1.0) if earlier_defaults or observed.closed else (_MEDIAN_SPREAD * observed.side, _LOG_SD)
+        )
+        prior, typical = ShiftedLogNormal(np.log(median), log_sd, floor), floor + spread
     else:
         if is_learned(prior) and observed.upper is None and observed.resolution:
             limit = unit * (observed.resolution / 4) ** power

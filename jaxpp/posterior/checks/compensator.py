@@ -1,14 +1,14 @@
 """Rescaling time by a draw's cumulative intensity, which under the model leaves a Poisson process of rate 1."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpp.data.events import Events
+from jaxpp.data.rounding import spread_events
 from jaxpp.data.subjects import Subjects
-from jaxpp.data.timeline import TOLERANCE
-from jaxpp.models.binning import rounding_step
 from jaxpp.posterior import subjects
 from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.regression import Effects
@@ -29,7 +29,7 @@ def of_events(data: Events, draws: Draws, rng: np.random.Generator) -> Iterator[
     line, (starts, ends) = data._timeline, data._intervals.T
     known: list[Any] = [data._exposure.knots, [] if draws.breaks is None else draws.breaks]
     known += [] if data._counts is None else data._positions()
-    grid = np.union1d(np.linspace(0, 1, _CELLS + 1), np.clip(np.concatenate(known), 0, 1))
+    grid = np.union1d(data._fine_edges(_CELLS), np.clip(np.concatenate(known), 0, 1))
     # A level in a gap may be huge.
     masses = np.where(data._exposure.over(grid) > 0, draws.integral(np.stack([grid[:-1], grid[1:]], axis=1)), 0)
     curves = data.replicates * np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0)))
@@ -59,21 +59,19 @@ def of_events(data: Events, draws: Draws, rng: np.random.Generator) -> Iterator[
 
 def of_subjects(data: Subjects, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
     """Subjects are pooled in time, and also lined up in random order, where differences between them show."""
-    line, events = data._timeline, data._tally > 0
-    entry, exit = line.position(data._entry), line.position(data._exit)
+    data = copy.copy(data)._round(data._find_rounding(), rng)  # Evenly spread events would be too regular.
+    line, events, grid = data._timeline, data._tally > 0, subjects.grid_for(data)
+    entry, exit, moved = (line.position(each) for each in (data._entry, data._end_of_risk, data._event_time[events]))
     order = np.lexsort([-data._tally, exit, rng.permutation(data.subjects)[data._subject]])
-    if not data._unknown_times:  # A rounded time stands for the step up to it.
-        step = _step(np.sort(exit[events])) * rng.random(events.sum())
-        moved = exit[events] - np.minimum(step, (exit - entry)[events])
     for index in range(draws.size):
-        curves, which, risk = subjects.one_draws_curves(Effects(data, draws.one(index)), data)
+        curves, which, risk = subjects.one_draws_curves(Effects(data, draws.one(index)), data, grid)
         spells, pooled = np.zeros(len(exit)), np.zeros(events.sum())
         for number, curve in enumerate(curves):
             rows = which == number
-            start, end = (np.interp(each[rows], subjects.GRID, curve) for each in (entry, exit))
+            start, end = (np.interp(each[rows], grid, curve) for each in (entry, exit))
             spells[rows] = risk[rows] * (end - start)
             if not data._unknown_times:
-                reached = np.interp(moved, subjects.GRID, curve)
+                reached = np.interp(moved, grid, curve)
                 pooled += _ramps(start, risk[rows], reached) - _ramps(end, risk[rows], reached)
         total = max(spells.sum(), 1e-300)
         if data._unknown_times:
@@ -90,19 +88,11 @@ def _ramps(feet: np.ndarray, slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
     return slope * x - offset
 
 
-def _step(ordered: np.ndarray) -> float:
-    return rounding_step(ordered, finest=10 * TOLERANCE, ties=0) or 0.0
-
-
 def _unrounded(data: Events, rng: np.random.Generator) -> np.ndarray:
-    """Spread rounded times over their step, since ties would count as bursts. They stay in their part of the window."""
-    times, line, (starts, ends) = data._readings, data._timeline, data._intervals.T
-    span = line.end - line.start
-    if not (step := span * _step((np.sort(times)[:20_000] - line.start) / span)):
-        return times
-    part = np.searchsorted(starts, times, "right") - 1
-    at_start, at_end = (np.any(np.abs(times - edge[part]) < step / 4) for edge in (starts, ends))
-    back = (
-        step * (1 + int(at_end) - int(at_start)) / 2
-    )  # An event on the window's edge shows which way times were rounded.
-    return rng.uniform(np.maximum(times - back, starts[part]), np.minimum(times - back + step, ends[part]))
+    """Move rounded times to random places in their intervals, since ties would count as bursts."""
+    if (rounding := data._find_rounding()) is None:
+        return data._readings
+    positions = data._timeline.position(data._readings)
+    return (
+        data._readings + (spread_events(positions, rounding, data._exposure, rng) - positions) * data._timeline.length
+    )

@@ -14,7 +14,7 @@ from jaxpp.posterior.risk_surface import RiskSurface
 from jaxpp.posterior.surface import Surface
 
 _DRAWS, _REPLICATES = 64, 32
-_MOST_CELLS = 1024
+_MOST_CELLS, _MOST_CUT = 1024, 3  # The cells divide only so many axes.
 _FINE = 256  # places along each axis that find a cell's share inside a polygon, or its covariates
 
 
@@ -22,15 +22,15 @@ def check_cells(view: Any, rng: np.random.Generator) -> Check:
     """Compare counts with what draws expect: in all, in a few large cells, and in cells of about two events each."""
     data, spatial = view.data, isinstance(view.data, Points)
     axes = len(data._box.low) if spatial else 1
-    cut = min(axes, 3)
+    cut = min(axes, _MOST_CUT)
     fine, coarse = (
         1 << max(1, int(np.log2(cells) / cut + 0.5)) for cells in (np.clip(len(data) / 2, 64, _MOST_CELLS), 16)
     )
-    grid = Grid(tuple(np.linspace(0, 1, 1 + (fine if axis < cut else 1)) for axis in range(axes)))
+    grid = equal_cells(axes, fine)
     if isinstance(view, MeasureView):
         positions, expected = view.law.atoms, _of_measure(view, grid, rng)
     else:
-        positions, expected = data._box.position(data._xy), _of_surface(view, grid)
+        positions, expected = data._box.position(data._xy), expected_in_cells(view, grid, _DRAWS)
     counts = np.bincount(grid.cell_of(positions), minlength=fine**cut)
 
     def scales(values: np.ndarray) -> list[np.ndarray]:
@@ -51,6 +51,11 @@ def check_cells(view: Any, rng: np.random.Generator) -> Check:
     return Check("quadrat counts", ("total", "large cells", "small cells"), observed, replicated, picture)
 
 
+def equal_cells(axes: int, side: int) -> Grid:
+    """Cut each of the first few axes into `side` parts."""
+    return Grid(tuple(np.linspace(0, 1, 1 + (side if axis < _MOST_CUT else 1)) for axis in range(axes)))
+
+
 def _of_measure(view: MeasureView, grid: Grid, rng: np.random.Generator) -> np.ndarray:
     """Draw on cells of constant exposure, and add those up."""
     exposure = view.data._exposure
@@ -61,9 +66,12 @@ def _of_measure(view: MeasureView, grid: Grid, rng: np.random.Generator) -> np.n
     return np.array([np.bincount(cells, row, np.prod(grid.shape)) for row in masses])
 
 
-def _of_surface(view: Surface, grid: Grid) -> np.ndarray:
-    """The integrals over cells are exact. What a polygon or covariates make of each comes from a finer grid."""
-    data, draws = view.data, view.draws.spread(_DRAWS)
+def expected_in_cells(view: Surface, grid: Grid, count: int) -> np.ndarray:
+    """Return each cell's expected count, under each of `count` draws.
+
+    The integrals over cells are exact. What a polygon or covariates make of each comes from a finer grid.
+    """
+    data, draws = view.data, view.draws.spread(count)
     masses = data.replicates * draws.integral(np.stack(grid.corners(np.arange(np.prod(grid.shape))), axis=1))
     few: Any = type(view)(data, draws)
     if isinstance(few, RiskSurface):

@@ -17,6 +17,7 @@ from jaxpp.data.follow_up import Panel, Recurrent, Survival
 from jaxpp.data.points import Points
 from jaxpp.data.polygon import Outline
 from jaxpp.data.raster import Raster
+from jaxpp.data.rounding import Rounding
 from jaxpp.data.timeline import Timeline
 from jaxpp.kernels import indicator, smooth
 from jaxpp.models import binning, voronoi_steps
@@ -27,6 +28,7 @@ from jaxpp.models.independent_gamma.model import IndependentGamma
 from jaxpp.models.log_gaussian import LogGaussian
 from jaxpp.models.mixture.build import Host
 from jaxpp.models.mixture.shrinkage import ShrinkageMixture
+from jaxpp.models.mixture.time_scale import TimeScale
 from jaxpp.models.mixture.weighted import KernelMixture
 from jaxpp.models.voronoi_steps import VoronoiSteps
 from jaxpp.numerics.priors import ShiftedGamma, ShiftedLogNormal
@@ -39,14 +41,20 @@ from jaxpp.samplers.voronoi import cells
 
 
 class Record(NamedTuple):
-    """`fields` are the stored names. None stands for a public class's arguments, which may grow."""
+    """`fields` are the stored names. None stands for a public class's arguments, which may grow.
+
+    The fields in `added` are stored too, but earlier files lack them, and there they load as None.
+    """
 
     kind: type
     fields: str | None = None
+    added: str = ""
 
     @property
     def names(self) -> list[str]:
-        return [each.name for each in dataclasses.fields(self.kind)] if self.fields is None else self.fields.split()
+        if self.fields is None:
+            return [each.name for each in dataclasses.fields(self.kind)]
+        return self.fields.split() + self.added.split()
 
     def take_apart(self, value: Any) -> dict[str, Any]:
         """Return the stored fields."""
@@ -56,6 +64,7 @@ class Record(NamedTuple):
         """Invert `take_apart`."""
         if self.fields is None:
             return self.kind(**fields)
+        fields = dict.fromkeys(self.added.split()) | fields
         known = {name: fields[name] for name in self.names}
         if self._is_data:  # It was checked when it was made, and may be pooled or simulated, as no constructor can.
             data: Any = object.__new__(self.kind)
@@ -77,15 +86,16 @@ RECORDS = {
     **{model.__name__: Record(model) for model in _MODELS},
     **{name: Record(getattr(kernels, name)) for name in kernels.__all__},
     # Data
-    "Events": Record(Events, f"{_LINE} window_given"),
-    "Survival": Record(Survival, _SUBJECTS),
-    "Recurrent": Record(Recurrent, _SUBJECTS),
+    "Events": Record(Events, f"{_LINE} window_given", added="rounding"),
+    "Survival": Record(Survival, _SUBJECTS, added="rounding moved_exit"),
+    "Recurrent": Record(Recurrent, _SUBJECTS, added="rounding moved_exit"),
     "Panel": Record(Panel, _SUBJECTS),
     "Points": Record(Points, "xy names box polygon outline replicates raster marks members population"),
     "clock": Record(Clock, ""),
     "date clock": Record(DateClock, "unit origin zone"),
     "timeline": Record(Timeline, "clock start end period"),
     "exposure": Record(Exposure, "knots heights"),
+    "rounding": Record(Rounding, "step direction"),
     "box": Record(Box, "low high"),
     "outline": Record(Outline, "shape"),
     "raster": Record(Raster, "edges units areas covariates"),
@@ -107,7 +117,8 @@ RECORDS = {
     "mixture": Record(target.Problem, "events kernel regression relative_scale prior slots spare host sampler"),
     "mixture prior": Record(target.Prior, "mass scale width scale_power width_unit width_power total"),
     "total": Record(target.Total, "of_mass offset replicates"),
-    "atom units": Record(Host, "atom_origin limits covariates"),
+    "atom units": Record(Host, "atom_origin limits covariates", added="time_scale"),
+    "time scale": Record(TimeScale, "start centre knee share"),
     "scale table": Record(Lookup, ""),  # The weights already hold it.
     "regression": Record(Regression, "centre root design present population shares proportional"),
     "atoms": Record(measure.Draw, "atoms log_weights log_means log_total free theta clusters"),

@@ -1,0 +1,120 @@
+"""The safety net: a quick comparison of a fit's cumulative count with the data's, made after every default fit.
+
+It is far coarser than `Posterior.check`, and is meant to catch only a prior that cannot follow the data at all.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpp.data.exposure import Exposure
+from jaxpp.data.subjects import Subjects
+from jaxpp.data.timeline import Pieces
+from jaxpp.models import binning
+from jaxpp.posterior.checks.quadrats import equal_cells, expected_in_cells
+from jaxpp.posterior.curve import Curve
+from jaxpp.posterior.draws import Draws
+from jaxpp.posterior.exact_curve import ExactCurve
+from jaxpp.posterior.regression import Effects
+from jaxpp.posterior.surface import Surface
+
+_DRAWS, _CELLS = 32, 32
+# A gap must pass both this many roots of the count, which chance does in 0.3% of data sets even if the curve was not
+# fitted to them, and this share of the count.
+_ROOTS, _SHARE = 1.8, 0.03
+
+
+def gross_misfit(view: Curve | Surface) -> str | None:
+    """Describe the largest gap between the observed and the fitted cumulative count, if it is gross."""
+    data = view.data
+    if (events := len(data)) <= _ROOTS**2:
+        return None
+    with np.errstate(all="ignore"):
+        if isinstance(view, Surface):
+            observed, expected, where = _in_space(view)
+        else:
+            observed, expected, where = (_at_times if data._counts is None else _in_intervals)(view)
+    if not abs(observed - expected) > max(_ROOTS * events**0.5, _SHARE * events):
+        return None
+    return (
+        f"The fit does not follow the data: {where} it expects {expected:,.0f} events, and there are {observed:,.0f}. "
+        "Its curve and its intervals cannot be trusted."
+    )
+
+
+def _at_times(view: Curve) -> tuple[float, float, str]:
+    """Cells end at the events' quantiles, so that a misfit shows however small a part of the window it is in."""
+    data, occupied = view.data, view.data._occupied
+    running = np.cumsum(occupied.counts) * len(data) / occupied.counts.sum()
+    last = np.unique(np.searchsorted(running, np.linspace(0, 1, _CELLS + 1)[1:-1] * len(data)))
+    last = last[last < len(running) - 1]
+    cuts = np.append((occupied.upper[last] + occupied.lower[last + 1]) / 2, 1)
+    edges, masses = _mean_masses(view, cuts)
+    exposure = data._exposure
+    if data._parts:
+        entry, exit = (view.line.position(ends) for ends in (data._entry, data._end_of_risk))
+        exposure = Exposure.of(Pieces(entry, exit, _mean_risks(view), entry), 1)
+    watched = data._exposure.over(edges) > 0
+    in_cells = np.where(watched, masses * exposure.over(edges) / np.diff(edges), 0)
+    expected, observed = np.interp(cuts, edges[1:], np.cumsum(in_cells)), np.append(running[last], len(data))
+    worst = np.argmax(np.abs(observed - expected))
+    return observed[worst], expected[worst], f"up to {view.line.spell(cuts[worst])}"
+
+
+def _in_intervals(view: Curve) -> tuple[float, float, str]:
+    """The counts of intervals or visits are added up in the order of their ends."""
+    data, line = view.data, view.line
+    if isinstance(data, Subjects):
+        lower, upper, weights = line.position(data._entry), line.position(data._exit), _mean_risks(view)
+    else:
+        known = line.position(data._readings)
+        lower, upper, weights = known[:-1], known[1:], data.replicates
+    order = np.lexsort([lower, upper])
+    edges, masses = _mean_masses(view, upper[order][:: -(-len(order) // _CELLS)])
+    curve = np.append(0, np.cumsum(masses))
+    in_rows = weights * (np.interp(upper, edges, curve) - np.interp(lower, edges, curve))
+    # Rows with one end are taken together, since the order among them is arbitrary.
+    ends = np.flatnonzero(np.diff(upper[order], append=np.inf) > 0)
+    observed, expected = (np.cumsum(each[order])[ends] for each in (data._counts, in_rows))
+    worst = np.argmax(np.abs(observed - expected))
+    return observed[worst], expected[worst], f"up to {view.line.spell(upper[order][ends[worst]])}"
+
+
+def _in_space(view: Surface) -> tuple[float, float, str]:
+    """Counts are added up from the window's lowest corner."""
+    data, axes = view.data, len(view.box.low)
+    grid = equal_cells(axes, 16 if axes <= 2 else 4)
+    observed = np.bincount(grid.cell_of(view.box.position(data._xy)), minlength=np.prod(grid.shape))
+    sums = np.stack([observed, expected_in_cells(view, grid, _DRAWS // 2).mean(axis=0)]).reshape(2, *grid.shape)
+    for axis in range(axes):
+        sums = sums.cumsum(axis=1 + axis)
+    observed, expected = sums.reshape(2, -1)
+    worst = np.argmax(np.abs(observed - expected))
+    corner = view.box.label(grid.corners(np.array([worst]))[1])[0]
+    return observed[worst], expected[worst], f"up to the corner ({', '.join(f'{each:.6g}' for each in corner)})"
+
+
+def _mean_masses(view: Curve, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return edges that include the `cuts`, and the posterior mean's integral over each cell between them.
+
+    Step functions on fixed bins are read with NumPy, since compiling a query would take longer than their whole fit.
+    """
+    breaks = view.draws.breaks
+    edges = np.union1d(np.linspace(0, 1, _CELLS + 1) if breaks is None else np.clip(breaks, 0, 1), cuts)
+    middles = (edges[1:] + edges[:-1]) / 2
+    if isinstance(view, ExactCurve):
+        shape, scale = view.law.levels(middles)
+        return edges, view.law.weights @ (shape * scale) * np.diff(edges)
+    few = _few(view)
+    if breaks is None or not isinstance(few.by_chain, binning.Draw):
+        return edges, few.integral(np.stack([edges[:-1], edges[1:]], axis=1)).mean(axis=0)
+    levels = np.exp(np.asarray(few.by_chain.log_levels[0], float)).mean(axis=0)
+    return edges, levels[np.searchsorted(breaks[1:-1], middles)] * np.diff(edges)
+
+
+def _mean_risks(view: Curve) -> Any:
+    return Effects(view.data, _few(view)).ratio(view.data._design).mean(axis=0)
+
+
+def _few(view: Curve) -> Draws:
+    return view.draws.spread(_DRAWS)
