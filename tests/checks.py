@@ -32,3 +32,7 @@ def assert_same_posterior(first, second):
 def smallest_p(first, second):
     """Compare the columns of two independent samples, in distribution and in mean."""
     return min(stats.ks_2samp(first, second).pvalue.min(), stats.ttest_ind(first, second, equal_var=False).pvalue.min())
+
+
+def kaplan_meier(time, event, at):
+    return stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf.evaluate(at)

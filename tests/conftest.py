@@ -21,16 +21,14 @@ def pytest_configure(config):
         os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2")
 
 
-def is_thorough(item):
-    """A marker with arguments holds only for the cases whose ids contain one of them."""
-    case = item.name.partition("[")[2]
-    return any(not mark.args or any(part in case for part in mark.args) for mark in item.iter_markers("thorough"))
-
-
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        marks = list(item.iter_markers("thorough"))
+        if len(marks) > 1 or any(mark.args for mark in marks):
+            raise pytest.UsageError(f"Mark {item.nodeid} as thorough just once, and with no arguments.")
     if not config.getoption("--thorough"):
-        config.hook.pytest_deselected(items=[item for item in items if is_thorough(item)])
-        items[:] = [item for item in items if not is_thorough(item)]
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("thorough")])
+        items[:] = [item for item in items if not item.get_closest_marker("thorough")]
 
 
 @pytest.fixture(autouse=True)

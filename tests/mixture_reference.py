@@ -99,6 +99,10 @@ def even(*sides, count=None):
     return nodes, np.full(len(nodes), 1 / len(nodes))
 
 
+def widened(sides, margin):
+    return [(low - margin, high + margin) for low, high in sides]
+
+
 def weighted(nodes, weights):
     return nodes[weights > 0], weights[weights > 0] / weights.sum()
 
@@ -120,19 +124,26 @@ def around(x, v):
 
 
 def cases():
-    """A shape kernel's default base has half of each axis where its factor is 1: here, a stretch past the end."""
+    """The default base reaches three bandwidths or one half-width beyond the window. Users' kernels get it given.
+
+    A shape kernel's default base has half of each axis where its factor is 1: here, a stretch past the end.
+    """
     line, plane, holed = pp.Events(TIMES, (2, 10), replicates=2), pp.Points(XY, BOX, replicates=2), pp.Points(XY, HOLED)
-    cycle, grid = pp.Events(TIMES, (1, 10), period=4), even(*BOX)[0]
-    on_polygon, wide = weighted(grid, shapely.contains_xy(HOLED, grid) * 1.0), even((-12, 22), count=800)[0]
+    cycle, wide = pp.Events(TIMES, (1, 10), period=4), even((-12, 22), count=800)[0]
+
+    def around_polygon(margin):
+        grid = even(*widened(BOX, margin))[0]
+        return weighted(grid, 1.0 * shapely.contains_xy(HOLED.buffer(margin), grid))
+
     varying = {"base": distributions.Normal(5.0, 3.0), "scale": lambda v: 0.3 + 3 / (1 + (v - 3) ** 2)}
     return {
-        "gaussian": Case(line, kernels.Gaussian(0.6), normal, *even((2, 10), count=800)),
-        "rectangular": Case(line, kernels.Rectangular(0.8), box, *even((2, 10))),
+        "gaussian": Case(line, kernels.Gaussian(0.6), normal, *even((0.2, 11.8), count=800)),
+        "rectangular": Case(line, kernels.Rectangular(0.8), box, *even((1.2, 10.8))),
         "increasing": Case(line, kernels.Increasing(), lambda x, v, _: x >= v, *even((-6, 10))),
         "decreasing": Case(line, kernels.Decreasing(), lambda x, v, _: x <= v, *even((2, 18))),
         "bathtub": Case(line, kernels.Bathtub(5.2), lambda x, v, _: np.abs(x - 5.2) >= v, *even((-4.8, 4.8))),
         "hump": Case(line, kernels.Hump(7), lambda x, v, _: np.abs(x - 7) <= v, *even((0, 10))),
-        "own": Case(line, Laplace(), laplace, *even((2, 10))),
+        "own": Case(line, Laplace(), laplace, *even((2, 10)), {"base": distributions.Uniform(2.0, 10.0)}),
         "von mises": Case(
             cycle,
             kernels.VonMises(3),
@@ -152,7 +163,7 @@ def cases():
             pp.Events.from_counts([4, 0, 1, 3], [2, 3.5, 5, 8, 10]),
             kernels.Gaussian(0.6),
             normal,
-            *even((2, 10), count=800),
+            *even((0.2, 11.8), count=800),
         ),
         "gaps, base and scale": Case(
             pp.Events(TIMES, [(2, 6), (8, 10)]),
@@ -161,17 +172,19 @@ def cases():
             *weighted(wide, stats.norm.pdf(wide[:, 0], 5, 3)),
             varying,
         ),
-        "plane gaussian": Case(plane, kernels.Gaussian(0.6), normal, *even(*BOX)),
-        "plane rectangular": Case(plane, kernels.Rectangular(0.8), box, *even(*BOX)),
+        "plane gaussian": Case(plane, kernels.Gaussian(0.6), normal, *even(*widened(BOX, 1.8))),
+        "plane rectangular": Case(plane, kernels.Rectangular(0.8), box, *even(*widened(BOX, 0.8))),
         "plane increasing": Case(plane, kernels.Increasing(), lambda x, v, _: x >= v, *even((-3, 3), (-1, 3))),
         "plane decreasing": Case(plane, kernels.Decreasing(), lambda x, v, _: x <= v, *even((0, 6), (1, 5))),
         "plane bathtub": Case(
             plane, kernels.Bathtub((1, 2)), lambda x, v, a: np.abs(x - 1 - a) >= v, *even((-2, 2), (-1, 1))
         ),
         "plane hump": Case(plane, kernels.Hump((1, 2)), lambda x, v, a: np.abs(x - 1 - a) <= v, *even((0, 4), (0, 2))),
-        "plane own": Case(plane, Laplace(), laplace, *even(*BOX)),
-        "polygon gaussian": Case(holed, kernels.Gaussian(0.6), normal, *on_polygon),
-        "polygon rectangular": Case(holed, kernels.Rectangular(0.8), box, *on_polygon),
+        "plane own": Case(
+            plane, Laplace(), laplace, *even(*BOX), {"base": distributions.Uniform(*np.array(BOX, float).T)}
+        ),
+        "polygon gaussian": Case(holed, kernels.Gaussian(0.6), normal, *around_polygon(1.8)),
+        "polygon rectangular": Case(holed, kernels.Rectangular(0.8), box, *around_polygon(0.8)),
     }
 
 

@@ -12,7 +12,7 @@ import numpyro
 import pandas as pd
 import truths
 from numpyro.diagnostics import effective_sample_size
-from numpyro.distributions import Exponential, Normal
+from numpyro.distributions import Exponential, Normal, Uniform
 from numpyro.infer import MCMC, NUTS
 
 import jaxpp as pp
@@ -90,7 +90,9 @@ def square_blocked(folder: Path | None) -> dict[str, Contender]:
     baseline = Contender(
         lambda seed: baselines.square_blocked(xy, SQUARE, 50_000, 0.05, 20, 10, 50, seed), lambda rows: rows[None, 200:]
     )
-    model = pp.KernelMixture(pp.kernels.Gaussian(0.05), mass=20, scale=10, atoms=50, sampler="blocked")
+    model = pp.KernelMixture(
+        pp.kernels.Gaussian(0.05), mass=20, scale=10, base=Uniform(np.zeros(2), 1.0), atoms=50, sampler="blocked"
+    )
     return fitted(pp.Points(xy, [(0, 1), (0, 1)]), model, [], 32, 2000) | {"baseline": baseline}
 
 

@@ -13,7 +13,8 @@ class Survival(Subjects):
     """Times to one event, such as death, with right censoring. The intensity is the hazard.
 
     Args:
-        time: When each subject had the event or was last seen, as numbers from 0.
+        time: When each subject had the event or was last seen, as numbers from 0. If ties show that these are in whole
+            units, an event at k is read as having happened after k - 1 and by k.
         event: 1 or True for an event, and 0 or False for censoring.
         covariates: A frame or a matrix with a row a subject. Text and categorical columns become indicators.
         entry: For delayed entry, when each subject came under observation. They are at risk on `(entry, time]`.

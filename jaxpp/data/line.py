@@ -11,7 +11,7 @@ from jaxpp.data.clock import Clock
 from jaxpp.data.covariates import Covariates
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.resolution import Occupied
-from jaxpp.data.rounding import Rounding, Ties, intervals, sample_of
+from jaxpp.data.rounding import Rounding, Ties, intervals, sample_of, without_time_zero
 from jaxpp.data.timeline import TOLERANCE, Timeline
 from jaxpp.data.values import as_column, as_count, as_numbers
 from jaxpp.errors import DataError
@@ -129,9 +129,11 @@ class Line:
     def _occupied(self) -> Occupied:
         """Where the events lie, or a large sample of them. Counts have no times, and occupy nothing."""
         recorded = sample_of(self._recorded()) if self._counts is None else np.empty(0)
-        ties = Ties.of(self._timeline.position(recorded))
+        positions = self._timeline.position(recorded)
         if self._rounding is None or not len(recorded):
+            ties = Ties.of(positions)
             return Occupied(ties.times, ties.times, ties.counts)
+        ties = Ties.of(without_time_zero(positions, self._rounding))
         return Occupied(*intervals(ties.times, self._rounding, self._exposure), ties.counts)
 
     def _fine_edges(self, cells: int) -> np.ndarray:

@@ -118,6 +118,12 @@ def spread_events(
     return lower[ties.group] + (upper - lower)[ties.group] * ties.shares(rng)
 
 
+def without_time_zero(positions: np.ndarray, rounding: Rounding) -> np.ndarray:
+    """If times were rounded up, nothing can have happened by time 0. Events recorded there join the first step's."""
+    later = positions > TOLERANCE
+    return np.where(later | (rounding.direction != "up"), positions, positions[later].min(initial=rounding.step))
+
+
 def spread_spell_ends(
     entry: np.ndarray,
     exit: np.ndarray,
@@ -134,10 +140,7 @@ def spread_spell_ends(
     share of deaths seen there, so that the most likely survival at each recorded time is Kaplan and Meier's.
     """
     rows = np.flatnonzero(events)
-    # Nothing can happen by time 0, so events recorded there join those of the first step.
-    recorded = np.where(
-        exit[rows] > TOLERANCE, exit[rows], min(rounding.step, exit[rows][exit[rows] > 0].min(initial=1))
-    )
+    recorded = without_time_zero(exit[rows], rounding)
     order = _balanced_order(recorded, entry[rows], design[rows])
     rows, ties = rows[order], Ties.of(recorded[order])
     lower, upper = (

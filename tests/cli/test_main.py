@@ -192,12 +192,11 @@ def test_a_failure_while_writing_leaves_earlier_output(tmp_path, monkeypatch):
     ("model", "stem"),
     [
         ("independent-gamma", "intensity"),
-        ("log-gaussian", "intensity"),
-        ("voronoi-steps", "intensity"),
+        pytest.param("log-gaussian", "intensity", marks=pytest.mark.thorough),
+        pytest.param("voronoi-steps", "intensity", marks=pytest.mark.thorough),
         ("gamma-process", "cumulative"),
     ],
 )
-@pytest.mark.thorough("voronoi", "log-gaussian")
 def test_every_model_runs(model, stem):
     assert fit("t\n2024-01-01\n2024-01-03\n2024-01-04\n2024-01-09\n", "--model", model) == 0
     assert sorted(os.listdir("out")) == sorted(["fit.nc", f"{stem}.csv", f"{stem}.png", "summary.csv"])

@@ -96,7 +96,7 @@ def test_another_run_is_refused_and_the_file_kept(changes, message, tmp_path):
 def test_foreign_damaged_and_newer_files_are_refused(tmp_path, monkeypatch):
     path = tmp_path / "fit"
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "FORMAT", 2)
+        patch.setattr(checkpoint, "FORMAT", checkpoint.FORMAT + 1)
         pp.fit(DATA, Constant(), checkpoint=path)
     for content, message in [
         (path.read_bytes(), "newer jaxpp"),
@@ -118,6 +118,7 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
     assert archive.read()[0] == "first" and os.listdir(tmp_path) == ["file"]
 
 
+@pytest.mark.filterwarnings("ignore:.*checkpoint of an earlier jaxpp")
 def test_files_of_format_1_still_open(tmp_path, monkeypatch):
     """`format_1` holds this fit, interrupted while it sampled, and this study after two repeats."""
     shutil.copytree(Path(__file__).parent / "format_1", tmp_path, dirs_exist_ok=True)
@@ -132,6 +133,24 @@ def test_files_of_format_1_still_open(tmp_path, monkeypatch):
         checkpoint=tmp_path / "study.npz",
     )
     assert table["mark"].tolist() == [1, 1, 0]
+
+
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("name", "model", "answer"),
+    [
+        ("mixture", pp.KernelMixture(atoms=16), [0.04812006, 0.8718077, 3.457584]),
+        ("chain", pp.GammaChain(), [0.05249954, 0.7920435, 3.320356]),
+    ],
+)
+def test_format_1_keeps_the_defaults_that_its_chains_ran_under(name, model, answer, tmp_path):
+    """The files hold these fits, finished. The answers came from the release that wrote them."""
+    path = shutil.copy(Path(__file__).parent / "format_1" / f"rounded-{name}.npz", tmp_path)
+    time, settings = np.ceil(np.geomspace(0.3, 400, 60)), {"num_chains": 2, "num_warmup": 30, "num_samples": 8}
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="checkpoint of an earlier jaxpp"):
+            resumed = pp.fit(pp.Survival(time, time < 300), model, checkpoint=path, **settings)
+        np.testing.assert_allclose(resumed.cumulative([1, 20, 350]).mean, answer, rtol=1e-5)
 
 
 def test_digests_follow_values():

@@ -7,7 +7,6 @@ from tests.checks import Z, assert_mean
 from tests.engine.toy import Constant, Ramp
 from tests.mixture_reference import cases
 
-thorough = pytest.mark.thorough
 SIZES = [12, 20, 31]
 
 
@@ -46,7 +45,7 @@ GAUSSIAN, FALLING = pp.kernels.Gaussian(0.7), pp.kernels.Decreasing()
         (events, pp.IndependentGamma(3)),
         (lambda size: pp.Events.from_counts([size, 3, 0, size // 2], np.arange(5)), pp.GammaChain()),
         *(
-            pytest.param(*row, marks=thorough)
+            pytest.param(*row, marks=pytest.mark.thorough)
             for row in [
                 (points, pp.KernelMixture(GAUSSIAN, **MIXTURE)),
                 (events, pp.GammaChain(8, sampler="gibbs")),
@@ -116,7 +115,7 @@ def test_errors_say_which_fit():
         pp.fit_many({"a": events(3)})
 
 
-@thorough
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [

@@ -91,14 +91,13 @@ def test_a_larger_alpha_zeta_drifts_down():
 @pytest.mark.parametrize(
     "prior",
     [
-        dist.InverseGamma(0.5, 0.5),
+        pytest.param(dist.InverseGamma(0.5, 0.5), marks=pytest.mark.thorough),
         dist.Gamma(0.01, 0.1),
-        dist.TruncatedNormal(30.0, 5.0, low=0.0),
+        pytest.param(dist.TruncatedNormal(30.0, 5.0, low=0.0), marks=pytest.mark.thorough),
         dist.LogNormal(3.0, 0.01),
     ],
     ids=lambda prior: type(prior).__name__,
 )
-@pytest.mark.thorough("InverseGamma", "Truncated")
 def test_any_prior_gives_the_reweighted_posterior(prior):
     """Importance weights from one fit under a wide prior predict the fit under any other."""
     coal, wide = pp.datasets.coal(), dist.LogNormal(3.0, 1.0)

@@ -41,8 +41,9 @@ def test_tiny_data_with_a_gap_matches_importance_sampling():
     assert_same_posterior(draws, other)
 
 
-@pytest.mark.parametrize("exposure", [0.0, 1.0], ids=["no data", "fresh data"])
-@pytest.mark.thorough("no data")
+@pytest.mark.parametrize(
+    "exposure", [pytest.param(0.0, marks=pytest.mark.thorough), 1.0], ids=["no data", "fresh data"]
+)
 def test_steps_preserve_the_prior(exposure):
     rng, size, problem = np.random.default_rng(1), 2000, MODEL.prepare(TINY)
     problem = problem._replace(exposure=exposure * problem.exposure)

@@ -21,6 +21,7 @@ LINE = pp.Events(TIMES, [(0, 4), (6, 10)], replicates=2)
 DATES = pd.Series(pd.Timestamp("2024-03-29", tz="Europe/Berlin") + pd.to_timedelta(TIMES / 2.2, "D"), name="seen")
 XY = pd.DataFrame({"east": [1, 1.1, 0.2, 2.5], "n/s": [0.5, 0.4, 1.5, 0.2]})
 ARMS = pd.DataFrame({"arm": pd.Categorical(list("baabbaab"), ["b", "a"]), "age": TIMES[::-1] ** 2})
+WHOLE_DAYS = np.ceil(np.geomspace(0.3, 400, 60))
 CELLS = {"x": [1, 3], "y": [1, 1], "soil": ["wet", "dry"]}
 
 CASES = {
@@ -40,6 +41,7 @@ CASES = {
         ),
         pp.KernelMixture(pp.kernels.Gaussian(0.7), mass=2, scale=lambda x, y: 1 + x, atoms=16),
     ),
+    "kernel-mixture-rescaled": lambda: (pp.Survival(WHOLE_DAYS, WHOLE_DAYS < 300), pp.KernelMixture(atoms=16)),
     "kernel-mixture-panel": lambda: (
         pp.Panel([1, 1, 2, 2], [2, 5, 3, 9], [1, 0, 2, 4]),
         pp.KernelMixture(pp.kernels.Increasing(), mass=2, atoms=16, sampler="stick"),

@@ -47,8 +47,10 @@ def model_for(kind, bins, sampler, shape=6.0):
     return pp.GammaChain(bins, (prior, prior) if kind == "pair" else prior, FIRST, sampler=sampler)
 
 
-@pytest.mark.parametrize("kind", ["line", "circle", "pair"])
-@pytest.mark.thorough("circle", "pair")
+@pytest.mark.parametrize(
+    "kind",
+    ["line", pytest.param("circle", marks=pytest.mark.thorough), pytest.param("pair", marks=pytest.mark.thorough)],
+)
 def test_without_data_it_returns_the_prior(sampler, kind):
     data = pp.Events([], (0, 1e-9), period=1e-9 if kind == "circle" else None)
     posterior = pp.fit(data, model_for(kind, 5, sampler), num_chains=2048, num_warmup=600, num_samples=4, thinning=100)
@@ -87,13 +89,11 @@ def geweke(sampler, kind, exposure_error=1.0):
     return smallest_p(ours, features(*prior_sample(rng, 10 * size, bins, kind, shape)))
 
 
-@pytest.mark.parametrize("kind", ["line", "circle", "pair"])
-@pytest.mark.thorough("pair", "circle-gibbs")
+@pytest.mark.parametrize("kind", ["line", "circle", pytest.param("pair", marks=pytest.mark.thorough)])
 def test_alternating_with_fresh_data_preserves_the_prior(sampler, kind):
     assert geweke(sampler, kind) > SMALLEST_P
 
 
-@pytest.mark.thorough("gibbs")
 def test_the_joint_test_notices_a_five_percent_error(sampler):
     assert geweke(sampler, "line", exposure_error=1.05) < SMALLEST_P
 
@@ -115,7 +115,6 @@ TINY = {
 
 
 @pytest.mark.parametrize("kind", TINY)
-@pytest.mark.thorough("bounded", "half")
 def test_three_uneven_bins_match_quadrature(sampler, kind):
     smoothing, shapes, weights = TINY[kind]
     times, edges = [0.1, 0.2, 0.3, 0.35, 0.4, 0.45, 0.9, 1.8], np.array([0, 0.5, 1.5, 2])
@@ -153,8 +152,13 @@ def test_spiky_data_matches_the_c_baseline(sampler):
     assert_same_posterior(watched(posterior, np.arange(16) + 0.5), baseline)
 
 
-@pytest.mark.parametrize("change", ["padding", "padding on a circle", "batch", "dtype"])
-@pytest.mark.thorough("gibbs", "circle")
+@pytest.mark.parametrize(
+    "change",
+    [
+        "padding",
+        *(pytest.param(each, marks=pytest.mark.thorough) for each in ("padding on a circle", "batch", "dtype")),
+    ],
+)
 def test_padding_batch_and_dtype_change_nothing(sampler, change, monkeypatch):
     coal = pp.datasets.coal()
     data = pp.Events(coal.times, coal.window, period=111.5 if "circle" in change else None)

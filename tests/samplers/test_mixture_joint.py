@@ -6,7 +6,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from numpyro.distributions import LogNormal
+from numpyro.distributions import LogNormal, Uniform
 from scipy.special import ndtr
 
 import jaxpp as pp
@@ -19,7 +19,6 @@ from tests.checks import SMALLEST_P, Z, assert_same_posterior, mean_and_error, s
 
 RUNS, ROOM, SLOTS = 1500, 128, 48
 CENTRES, SPREAD = np.log([2.0, 6.0, 0.12]), 0.25  # of the log-normal priors on mass, scale and bandwidth
-SAMPLERS = ["urn", "blocked", "stick"]
 
 
 def prior(rng, sampler):
@@ -65,7 +64,8 @@ def observe(rng, free, atoms, weights, exposure):
 @functools.cache
 def compiled(sampler):
     mass, scale, width = (LogNormal(centre, SPREAD) for centre in CENTRES)
-    model = pp.KernelMixture(pp.kernels.Gaussian(width), mass=mass, scale=scale, atoms=SLOTS, sampler=sampler)
+    options = {"mass": mass, "scale": scale, "base": Uniform(0.0, 1.0), "atoms": SLOTS, "sampler": sampler}
+    model = pp.KernelMixture(pp.kernels.Gaussian(width), **options)
     shared = model.prepare(pp.Events(np.linspace(0, 1, ROOM), (0, 1)))
     starts = shared.starts._replace(atoms=np.resize(shared.starts.atoms, (4, 1, SLOTS)))
     shared = cast(dataclasses.replace(shared, slots=np.ones(SLOTS), spare=np.ones(256), starts=starts), np.float32)
@@ -104,8 +104,7 @@ def alternate(sampler, exposure, assumed, rounds, steps, start=None):
     return smallest_p(statistics(free, atoms, weights), statistics(*prior(rng, sampler)))
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
-@pytest.mark.thorough("stick")
+@pytest.mark.parametrize("sampler", ["urn", "blocked", pytest.param("stick", marks=pytest.mark.thorough)])
 def test_each_sampler_preserves_the_prior(sampler):
     """Without data from a displaced start; with fresh data in turn (Geweke); and not if the exposure is 30% out."""
     assert alternate(sampler, 0, 0, rounds=1, steps=16, start=0.4) > SMALLEST_P
@@ -121,7 +120,7 @@ def test_blocked_matches_c_on_clustered_points(atoms):
     rng = np.random.default_rng(1)
     xy = np.repeat(rng.random((25, 2)), 9, axis=0) + 0.03 * rng.normal(size=(225, 2))
     xy, places = xy[np.all((xy > 0) & (xy < 1), axis=1)], np.vstack([xy[4::27].clip(0, 1), [[0.5, 0.5], [0, 0]]])
-    model = pp.KernelMixture(pp.kernels.Gaussian(0.03), mass=20, scale=10, atoms=atoms)
+    model = pp.KernelMixture(pp.kernels.Gaussian(0.03), mass=20, scale=10, base=Uniform(np.zeros(2), 1.0), atoms=atoms)
     posterior = pp.fit(pp.Points(xy, [(0, 1), (0, 1)]), model, num_chains=32, num_samples=256)
     theirs = [baselines.square_blocked(xy, places, 400, 0.03, 20, 10, atoms, seed)[150:] for seed in range(32)]
     assert_same_posterior(np.sqrt(posterior.intensity(places).draws), np.sqrt(theirs))

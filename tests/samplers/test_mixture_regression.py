@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 import jaxpp as pp
 from tests.checks import Z
-from tests.mixture_reference import BOX, MASS, SCALE, XY, even
+from tests.mixture_reference import BOX, MASS, SCALE, XY, even, widened
 from tests.oracle import exact_mixture
 
 END, TARGETS, QUERY = 6.0, np.array([0.1, 2.2, 5.5]), 0.7
@@ -53,13 +53,13 @@ KERNELS = {
         pp.kernels.Gaussian(0.8),
         lambda t, v: stats.norm.pdf(t, v, 0.8),
         lambda t, v: ndtr((t - v) / 0.8),
-        (0, END),
+        (-2.4, END + 2.4),
     ),
     "rectangular": (
         pp.kernels.Rectangular(0.9),
         lambda t, v: np.abs(t - v) <= 0.9,
         lambda t, v: np.clip(t - v, -0.9, 0.9),
-        (0, END),
+        (-0.9, END + 0.9),
     ),
     "decreasing": (pp.kernels.Decreasing(), lambda t, v: t <= v, np.minimum, (0, 2 * END)),
     "bathtub": (
@@ -69,7 +69,7 @@ KERNELS = {
         (-4, 4),
     ),
 }
-KERNELS["accelerated"] = (Accelerated(), *KERNELS["gaussian"][1:])
+KERNELS["accelerated"] = (Accelerated(), *KERNELS["gaussian"][1:3], (0, END))
 
 
 def subjects(kind, covariates):
@@ -127,14 +127,11 @@ def assert_matches(posterior, estimates, expected, sampler):
     )
 
 
-USUAL = {
-    ("urn", "survival", "decreasing", True),
-    ("urn", "survival", "bathtub", True),
-    ("blocked", "panel", "rectangular", True),
-    ("stick", "survival", "accelerated", True),
-}
+USUAL = {("urn", "survival", "decreasing", True), ("blocked", "panel", "rectangular", True)}
 TABLE = {
     *itertools.product(ATOMS, ["survival", "recurrent", "panel"], ["rectangular"], [False, True]),
+    ("urn", "survival", "bathtub", True),
+    ("stick", "survival", "accelerated", True),
     ("blocked", "panel", "gaussian", True),
     ("urn", "recurrent", "decreasing", True),
     ("urn", "panel", "accelerated", True),
@@ -147,7 +144,6 @@ TABLE = {
     ("sampler", "kind", "name", "covariates"),
     [pytest.param(*row, marks=[] if row in USUAL else [pytest.mark.thorough]) for row in sorted(USUAL | TABLE)],
 )
-@pytest.mark.thorough("accelerated", "urn")
 def test_subjects_match_the_oracle(sampler, kind, name, covariates):
     options = {"sampler": sampler, "atoms": ATOMS[sampler], "coefficients": Normal(*PRIOR) if covariates else None}
     model = pp.KernelMixture(KERNELS[name][0], mass=MASS, scale=SCALE, **options)
@@ -159,7 +155,7 @@ def test_subjects_match_the_oracle(sampler, kind, name, covariates):
 
 @pytest.mark.parametrize("source", ["raster", pytest.param("marks", marks=pytest.mark.thorough)])
 def test_spatial_regression_matches_the_oracle(source):
-    values, (v, weights) = np.array([[0.0, 1.5], [-1, 0.5], [2, -0.3]]), even(*BOX, count=40)
+    values, (v, weights) = np.array([[0.0, 1.5], [-1, 0.5], [2, -0.3]]), even(*widened(BOX, 1.8), count=60)
     marks, population, targets = np.array([1.0, 2, 0, 2, 1, 2]), np.array([0.0, 0, 0, 1, 1, 2]), XY[[0, 4]] + 0.05
     across, up = (
         np.diff(ndtr((edges[:, None] - v[:, axis]) / 0.6), axis=0)

@@ -31,8 +31,7 @@ def cells_without_data(sampler):
     return posterior, posterior.params["cells"].draws
 
 
-@both
-@pytest.mark.thorough("auto")
+@pytest.mark.parametrize("sampler", [pytest.param("auto", marks=pytest.mark.thorough), "published"])
 def test_without_data_it_returns_the_prior(sampler):
     posterior, cells = cells_without_data(sampler)
     k = np.arange(1, 11)
@@ -61,8 +60,7 @@ def features(sample, free):
 
 
 @both
-@pytest.mark.parametrize("closed", [False, True], ids=["line", "circle"])
-@pytest.mark.thorough("circle")
+@pytest.mark.parametrize("closed", [False, pytest.param(True, marks=pytest.mark.thorough)], ids=["line", "circle"])
 def test_alternating_with_fresh_data_preserves_the_prior(sampler, closed):
     """With a gap, and with the cell count's mean, the levels' mean and their variance all learned."""
     rng, size, parts = np.random.default_rng(1), 6000, [(0, 0.4), (0.55, 1)]
@@ -103,7 +101,7 @@ def test_alternating_with_fresh_data_preserves_the_prior(sampler, closed):
 
 @both
 @pytest.mark.parametrize("closed", [False, True], ids=["forecast", "circle"])
-@pytest.mark.thorough("circle-published", "forecast-auto")
+@pytest.mark.thorough
 def test_tiny_data_matches_importance_sampling(sampler, closed):
     """With replicates, a gap, other units, and a mean that is a function of time."""
     times, parts = np.array([0.02, 0.05, 0.1, 0.33, 0.7]), np.array([(0, 0.35), (0.5, 0.8)])
@@ -172,9 +170,13 @@ def test_padding_batch_and_dtype_change_nothing(sampler, coal_baseline):
     assert_same_posterior(watched(posterior), coal_baseline)
 
 
-@both
-@pytest.mark.parametrize("capacity", [1, 4])
-@pytest.mark.thorough("published", "1-")
+@pytest.mark.parametrize(
+    ("sampler", "capacity"),
+    [
+        ("auto", 4),
+        *(pytest.param(*row, marks=pytest.mark.thorough) for row in [("auto", 1), ("published", 1), ("published", 4)]),
+    ],
+)
 def test_hard_states_never_give_nan_in_float32(sampler, capacity):
     """Tied events, sites that nearly coincide, and a size of 1 or at capacity."""
     model = pp.VoronoiSteps(8, capacity=capacity, sampler=sampler)

@@ -39,10 +39,13 @@ def test_the_default_gamma_chain_passes_and_a_broken_one_fails():
 
 @pytest.mark.parametrize(
     "model",
-    [pp.GammaProcess(5), pp.IndependentGamma(Poisson(3.0), 2.0), pp.IndependentGamma(shape=2)],
+    [
+        pp.GammaProcess(5),
+        pytest.param(pp.IndependentGamma(Poisson(3.0), 2.0), marks=pytest.mark.thorough),
+        pp.IndependentGamma(shape=2),
+    ],
     ids=lambda model: type(model).__name__,
 )
-@pytest.mark.thorough("IndependentGamma0")
 def test_closed_forms_pass(model):
     assert pp.calibrate(model, pp.Events(LIKE.times / 3, [(0, 0.4), (0.6, 1)]), repeats=100).p_values.min() > SMALLEST_P
 

@@ -19,6 +19,7 @@ _BUILT_IN = (catalogue.Windowed, catalogue.Centred, catalogue.Increasing, catalo
 _FINEST_HAZARD = 0.01  # of the follow-up. The cost of the exposure grows as the narrowest kernel shrinks.
 # The default prior of the spread must allow both tight clusters and a kernel so wide that the intensity is flat.
 _MEDIAN_SPREAD, _LOG_SD = 0.3, 1.3
+_LOG_SD_FOR_SUBJECTS = 0.6  # around a rule of thumb. Wider kernels let survival curves stray from Kaplan and Meier's.
 
 
 class Smoothing(NamedTuple):
@@ -86,9 +87,12 @@ def _windowed(kernel: catalogue.Windowed, observed: Observed, earlier_defaults: 
     spread, prior, supported = observed.typical_spread, getattr(kernel, kind.width_name), (0.0, np.inf)
     if prior is None:
         floor = max(observed.resolution, _FINEST_HAZARD * observed.side * isinstance(observed.data, Subjects))
-        median, log_sd = (
-            (spread, 1.0) if earlier_defaults or observed.closed else (_MEDIAN_SPREAD * observed.side, _LOG_SD)
-        )
+        if earlier_defaults or observed.closed:
+            median, log_sd = spread, 1.0
+        elif isinstance(observed.data, Subjects):
+            median, log_sd = spread, _LOG_SD_FOR_SUBJECTS
+        else:
+            median, log_sd = _MEDIAN_SPREAD * observed.side, _LOG_SD
         prior, typical = ShiftedLogNormal(np.log(median), log_sd, floor), floor + spread
     else:
         if is_learned(prior) and observed.upper is None and observed.resolution:

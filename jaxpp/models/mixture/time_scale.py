@@ -11,11 +11,11 @@ import numpy as np
 from jaxpp.data.exposure import Exposure
 
 _CENTRE_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
-_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1.0])
+_SHARES = np.array([0.04, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1.0])
 _WIDEST_KNEE, _KNEES = 0.1, 16
 _MOST_ROWS = 256  # events, and steps of the exposure, that stand for all of them
 # Time is rescaled only if that raises the log likelihood of a constant rate by this much, and stretches it this far.
-_LEAST_GAIN, _LEAST_STRETCH = 10.0, 4.0
+_LEAST_GAIN, _LEAST_STRETCH = 10.0, 5.0
 
 
 class TimeScale(NamedTuple):
@@ -64,6 +64,9 @@ class TimeScale(NamedTuple):
 def time_scale_of(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, exposure: Exposure) -> TimeScale:
     """Choose the scale on which a constant rate is the most likely, given `counts` from each `lower` to `upper`.
 
+    Only the square root of the exposure counts. That is halfway between a scale on which the rate is even, and one on
+    which the events are: survival curves need detail early, where the many at risk give most of the events.
+
     A flat or gently varying intensity keeps its own time scale. So does the stretch before anyone was at risk, unless
     that is most of the window.
     """
@@ -75,7 +78,7 @@ def time_scale_of(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, expo
     middles = (lower + upper) / 2
     knots = exposure.knots
     edges = np.unique([*knots[:: 1 + len(knots) // _MOST_ROWS], *knots[-16:], *middles])
-    heights = exposure.over(edges) / np.diff(edges)
+    heights = np.sqrt(np.maximum(exposure.over(edges), 0) / np.diff(edges))
 
     def log_likelihood(scale: TimeScale) -> np.ndarray:
         """The level of the rate is at its best. Shares lie along the first axis."""

@@ -18,11 +18,15 @@ class KernelMixture(Mixture):
     It suits clustered patterns and smooth curves, and can keep a curve monotone, U-shaped or single-peaked.
     Covariates z multiply it by exp(theta (z - their mean)), unless your own kernel takes them.
 
+    If the events crowd into a small part of a line, and the kernel's width and the base are left to their defaults, the
+    mixture lives on a rescaled time that stretches that part. `bandwidth` is then on that scale, as the summary says.
+
     Args:
         kernel: One of `jaxpp.kernels`, or your own. The default is `Gaussian()`, or with a period `VonMises()`.
         mass: The total of the paper's alpha. More mass means more and lighter atoms. The default learns it.
         scale: The paper's beta: a number, a distribution, or a function of an atom's place. The default learns it.
-        base: The NumPyro distribution of an atom's place. The default is uniform on the window.
+        base: The NumPyro distribution of an atom's place. The default is uniform on the window and on a margin around
+            it, as far as the kernel reaches, so that the intensity does not sag at the edges.
         coefficients: The prior of theta in the covariates' own units: one NumPyro distribution for each or for all, or
             numbers that fix it. By default each is normal around 0, with an sd of 2.5 over its covariate's sd.
         atoms: The paper's N. For the urn it counts only the fresh atoms in each draw. By default the fit chooses, and

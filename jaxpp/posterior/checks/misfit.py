@@ -56,7 +56,7 @@ def _at_times(view: Curve) -> tuple[float, float, str]:
         exposure = Exposure.of(Pieces(entry, exit, _mean_risks(view), entry), 1)
     watched = data._exposure.over(edges) > 0
     in_cells = np.where(watched, masses * exposure.over(edges) / np.diff(edges), 0)
-    expected, observed = np.interp(cuts, edges[1:], np.cumsum(in_cells)), np.append(running[last], len(data))
+    expected, observed = np.interp(cuts, edges, np.append(0, np.cumsum(in_cells))), np.append(running[last], len(data))
     worst = np.argmax(np.abs(observed - expected))
     return observed[worst], expected[worst], f"up to {view.line.spell(cuts[worst])}"
 

@@ -1,0 +1,137 @@
+"""Print the bias and the coverage of default fits to data from plain truths, which were not drawn from any prior.
+
+    python experiments/coverage.py [--repeats 30] [--data Events Points ...] [--truths flat trend ...]
+
+Each data set has about 200 events in a window of length 1. Rounded times are in fiftieths of it. Bias is the mean of
+estimate / truth - 1, and coverage the share of 95% intervals that hold the truth. Both are given for the window's ends
+or corners, and for eight places inside. "Warned" counts the fits that gave any warning.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxpp as pp
+
+Truth = Callable[[np.ndarray], np.ndarray]
+
+EVENTS, STEPS = 200, 50
+GRID = np.linspace(0, 1, 20_001)
+# Each has an integral near 1. On a map it varies along the first axis.
+TRUTHS: dict[str, Truth] = {
+    "flat": np.ones_like,
+    "trend": lambda t: 0.5 + t,
+    "edge peak": lambda t: 0.6 + 2.1 * np.exp(-((t / 0.15) ** 2) / 2),
+    "jump": lambda t: np.where(t < 0.4, 0.5, 1.35),
+    "early events": lambda t: 0.1 + 30 * np.exp(-t / 0.03),
+}
+
+
+class Scores(NamedTuple):
+    """Bias and coverage have a row for each repeat, and the columns (edges, inside)."""
+
+    bias: np.ndarray
+    coverage: np.ndarray
+    warned: int
+
+
+def cumulative(truth: Truth) -> np.ndarray:
+    return np.append(0, np.cumsum(truth((GRID[1:] + GRID[:-1]) / 2) * np.diff(GRID)))
+
+
+def poisson_times(truth: Truth, factor: float, rng: np.random.Generator) -> np.ndarray:
+    curve = cumulative(truth)
+    return np.sort(np.interp(rng.uniform(0, curve[-1], rng.poisson(factor * curve[-1])), curve, GRID))
+
+
+def rounded_with(rounding: Callable[..., np.ndarray], times: np.ndarray, rounded: bool) -> np.ndarray:
+    return rounding(times * STEPS) / STEPS if rounded else times
+
+
+def events(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Events:
+    return pp.Events(rounded_with(np.floor, poisson_times(truth, EVENTS, rng), rounded), (0, 1))
+
+
+def points(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Points:
+    x = poisson_times(truth, EVENTS, rng)
+    return pp.Points(rounded_with(np.round, np.column_stack([x, rng.random(len(x))]), rounded), [(0, 1), (0, 1)])
+
+
+def survival(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Survival:
+    """300 subjects, who are censored at the window's end."""
+    curve, spent = cumulative(truth), rng.exponential(size=300)
+    return pp.Survival(rounded_with(np.ceil, np.interp(spent, curve, GRID), rounded), spent < curve[-1])
+
+
+def recurrent(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Recurrent:
+    """200 subjects, followed to the window's end."""
+    times = rounded_with(np.ceil, poisson_times(truth, EVENTS, rng), rounded)
+    who = np.append(rng.integers(EVENTS, size=len(times)), np.arange(EVENTS))
+    return pp.Recurrent(who, np.append(times, np.ones(EVENTS)), np.arange(len(who)) < len(times))
+
+
+def panel(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Panel:
+    """200 subjects, each seen at five random times and at the window's end."""
+    visits = np.sort(np.column_stack([rng.random((EVENTS, 5)), np.ones(EVENTS)]))
+    who, visits = np.unique([np.arange(EVENTS).repeat(6), rounded_with(np.ceil, visits.ravel(), rounded)], axis=1)
+    previous = np.where(np.diff(who, prepend=-1) > 0, 0, np.roll(visits, 1))
+    expected = np.diff(np.interp([previous, visits], GRID, cumulative(truth)), axis=0)[0]
+    return pp.Panel(who.astype(int), visits, rng.poisson(expected))
+
+
+SIMULATORS = {"Events": events, "Points": points, "Survival": survival, "Recurrent": recurrent, "Panel": panel}
+
+
+def places(kind: str, truth: Truth) -> tuple[np.ndarray, int]:
+    """Return the places on the edges and then those inside, and how many the first are.
+
+    Inside, the places are spread half by length and half by the events, so that a brief burst gets its share.
+    """
+    curve = cumulative(truth)
+    inside = np.interp((np.arange(8) + 0.5) / 8, (GRID + curve / curve[-1]) / 2, GRID)
+    if kind != "Points":
+        return np.append([0, 1], inside), 2
+    return np.vstack([[(0, 0), (0, 1), (1, 0), (1, 1)], np.column_stack([inside, np.tile([0.3, 0.7], 4)])]), 4
+
+
+def score(kind: str, truth: Truth, rounded: bool, repeats: int, **run: Any) -> Scores:
+    """Fit the default model to `repeats` data sets."""
+    at, edges = places(kind, truth)
+    right = truth(at[:, 0] if kind == "Points" else at) * (EVENTS if kind in ("Events", "Points") else 1)
+    rows, warned = [], 0
+    for seed in range(repeats):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            posterior = pp.fit(SIMULATORS[kind](truth, rounded, np.random.default_rng(seed)), seed=seed, **run)
+        warned += bool(caught)
+        estimate = posterior.intensity(at)
+        lower, upper = estimate.interval(0.95)
+        measures = estimate.mean / right - 1, (lower <= right) & (right <= upper)
+        rows.append([[each[:edges].mean(), each[edges:].mean()] for each in measures])
+    bias, coverage = np.moveaxis(rows, 1, 0)
+    return Scores(bias, coverage, warned)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--repeats", type=int, default=30)
+    parser.add_argument("--data", nargs="+", choices=SIMULATORS, default=list(SIMULATORS))
+    parser.add_argument("--truths", nargs="+", choices=TRUTHS, default=list(TRUTHS))
+    parser.add_argument("--times", nargs="+", choices=["exact", "rounded"], default=["exact", "rounded"])
+    options = parser.parse_args()
+    print("| Data | Truth | Times | Bias at edges | Coverage at edges | Bias inside | Coverage inside | Warned |")
+    print("|---|---|---|--:|--:|--:|--:|--:|")
+    for kind in options.data:
+        for name in options.truths:
+            for times in options.times:
+                scores = score(kind, TRUTHS[name], times == "rounded", options.repeats)
+                bias, coverage = scores.bias.mean(axis=0), scores.coverage.mean(axis=0)
+                figures = " | ".join(f"{off:+.0%} | {held:.0%}" for off, held in zip(bias, coverage, strict=True))
+                print(f"| {kind} | {name} | {times} | {figures} | {scores.warned} of {options.repeats} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""Default fits of ordinary data, whose truths were not drawn from any prior."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpp as pp
+from experiments import coverage
+from jaxpp.models.mixture.observed import Observed
+from jaxpp.models.mixture.shape import sample
+from jaxpp.numerics.arrays import cast
+from tests.checks import SMALLEST_P, Z, kaplan_meier
+from tests.exact.mixture_cases import PLACES, XY
+from tests.mixture_reference import BOX, HOLED, Laplace
+
+pytestmark = pytest.mark.filterwarnings("error:The fit does not follow", "error:.*sits at the bound")
+
+thorough_kinds = [pytest.param(kind, marks=pytest.mark.thorough) for kind in ("Points", "Recurrent", "Panel")]
+
+
+def assert_covers(held, share=0.88):
+    """Places in one data set may all miss together, so the tolerance counts each data set once."""
+    assert stats.binom.cdf(np.ceil(held.sum()), len(held), share) > SMALLEST_P
+
+
+@pytest.mark.parametrize("kind", ["Events", "Survival", *thorough_kinds])
+def test_a_flat_truth_is_found_at_the_edges_too(kind):
+    scores = coverage.score(kind, coverage.TRUTHS["flat"], False, repeats=60 if kind == "Events" else 10)
+    np.testing.assert_array_less(np.abs(scores.bias.mean(axis=0)), np.maximum(0.1, 3 * stats.sem(scores.bias)))
+    assert_covers(scores.coverage[:, 0])
+    assert scores.warned == 0
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+@pytest.mark.parametrize("truth", ["trend", "edge peak", "early events"])
+def test_the_gamma_chain_covers_other_truths(truth, rounded):
+    scores = coverage.score("Events", coverage.TRUTHS[truth], rounded, repeats=30, num_samples=128)
+    assert_covers(scores.coverage[:, 1])
+    assert abs(scores.bias[:, 1].mean()) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("data", "kernel", "edges"),
+    [
+        (pp.Events([3.0], [(0, 4), (6, 10)]), pp.kernels.Gaussian(0.5), [0, 4, 10]),
+        (pp.Events([3.0], (0, 10)), pp.kernels.Rectangular(0.5), [0, 10]),
+        (pp.Events([3.0], (0, 10)), Laplace(), [0, 10]),
+        (pp.Points(XY, BOX), pp.kernels.Gaussian(0.3), [(0, 1), (3, 2)]),
+        (pp.Points(XY, HOLED), pp.kernels.Gaussian(0.3), [(0, 1), (2.4, 3), (1, 1.3)]),
+    ],
+    ids=["gap", "rectangular", "own", "box", "polygon"],
+)
+def test_the_prior_mean_does_not_sag_at_an_edge(data, kernel, edges):
+    problem, observed = pp.KernelMixture(kernel).prepare(data), Observed.of(data, "")
+    inside = PLACES[0] + 0.4 if isinstance(data, pp.Points) else 2.0
+    places = np.array([observed.position(place, "place") for place in (inside, *edges)]).T
+    atoms = np.asarray(sample(problem.base, observed.axes))
+    values = np.asarray(cast(problem.kernel, np.float32).value(*cast((places[..., None], atoms[:, None]), np.float32)))
+    gaps = values[1:] - values[0]
+    np.testing.assert_array_less(np.abs(gaps.mean(axis=1)), Z * stats.sem(gaps, axis=1))
+    assert np.all(Z * stats.sem(gaps, axis=1) < 0.4 * values[0].mean())
+
+
+def durations(kind):
+    rng = np.random.default_rng(0)
+    if kind == "log-normal":
+        return np.exp(rng.normal(3, 2, 300)), np.ones(300, bool)
+    time, seen = np.ceil(rng.exponential(10, 300)), np.ceil(rng.uniform(0, 48, 300))
+    return np.minimum(time, seen), time <= seen
+
+
+@pytest.mark.parametrize("model", [None, pp.GammaChain()], ids=["default", "chain"])
+@pytest.mark.parametrize("kind", ["log-normal", "whole months"])
+def test_survival_stays_near_kaplan_meier(kind, model):
+    time, event = durations(kind)
+    posterior, at = pp.fit(pp.Survival(time, event), model), np.unique(time)
+    assert np.abs(posterior.survival(at).mean - kaplan_meier(time, event, at)).max() < 0.035
+    said = "rounded to steps of 1" if kind == "whole months" else "follow the events"
+    assert said in repr(posterior)
+
+
+def test_early_events_give_the_right_coefficient_and_survival():
+    treated = np.arange(400) % 2
+    spent = np.random.default_rng(5).exponential(size=400) / np.exp(treated)
+    event = spent < 0.8
+    time = np.where(event, -np.log1p(-np.where(event, spent, 0) / 0.8), 365)
+    posterior, at = pp.fit(pp.Survival(time, event, {"treated": treated})), np.array([0.5, 1, 2, 7])
+    # On the scale of `spent` the hazards are constant, so their ratio has a closed form.
+    rates = [event[treated == arm].sum() / np.minimum(spent, 0.8)[treated == arm].sum() for arm in (0, 1)]
+    theta = posterior.coefficients.iloc[0]
+    assert theta["mean"] == pytest.approx(np.log(rates[1] / rates[0]), abs=0.5 * theta["sd"])
+    right = np.exp(-rates[1] * 0.8 * -np.expm1(-at))
+    np.testing.assert_allclose(posterior.survival(at, {"treated": 1}).mean, right, atol=0.04)
+    assert "`bandwidth` is on the rescaled axis" in repr(posterior)
+
+
+def test_voronoi_cells_do_not_close_in_on_whole_days():
+    rng = np.random.default_rng(1)
+    days = np.floor(np.append(rng.uniform(0, 40, 80), rng.uniform(40, 80, 320)))
+    rate = pp.fit(pp.Events(days, (0, 80)), pp.VoronoiSteps()).intensity([20, 20.5, 60, 60.5])
+    np.testing.assert_array_less(np.abs(rate.mean - [2, 2, 8, 8]), 2 * rate.sd)
+    assert np.all(rate.sd < 0.25 * rate.mean)
+
+
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+def test_a_gross_misfit_warns_with_a_remedy_unless_the_prior_is_the_users():
+    falling = pp.simulate(lambda t: 900 * np.exp(-6 * t), (0, 1))
+    run = {"num_chains": 4, "num_warmup": 100, "num_samples": 32}
+    with pytest.warns(UserWarning, match="does not follow the data: up to .* Try the default kernel"):
+        posterior = pp.fit(falling, pp.KernelMixture(pp.kernels.Increasing()), **run)
+    assert "cannot be trusted" in repr(posterior)
+    assert "cannot be trusted" not in repr(pp.fit(falling, pp.GammaChain(2)))
+
+
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+@pytest.mark.thorough
+def test_a_bandwidth_at_its_bound_warns():
+    rng = np.random.default_rng(0)
+    time = np.append(rng.choice([2.0, 4.5, 8], 300) + 1e-3 * rng.normal(size=300), np.full(100, 10.0))
+    with pytest.warns(UserWarning, match="sits at the bound"):
+        pp.fit(pp.Survival(time, time < 10), num_samples=64)
