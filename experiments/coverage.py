@@ -1,24 +1,29 @@
 """Print the bias and the coverage of default fits to data from plain truths, which were not drawn from any prior.
 
-    python experiments/coverage.py [--repeats 30] [--data Events Points ...] [--truths flat trend ...]
+    python experiments/coverage.py [--repeats 32] [--samples 200] [--data Events Points ...] [--truths flat trend ...]
 
-Each data set has about 200 events in a window of length 1. Rounded times are in fiftieths of it. Bias is the mean of
-estimate / truth - 1, and coverage the share of 95% intervals that hold the truth. Both are given for the window's ends
-or corners, and for eight places inside. "Warned" counts the fits that gave any warning.
+Each data set has about 200 events, or on a map 320, in a window of length 1. Rounded times are in fiftieths of it. Bias
+is the mean of estimate / truth - 1, and coverage the share of 95% intervals that hold the truth. Both are given for the
+window's ends or corners, and for eight places inside. "Warned" counts the fits that said their prior did not suit.
+
+Mixtures have their default priors, but to save hours they run two chains of `--samples` draws each. Such short runs can
+only lower the coverage. With `--samples 0` they run until they have converged, as the gamma chain always does.
 """
 
 import argparse
-import warnings
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxpp as pp
 
 Truth = Callable[[np.ndarray], np.ndarray]
 
-EVENTS, STEPS = 200, 50
+EVENTS, POINTS, STEPS = 200, 320, 50
+MEASURES = ("Bias at edges", "Coverage at edges", "Bias inside", "Coverage inside")
 GRID = np.linspace(0, 1, 20_001)
 # Each has an integral near 1. On a map it varies along the first axis.
 TRUTHS: dict[str, Truth] = {
@@ -28,14 +33,6 @@ TRUTHS: dict[str, Truth] = {
     "jump": lambda t: np.where(t < 0.4, 0.5, 1.35),
     "early events": lambda t: 0.1 + 30 * np.exp(-t / 0.03),
 }
-
-
-class Scores(NamedTuple):
-    """Bias and coverage have a row for each repeat, and the columns (edges, inside)."""
-
-    bias: np.ndarray
-    coverage: np.ndarray
-    warned: int
 
 
 def cumulative(truth: Truth) -> np.ndarray:
@@ -56,7 +53,7 @@ def events(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Events:
 
 
 def points(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Points:
-    x = poisson_times(truth, EVENTS, rng)
+    x = poisson_times(truth, POINTS, rng)
     return pp.Points(rounded_with(np.round, np.column_stack([x, rng.random(len(x))]), rounded), [(0, 1), (0, 1)])
 
 
@@ -97,40 +94,48 @@ def places(kind: str, truth: Truth) -> tuple[np.ndarray, int]:
     return np.vstack([[(0, 0), (0, 1), (1, 0), (1, 1)], np.column_stack([inside, np.tile([0.3, 0.7], 4)])]), 4
 
 
-def score(kind: str, truth: Truth, rounded: bool, repeats: int, **run: Any) -> Scores:
-    """Fit the default model to `repeats` data sets."""
+def score(kind: str, truth: Truth, rounded: bool, repeats: int, samples: int) -> pd.DataFrame:
+    """Fit the default model to `repeats` data sets. Returns a row for each, with the `MEASURES` and `warned`."""
     at, edges = places(kind, truth)
-    right = truth(at[:, 0] if kind == "Points" else at) * (EVENTS if kind in ("Events", "Points") else 1)
-    rows, warned = [], 0
-    for seed in range(repeats):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            posterior = pp.fit(SIMULATORS[kind](truth, rounded, np.random.default_rng(seed)), seed=seed, **run)
-        warned += bool(caught)
+    right = POINTS * truth(at[:, 0]) if kind == "Points" else truth(at) * (EVENTS if kind == "Events" else 1)
+
+    @functools.lru_cache(maxsize=1)
+    def measure(posterior: pp.Posterior) -> dict[str, float]:
         estimate = posterior.intensity(at)
         lower, upper = estimate.interval(0.95)
-        measures = estimate.mean / right - 1, (lower <= right) & (right <= upper)
-        rows.append([[each[:edges].mean(), each[edges:].mean()] for each in measures])
-    bias, coverage = np.moveaxis(rows, 1, 0)
-    return Scores(bias, coverage, warned)
+        bias, held = estimate.mean / right - 1, (lower <= right) & (right <= upper)
+        parts = bias[:edges], held[:edges], bias[edges:], held[edges:]
+        return {name: part.mean() for name, part in zip(MEASURES, parts, strict=True)}
+
+    run: dict[str, Any] = {"num_chains": 2, "num_samples": samples} if samples and kind != "Events" else {}
+    table = pp.study(
+        lambda seed: SIMULATORS[kind](truth, rounded, np.random.default_rng(seed)),
+        {"default": None},
+        {name: lambda posterior, name=name: measure(posterior)[name] for name in MEASURES},
+        repeats=repeats,
+        **run,
+    )
+    if table["error"].notna().any():
+        raise RuntimeError(table["error"].dropna().iloc[0])
+    return table[list(MEASURES)].assign(warned=table["warning"].fillna("").str.contains("not follow|at the bound"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=30)
+    parser.add_argument("--repeats", type=int, default=32)
+    parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--data", nargs="+", choices=SIMULATORS, default=list(SIMULATORS))
     parser.add_argument("--truths", nargs="+", choices=TRUTHS, default=list(TRUTHS))
     parser.add_argument("--times", nargs="+", choices=["exact", "rounded"], default=["exact", "rounded"])
     options = parser.parse_args()
-    print("| Data | Truth | Times | Bias at edges | Coverage at edges | Bias inside | Coverage inside | Warned |")
+    print(f"| Data | Truth | Times | {' | '.join(MEASURES)} | Warned |")
     print("|---|---|---|--:|--:|--:|--:|--:|")
     for kind in options.data:
         for name in options.truths:
             for times in options.times:
-                scores = score(kind, TRUTHS[name], times == "rounded", options.repeats)
-                bias, coverage = scores.bias.mean(axis=0), scores.coverage.mean(axis=0)
-                figures = " | ".join(f"{off:+.0%} | {held:.0%}" for off, held in zip(bias, coverage, strict=True))
-                print(f"| {kind} | {name} | {times} | {figures} | {scores.warned} of {options.repeats} |", flush=True)
+                scores = score(kind, TRUTHS[name], times == "rounded", options.repeats, options.samples)
+                figures = [format(scores[each].mean(), "+.0%" if "Bias" in each else ".0%") for each in MEASURES]
+                print(f"| {kind} | {name} | {times} | {' | '.join(figures)} | {scores['warned'].sum()} |", flush=True)
 
 
 if __name__ == "__main__":

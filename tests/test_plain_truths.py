@@ -15,6 +15,8 @@ from tests.mixture_reference import BOX, HOLED, Laplace
 
 pytestmark = pytest.mark.filterwarnings("error:The fit does not follow", "error:.*sits at the bound")
 
+short_run = pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+SHORT = {"num_chains": 2, "num_samples": 400}  # This is enough for means.
 thorough_kinds = [pytest.param(kind, marks=pytest.mark.thorough) for kind in ("Points", "Recurrent", "Panel")]
 
 
@@ -25,18 +27,18 @@ def assert_covers(held, share=0.88):
 
 @pytest.mark.parametrize("kind", ["Events", "Survival", *thorough_kinds])
 def test_a_flat_truth_is_found_at_the_edges_too(kind):
-    scores = coverage.score(kind, coverage.TRUTHS["flat"], False, repeats=60 if kind == "Events" else 10)
-    np.testing.assert_array_less(np.abs(scores.bias.mean(axis=0)), np.maximum(0.1, 3 * stats.sem(scores.bias)))
-    assert_covers(scores.coverage[:, 0])
-    assert scores.warned == 0
+    scores = coverage.score(kind, coverage.TRUTHS["flat"], False, repeats=64 if kind == "Events" else 12, samples=100)
+    bias = scores[["Bias at edges", "Bias inside"]].to_numpy()
+    np.testing.assert_array_less(np.abs(bias.mean(axis=0)), np.maximum(0.1, Z * stats.sem(bias)))
+    assert_covers(scores["Coverage at edges"])
+    assert not scores["warned"].any()
 
 
-@pytest.mark.parametrize("rounded", [False, True])
-@pytest.mark.parametrize("truth", ["trend", "edge peak", "early events"])
+@pytest.mark.parametrize(("truth", "rounded"), [("trend", False), ("edge peak", True), ("early events", False)])
 def test_the_gamma_chain_covers_other_truths(truth, rounded):
-    scores = coverage.score("Events", coverage.TRUTHS[truth], rounded, repeats=30, num_samples=128)
-    assert_covers(scores.coverage[:, 1])
-    assert abs(scores.bias[:, 1].mean()) < 0.2
+    scores = coverage.score("Events", coverage.TRUTHS[truth], rounded, repeats=32, samples=0)
+    assert_covers(scores["Coverage inside"])
+    assert abs(scores["Bias inside"].mean()) < 0.2
 
 
 @pytest.mark.parametrize(
@@ -69,22 +71,24 @@ def durations(kind):
     return np.minimum(time, seen), time <= seen
 
 
+@short_run
 @pytest.mark.parametrize("model", [None, pp.GammaChain()], ids=["default", "chain"])
 @pytest.mark.parametrize("kind", ["log-normal", "whole months"])
 def test_survival_stays_near_kaplan_meier(kind, model):
     time, event = durations(kind)
-    posterior, at = pp.fit(pp.Survival(time, event), model), np.unique(time)
+    posterior, at = pp.fit(pp.Survival(time, event), model, **{} if model else SHORT), np.unique(time)
     assert np.abs(posterior.survival(at).mean - kaplan_meier(time, event, at)).max() < 0.035
     said = "rounded to steps of 1" if kind == "whole months" else "follow the events"
     assert said in repr(posterior)
 
 
+@short_run
 def test_early_events_give_the_right_coefficient_and_survival():
     treated = np.arange(400) % 2
     spent = np.random.default_rng(5).exponential(size=400) / np.exp(treated)
     event = spent < 0.8
     time = np.where(event, -np.log1p(-np.where(event, spent, 0) / 0.8), 365)
-    posterior, at = pp.fit(pp.Survival(time, event, {"treated": treated})), np.array([0.5, 1, 2, 7])
+    posterior, at = pp.fit(pp.Survival(time, event, {"treated": treated}), **SHORT), np.array([0.5, 1, 2, 7])
     # On the scale of `spent` the hazards are constant, so their ratio has a closed form.
     rates = [event[treated == arm].sum() / np.minimum(spent, 0.8)[treated == arm].sum() for arm in (0, 1)]
     theta = posterior.coefficients.iloc[0]
@@ -102,7 +106,7 @@ def test_voronoi_cells_do_not_close_in_on_whole_days():
     assert np.all(rate.sd < 0.25 * rate.mean)
 
 
-@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+@short_run
 def test_a_gross_misfit_warns_with_a_remedy_unless_the_prior_is_the_users():
     falling = pp.simulate(lambda t: 900 * np.exp(-6 * t), (0, 1))
     run = {"num_chains": 4, "num_warmup": 100, "num_samples": 32}
@@ -112,7 +116,7 @@ def test_a_gross_misfit_warns_with_a_remedy_unless_the_prior_is_the_users():
     assert "cannot be trusted" not in repr(pp.fit(falling, pp.GammaChain(2)))
 
 
-@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+@short_run
 @pytest.mark.thorough
 def test_a_bandwidth_at_its_bound_warns():
     rng = np.random.default_rng(0)

@@ -15,6 +15,7 @@ from jaxpp.data.timeline import TOLERANCE
 _FEWEST_REPEATS = 5  # events at a time that another already has. Fewer are taken as they are.
 _LARGEST_SAMPLE = 100_000
 _FINEST_STEP = 100 * TOLERANCE
+_UNEVEN = 0.12  # by which a step may differ from the usual one, as February does
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 Direction = Literal["down", "up", "nearest", "span"]
@@ -99,6 +100,10 @@ def intervals(times: np.ndarray, rounding: Rounding, exposure: Exposure) -> tupl
     widths = gaps / np.maximum(np.rint(gaps / rounding.step), 1)
     before, after = np.append(rounding.step, widths), np.append(widths, rounding.step)
     starts, ends = _watched_part(times, exposure)
+    before, after = (
+        np.where(np.abs(room / rounding.step - 1) < _UNEVEN, room, width)
+        for room, width in ((times - starts, before), (ends - times, after))
+    )
     if rounding.direction == "span":
         narrowing = (ends - starts) / (ends - starts + rounding.step)
         lower = starts + (times - starts) * narrowing
@@ -173,8 +178,8 @@ def _step(times: np.ndarray, counts: np.ndarray, *, any_schedule: bool) -> float
     gaps, weights = np.diff(times), np.minimum(counts[1:], counts[:-1])
     plain = np.sum(weights - 1) >= counts.sum() / 4
     usual = np.quantile(gaps, 0.5, weights=weights - 1, method="inverted_cdf") if plain else gaps.min()
-    step = gaps[np.abs(gaps / usual - 1) < (0.12 if plain else 0.01)].mean()
-    whole = np.abs(gaps / step - np.maximum(np.rint(gaps / step), 1)) < (0.12 if plain else 0.01)
+    step = gaps[np.abs(gaps / usual - 1) < (_UNEVEN if plain else 0.01)].mean()
+    whole = np.abs(gaps / step - np.maximum(np.rint(gaps / step), 1)) < (_UNEVEN if plain else 0.01)
     regular = np.average(whole, weights=weights) >= 0.9
     return float(step) if step > _FINEST_STEP and (regular or (plain and any_schedule)) else None
 

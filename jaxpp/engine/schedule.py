@@ -108,7 +108,7 @@ class Job:
         if review.retry is not None:
             self.pose(review.retry)
             return Stage(retries=(*stage.retries, told))
-        verdict = judge(output.watched, open_ended=settings.num_samples is None)
+        verdict = judge(output.watched, open_ended=settings.num_samples is None, ess_a_chain=self.effort.ess_a_chain)
         doubled = 2 * stage.draws * self.count
         full = doubled * self.draw_bytes > self._budget or (doubled > self.effort.most_draws and not settings.thinning)
         most_steps = min(MOST_STEPS, max(self.effort.most_steps / self.count / 2, 4 * self.effort.warmup))

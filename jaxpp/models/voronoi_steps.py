@@ -152,7 +152,8 @@ class VoronoiSteps(Model):
         return type(self)(sampler=self.sampler)
 
     def _effort(self, problem: Problem) -> Effort:
-        return Effort(warmup=self._sampler.WARMUP)
+        """A chain can keep a spare pair of cells for a long time, so each must forget its start many times."""
+        return Effort(warmup=self._sampler.WARMUP, ess_a_chain=8)
 
     def _coarsened(self, problem: Problem) -> Problem:
         times: Any = np.asarray(problem.times)

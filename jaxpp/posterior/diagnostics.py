@@ -11,7 +11,6 @@ LARGEST_RHAT, SMALLEST_ESS = 1.01, 400
 WATCHED_POSITIONS = (np.arange(16) + 0.5) / 16
 _MANY_CHAINS = 32
 _GLANCE = 2048
-_ESS_A_CHAIN = 4  # An open-ended run goes on until each chain has forgotten where it was this often.
 _LEAST_WITHIN = 0.15  # of a quantity's variance. With less within the chains, they have hardly moved.
 
 
@@ -42,8 +41,10 @@ def superchains(chains: int) -> np.ndarray:
     return np.arange(chains) * count // chains
 
 
-def judge(values: np.ndarray, *, open_ended: bool = False) -> Verdict:
-    """Decide whether a run has converged. One that is `open_ended` can go on, and so gets no benefit of the doubt.
+def judge(values: np.ndarray, *, open_ended: bool = False, ess_a_chain: float = 0.0) -> Verdict:
+    """Decide whether a run has converged.
+
+    One that is `open_ended` can go on, and so gets no benefit of the doubt. It must also reach `ess_a_chain`.
 
     Thinning only loses information, so a thinned copy that passes with room to spare settles it cheaply.
     """
@@ -52,16 +53,16 @@ def judge(values: np.ndarray, *, open_ended: bool = False) -> Verdict:
         return Verdict(np.nan, np.nan)
     stride, drifting = max(1, min(draws // 16, chains * draws // _GLANCE)), movement.drifts(values)
     while True:
-        verdict = _judge_all(values[:, ::stride], drifting, open_ended)
+        verdict = _judge_all(values[:, ::stride], drifting, open_ended, ess_a_chain)
         if stride == 1 or (verdict.meets() and verdict.ess > 2 * SMALLEST_ESS):
             return verdict
         stride = max(1, stride // 8)
 
 
-def _judge_all(values: np.ndarray, drifting: bool, open_ended: bool) -> Verdict:
+def _judge_all(values: np.ndarray, drifting: bool, open_ended: bool, ess_a_chain: float) -> Verdict:
     scores, folded = normal_scores(values), _folded_scores(values)
     ess = float(effective_size(scores).min())
-    too_short = open_ended and ess < _ESS_A_CHAIN * len(values)
+    too_short = open_ended and ess < ess_a_chain * len(values)
     return Verdict(
         rhat=float(_larger_rhat(scores, folded).max()),
         ess=ess,

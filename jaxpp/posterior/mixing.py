@@ -14,11 +14,26 @@ from jaxpp.posterior.draws import Draws
 
 def mixing_mass(data: Any, draws: Draws, region: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return a column of each draw's mass, and one of its conditional mean."""
-    inside, sums = _membership(data, region, draws.model._time_scale(draws.problem)), []
+    if region is None and draws.model._has_margin(draws.problem):
+        inside = _in_window(data)
+    else:
+        inside = _membership(data, region, draws.model._time_scale(draws.problem))
+    sums = []
     for places, weights, means in draws.blocks("_mixing"):
         sums.append(np.sum([weights, means] * inside(places), axis=2))
     masses, means = np.concatenate(sums, axis=1)[..., None]
     return masses, means
+
+
+def _in_window(data: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a test that leaves out the atoms in the base's margin, about which the data say little."""
+    if isinstance(data, Points):
+        if data._outline is not None:
+            return lambda places: data._outline.covers(data._box.position(places))
+        return lambda places: _within(data._box.position(places), np.zeros(1), np.ones(1))
+    line = data._timeline
+    start = 0.0 if line.clock.unit else line.start
+    return lambda places: _within((places - start) / line.length, np.zeros(1), np.ones(1))
 
 
 def _membership(data: Any, region: Any, time_scale: Any) -> Callable[[np.ndarray], np.ndarray]:

@@ -61,11 +61,11 @@ def _beyond_chance(draws: np.ndarray, still: np.ndarray, strict: bool) -> np.nda
     on_usual_value = still & np.isin(draws[:, 0], moving)
     on_own_value = still & ~on_usual_value
     stuck = np.zeros(len(draws), bool)
-    for group, pace in (
-        (on_own_value, changed.mean() / 2),
-        # Excursions from a discrete value come in bursts, so the pace of leaving it is discounted more.
-        (on_usual_value, changed[np.isin(moving[:, :-1], draws[on_usual_value, 0])].sum() / changed.size / 4),
-    ):
+    departures = changed & np.isin(moving[:, :-1], draws[on_usual_value, 0])
+    # Excursions from a discrete value come in bursts, so the pace of leaving it is discounted more.
+    for group, moves, discount in ((on_own_value, changed, 2), (on_usual_value, departures, 4)):
+        # These chains were picked for having moved, so the first move of each says nothing about the pace.
+        pace = (moves.sum() - moves.any(axis=1).sum()) / moves.size / discount
         chance_of_staying = (1 - pace) ** changed.shape[1]
         stuck |= group & (bdtrc(group.sum() - 1, len(draws), chance_of_staying) < _CHANCE)
     continuous = len(np.unique(moving)) > changed.sum() / 2

@@ -67,7 +67,10 @@ class Posterior:
         return self._view.mass(self._view.reader.region(region))
 
     def mixing_mass(self, region: Any = None) -> Estimate:
-        """For a mixture: estimate the total weight of the atoms in `region`, ends included; by default of them all."""
+        """For a mixture: estimate the total weight of the atoms in `region`, ends included.
+
+        The default is all of the atoms, except those in the margin by which a default base reaches beyond the window.
+        """
         return self._view.mixing_mass(region)
 
     def predict_count(self, region: Any = None) -> PredictiveCount:

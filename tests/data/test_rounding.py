@@ -26,7 +26,7 @@ def test_events_are_counted_in_the_step_that_they_happened_in(rounded, reading):
     halves = data.histogram(np.linspace(0, 1, 41))[0].reshape(20, 2)
     assert np.abs(np.diff(halves)).max() <= 1
     assert "steps of 1. " in summary_of(data) and reading in summary_of(data)
-    np.testing.assert_array_equal(data.times, np.sort(rounded) if np.all(np.diff(data.times) >= 0) else rounded)
+    np.testing.assert_array_equal(data.times, rounded)
 
 
 def test_months_keep_their_lengths():
@@ -75,11 +75,11 @@ def test_default_bins_are_equal_unless_the_events_crowd():
     assert len(counts) == 64 and counts.max() < 3 * counts.mean()
 
 
-def test_default_bins_never_cut_a_step():
+def test_default_bins_never_cut_a_step_that_has_events():
     data = pp.Survival(time := np.ceil(np.exp(TIMES / 3)), time < 600)
-    edges = unit_edges(None, data, 64) * time.max()
-    np.testing.assert_allclose(edges, np.round(edges), atol=1e-6)
-    assert edges[1] == pytest.approx(1)
+    edges = np.round(unit_edges(None, data, 64) * time.max(), 6)
+    assert not np.isin(np.ceil(edges[edges % 1 > 0]), time[time < 600]).any()
+    np.testing.assert_array_equal(edges[1:9], np.arange(2, 10))
 
 
 def test_an_end_in_the_year_9999_is_named():

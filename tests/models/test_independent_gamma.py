@@ -227,7 +227,7 @@ def test_counts_keep_their_intervals():
 
 
 def test_ties_warn_that_the_search_ran_out():
-    with pytest.warns(pp.ConvergenceWarning, match="Tied or rounded"):
+    with pytest.warns(pp.ConvergenceWarning, match="Tied times do this"):
         pp.fit(pp.Events([0.31] * 50, (0, 1)), pp.IndependentGamma())
 
 

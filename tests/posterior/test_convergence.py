@@ -73,7 +73,7 @@ class SlowWalk(Constant):
         return jnp.where(jnp.log(jax.random.uniform(accept_key)) < log_ratio, state * jnp.exp(change), state), {}
 
 
-@pytest.mark.parametrize("chains", [64, 1024])
+@pytest.mark.parametrize("chains", [64, pytest.param(1024, marks=pytest.mark.thorough)])
 def test_an_open_ended_run_warms_up_until_a_shared_drift_has_ended(chains):
     posterior = pp.fit(pp.datasets.coal(), SlowWalk(), num_chains=chains)
     count, shape = posterior.expected_count(), 3 + len(posterior.data)

@@ -39,7 +39,9 @@ def test_every_model_and_type_of_data_has_a_kept_file():
     public = {getattr(pp, name) for name in pp.__all__ if hasattr(getattr(pp, name), "prepare")}
     assert {type(model) for _, model in cases} == public
     for data, _ in cases:
-        assert {name[1:] for name in vars(data)} - {"occupied"} <= set(RECORDS[NAMES[type(data)]].names)
+        assert {name[1:] for name, value in vars(data).items() if value is not None} <= set(
+            RECORDS[NAMES[type(data)]].names
+        )
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from jaxpp.data.values import as_count
 from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.kernels.custom import Custom
 from jaxpp.kernels.form import Form
+from jaxpp.kernels.indicator import Threshold
 from jaxpp.models.base import Defaults, Effort, Model, Review, Truths
 from jaxpp.models.mixture import defaults, exposure, regions, sizes
 from jaxpp.models.mixture.prior import prior_draws
@@ -120,6 +121,11 @@ class Mixture(Model):
             fixed["coefficients"] = problem.regression.centre
         varying = "scale" if problem.relative_scale is not None else ""
         return {name: value for name, value in fixed.items() if name not in ("", varying)}
+
+    def _has_margin(self, problem: Problem) -> bool:
+        """Whether the base may reach beyond the window only to keep the intensity from sagging at its edges."""
+        free_kernel = not (problem.kernel.closed or isinstance(problem.kernel, Threshold))
+        return self.base is None and free_kernel and problem.prior.total is None
 
     def _time_scale(self, problem: Problem) -> TimeScale | None:
         scale = problem.host.time_scale

@@ -11,7 +11,7 @@ from jaxpp.data.exposure import Exposure
 from jaxpp.data.subjects import Subjects
 from jaxpp.data.timeline import Pieces
 from jaxpp.models import binning
-from jaxpp.posterior.checks.quadrats import equal_cells, expected_in_cells
+from jaxpp.posterior.checks.cells import equal_cells, expected_in_cells
 from jaxpp.posterior.curve import Curve
 from jaxpp.posterior.draws import Draws
 from jaxpp.posterior.exact_curve import ExactCurve
@@ -81,14 +81,20 @@ def _in_intervals(view: Curve) -> tuple[float, float, str]:
 
 
 def _in_space(view: Surface) -> tuple[float, float, str]:
-    """Counts are added up from the window's lowest corner."""
+    """Counts are added up from the window's lowest corner. A rounded point may lie half a step to either side."""
     data, axes = view.data, len(view.box.low)
-    grid = equal_cells(axes, 16 if axes <= 2 else 4)
-    observed = np.bincount(grid.cell_of(view.box.position(data._xy)), minlength=np.prod(grid.shape))
-    sums = np.stack([observed, expected_in_cells(view, grid, _DRAWS // 2).mean(axis=0)]).reshape(2, *grid.shape)
+    grid, positions = equal_cells(axes, 16 if axes <= 2 else 4), view.box.position(data._xy)
+    distinct = [np.unique(axis) for axis in positions.T]
+    slack = np.array([np.diff(each).min() / 2 if 1 < len(each) < len(data) / 2 else 0 for each in distinct])
+    counts = [
+        np.bincount(grid.cell_of(np.clip(positions + shift, 0, 1)), minlength=np.prod(grid.shape))
+        for shift in (slack, -slack)
+    ]
+    sums = np.stack([*counts, expected_in_cells(view, grid, _DRAWS // 2).mean(axis=0)]).reshape(3, *grid.shape)
     for axis in range(axes):
         sums = sums.cumsum(axis=1 + axis)
-    observed, expected = sums.reshape(2, -1)
+    fewest, most, expected = sums.reshape(3, -1)
+    observed = np.clip(expected, fewest, most)
     worst = np.argmax(np.abs(observed - expected))
     corner = view.box.label(grid.corners(np.array([worst]))[1])[0]
     return observed[worst], expected[worst], f"up to the corner ({', '.join(f'{each:.6g}' for each in corner)})"

@@ -1,0 +1,42 @@
+"""Equal cells over a window, and the counts that draws expect in them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpp.models.gamma_process.cells import Grid
+from jaxpp.posterior.risk_surface import RiskSurface
+from jaxpp.posterior.surface import Surface
+
+MOST_CUT = 3  # The cells divide only so many axes.
+_FINE = 256  # places along each axis that find a cell's share inside a polygon, or its covariates
+
+
+def equal_cells(axes: int, side: int) -> Grid:
+    """Cut each of the first few axes into `side` parts."""
+    return Grid(tuple(np.linspace(0, 1, 1 + (side if axis < MOST_CUT else 1)) for axis in range(axes)))
+
+
+def expected_in_cells(view: Surface, grid: Grid, count: int) -> np.ndarray:
+    """Return each cell's expected count, under each of `count` draws.
+
+    The integrals over cells are exact. What a polygon or covariates make of each comes from a finer grid.
+    """
+    data, draws = view.data, view.draws.spread(count)
+    masses = data.replicates * draws.integral(np.stack(grid.corners(np.arange(np.prod(grid.shape))), axis=1))
+    few: Any = type(view)(data, draws)
+    if isinstance(few, RiskSurface):
+        masses = masses * few.population_risk()
+    if data._outline is None and data._raster is None:
+        return masses
+    edges, side = np.linspace(0, 1, _FINE + 1), grid.shape[0]
+    middles = (edges[1:] + edges[:-1]) / 2
+    plain = np.moveaxis(draws.on_grid(middles, middles), -1, 0) + 1e-300
+    weighted = plain if data._outline is None else plain * data._outline.coverage(edges, edges)
+    if data._raster is not None:
+        places = np.stack(np.meshgrid(middles, middles, indexing="ij"), axis=-1).reshape(-1, 2)
+        weighted = weighted * few.risk_at(places).reshape(plain.shape)
+    inside, whole = (
+        each.reshape(-1, side, _FINE // side, side, _FINE // side).sum(axis=(2, 4)) for each in (weighted, plain)
+    )
+    return masses * (inside / whole).reshape(masses.shape)
