@@ -3,7 +3,6 @@
 import argparse
 import gc
 import io
-import os
 import re
 import sys
 import warnings
@@ -11,11 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import platformdirs
-
 import jaxpp as pp
-from jaxpp.cli import inputs, models, outputs
+from jaxpp.cli import cache, inputs, models, outputs
 
 # The library's messages name its own arguments.
 _AS_OPTIONS: dict[str, Any] = {
@@ -23,7 +19,9 @@ _AS_OPTIONS: dict[str, Any] = {
     r"window=\(start, end\)": "--window START END",
     r"\bnum_(samples|chains)\b": r"--\1",
     r"\b(and|raise) thinning\b": r"\1 --thinning",
-    r"`(bins|cumulative|sheet)`": r"--\1",
+    r"`(bins|cumulative|sheet|subject)`": r"--\1",
+    r"pass `\((.*) == 0\)\.rename\('event'\)`": r"use --censored \1",
+    r"give the parts as `exposure` in place of window": "fit them in Python with `exposure`; otherwise merge them",
     r"\b([Uu]se) (Kernel|Gamma)(Mixture|Chain)\b": lambda found: (
         f"{found[1]} --model {found[2].lower()}-{found[3].lower()}"
     ),
@@ -56,11 +54,13 @@ def _run(options: argparse.Namespace) -> None:
     model = None if demo else models.model(options, next(iter(sets.values())))
     passed = {"num_chains": "chains", "num_samples": "samples", "thinning": "thinning", "seed": "seed"}
     settings = {} if demo else {argument: getattr(options, option) for argument, option in passed.items()}
-    _cache_compiled_code()
+    cache.turn_on()
     gc.freeze()  # Spares the collector many walks over everything that was imported.
     posteriors = pp.fit_many(sets.values(), model, **settings) if grouped else [pp.fit(sets[""], model, **settings)]
     fits = {name: outputs.Fit(posterior, posterior.summary()) for name, posterior in zip(sets, posteriors, strict=True)}
-    names = outputs.write(fits, options.out, "Explosions in British coal mines" if demo else None, grouped=grouped)
+    curves = [] if demo else _further_curves(options, list(sets.values()))
+    title = "Explosions in British coal mines" if demo else None
+    names = outputs.write(fits, options.out, title, curves, grouped=grouped)
     for name, (posterior, summary) in fits.items():
         if grouped:
             print(f"\n{options.by} = {name}")
@@ -73,6 +73,11 @@ def _run(options: argparse.Namespace) -> None:
     print(f"Wrote {', '.join(names)} to {options.out}")
 
 
+def _further_curves(options: argparse.Namespace, sets: list[Any]) -> list[str]:
+    """Name the curves that data on subjects get beside the intensity."""
+    return ["cumulative"] * (options.subject is not None) + ["survival"] * all(map(inputs.ends_at_first_event, sets))
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxpp", description="Estimate the rate of events, with its uncertainty.")
     parser.add_argument("--version", action="version", version=f"jaxpp {pp.__version__}")
@@ -81,10 +86,16 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", metavar="DIR", type=Path, default=Path("jaxpp-demo"), help="default: %(default)s")
     fit = commands.add_parser("fit", help="fit events, points or subjects from a file", allow_abbrev=False)
     add = fit.add_argument
-    add("file", metavar="FILE", help="a CSV, TSV or xlsx file of up to 500 MB, or - for standard input")
+    add(
+        "file", metavar="FILE", help="a CSV, TSV or xlsx file of up to 500 MB, perhaps gzipped, or - for standard input"
+    )
     add("--out", metavar="DIR", type=Path, required=True, help="the folder for the tables and the picture")
     add = fit.add_argument_group("columns, which decide the type of data").add_argument
-    add("--time", metavar="COL", help="the column of numbers, dates or clock times; optional if there is only one")
+    add(
+        "--time",
+        metavar="COL",
+        help="the column of numbers, dates, clock times or durations; optional if there is only one",
+    )
     add("--x", metavar="COL", help="for points, the column of the first coordinate")
     add("--y", metavar="COL", help="for points, the column of the second coordinate")
     add(
@@ -92,9 +103,15 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COL",
         help="for survival or recurrent events, the column of 1 or yes (event), 0 or no (censored)",
     )
+    add("--censored", metavar="COL", help="in place of --event, a column in which 0 is the event, such as CNSR")
     add("--entry", metavar="COL", help="the column of times at which subjects came under observation")
-    add("--subject", metavar="COL", help="for recurrent events or counts at visits, the column that names the subject")
-    add("--count", metavar="COL", help="the column of events since the subject's previous visit")
+    add("--subject", metavar="COL", help="the column that names the subject, if one may have several rows")
+    add(
+        "--count",
+        metavar="COL",
+        help="the column of counts: from each row's time on, or with --subject since the previous visit",
+    )
+    add("--exposure", metavar="COL", help="for counts over time, the column of population or effort that rates are per")
     add("--cumulative", action="store_true", help="--count holds totals since time 0")
     add("--covariates", metavar="A,B", help="the columns of covariates; for points, of the raster or the marks")
     add("--raster", metavar="FILE", type=Path, help="for points, a file of cell centres and covariates")
@@ -103,11 +120,12 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("what was observed").add_argument
     window = (
         "START END of observation, repeated for a window with gaps (default: the events' span); "
-        "for points, XMIN XMAX YMIN YMAX or a file of a polygon's vertices"
+        "for points, XMIN XMAX YMIN YMAX or a file of GeoJSON or of a polygon's vertices"
     )
     add("--window", metavar="VALUE", nargs="+", action="append", help=window)
     add("--period", metavar="P", help="fold time onto a cycle: a number, or for datetimes also day, week, 12h, ...")
-    add("--unit", metavar="U", help="for datetimes, the unit that rates are per (default: day)")
+    add("--unit", metavar="U", help="for datetimes and durations, the unit that rates are per (default: day)")
+    add("--epoch", choices=("s", "ms"), help="--time holds Unix times, in seconds or milliseconds since 1970")
     add("--timezone", metavar="ZONE", help="for datetimes, the zone of the wall clock, such as Europe/London")
     add("--replicates", metavar="N", type=int, default=1, help="how many runs the file pools (default: 1)")
     add = fit.add_argument_group("reading, where the file does not show how").add_argument
@@ -130,7 +148,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", message)
+    if not cache.mend(str(message)):
+        _say("warning", message)
 
 
 def _say(kind: str, message: Any) -> None:
@@ -138,17 +157,3 @@ def _say(kind: str, message: Any) -> None:
     for argument, option in _AS_OPTIONS.items():
         text = re.sub(argument, option, text)
     print(f"jaxpp: {kind}: {text}", file=sys.stderr)
-
-
-def _cache_compiled_code() -> None:
-    """Keep compiled code in the user's cache folder, unless they have set up JAX's cache or it is read-only."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    folder = platformdirs.user_cache_path("jaxpp")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

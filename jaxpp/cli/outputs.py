@@ -3,7 +3,7 @@
 import os
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,9 +40,11 @@ def check_folder(folder: Path) -> None:
             raise IsADirectoryError(f"{folder / name} is a folder, so that file cannot be written.")
 
 
-def write(fits: Mapping[str, Fit], folder: Path, title: str | None, *, grouped: bool) -> tuple[str, ...]:
-    """Write every file aside, move them all into `folder`, and return their names."""
-    each = {name: _tables(fit) for name, fit in fits.items()}
+def write(
+    fits: Mapping[str, Fit], folder: Path, title: str | None, further: Sequence[str], *, grouped: bool
+) -> tuple[str, ...]:
+    """Write every file aside, move them all into `folder`, and return their names. `further` names more curves."""
+    each = {name: _tables(fit, further) for name, fit in fits.items()}
     tables = next(iter(each.values()))
     if grouped:
         tables = {kind: pd.concat({name: own[kind] for name, own in each.items()}, names=["group"]) for kind in tables}
@@ -61,9 +63,29 @@ def write(fits: Mapping[str, Fit], folder: Path, title: str | None, *, grouped: 
         for file, posterior in zip(saved, posteriors.values(), strict=True):
             posterior.save(staged / file)
         names = (*(f"{kind}.csv" for kind in tables), *(f"{kind}.png" for kind in curves), *saved)
-        for file in names:
-            os.replace(staged / file, folder / file)
+        _move_all(names, staged, folder)
     return names
+
+
+def _move_all(names: Sequence[str], staged: Path, folder: Path) -> None:
+    """Replace all of the files or none. The earlier ones go aside first, which is where a locked one is found out."""
+    (aside := staged / "earlier").mkdir()
+    moves = [(folder / name, aside / name) for name in names if os.path.lexists(folder / name)]
+    moves += [(staged / name, folder / name) for name in names]
+    done: list[tuple[Path, Path]] = []
+    try:
+        for source, target in moves:
+            os.replace(source, target)
+            done.append((source, target))
+    except BaseException as error:
+        for earlier, later in reversed(done):
+            os.replace(later, earlier)
+        if not isinstance(error, OSError):
+            raise
+        raise OSError(
+            f"{folder / source.name} cannot be replaced ({error.strerror or error}), so no file was changed. If "
+            "another program has it open, close it there, or name another --out."
+        ) from error
 
 
 def _as_text(label: Any) -> Any:
@@ -76,11 +98,10 @@ def _saved_name(number: int, group: str) -> str:
     return "-".join(["fit", str(number), *re.findall(r"\w+", group[:40])]) + ".nc"
 
 
-def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
+def _tables(fit: Fit, further: Sequence[str]) -> dict[str, pd.DataFrame]:
     posterior, data = fit.posterior, fit.posterior.data
     curves, tables = dict([_curve(posterior)]), {"summary": pd.DataFrame(fit.summary)}
-    if isinstance(data, pp.Survival | pp.Recurrent | pp.Panel):
-        kind = "survival" if isinstance(data, pp.Survival) else "cumulative"
+    for kind in further:
         curves[kind] = getattr(posterior, kind)(np.linspace(0, data.window[1], 257))
     for kind, estimate in curves.items():
         table = estimate.to_frame()[["mean", "lower", "upper"]]

@@ -1,9 +1,11 @@
 """Reading the command's files under its options."""
 
 import argparse
+import datetime as dt
 import io
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,9 +20,8 @@ _WITH_UNIT = re.compile(r"[-+]?[$€£¥]?\s?[-+]?[\d.,]+\s?[%$€£¥]?")  # As
 def main_table(options: argparse.Namespace) -> pd.DataFrame:
     """Read the columns that the options name, or else the file's only column, which then is --time."""
     marks = covariate_names(options) if options.x is None or options.population is not None else None
-    values = [
-        name for name in (options.time, options.x, options.y, options.event, options.entry, options.count) if name
-    ]
+    named = options.time, options.x, options.y, options.event, options.censored, options.entry, options.count
+    values = [name for name in (*named, options.exposure) if name]
     labels = [name for name in (options.subject, options.by) if name is not None]
     columns = [*values, *labels, *(marks or [])] if values else None
     layout = {"sheet": options.sheet, "header_row": options.header_row, "timezone": options.timezone}
@@ -34,6 +35,13 @@ def main_table(options: argparse.Namespace) -> pd.DataFrame:
         options.time = table.columns[0]
     if options.subject is not None:  # As R writes a missing label. A group may really be named so, and is seen to be.
         table[options.subject] = table[options.subject].mask(table[options.subject] == "NA")
+    dated = any(isinstance(cell, dt.datetime) for _, column in table.items() for cell in column.dropna()[:50])
+    if options.date_order is not None and len(table) and not dated:
+        warnings.warn("--date-order has no effect, since no column that is used holds dates.", stacklevel=1)
+    if options.exposure is not None:  # What was not observed needs no count.
+        table[options.count] = table[options.count].mask(
+            table[options.count].isna() & (table[options.exposure] == 0), 0
+        )
     return complete(table, options.file, options)
 
 

@@ -1,6 +1,7 @@
 """Clocks: times as users write them, to and from plain float64 readings in the user's unit."""
 
 import datetime as dt
+import itertools
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,9 @@ _DAY = 86400
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": _DAY, "week": 7 * _DAY, "year": 365.25 * _DAY}
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _FIRST_MONDAY = 4 * _DAY
+# pandas follows POSIX, where UTC+8 is west of Greenwich. People mean the east.
+_NAMED_OFFSET = re.compile(r"\s*(?:UTC|GMT)\s*([-+\u2212])\s*(\d\d?)(?::?(\d\d))?(?:\s*\(.*\))?\s*$", re.IGNORECASE)
+EARLY_YEARS = "For dates before the year 1 or after 9999, give the times as numbers of years, such as -464.5."
 _MIXED = "mixes naive and zoned datetimes"
 _MIXED_REMEDY = "Give all of them a time zone, or none."
 
@@ -161,18 +165,31 @@ def holds_datetimes(values: Any, name: str) -> bool:
     array = as_array(values, name)
     if array.dtype.kind not in "OU":
         return array.dtype.kind == "M"
-    return _is_datetime(next((value for value in array.flat if not pd.isna(value)), None))
+    first = list(itertools.islice((value for value in array.flat if not _is_missing(value)), 50))
+    return bool(first) and (_is_datetime(first[0]) or 2 * sum(map(_is_datetime, first)) > len(first))
+
+
+def _is_missing(value: Any) -> bool:
+    return np.ndim(value) == 0 and bool(pd.isna(value))
 
 
 def _is_datetime(value: Any) -> bool:
     if isinstance(value, str):
-        return re.match(r"\s*\d{4}-\d\d-\d\d", value) is not None
-    return isinstance(value, dt.date | np.datetime64)
+        return re.match(r"\s*\d{4}-\d\d(-\d\d|\s*$)", value) is not None
+    return isinstance(value, dt.date | np.datetime64 | pd.Period)
+
+
+def _plain_offset(found: re.Match[str]) -> str:
+    return f"{'+' if found[1] == '+' else '-'}{int(found[2]):02}:{found[3] or '00'}"
 
 
 def _as_timestamp(value: Any) -> pd.Timestamp | None:
+    if not _is_datetime(value):
+        return None
+    if isinstance(value, pd.Period):
+        return value.start_time
     try:
-        return pd.Timestamp(str(value) if isinstance(value, str) else value) if _is_datetime(value) else None
+        return pd.Timestamp(_NAMED_OFFSET.sub(_plain_offset, str(value)) if isinstance(value, str) else value)
     except ValueError:
         return None
 
@@ -194,7 +211,9 @@ def _parse(flat: np.ndarray, name: str, one_zone: bool) -> pd.DatetimeIndex:
     refuse_rows(pd.isna(flat), name, "is missing", "Remove or fill those rows.")
     stamps: list[Any] = [_as_timestamp(value) for value in flat]
     unreadable = np.array([stamp is None for stamp in stamps], bool)
-    refuse_rows(unreadable, name, "is not a datetime", "Write dates as 2024-03-31 or 2024-03-31 14:35.", flat)
+    early = any(re.match(r"\s*-\d+-\d\d-|.*\bBCE?\b", str(value)) for value in flat[unreadable][:5])
+    remedy = EARLY_YEARS if early else "Write dates as 2024-03-31 or 2024-03-31 14:35."
+    refuse_rows(unreadable, name, "is not a datetime", remedy, flat)
     zoned = np.array([stamp.tz is not None for stamp in stamps], bool)
     if not zoned.any():
         return pd.DatetimeIndex(stamps)

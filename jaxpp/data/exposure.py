@@ -14,11 +14,18 @@ class Exposure(NamedTuple):
     heights: np.ndarray
 
     @classmethod
-    def of(cls, pieces: Pieces, replicates: int) -> "Exposure":
+    def of(cls, pieces: Pieces, replicates: float) -> "Exposure":
         """Stack the pieces of a window."""
         knots, index = np.unique(np.concatenate([pieces.lower, pieces.upper]), return_inverse=True)
         jumps = np.bincount(index, np.concatenate([pieces.weight, -pieces.weight]))
-        return cls(knots, replicates * np.cumsum(jumps)[:-1])
+        # Weights that are not whole do not cancel exactly, so the pieces that are open are counted too.
+        covered = np.cumsum(np.bincount(index, np.concatenate([pieces.weight > 0, -1.0 * (pieces.weight > 0)]))) > 0
+        return cls(knots, replicates * np.where(covered, np.cumsum(jumps), 0)[:-1])
+
+    def pieces(self) -> Pieces:
+        """Return the steps that have some exposure, as one region."""
+        used = self.heights > 0
+        return Pieces(self.knots[:-1][used], self.knots[1:][used], self.heights[used], np.zeros(used.sum(), int))
 
     def plus(self, other: "Exposure") -> "Exposure":
         """Add two exposures."""

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxpp.data.clock import Clock
+from jaxpp.data.clock import EARLY_YEARS, Clock
 from jaxpp.data.covariates import Covariates
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.resolution import Occupied
 from jaxpp.data.rounding import Rounding, Ties, intervals, sample_of, without_time_zero
 from jaxpp.data.timeline import TOLERANCE, Timeline
-from jaxpp.data.values import as_column, as_count, as_numbers
+from jaxpp.data.values import as_column, as_count, as_numbers, refuse_rows
 from jaxpp.errors import DataError
 
 BLOCK = 1 << 18
@@ -26,6 +26,7 @@ class Line:
     _readings: np.ndarray  # the events' times, or for counts the edges
     _counts: np.ndarray | None
     _parts: tuple[Covariates, ...] = ()
+    _effort: np.ndarray | None = None  # rows of (start, end, weight), if the user gave an exposure
     _rounding: Rounding | None = None  # if given, `_positions` has the events spread over their intervals
 
     @property
@@ -64,9 +65,9 @@ class Line:
 
     def _histogram(self, edges: np.ndarray, ordered: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Given the `ordered` positions, this does not pass over the events."""
-        exposure = self._exposure.over(edges)
         if self._counts is not None:
-            return self._merge_counts(edges), exposure
+            return self._bin_counts(edges)
+        exposure = self._exposure.over(edges)
         cuts = np.concatenate([[-np.inf], edges[1:-1] - self._timeline.rounding, [np.inf]])
         parts = (
             [np.diff(np.searchsorted(ordered, cuts))]
@@ -147,8 +148,22 @@ class Line:
         assert self._rounding is not None
         return f"{self._rounding.step * self._timeline.length:.4g}" + (f" {self.unit}(s)" if self.unit else "")
 
+    def _require_calendar(self) -> None:
+        """Refuse dates that Python's calendar lacks, which neither a plot nor a saved file can hold."""
+        if self.unit is None:
+            return
+        remedy = f"It cannot be drawn or saved. {EARLY_YEARS}"
+        for name, readings in ((self._name, self._readings), ("window", self._intervals.ravel())):
+            times = self._timeline.clock.write(readings)
+            outside = (times.year < 1) | (times.year > 9999)
+            refuse_rows(outside, name, "lies outside the years 1 to 9999", remedy, times.year)
+
+    def _cautions(self) -> list[str]:
+        """What a fit should warn of in these data."""
+        return []
+
     def _describe(self) -> str:
         raise NotImplementedError
 
-    def _merge_counts(self, edges: np.ndarray) -> np.ndarray:
+    def _bin_counts(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise DataError(f"{type(self).__name__} counts cannot be put into bins, since the subjects' intervals overlap.")

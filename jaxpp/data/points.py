@@ -5,12 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxpp.data import geometry
 from jaxpp.data.box import Box
 from jaxpp.data.covariates import Covariates, as_frame
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.partial import RiskSets
 from jaxpp.data.polygon import Outline, check_polygon, is_geometry
 from jaxpp.data.raster import Raster
+from jaxpp.data.suspicions import compare_indexes
 from jaxpp.data.thinning import Rate, thin_box
 from jaxpp.data.values import as_count, frozen, refuse_rows, same_length
 from jaxpp.errors import DataError
@@ -20,9 +22,11 @@ class Points:
     """Locations, pooled over `replicates` independent runs of one process.
 
     Args:
-        xy: A row for each point and a column for each axis. Repeated points are fine.
+        xy: A row for each point and a column for each axis. Repeated points are fine. Shapely points and GeoPandas
+            objects work too.
         window: Where the process was watched: one `(low, high)` for each axis, or a Shapely polygon, which may have
-            holes or several parts. Its boundary counts as inside.
+            holes or several parts. GeoJSON, or anything with `__geo_interface__`, stands for the union of its polygons.
+            The boundary counts as inside.
         replicates: How many runs the points pool. Results are for one run.
         raster: Covariates of place: a frame with the centres `x` and `y` of a regular grid's cells, which must cover
             the window, and a column for each covariate.
@@ -44,6 +48,9 @@ class Points:
         marks: Any = None,
         population: Any = None,
     ) -> None:
+        geometry.compare_systems(xy, window)
+        compare_indexes(xy=xy, marks=marks)
+        given, xy, window = (xy, window), geometry.as_coordinates(xy), geometry.as_window(window)
         self._polygon = window if is_geometry(window) else None
         self._box = Box.read(window) if self._polygon is None else check_polygon(window, "window")
         self._outline = None if self._polygon is None else Outline.of(window, self._box)
@@ -55,6 +62,7 @@ class Points:
         unnamed = ("x", "y", "z")[:axes] if axes <= 3 else [f"x{axis}" for axis in range(axes)]
         names = list(getattr(xy, "columns", ()))
         self._names = tuple(names if len(names) == axes and all(isinstance(name, str) for name in names) else unnamed)
+        geometry.check_degrees(*given, self._names, self._box.low, self._box.high)
         self._replicates = as_count(replicates, "replicates", error=DataError)
         self._raster = None if raster is None else Raster.read(raster, self._box, self._outline)
         if (marks is None) != (population is None):
@@ -143,6 +151,9 @@ class Points:
         return ["Intensities are for the population's mean marks, and counts for all of it."] * (
             self._marks is not None
         )
+
+    def _cautions(self) -> list[str]:
+        return []
 
     def _like(self, xy: np.ndarray) -> Self:
         """Return other points under the same observation."""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpp.data.clock import holds_datetimes
 from jaxpp.data.events import Events
 from jaxpp.data.functions import evaluate, required_arguments
+from jaxpp.data.geometry import as_window
 from jaxpp.data.points import Points
 from jaxpp.data.polygon import is_geometry
 from jaxpp.data.thinning import generator, thin_line
@@ -32,7 +33,7 @@ def simulate(
     missed; simulate it in a window of its own.
     """
     rng = generator(seed)
-    if is_geometry(window) or (_is_spatial(intensity, window) if spatial is None else spatial):
+    if is_geometry(as_window(window)) or (_is_spatial(intensity, window) if spatial is None else spatial):
         return Points([], window, replicates=replicates)._thinned(lambda xy: evaluate(intensity, xy, "intensity"), rng)
     line = Events([], window, replicates=replicates, unit=unit)
     write = line._timeline.clock.write

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxpp.data.clock import Clock
 from jaxpp.data.covariates import Covariates, as_frame
+from jaxpp.data.durations import DurationClock
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.line import Line
 from jaxpp.data.partial import RiskSets
@@ -62,6 +63,7 @@ class Subjects(Line):
 
     def _follow(
         self,
+        clock: Clock,
         who: tuple[np.ndarray, np.ndarray],
         entry: np.ndarray,
         exit: np.ndarray,
@@ -71,7 +73,7 @@ class Subjects(Line):
         subject, self._labels = who
         if not np.any(exit > entry):
             raise DataError(f"Nobody was ever at risk: '{self._name}' has no row after time 0, or after its entry.")
-        self._observe(Clock(), np.array([[0, exit.max()]]), None, 1)
+        self._observe(clock, np.array([[0, exit.max()]]), None, 1)
         self._take(subject, entry, exit, tally)
         self._frame = None if covariates is None else as_frame(covariates, "covariates")
         self._covariates = None
@@ -105,15 +107,20 @@ class Subjects(Line):
     def _recorded(self) -> np.ndarray:
         return self._exit[self._tally > 0]
 
+    def _count_subjects(self) -> str:
+        return f"{self.subjects:,} subject{'s' * (self.subjects > 1)}"
+
     def _describe(self) -> str:
         events, columns = len(self), 0 if self._covariates is None else len(self._covariates.mean)
-        text = f"{self.subjects:,} subject{'s' * (self.subjects > 1)} with {events:,} event{'s' * (events != 1)}"
+        text = f"{self._count_subjects()} with {events:,} event{'s' * (events != 1)}"
         return f"{text} on [0, {self._timeline.end:.12g}]" + f", {columns} covariate{'s' * (columns > 1)}" * (
             columns > 0
         )
 
     def _notes(self) -> list[str]:
         notes = ["Curves are for the subjects' mean covariates."] * (self._covariates is not None)
+        if isinstance(clock := self._timeline.clock, DurationClock):
+            notes.append(clock.note(self._name))
         if (first := self._entry.min()) > 0.01 * self._timeline.end:
             notes.append(
                 f"Nobody was at risk before {first:.6g}, so `cumulative` and `survival`, which count from 0, rest on "
@@ -127,7 +134,7 @@ class Subjects(Line):
             )
         return notes
 
-    def _far_exits(self) -> list[str]:
+    def _cautions(self) -> list[str]:
         """Warn of a few exits that lie far beyond all the others, as a placeholder such as the year 9999 does."""
         latest = np.sort(self._exit)[-2 - len(self._exit) // 20 :]
         leaps = np.flatnonzero((latest[1:] > _FAR * latest[:-1]) & (latest[:-1] > 0))

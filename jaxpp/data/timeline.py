@@ -100,7 +100,7 @@ class Timeline:
         if self.clock.unit and array.size and isinstance(array.flat[0], dt.time | dt.timedelta | np.timedelta64):
             spans = [value.isoformat() if isinstance(value, dt.time) else value for value in array.flat]
             array = (pd.to_timedelta(spans).total_seconds().to_numpy() / SECONDS[self.clock.unit]).reshape(array.shape)
-        return as_numbers(array, name)
+        return as_numbers(array, name) if self.clock.unit else self.clock.read(values, name)
 
 
 def _fold(cycles: np.ndarray, tolerance: float = TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +120,10 @@ def read_intervals(intervals: Any, clock: Clock, name: str) -> np.ndarray:
     rows = rows[np.argsort(rows[:, 0])]
     for index in np.flatnonzero(rows[1:, 0] < rows[:-1, 1])[:1]:
         first, second = (describe(row, clock) for row in rows[index : index + 2])
-        raise DataError(f"The {name}'s parts {first} and {second} overlap. Merge them.")
+        remedy = "Merge them."
+        if name == "window":
+            remedy = "If both were watched at once, as by two cameras, give the parts as `exposure` in place of window."
+        raise DataError(f"The {name}'s parts {first} and {second} overlap. {remedy}")
     return rows
 
 

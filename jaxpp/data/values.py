@@ -1,6 +1,8 @@
 """Turning what users pass into checked arrays, with errors that name the column and the rows."""
 
 import numbers
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,14 @@ def refuse_rows(bad: np.ndarray, name: str, fault: str, remedy: str, values: Any
         raise DataError(f"'{name}' {fault} at {spell_rows(bad, values)}, counting from 0. {remedy}")
 
 
+def warn(message: str) -> None:
+    """Issue a `UserWarning` that points at the user's own line."""
+    level = 1
+    while (frame := sys._getframe(level)).f_back and frame.f_globals.get("__name__", "").startswith("jaxpp."):
+        level += 1
+    warnings.warn(message, UserWarning, stacklevel=level + 1)
+
+
 def spell_rows(chosen: np.ndarray, values: Any = None) -> str:
     """List the first rows where `chosen` holds, each with its value if those are given."""
     rows = np.flatnonzero(chosen)
@@ -34,13 +44,18 @@ def as_array(values: Any, name: str) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         refuse_rows(np.ma.getmaskarray(values), name, "is masked", "Remove or fill those rows.")
     try:
-        return np.asarray(values)
+        return np.asarray(_bare(values) if _units(values) else values)
     except ValueError as error:
         raise DataError(f"'{name}' has rows of unequal length. Pass one flat sequence.") from error
 
 
 def as_numbers(values: Any, name: str, *, by_row: bool = False) -> np.ndarray:
     """Copy to finite float64 of the same shape. Errors number the elements, or `by_row` the rows of a table."""
+    if units := _units(values):
+        warn(
+            f"The unit of '{name}' ({', '.join(sorted(units))}) is dropped, and nothing is converted. Put all times "
+            "or places into one unit and pass plain numbers, for example with .rescale('s').magnitude or .m_as('s')."
+        )
     if by_row and (table := as_array(values, name)).ndim == 2 and table.size:
         names = [str(column) for column in getattr(values, "columns", [name] * table.shape[1])]
         return np.stack([as_numbers(column, label) for column, label in zip(table.T, names, strict=True)], axis=1)
@@ -61,6 +76,21 @@ def as_numbers(values: Any, name: str, *, by_row: bool = False) -> np.ndarray:
     refuse_rows(np.isnan(result), name, "is missing (NaN)", "Remove or fill those rows.")
     refuse_rows(np.isinf(result), name, "is infinite", "Remove or correct those rows.")
     return result
+
+
+def _units(values: Any) -> set[str]:
+    """Name the units that a quantity of pint, quantities or Astropy carries, or the first few in a list."""
+    if isinstance(values, list | tuple):
+        return set().union(*map(_units, values[:8]))
+    if hasattr(type(values), "magnitude"):
+        return {str(values.units).removeprefix("1.0 ")}
+    return {str(values.unit)} if hasattr(type(values), "to_value") else set()
+
+
+def _bare(values: Any) -> Any:
+    if isinstance(values, list | tuple):
+        return list(map(_bare, values))
+    return getattr(values, "magnitude", getattr(values, "value", values)) if _units(values) else values
 
 
 def as_column(array: np.ndarray, name: str) -> np.ndarray:

@@ -35,14 +35,13 @@ class Chains:
         self._sharding = devices[0] if self._mesh is None else NamedSharding(self._mesh, loop.ROWS)
         self._threads = core_count() if self._on_cpu and self._mesh is None else 1
         most = _CPU_LANES if self._on_cpu else _ACCELERATOR_LANES
-        # A lone fit is split over the workers. One core counts as two, so that pinning a process changes no draw.
-        workers = (
-            1
-            if example.settings.many
-            else max(2, core_count())
-            if self._on_cpu and self._mesh is None
-            else len(devices)
-        )
+        # XLA rounds differently for each width of a call. So on a CPU, the cores must not decide how a fit is split.
+        if example.settings.many:
+            workers = 1
+        elif self._on_cpu and self._mesh is None:
+            workers = 4 if lanes <= 4 else 2  # A sampler that needs few chains to fill the lanes can be split further.
+        else:
+            workers = len(devices)
         self._rows_a_job = -(-count // min(most, -(-count // workers)))
         self._width = -(-count // self._rows_a_job)
         shared = max(1, (lanes if self._on_cpu else most) // self._width) if example.settings.many else 1

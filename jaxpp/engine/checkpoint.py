@@ -86,6 +86,7 @@ class Checkpoint:
         self._archive, self._found = archive, archive.read()
         self.has_earlier_defaults = archive.has_earlier_defaults
         self._jobs: Sequence[Job] = ()
+        self.other_precision: np.dtype | None = None  # set if a restored run keeps one that a new run would not have
 
     def restore(self, jobs: Sequence[Job], shapes_of: Callable[[Job], Any]) -> None:
         """Take charge of the jobs, and put each where it was. `shapes_of` plans a job, and gives its draw's pytree."""
@@ -98,6 +99,12 @@ class Checkpoint:
             def leaves(part: str, saved: Any = saved, index: int = index) -> Any:
                 return None if saved[part] is None else [arrays[f"{index}/{part}/{k}"] for k in range(saved[part])]
 
+            floats = [
+                leaf.dtype for part in ("kept", "states") for leaf in leaves(part) or () if leaf.dtype.kind == "f"
+            ]
+            if floats and (began_in := np.result_type(*floats)) != job.dtype and job.settings.dtype is None:
+                job.hold_precision(began_in)  # JAX's 64-bit mode has been switched since the run began.
+                self.other_precision = began_in
             retries = tuple((_as_arrays(averages), steps) for averages, steps in saved["retries"])
             for averages, steps in retries:
                 job.pose(job.model._review(averages, steps, job.problem).retry)

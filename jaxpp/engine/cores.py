@@ -1,16 +1,43 @@
-"""What the machine offers."""
+"""What the machine offers, within the limits of any container that the process runs in."""
 
+import contextlib
+import math
 import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def core_count() -> int:
-    """Count the cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use, and that its CPU quota can keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = [*_limits("", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
 
 
 def memory_size() -> float:
-    """Return the bytes of physical memory, or infinity where the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
+    """Return the bytes of memory that this process may use."""
+    import psutil
+
+    limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
+    return min([psutil.virtual_memory().total, *(limit for (limit,) in limits)])
+
+
+def _limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """Yield the numbers in these files, for the process's control group and each above it that sets a limit.
+
+    Version 2 of Linux's control groups has no `controller` in its paths. No limit is written as max or -1.
+    """
+    paths = {Path()}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text(encoding="utf-8").splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                paths |= {own, *own.parents}
+    for folder in (_GROUPS / controller / path for path in paths):
+        with contextlib.suppress(OSError, ValueError):
+            numbers = [int(word) for name in names for word in (folder / name).read_text(encoding="utf-8").split()]
+            if min(numbers) > 0:
+                yield numbers

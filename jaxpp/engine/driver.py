@@ -12,6 +12,8 @@ from jaxpp.engine.progress import Progress
 from jaxpp.engine.schedule import Job
 
 _SLICE_SECONDS = 2.0
+_LARGEST_WAVE = 64  # fits that are being worked on at once
+_WORKING_COPIES = {False: 0.2, True: 1.3}  # of their draws, without and with a checkpoint
 
 
 def drive(
@@ -45,7 +47,7 @@ def drive(
     waiting = list(jobs)
     for job in jobs:
         guarded([job], admit, job)
-    _check_memory(waiting)
+    _check_memory(waiting, checkpointed=checkpoint is not None)
     if checkpoint is not None:
         checkpoint.restore(jobs, admit)
     for job in waiting:
@@ -85,8 +87,10 @@ def _first_part(request: Stretch, steps: int) -> Stretch:
     return request._replace(draws=min(request.draws, max(1, steps // request.thinning)))
 
 
-def _check_memory(jobs: Sequence[Job]) -> None:
-    needed = sum(job.count * job.stage.draws * job.draw_bytes for job in jobs)
+def _check_memory(jobs: Sequence[Job], *, checkpointed: bool) -> None:
+    """With a checkpoint the draws arrive in slices, and joining a slice to the earlier ones copies them all."""
+    sizes = sorted(job.count * job.stage.draws * job.draw_bytes for job in jobs)
+    needed = sum(sizes) + _WORKING_COPIES[checkpointed] * sum(sizes[-_LARGEST_WAVE:])
     if needed > 0.8 * memory_size():
         fits, remedy = (
             (f"{len(jobs):,} fits of ", ", or reduce each fit as it ends with jaxpp.study")
@@ -95,6 +99,6 @@ def _check_memory(jobs: Sequence[Job]) -> None:
         )
         raise MemoryError(
             f"{fits}{jobs[0].count:,} chains of {jobs[0].stage.draws:,} draws need {needed / 1e9:,.1f} GB, and "
-            f"this machine has {memory_size() / 1e9:,.1f} GB. Lower num_samples and raise thinning, "
+            f"this machine or container has {memory_size() / 1e9:,.1f} GB. Lower num_samples and raise thinning, "
             f"or use fewer chains{remedy}."
         )

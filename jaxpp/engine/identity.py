@@ -56,6 +56,7 @@ def _parts(value: Any) -> list[Any]:
         return [value.to_frame(), [part.coding.names for part in value._parts]]
     if isinstance(value, Events):
         events = [value.times] if value.counts is None else [value.counts, value.edges]
+        events += [] if value.exposure is None else [value.exposure]
         return [*events, value.window, value.replicates, value.period, value.unit]
     if isinstance(value, Points):
         return [value.xy, value.window, value.replicates, value.marks, [part.design for part in value._parts]]

@@ -59,6 +59,11 @@ class Job:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
         self.signature = self.model._structure(), tree, shapes, self.count, self.effort.lanes, self.dtype
 
+    def hold_precision(self, dtype: np.dtype) -> None:
+        """Run in this precision, whatever the settings and JAX's mode say."""
+        self.dtype = dtype
+        self.pose(self.problem)
+
     def begin(self, draw_bytes: int) -> None:
         """Plan the first stretch, given the size of a draw."""
         settings, self.draw_bytes = self.settings, draw_bytes

@@ -12,7 +12,6 @@ from jaxpp.data.follow_up import Panel, Recurrent
 from jaxpp.data.line import Line
 from jaxpp.data.partial import cautions
 from jaxpp.data.points import Points
-from jaxpp.data.subjects import Subjects
 from jaxpp.engine.checkpoint import EARLIER_DEFAULTS, Archive, Checkpoint
 from jaxpp.engine.driver import drive
 from jaxpp.engine.identity import digest
@@ -109,6 +108,11 @@ def perform(
             drive([*jobs.values()], as_devices(devices), bar, saved, record if forgiving else None)
     for index, job in jobs.items():
         if outcomes[index].error is None:
+            if saved is not None and saved.other_precision is not None:
+                note = (
+                    f"This run began in {saved.other_precision}, and so it went on in that, whatever JAX's mode is now."
+                )
+                outcomes[index].cautions.append(note)
             _conclude(outcomes[index], tasks[index], job)
     return outcomes
 
@@ -124,8 +128,7 @@ def _identity(tasks: Sequence[Task], settings: Settings) -> dict[str, str]:
 
 
 def _cautions(data: Any) -> list[str]:
-    far_exits = data._far_exits() if isinstance(data, Subjects) else []
-    return far_exits + cautions(data, repeated=isinstance(data, Recurrent | Panel))
+    return data._cautions() + cautions(data, repeated=isinstance(data, Recurrent | Panel))
 
 
 def _present(outcome: Outcome, model: Any, view: Any, facts: dict[str, Any], notes: tuple[str, ...] = ()) -> None:

@@ -126,7 +126,7 @@ def poisson_process(name: str, data: Events, intensity: Array | Callable[[Array]
         origin = 0 if line.period or data.unit else line.start
         return jnp.broadcast_to(intensity(jnp.asarray(origin + line.length * positions)), positions.shape)
 
-    known = data._exposure.knots if data._counts is None else line.position(data._readings)
+    known = data._exposure.knots if data._counts is None or line.period else line.position(data._readings)
     cuts, (nodes, weights) = (
         np.union1d(binning.unit_edges(bins or 128, data, 1), known),
         np.polynomial.legendre.leggauss(8),
@@ -138,6 +138,10 @@ def poisson_process(name: str, data: Events, intensity: Array | Callable[[Array]
     masses = rate((middles[:, None] + halves[:, None] * nodes).ravel()).reshape(-1, 8) @ weights * halves
     if data._counts is None:
         events = jnp.sum(jnp.log(rate(data._ordered())))
+    elif line.period:
+        lower, upper, counts = (each[data._counts > 0] for each in data._counted[:3])
+        phases = (lower[:, None] + (upper - lower)[:, None] * (nodes + 1) / 2) % 1
+        events = counts @ jnp.log(rate(phases.ravel()).reshape(-1, 8) @ weights / 2)
     else:
         owner = np.clip(np.searchsorted(known, middles) - 1, 0, len(data._counts) - 1)
         events = jnp.sum(xlogy(data._counts, jax.ops.segment_sum(masses, owner, len(data._counts)) / np.diff(known)))

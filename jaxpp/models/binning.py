@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.clock import holds_datetimes
+from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Panel
 from jaxpp.data.line import Line
 from jaxpp.data.timeline import TOLERANCE
@@ -72,9 +73,8 @@ def unit_edges(bins: Any, data: Line, default: int, *, earlier_defaults: bool = 
             raise DataError(f"On a circle, the bins' edges are phases that run from 0 to the period, {data.period:g}.")
         return edges
     count = paper_rule(len(data)) if bins == "rule" else default
-    if data._counts is not None:
-        known = data._timeline.position(data._readings)
-        return _every(known, count if bins == "rule" else int(_DEFAULT_COUNTS[-1]))
+    if isinstance(data, Events) and data._counts is not None:
+        return _every(data._counted.finest_edges(), count if bins == "rule" else int(_DEFAULT_COUNTS[-1]))
     if bins == "rule":
         return np.linspace(0, 1, count + 1)
     return _earlier_default_edges(data, count) if earlier_defaults else _default_edges(data, count)

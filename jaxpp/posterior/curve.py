@@ -68,8 +68,11 @@ class Curve(Sampled):
             grid = subjects.grid_for(data)
             return subjects.simulate(data, grid, *subjects.one_draws_curves(Effects(data, draw), data, grid), rng)
         if data._counts is not None:
-            edges = line.position(data._readings)
-            return data._like(rng.poisson(data.replicates * draw.integral(np.stack([edges[:-1], edges[1:]], 1))[0]))
+            means, rows = data._counted.weights, np.column_stack([data._readings[:-1], data._readings[1:]])
+            seen = means > 0
+            means[seen] *= Curve(data, draw)._integrate(line.pieces(rows[seen]), seen.sum())[0]
+            return data._like(rng.poisson(means))
+        effort = data._total_effort
 
         def rate(positions: np.ndarray) -> np.ndarray:
             points, layout = self._distinct(positions)
@@ -79,12 +82,15 @@ class Curve(Sampled):
         ceiling = None
         if line.period:
             edges, middles = self.grid()
-            ceiling = float(rate(middles[data._exposure.over(edges) > 0]).max())
-        return data._like(thin_line(lambda t: rate(line.position(t)), data._intervals, rng, ceiling))
+            ceiling = float(rate(middles[data._exposure.over(edges) > 0]).max() * effort.heights.max())
+        if data._effort is None:
+            return data._like(thin_line(lambda t: rate(line.position(t)), data._intervals, rng, ceiling))
+        steps = np.column_stack(effort.pieces()[:2])
+        return data._like(thin_line(lambda t: effort.at(t) * rate(line.position(t)), steps, rng, ceiling))
 
     def log_score(self, new: Any) -> float:
         new, line = self.data._reread(new), self.line
-        window = self.reader.covered(line.pieces(new._intervals), "new_data's window")
+        self.reader.covered(line.pieces(new._intervals), "new_data's window")
         if isinstance(new, Subjects):
             at_rows, rows, integral = subjects.likelihood_parts(self.effects, new)
             return self._mean_likelihood(at_rows, rows, new._tally[rows], integral)
@@ -101,7 +107,11 @@ class Curve(Sampled):
                 return self.draws.intensity(block) / line.length
             return self._integrate(line.pieces(block), len(block)) / (block[:, 1] - block[:, 0])
 
-        return self._mean_likelihood(rates, places, counts, new.replicates * self._masses(window, slice(0, 1))[:, 0])
+        return self._mean_likelihood(rates, places, counts, self._masses(self.exposed(new), slice(0, 1))[:, 0])
+
+    def exposed(self, data: Any) -> Regions:
+        """The region whose mass is the expected size of these events, which must be on this timeline."""
+        return Regions.one(data._exposure.pieces())
 
     def at_events(self, held: Any) -> tuple[Estimate, np.ndarray]:
         """The intensity at events on this timeline, or its average over intervals that have some; and their numbers."""
@@ -110,14 +120,15 @@ class Curve(Sampled):
         rows = np.stack([held._readings[:-1], held._readings[1:]], axis=1)[held._counts > 0]
 
         def pieces(part: slice) -> Pieces:
-            return self.line.pieces(rows[part])._replace(weight=1 / np.diff(rows[part])[:, 0])
+            laid = self.line.pieces(rows[part])
+            return laid._replace(weight=laid.weight / np.diff(rows[part])[laid.owner, 0])
 
         return self.mass(Regions(pieces, np.arange(len(rows)))), held._counts[held._counts > 0]
 
     def expected_events(self) -> np.ndarray:
         if isinstance(self.data, Subjects):
             return subjects.likelihood_parts(self.effects, self.data)[2]
-        return super().expected_events()
+        return self._masses(self.exposed(self.data), slice(0, 1))[:, 0]
 
     def quadrature(self) -> tuple[Any, np.ndarray]:
         exposure = self.data._exposure

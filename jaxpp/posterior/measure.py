@@ -61,16 +61,20 @@ class MeasureView(View):
             edges, spells = subjects.grid_for(data), len(data._exit)
             curve = np.append(0, np.cumsum(rng.gamma(*self.law.cell_gammas(Grid((edges,))))))
             return subjects.simulate(data, edges, curve[None], np.zeros(spells, int), np.ones(spells), rng)
-        # Simulate as if every cycle that the window touches were watched whole, then keep what the window saw.
+        # Simulate as if every cycle that the window touches were watched with the most effort, then keep what was seen.
+        effort = data._total_effort
+        most = data.replicates * effort.heights.max()
         line, (starts, ends) = data._timeline, data._intervals.T
         if line.period is None:
-            times = np.minimum(line.start + self.law.predict(data.replicates, rng)[:, 0] * line.length, line.end)
+            times = np.minimum(line.start + self.law.predict(most, rng)[:, 0] * line.length, line.end)
         else:
             first, last = np.floor(line.clock.wall(np.array([line.start, line.end]), line.period) / line.period)
-            phases = self.law.predict(data.replicates * (last - first + 1), rng)[:, 0]
+            phases = self.law.predict(most * (last - first + 1), rng)[:, 0]
             times = line.clock.from_wall(
                 (rng.integers(first, last + 1, len(phases)) + phases) * line.period, line.period
             )
+        if data._effort is not None:
+            times = times[rng.uniform(0, effort.heights.max(), len(times)) < effort.at(times)]
         part = np.searchsorted(starts, times, side="right") - 1
         return data._like(np.sort(times[(part >= 0) & (times <= ends[part])]))
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.data.clock import Clock, holds_datetimes
+from jaxpp.data.geometry import as_window
 from jaxpp.data.points import Points
 from jaxpp.data.polygon import Outline, check_polygon, is_geometry
 from jaxpp.data.timeline import TOLERANCE, read_intervals
@@ -14,10 +15,11 @@ from jaxpp.posterior.draws import Draws
 
 def mixing_mass(data: Any, draws: Draws, region: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return a column of each draw's mass, and one of its conditional mean."""
-    if region is None and draws.model._has_margin(draws.problem):
+    model: Any = draws.model
+    if region is None and model._has_margin(draws.problem):
         inside = _in_window(data)
     else:
-        inside = _membership(data, region, draws.model._time_scale(draws.problem))
+        inside = _membership(data, region, model._time_scale(draws.problem))
     sums = []
     for places, weights, means in draws.blocks("_mixing"):
         sums.append(np.sum([weights, means] * inside(places), axis=2))
@@ -28,8 +30,8 @@ def mixing_mass(data: Any, draws: Draws, region: Any) -> tuple[np.ndarray, np.nd
 def _in_window(data: Any) -> Callable[[np.ndarray], np.ndarray]:
     """Return a test that leaves out the atoms in the base's margin, about which the data say little."""
     if isinstance(data, Points):
-        if data._outline is not None:
-            return lambda places: data._outline.covers(data._box.position(places))
+        if (outline := data._outline) is not None:
+            return lambda places: outline.covers(data._box.position(places))
         return lambda places: _within(data._box.position(places), np.zeros(1), np.ones(1))
     line = data._timeline
     start = 0.0 if line.clock.unit else line.start
@@ -42,7 +44,7 @@ def _membership(data: Any, region: Any, time_scale: Any) -> Callable[[np.ndarray
         return lambda places: np.ones(places.shape[:-1])
     if isinstance(data, Points):
         box = data._box
-        if is_geometry(region):
+        if is_geometry(region := as_window(region)):
             check_polygon(region, "region")
             return lambda places: Outline.of(region, box).covers(box.position(places))
         lower, upper = box.pieces(region, anywhere=True)[:2]

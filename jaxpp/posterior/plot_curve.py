@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxpp.data.clock import SECONDS
+from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Survival
 from jaxpp.data.line import Line
 from jaxpp.data.subjects import Subjects
@@ -40,6 +41,7 @@ def plot_curve(
     kind: str = "intensity",
 ) -> Axes:
     """Draw the mean, the bands and the rug, given an estimate at the middles of the cells between `edges`."""
+    data._require_calendar()
     ax, color = ax or new_axes(), color or BLUE
     earlier_top, middles = ax.get_ylim()[1] if ax.has_data() else 0, (edges[1:] + edges[:-1]) / 2
     lower, inner_lower, median, inner_upper, upper = estimate._quantiles([0.025, 0.125, 0.5, 0.875, 0.975])
@@ -90,8 +92,11 @@ def label_axes(data: Line, ax: Axes, kind: str) -> None:
     """Name the axes, and mark time as the data writes it."""
     period = data.period
     name = "Time" if data._name in ("times", "edges") else plain(data._name)
-    unit = data.unit or (name.lower() if name.lower().removesuffix("s") in SECONDS else "unit of time")
+    unit = getattr(data._timeline.clock, "per", data.unit) or (
+        name.lower() if name.lower().removesuffix("s") in SECONDS else "unit of time"
+    )
     each = "subject" if isinstance(data, Subjects) else "replicate" * (data.replicates > 1)
+    each = "unit of exposure" if isinstance(data, Events) and data._has_weights else each
     rate = f"per {unit.removesuffix('s')}"
     labels = {"intensity": f"Events {rate}" + f" and {each}" * bool(each), "survival": "Probability of no event"}
     labels["cumulative"] = "Cumulative events" + f" per {each}" * bool(each)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxpp.data.line import Line
 from jaxpp.data.thinning import generator
 from jaxpp.interop.arviz import as_dataset, to_arviz
 from jaxpp.models.independent_gamma.law import BinnedLaw
@@ -182,6 +183,8 @@ class Posterior:
         """
         from jaxpp.posterior.storage import file
 
+        if isinstance(self.data, Line):
+            self.data._require_calendar()
         file.write(path, self.model, self._view, self.diagnostics, self._sampler_notes, self._dataset)
 
     def __repr__(self) -> str:

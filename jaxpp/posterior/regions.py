@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.clock import Clock, holds_datetimes
+from jaxpp.data.geometry import as_window
 from jaxpp.data.line import Line
 from jaxpp.data.points import Points
 from jaxpp.data.polygon import Outline, check_polygon, is_geometry
@@ -125,7 +126,7 @@ class BoxReader:
 
     def region(self, region: Any) -> Regions:
         """A box, a list of them, or a polygon. None is the window."""
-        region = self._data.window if region is None else region
+        region = self._data.window if region is None else as_window(region)
         if not is_geometry(region):
             return Regions.one(self._box.pieces(region))
         around = check_polygon(region, "region")

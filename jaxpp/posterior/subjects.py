@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.data.follow_up import Recurrent, Survival
+from jaxpp.data.spells import predecessors
 from jaxpp.data.subjects import Subjects
 from jaxpp.posterior.estimate import BLOCK_VALUES
 from jaxpp.posterior.regression import Effects
@@ -87,13 +88,15 @@ def simulate(
             result[used] = np.interp(values[used], axes[0], axes[1])
         return result
 
-    exit = _censoring(data, rng) if isinstance(data, Survival) else data._exit
-    start, end = along(data._entry, rows), along(exit, rows)
     if isinstance(data, Survival):
-        level = start + rng.exponential(size=len(rows)) / risk
-        return data._rows(
-            rows, data._entry, np.where(level < end, along(level, rows, inverse=True), exit), 1.0 * (level < end)
-        )
+        before = predecessors(data._subject, data._entry, data._exit)
+        exit = _censoring(data, np.isin(rows, before), rng)
+        level = along(data._entry, rows) + rng.exponential(size=len(rows)) / risk
+        died = level < along(exit, rows)
+        exit, kept = np.where(died, along(level, rows, inverse=True), exit), rows[~_after_event(before, died)]
+        return data._rows(kept, data._entry[kept], exit[kept], 1.0 * died[kept])
+    exit = data._exit
+    start, end = along(data._entry, rows), along(exit, rows)
     counts = rng.poisson(risk * (end - start))
     if not isinstance(data, Recurrent):
         return data._rows(rows, data._entry, exit, 1.0 * counts)
@@ -113,11 +116,22 @@ def simulate(
     )
 
 
-def _censoring(data: Subjects, rng: np.random.Generator) -> np.ndarray:
-    """A subject who had the event gets a later censoring time, from the Kaplan-Meier estimate of those."""
-    times, censored = np.unique(data._exit[data._tally == 0], return_counts=True)
+def _after_event(before: np.ndarray, died: np.ndarray) -> np.ndarray:
+    """Mark the rows that carry on, directly or not, from a row with an event. `before` has each row's predecessor."""
+    marked = np.zeros(len(died), bool)
+    while not np.array_equal(marked, further := (before >= 0) & (died | marked)[before]):
+        marked = further
+    return marked
+
+
+def _censoring(data: Subjects, carried_on: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A subject who had the event gets a later censoring time, from the Kaplan-Meier estimate of those.
+
+    A row that another has `carried_on` from does not end in censoring.
+    """
+    times, censored = np.unique(data._exit[(data._tally == 0) & ~carried_on], return_counts=True)
     at_risk = np.searchsorted(np.sort(data._entry), times) - np.searchsorted(np.sort(data._exit), times)
     running = np.append(0, np.cumsum(-np.log1p(-np.minimum(censored / np.maximum(at_risk, 1), 1 - 1e-12))))
     level = running[np.searchsorted(times, data._exit)] + rng.exponential(size=len(data._exit))
     later = np.append(times, data._timeline.end)[np.searchsorted(running[1:], level)]
-    return np.where(data._tally > 0, later, data._exit)
+    return np.where((data._tally > 0) & ~carried_on, later, data._exit)

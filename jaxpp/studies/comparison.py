@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpp.data.events import Events
 from jaxpp.data.subjects import Subjects
 from jaxpp.data.values import as_count
 from jaxpp.engine.settings import Settings, derived, seed_words
@@ -92,8 +93,12 @@ def _score(view: Any, held: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(held, Subjects):
         return subject_scores(view.effects, held), np.ones(held.subjects), np.zeros(1)
     rates, counts = view.at_events(held)
+    if isinstance(held, Events):
+        expected = view.mass(view.exposed(held)).mean
+    else:
+        expected = held.replicates * view.mass(view.reader.region(None)).mean
     with np.errstate(divide="ignore"):
-        return np.log(rates.mean), counts, np.ravel(held.replicates * view.mass(view.reader.region(None)).mean)
+        return np.log(rates.mean), counts, np.ravel(expected)
 
 
 def _error(terms: np.ndarray, weights: np.ndarray, *, centred: bool) -> float:

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -34,6 +35,7 @@ class Design(NamedTuple):
     words: np.ndarray
     settings: Settings
     devices: Any
+    x64: bool  # JAX's mode where the study was called, which a worker does not inherit
 
     def seed(self, repeat: int) -> int:
         """Consecutive seeds, so that no two repeats share one."""
@@ -77,7 +79,8 @@ def study(
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True)
     repeats = as_count(repeats, "repeats")
-    design = _checked(Design(simulate, models, metrics, seed_words(seed), settings, devices))  # type: ignore[arg-type]
+    x64 = bool(jax.config.read("jax_enable_x64"))
+    design = _checked(Design(simulate, models, metrics, seed_words(seed), settings, devices, x64))  # type: ignore[arg-type]
     if executor is None:
         as_devices(devices)
     archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(design))
@@ -165,6 +168,11 @@ def _run(design: Design, batches: list[list[int]], executor: concurrent.futures.
 
 def run_batch(design: Design, repeats: list[int]) -> Rows:
     """Return the rows of these repeats."""
+    with jax.enable_x64(design.x64):
+        return _rows_of(design, repeats)
+
+
+def _rows_of(design: Design, repeats: list[int]) -> Rows:
     datasets: dict[int, Any] = {}
     failures: dict[int, Outcome] = {}
     for repeat in repeats:

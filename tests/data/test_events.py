@@ -144,7 +144,6 @@ ZONED = pd.Timestamp("2024-01-02", tz="UTC")
         ([[1, 2], [3, 4]], {}, "single column"),
         ([[1, 2], [3]], {}, "unequal length"),
         (3.0, {}, "single column"),
-        (pd.to_timedelta([1, 2], "h"), {}, "durations"),
         ([], {}, "no events.*window"),
         ([2, 2], {}, "one time.*window"),
         ([1, 11, -1], {"window": (0, 10)}, r"outside the window \[0, 10\] at rows 1 \(11.0\), 2"),

@@ -85,6 +85,19 @@ def circle():
     return Case(pp.Events(TIMES, (0, 12), period=6), weights, terms, TARGETS)
 
 
+def seasonal_counts():
+    """The exposure varies, and the last interval wraps round the period."""
+    (nodes, weights), edges = even((0, 6), count=120), np.array([1, 2.5, 3, 5, 7.5])
+    tally, exposure = [3, 0, 1, 1], np.array([1.5, 0, 0.4, 2])
+
+    def terms(width, _):
+        v, turns = nodes[:, 0], (-12, -6, 0, 6)
+        cells = sum(between(edges[:-1] + turn, edges[1:] + turn, v, width) for turn in turns)
+        return cells.repeat(tally, 0), sum(normal(TARGETS + turn, v, width) for turn in turns), exposure @ cells
+
+    return Case(pp.Events.from_counts(tally, edges, exposure=exposure, period=6), weights, terms, TARGETS)
+
+
 def subjects(kind, clock=lambda t: t, slope=np.ones_like):
     """The kernel lives on the time `clock`. Curves are for the mean covariate, in which each subject counts once."""
     (v, weights), z = on_line(), {"z": COVARIATE}
@@ -160,6 +173,7 @@ CASES = {
     "events": lambda: events([(0, 6)]),
     "events with a gap": lambda: events([(0, 3), (4.5, 6)]),
     "counts": counts,
+    "seasonal counts": seasonal_counts,
     "circle": circle,
     "box": box,
     "polygon": polygon,

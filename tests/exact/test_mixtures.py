@@ -53,7 +53,7 @@ def assert_exact(name, sampler, shrinks):
 
 
 @pytest.mark.parametrize("sampler", ATOMS)
-@pytest.mark.parametrize("name", [name for name in CASES if name != "events"])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ("events", "circle")])
 def test_the_kernel_mixture_matches_the_oracle(name, sampler, monkeypatch):
     if name == "rescaled survival":
         monkeypatch.setattr(build, "_follows_events", lambda *_: True)

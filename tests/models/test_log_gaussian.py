@@ -30,6 +30,7 @@ def watched(posterior):
     return np.dstack([*logs, np.log(posterior.intensity(MIDDLES).draws / 3)])
 
 
+@pytest.mark.thorough
 def test_tiny_data_with_a_gap_matches_importance_sampling():
     sample = prior(np.random.default_rng(0), MIDDLES, 10**6)
     weights = np.exp(sample[:, 2:] @ [5, 0, 1] - 3 * np.exp(sample[:, 2:]) @ [1, 0, 1])

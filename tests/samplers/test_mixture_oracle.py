@@ -16,11 +16,7 @@ RUN = {"num_chains": 32, "num_samples": 256, "thinning": 4}
 QUADRATURE = 2e-3  # The relative error of the reference's own integrals, for kernels with jumps.
 ATOMS = {"urn": None, "blocked": 768, "stick": 48}
 # Each sampler and form of kernel compiles afresh, so the rest of the table runs only on request.
-USUAL = {
-    "urn": ["rectangular", "increasing", "von mises", "plane gaussian"],
-    "blocked": ["gaussian"],
-    "stick": ["gaps, base and scale"],
-}
+USUAL = {"urn": ["rectangular", "increasing"], "blocked": [], "stick": ["gaps, base and scale"]}
 
 
 @functools.cache

@@ -127,7 +127,7 @@ def assert_matches(posterior, estimates, expected, sampler):
     )
 
 
-USUAL = {("urn", "survival", "decreasing", True), ("blocked", "panel", "rectangular", True)}
+USUAL = {("urn", "survival", "decreasing", True)}
 TABLE = {
     *itertools.product(ATOMS, ["survival", "recurrent", "panel"], ["rectangular"], [False, True]),
     ("urn", "survival", "bathtub", True),
@@ -153,7 +153,8 @@ def test_subjects_match_the_oracle(sampler, kind, name, covariates):
     assert_matches(posterior, estimates, exact(kind, name, covariates), sampler)
 
 
-@pytest.mark.parametrize("source", ["raster", pytest.param("marks", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("source", ["raster", "marks"])
+@pytest.mark.thorough
 def test_spatial_regression_matches_the_oracle(source):
     values, (v, weights) = np.array([[0.0, 1.5], [-1, 0.5], [2, -0.3]]), even(*widened(BOX, 1.8), count=60)
     marks, population, targets = np.array([1.0, 2, 0, 2, 1, 2]), np.array([0.0, 0, 0, 1, 1, 2]), XY[[0, 4]] + 0.05

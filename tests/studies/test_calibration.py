@@ -31,6 +31,7 @@ def test_a_cap_on_the_count_keeps_ranks_uniform_and_is_reported():
     assert abs(result.redrawn - 300 * (1 - kept) / kept) < Z * np.sqrt(300 * (1 - kept)) / kept
 
 
+@pytest.mark.thorough
 def test_the_default_gamma_chain_passes_and_a_broken_one_fails():
     result = pp.calibrate(pp.GammaChain(), LIKE, repeats=200)
     assert result.p_values.min() > SMALLEST_P and result.redrawn > 0 and "smoothing" in result.p_values

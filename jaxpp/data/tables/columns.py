@@ -1,7 +1,6 @@
 """Turning a column of text into numbers, datetimes, hours or truth values."""
 
 import datetime as dt
-import re
 import unicodedata
 import warnings
 from typing import Any, NamedTuple
@@ -44,12 +43,6 @@ def convert(column: pd.Series, conventions: Conventions) -> tuple[pd.Series, boo
     if (conventions.decimal or conventions.shown_mark) != ",":
         plain = numbers.plain_numbers(cells)
     if plain is not None and not (len(plain) and plain.min() > 18e6 and plain.max() < 21e6):  # Those may be dates.
-        if len(plain) and plain.min() > 36_500 and plain.max() < 55_000 and re.search("date|time", name.lower()):
-            warnings.warn(
-                f"In '{name}', {cells[0]} was read as a number. If it is a spreadsheet's date, format the column as "
-                "dates and save the file again.",
-                stacklevel=4,
-            )
         return pd.Series(plain, name=name), False
     codes, distinct = pd.factorize(cells)
     distinct = np.array([_tidy(cell) for cell in distinct], object)

@@ -21,11 +21,16 @@ _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]*\s+)?"
     r"(?P<a>\d{1,4}(?!\d)|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/.\u5e74]?)\s*"
     r"(?P<b>\d{1,2}(?!\d)|[a-z]{3,9})(?:st|nd|rd|th)?(?P<again>[-/.,\u6708]*)\s*(?P<c>\d{1,4})(?!\d)\u65e5?"
-    rf"(?:(?:T|,?\s+(?:at\s+)?){_TIME}\s*(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?)?",
+    rf"(?:(?:[T:]|,?\s+(?:at\s+)?){_TIME}\s*"
+    r"(?:(?:UTC|GMT)?\s*(?P<sign>[-+\u2212])(?P<east>\d\d?)(?::?(?P<more>\d\d))?|(?P<utc>Z|UTC|GMT))?"
+    r"(?:(?<=\d) \([a-z ]+ time\))?)?",
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
+_NAMES_A_TIME = re.compile(
+    "date|datum|fecha|stamp|(?<![a-z])(time|day|when|onset|dob|born|start|end|at|on|dt)(?![a-z])"
+)
 _SETTLE = "--date-order dmy, mdy or ymd (in Python, date_order=)"
 
 
@@ -52,6 +57,22 @@ def spaced(cells: np.ndarray, name: str, order: str | None) -> np.ndarray:
         stacklevel=5,
     )
     return cells
+
+
+def check_serials(values: pd.Series) -> None:
+    """Warn of numbers that look like a spreadsheet's dates, which count the days since the end of 1899."""
+    name, known = str(values.name), values.dropna() if values.dtype.kind in "if" else ()
+    if not len(known):
+        return
+    low, high = np.min(known), np.max(known)
+    by_name = _NAMES_A_TIME.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()) and low > 10_000 and high < 55_000
+    if by_name or (len(known) >= 3 and low > 36_500 and high < 48_000 and 0 < high - low < 4000):
+        warnings.warn(
+            f"In '{name}', {np.asarray(known)[0]} was read as a number. If it is a spreadsheet's date, format the "
+            "column as dates and save the file again "
+            "(in Python, pd.to_datetime with unit='D' and origin='1899-12-30').",
+            stacklevel=3,
+        )
 
 
 def read_dates(cells: np.ndarray, name: str, order: str | None) -> Any:
@@ -87,7 +108,7 @@ def in_zone(stamps: Any, zone: dt.tzinfo, name: str) -> Any:
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    if not (found := _DATE.fullmatch(cell)):
+    if not (found := _DATE.fullmatch(cell[1:-1] if cell[:1] + cell[-1:] == "[]" else cell)):
         return None
     words = [part.lower() for part in found.group("a", "b") if part.isalpha()]
     if words:
@@ -152,7 +173,9 @@ def _time_of_day(found: re.Match[str]) -> str | None:
         return ""
     if (hour := _hour(found)) is None or hour > 23:
         return None
-    zone = "" if found["zone"] is None else found["zone"].upper().lstrip("UTCGMZ") or "Z"
+    zone = "Z" if found["utc"] else ""
+    if found["sign"]:
+        zone = f"{'+' if found['sign'] == '+' else '-'}{int(found['east']):02}:{found['more'] or '00'}"
     return f"T{hour:02}:{found['m']}:{(found['s'] or '00').replace(',', '.')}{zone}"
 
 

@@ -1,10 +1,13 @@
 """Getting the bytes of a file, and the text that they spell."""
 
 import codecs
+import gzip
+import io
 import os
 import re
 import sys
 import warnings
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +27,21 @@ _SETTLE = "--encoding (in Python, encoding=)"
 
 
 def fetch(source: Any) -> tuple[str, bytes | str]:
-    """Return a name for messages, and the content of a path, an open file, or for "-" standard input."""
+    """Return a name for messages, and the content of a path, an open file, or for "-" standard input.
+
+    Gzipped content is unpacked.
+    """
+    name, content = _as_stored(source)
+    if isinstance(content, str) or not content.startswith(b"\x1f\x8b"):
+        return name, content
+    try:
+        with gzip.open(io.BytesIO(content)) as file:
+            return name, _limited(file, f"Unpacked, {name}")
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"{name} is gzipped, but damaged or cut short ({error}). Get the file again.") from None
+
+
+def _as_stored(source: Any) -> tuple[str, bytes | str]:
     if isinstance(source, str) and source == "-":
         return "standard input", _limited(getattr(sys.stdin, "buffer", sys.stdin), "standard input")
     if hasattr(source, "read"):

@@ -23,7 +23,7 @@ def read_table(
     sheet: str | None = None,
     header_row: int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file as people save it, of up to 500 MB.
+    """Read a CSV, TSV or xlsx file as people save it, of up to 500 MB. It may be gzipped.
 
     The encoding, the separator, titles above the header, decimal commas and the spelling of dates are worked out. Empty
     rows are passed over, and no other row under the header is. Empty cells and NA are missing, and yes/no becomes
@@ -70,6 +70,8 @@ def read_table(
         each: (as_text(cells[found]), False) if found in kept_as_text else convert(cells[found], conventions)
         for each, found in chosen.items()
     }
+    for values, _ in read.values():
+        dates.check_serials(values)
     table = pd.DataFrame({each: values for each, (values, _) in read.items()})
     table.attrs["clock_times"] = [each for each, (_, clock) in read.items() if clock]
     return table

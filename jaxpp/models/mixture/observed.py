@@ -53,11 +53,12 @@ class Observed:
             entry, exit = (line.position(times[source, None]) for times in (data._entry, data._event_time))
             lower, upper = (entry, exit) if data._unknown_times else (exit, None)
             return cls(data, *frame, lower, upper, data._tally[source], watched, source=source)
-        places = np.concatenate([np.empty(0), *data._positions()])[:, None]
         if data._counts is None:
+            places = np.concatenate([np.empty(0), *data._positions()])[:, None]
             return cls(data, *frame, places, None, np.ones(len(places)), watched)
-        used = data._counts > 0
-        return cls(data, *frame, places[:-1][used], places[1:][used], data._counts[used], watched)
+        used, (lower, upper, *_) = data._counts > 0, data._counted
+        turns = np.floor((lower + upper) / 2)  # An interval that wraps round a circle keeps its middle on it.
+        return cls(data, *frame, (lower - turns)[used, None], (upper - turns)[used, None], data._counts[used], watched)
 
     def best_time_scale(self) -> TimeScale:
         """Choose a rescaling of the line that follows these events."""
@@ -121,7 +122,11 @@ class Observed:
         taken of the distances between neighbouring places, up to the median. For rounded data that is the rounding.
         """
         if self.upper is not None:
-            return float(np.median(self.upper - self.lower) * self.length[0] / 2) if len(self.lower) else 0.0
+            widths = self.upper - self.lower
+            if self.time_scale is not None and self.time_scale.share:
+                # Most intervals then span the whole burst, and it is their different ends that resolve it.
+                widths = np.diff(np.unique([self.lower, self.upper]))
+            return float(np.median(widths) * self.length[0] / 2) if len(self.lower) else 0.0
         distinct = np.unique(np.round(self.lower / TOLERANCE), axis=0) * TOLERANCE * self.length
         if len(distinct) == len(self.lower):
             return 0.0

@@ -68,7 +68,7 @@ class ShrinkageMixture(Mixture):
         watched = observed.watched
         if data._parts or takes_theta(self.kernel):
             raise DataError("ShrinkageMixture takes no covariates or coefficients. Use KernelMixture.")
-        if np.ptp(watched.weight) > 0:
+        if np.ptp(watched.weight) > 1e-9 * watched.weight.max():
             raise DataError(
                 "ShrinkageMixture needs even exposure, but some times or phases were watched more than others. "
                 "Use KernelMixture, or with a period a window of whole cycles."

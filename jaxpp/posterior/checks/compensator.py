@@ -26,34 +26,38 @@ class Rescaled(NamedTuple):
 
 def of_events(data: Events, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
     """A period is unrolled, so that bursts and drift from one cycle to the next show."""
-    line, (starts, ends) = data._timeline, data._intervals.T
+    line, effort = data._timeline, data._total_effort
     known: list[Any] = [data._exposure.knots, [] if draws.breaks is None else draws.breaks]
     known += [] if data._counts is None else data._positions()
     grid = np.union1d(data._fine_edges(_CELLS), np.clip(np.concatenate(known), 0, 1))
     # A level in a gap may be huge.
     masses = np.where(data._exposure.over(grid) > 0, draws.integral(np.stack([grid[:-1], grid[1:]], axis=1)), 0)
-    curves = data.replicates * np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0)))
+    curves = np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0)))
+
+    def unrolled(curve: np.ndarray, places: np.ndarray) -> np.ndarray:
+        turns = np.floor(places) if line.period else 0
+        return turns * curve[-1] + np.interp(places - turns, grid, curve)
+
     if data._counts is not None:
+        counted = data._counted
         for curve in curves:
-            expected = np.diff(np.interp(line.position(data._readings), grid, curve))
-            yield Rescaled(curve[-1], expected, expected)
+            expected = counted.weights * np.maximum(unrolled(curve, counted.upper) - unrolled(curve, counted.lower), 0)
+            yield Rescaled(expected.sum(), expected, expected)
         return
-    # On each stretch between the window's ends and the resets of the clock, position is linear in time.
-    cuts = np.union1d(data._intervals, line.clock.changes(line.start, line.end) if line.period else [])
+    # On each stretch between the changes of effort and the resets of the clock, position is linear in time.
+    cuts = np.union1d(effort.knots, line.clock.changes(line.start, line.end) if line.period else [])
     middles = (cuts[1:] + cuts[:-1]) / 2
-    watched = (middles < ends[np.searchsorted(starts, middles) - 1]) & (middles > starts[0])
+    watched = effort.at(middles) > 0
     lower, upper, middles = cuts[:-1][watched], cuts[1:][watched], middles[watched]
+    weights = data.replicates * effort.at(middles)
     shift = line.clock.wall(middles, line.period) - middles if line.period else np.full(len(middles), -line.start)
     times = np.sort(_unrounded(data, rng))
     stretch = np.maximum(np.searchsorted(lower, times, "right") - 1, 0)
     places = [(each + moved) / line.length for each, moved in ((lower, shift), (upper, shift), (times, shift[stretch]))]
-    turns = [np.floor(each) if line.period else 0 * each for each in places]
     for curve in curves:
-        first, last, events = (
-            whole * curve[-1] + np.interp(each - whole, grid, curve) for each, whole in zip(places, turns, strict=True)
-        )
-        running = np.append(0, np.cumsum(last - first))
-        shares = (running[stretch] + events - first[stretch]) / max(running[-1], 1e-300)
+        first, last, events = (unrolled(curve, each) for each in places)
+        running = np.append(0, np.cumsum(weights * (last - first)))
+        shares = (running[stretch] + weights[stretch] * (events - first[stretch])) / max(running[-1], 1e-300)
         yield Rescaled(running[-1], shares, shares)
 
 

@@ -32,8 +32,10 @@ def gross_misfit(view: Curve | Surface) -> str | None:
     with np.errstate(all="ignore"):
         if isinstance(view, Surface):
             observed, expected, where = _in_space(view)
+        elif data._counts is None:
+            observed, expected, where = _at_times(view)
         else:
-            observed, expected, where = (_at_times if data._counts is None else _in_intervals)(view)
+            observed, expected, where = (_at_visits if isinstance(data, Subjects) else _in_intervals)(view)
     if not abs(observed - expected) > max(_ROOTS * events**0.5, _SHARE * events):
         return None
     return (
@@ -62,13 +64,19 @@ def _at_times(view: Curve) -> tuple[float, float, str]:
 
 
 def _in_intervals(view: Curve) -> tuple[float, float, str]:
-    """The counts of intervals or visits are added up in the order of their ends."""
+    """Counts over time are added up in their default bins."""
+    cuts = binning.unit_edges(None, view.data, _CELLS)
+    (counts, exposure), (edges, masses) = view.data._histogram(cuts), _mean_masses(view, cuts)
+    levels = np.add.reduceat(masses, np.searchsorted(edges, cuts[:-1])) / np.diff(cuts)
+    observed, expected = np.cumsum(counts), np.cumsum(np.where(exposure > 0, levels * exposure, 0))
+    worst = np.argmax(np.abs(observed - expected))
+    return observed[worst], expected[worst], f"up to {view.line.spell(cuts[worst + 1])}"
+
+
+def _at_visits(view: Curve) -> tuple[float, float, str]:
+    """The counts found at visits are added up in the order of the visits."""
     data, line = view.data, view.line
-    if isinstance(data, Subjects):
-        lower, upper, weights = line.position(data._entry), line.position(data._exit), _mean_risks(view)
-    else:
-        known = line.position(data._readings)
-        lower, upper, weights = known[:-1], known[1:], data.replicates
+    lower, upper, weights = line.position(data._entry), line.position(data._exit), _mean_risks(view)
     order = np.lexsort([lower, upper])
     edges, masses = _mean_masses(view, upper[order][:: -(-len(order) // _CELLS)])
     curve = np.append(0, np.cumsum(masses))

@@ -58,7 +58,7 @@ def _residual(ordered: np.ndarray) -> np.ndarray:
 def _check_counts(data: Any, rescaled: list[compensator.Rescaled], rng: np.random.Generator) -> Check:
     """With the times unknown, an interval's count is Poisson around its rescaled length."""
     visits = isinstance(data, Subjects)
-    order = np.argsort(data._entry + data._exit, kind="stable") if visits else np.arange(len(data._counts))
+    order = np.argsort(data._entry + data._exit, kind="stable") if visits else np.flatnonzero(data._counted.weights)
     owners = data._subject[order] if visits else None
 
     def measure(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:

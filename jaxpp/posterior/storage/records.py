@@ -11,6 +11,7 @@ from jaxpp import kernels
 from jaxpp.data.box import Box
 from jaxpp.data.clock import Clock, DateClock
 from jaxpp.data.covariates import Coding, Covariates
+from jaxpp.data.durations import DurationClock
 from jaxpp.data.events import Events
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.follow_up import Panel, Recurrent, Survival
@@ -86,13 +87,14 @@ RECORDS = {
     **{model.__name__: Record(model) for model in _MODELS},
     **{name: Record(getattr(kernels, name)) for name in kernels.__all__},
     # Data
-    "Events": Record(Events, f"{_LINE} window_given", added="rounding"),
+    "Events": Record(Events, f"{_LINE} window_given", added="rounding effort"),
     "Survival": Record(Survival, _SUBJECTS, added="rounding moved_exit"),
     "Recurrent": Record(Recurrent, _SUBJECTS, added="rounding moved_exit"),
     "Panel": Record(Panel, _SUBJECTS),
     "Points": Record(Points, "xy names box polygon outline replicates raster marks members population"),
     "clock": Record(Clock, ""),
     "date clock": Record(DateClock, "unit origin zone"),
+    "duration clock": Record(DurationClock, "per"),
     "timeline": Record(Timeline, "clock start end period"),
     "exposure": Record(Exposure, "knots heights"),
     "rounding": Record(Rounding, "step direction"),

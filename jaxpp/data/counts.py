@@ -1,0 +1,117 @@
+"""Counts in consecutive intervals: checking them, putting them into bins, and testing their dispersion."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.effort import read_weights
+from jaxpp.data.timeline import TOLERANCE
+from jaxpp.data.values import as_array, as_column, as_numbers, column_name, refuse_rows, same_length
+
+_FEWEST_TO_JUDGE = 8  # intervals
+_NARROWEST_BIN = 0.75  # of an interval's width, where intervals do not line up from one period to the next
+_LEAST_DISPERSION, _LARGEST_TERM = 1.5, 7.0
+
+
+def read_counts(counts: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the checked counts, and each one's exposure if any was given. Without exposure a count may be missing."""
+    name, weights = column_name(counts, "counts"), None
+    masked = np.ma.isMaskedArray(counts)
+    values = as_column(as_array(counts.astype(float).filled(np.nan) if masked else counts, name), name)
+    missing = pd.isna(values)
+    if exposure is not None:
+        other = column_name(exposure, "exposure")
+        weights = read_weights(exposure, other)
+        weights = as_column(weights, other) if weights.ndim else np.full(len(values), weights)
+        same_length(name, values, other, weights)
+        values, missing = np.where(missing & (weights == 0), 0, values), missing & (weights > 0)
+    remedy = "If those intervals were not observed, give them an `exposure` of 0, and the others 1 or their own."
+    refuse_rows(missing, name, "is masked" if masked else "is missing", remedy)
+    totals = as_numbers(values, name)
+    refuse_rows(totals < 0, name, "is negative", "Correct those counts.", totals)
+    refuse_rows(totals % 1 != 0, name, "is not a whole number", "Pass counts, not rates.", totals)
+    if weights is not None:
+        remedy = "An exposure of 0 means that nothing could be seen. Correct the exposure or the count."
+        refuse_rows((totals > 0) & (weights == 0), name, "is above 0 with no exposure", remedy, totals)
+    return totals, weights
+
+
+class Counted(NamedTuple):
+    """The intervals on the unit interval. On a circle, `upper` passes 1 where an interval wraps round."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    counts: np.ndarray
+    weights: np.ndarray  # exposure per unit of length, with the replicates
+    closed: bool
+
+    @property
+    def exposure(self) -> np.ndarray:
+        return self.weights * (self.upper - self.lower)
+
+    def own_edges(self) -> np.ndarray | None:
+        """Return the edges that all intervals share, or None if those of different periods overlap in part."""
+        if not self.closed:
+            return np.append(self.lower, self.upper[-1])
+        known = np.unique([0, *self.lower, *self.upper[self.upper < 1]])
+        known = np.append(known[(np.diff(known, prepend=-1) > TOLERANCE) & (known < 1 - TOLERANCE)], 1)
+        cuts = np.searchsorted(known, self.upper - TOLERANCE) - np.searchsorted(known, self.lower + TOLERANCE)
+        return None if cuts.any() else known
+
+    def finest_edges(self) -> np.ndarray:
+        """Return the intervals' own edges, or else those of equal bins that are about as wide as an interval."""
+        if (known := self.own_edges()) is not None:
+            return known
+        return np.linspace(0, 1, 1 + max(1, int(1 / np.quantile(self.upper - self.lower, 0.9) + 0.25)))
+
+    def splitting(self, edges: np.ndarray) -> np.ndarray:
+        """Return those of the bins' edges that would split an interval."""
+        if (known := self.own_edges()) is None:
+            return edges[1:][np.diff(edges) < _NARROWEST_BIN * np.median(self.upper - self.lower)]
+        wanted = np.clip(edges, 0, 1)
+        return wanted[known[np.searchsorted(known, wanted - TOLERANCE)] > wanted + TOLERANCE]
+
+    def bin_of(self, edges: np.ndarray) -> np.ndarray:
+        """Each interval counts wholly in the bin that holds its middle."""
+        return np.searchsorted(edges[1:-1], (self.lower + self.upper) / 2 % 1, side="right")
+
+    def in_bins(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each bin's count and exposure."""
+        which, bins = self.bin_of(edges), len(edges) - 1
+        return np.bincount(which, self.counts, bins), np.bincount(which, self.exposure, bins)
+
+
+def overdispersion(counted: Counted) -> list[str]:
+    """Warn if the counts vary clearly more than Poisson counts would.
+
+    Each count is compared with its two neighbours, or on a circle with the counts at its phase. Given their total it is
+    binomial, so its squared residual has a mean of 1. Large ones are capped, so that a few real jumps decide nothing.
+    """
+    seen = counted.weights > 0
+    counts, exposure = counted.counts[seen], counted.exposure[seen]
+    if len(counts) < _FEWEST_TO_JUDGE:
+        return []
+    if counted.closed:
+        which = counted.bin_of(counted.finest_edges())[seen]
+        total, whole = (np.bincount(which, each)[which] for each in (counts, exposure))
+    else:
+        total, whole = (np.convolve(each, np.ones(3), "valid") for each in (counts, exposure))
+        counts, exposure = counts[1:-1], exposure[1:-1]
+    share = exposure / whole
+    used = (total > 1) & (share < 1 - 1e-9)
+    terms = (counts - total * share)[used] ** 2 / (total * share * (1 - share))[used]
+    if not len(terms) or np.minimum(terms, _LARGEST_TERM).mean() < max(_LEAST_DISPERSION, 1 + 8 / len(terms) ** 0.5):
+        return []
+    factor = np.minimum(terms, max(_LARGEST_TERM, 3 * np.quantile(terms, 0.9))).mean()
+    finding = (
+        f"from one period to the next they vary {factor:.1f} times as much as Poisson counts would, as a trend or "
+        "noise makes them. The curve follows some of that noise"
+        if counted.closed
+        else f"from one interval to the next they vary {factor:.1f} times as much as Poisson counts would. Unless the "
+        "rate itself changes that fast, the curve follows the noise"
+    )
+    return [
+        f"The counts are overdispersed: {finding}, and its intervals are too narrow. To allow for it, divide both the "
+        f"counts and the exposure (1 if you gave none) by {factor:.1f}, and round the counts."
+    ]

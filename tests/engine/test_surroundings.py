@@ -1,0 +1,92 @@
+"""What the engine takes from the machine and from JAX's mode."""
+
+import logging
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpp as pp
+from jaxpp.engine import chains, cores, driver
+from tests.engine.test_checkpoint import DATA, draws, interrupt_after
+from tests.engine.toy import Constant, Ramp
+
+
+@pytest.mark.parametrize(
+    ("own", "files"),
+    [
+        ("0::/jobs/7", {"jobs/memory.max": "1000000", "jobs/7/memory.max": "max", "jobs/7/cpu.max": "250000 100000"}),
+        (
+            "4:memory:/outside\n3:cpu,cpuacct:/outside",
+            {"memory/memory.limit_in_bytes": "1000000", "cpu/cpu.cfs_quota_us": "250", "cpu/cpu.cfs_period_us": "100"},
+        ),
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_a_containers_limits_count(own, files, tmp_path, monkeypatch):
+    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
+    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert cores.core_count() == 64 and cores.memory_size() > 1e8
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert (cores.core_count(), cores.memory_size()) == (3, 1e6)
+
+
+def test_memory_is_known_without_sysconf(monkeypatch):
+    expected = cores.memory_size()
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    assert cores.memory_size() == expected < np.inf
+
+
+def test_the_memory_guard_allows_for_a_checkpoints_copy(tmp_path, monkeypatch):
+    settings = {"num_chains": 8, "num_samples": 1000}
+    monkeypatch.setattr(
+        driver, "memory_size", lambda: 2 * 8 * 1000 * 17 * 4
+    )  # A draw is a level and 16 watched points.
+    assert pp.fit(DATA, Constant(), **settings).diagnostics["converged"]
+    with pytest.raises(MemoryError, match="Lower num_samples"):
+        pp.fit(DATA, Constant(), checkpoint=tmp_path / "fit", **settings)
+
+
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+def test_a_mixture_gives_the_same_draws_on_any_number_of_cores(monkeypatch):
+    found, model = [], pp.KernelMixture(pp.kernels.Gaussian(0.5), atoms=32)
+    for count in (1, 3, 16):
+        monkeypatch.setattr(chains, "core_count", lambda count=count: count)
+        found.append(draws(pp.fit(DATA, model, num_chains=8, num_samples=32)))
+    np.testing.assert_array_equal(found[1:], [found[0]] * 2)
+
+
+def test_the_documented_dask_worker_gets_most_of_the_memory():
+    from distributed import system, worker_memory
+
+    manual = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text(encoding="utf-8")
+    found = re.search(r"dask worker .*--memory-limit (\S+)", manual)
+    limit = worker_memory.parse_memory_limit(found[1] if found else "auto", 1, 64, logger=logging.getLogger())
+    assert limit > system.MEMORY_LIMIT / 2
+
+
+def test_workers_run_in_the_callers_mode():
+    """A new thread, like a spawned process, does not inherit the mode."""
+    metrics = {"bytes": lambda posterior: posterior._view.draws.by_chain.dtype.itemsize}
+    with jax.enable_x64(True), ThreadPoolExecutor(1) as pool:
+        table = pp.study(lambda _: DATA, {"constant": Constant()}, metrics, repeats=1, executor=pool)
+    assert table["bytes"].tolist() == [8]
+
+
+@pytest.mark.parametrize("began_wide", [False, True])
+def test_a_checkpoint_resumes_in_the_precision_that_it_began_in(began_wide, tmp_path, monkeypatch):
+    arguments = {"data": DATA, "model": Ramp(0.5), "num_chains": 4, "num_samples": 1000}
+    with jax.enable_x64(began_wide):
+        whole = draws(pp.fit(**arguments))
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            interrupt_after(10, patch)
+            pp.fit(**arguments, checkpoint=tmp_path / "fit")
+    with jax.enable_x64(not began_wide), pytest.warns(UserWarning, match=f"began in float{64 if began_wide else 32}"):
+        np.testing.assert_array_equal(draws(pp.fit(**arguments, checkpoint=tmp_path / "fit")), whole)
