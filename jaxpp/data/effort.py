@@ -7,7 +7,7 @@ import numpy as np
 from jaxpp.data.clock import Clock
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.timeline import Pieces, Timeline
-from jaxpp.data.values import as_numbers, refuse_rows
+from jaxpp.data.values import as_array, as_numbers, refuse_rows
 from jaxpp.errors import DataError
 
 _FORM = "exposure must be rows of (start, end) or (start, end, weight), or a frame with those columns in that order"
@@ -37,8 +37,9 @@ def read_rows(ends: list[list[Any]], weights: list[Any], clock: Clock) -> np.nda
 
 
 def read_weights(weights: Any, name: str) -> np.ndarray:
-    """Require numbers of at least 0, of which some are above 0."""
-    checked = as_numbers(weights, name)
+    """Require numbers of at least 0, of which some are above 0. True and False stand for 1 and 0."""
+    given = as_array(weights, name)
+    checked = as_numbers(given.astype(float) if given.dtype.kind == "b" else weights, name)
     refuse_rows(checked.ravel() < 0, name, "is negative", "Use 0 for a time that was not observed.", checked.ravel())
     if not checked.any():
         raise DataError(f"'{name}' is 0 throughout, so nothing was observed.")

@@ -46,7 +46,7 @@ def _refuse_several_runs(times: Any, name: str) -> None:
     if not hasattr(times, "__len__") or (getattr(times, "ndim", 0) == 1 and str(times.dtype) != "object"):
         return
     rows = itertools.islice(times, 50)
-    sizes = {len(each) for each in rows if isinstance(each, list | tuple) or getattr(each, "ndim", 0)}
+    sizes = {len(each) for each in rows if isinstance(each, list | tuple) or getattr(each, "ndim", 0) > 0}
     if max(sizes, default=0) > 1:
         fault = "rows of unequal length" if len(sizes) > 1 else "several times in a row"
         raise DataError(
