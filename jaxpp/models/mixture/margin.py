@@ -23,6 +23,7 @@ from jaxpp.numerics.arrays import cast
 from jaxpp.numerics.priors import is_learned
 
 _NORMAL_REACH = 3.0  # bandwidths, beyond which a normal kernel has 0.1% of its mass on one side
+_WIDEST = 2.0  # window lengths. With that the prior mean sags by under 2%, and atoms further out only slow the chains.
 _CELLS = {1: 256, 2: 96, 3: 24, 4: 10}  # along each axis of the pilot estimate's grid
 _PILOT_WIDTHS = 0.2 * 2.0 ** -np.arange(0, 6, 0.5)  # as shares of the window's side, the widest first
 _PILOT_SLACK = 3.0  # of log likelihood, by which a narrower pilot must be better
@@ -43,7 +44,9 @@ def margins(observed: Observed, kernel: Smoothing, *, rescaled: bool) -> np.ndar
         spread = float(form.width) / (3**0.5 if isinstance(form, Window) else 1)
         if rescaled:
             return spread * (_RESCALED_WINDOW if isinstance(form, Window) else _RESCALED_NORMAL) / observed.length
-        return spread * (3**0.5 if isinstance(form, Window) else _NORMAL_REACH) / observed.length
+        if isinstance(form, Window):
+            return float(form.width) / observed.length
+        return np.minimum(spread * _NORMAL_REACH / observed.length, _WIDEST)
     pilot = pilot_bandwidth(observed)
     if rescaled:  # A rectangle that shrank past the margin would miss the window, and have no density there.
         return none if isinstance(form, Window) else _RESCALED_NORMAL * pilot * observed.side / observed.length
