@@ -88,10 +88,10 @@ def time_scale_of(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, expo
         return weight * (at_events - len(lower) * np.log(np.diff(scale.rescale(edges)) @ heights))
 
     best, highest = straight, float(log_likelihood(straight)) + _LEAST_GAIN
+    spanned = 5 if np.any(upper == lower) else 0  # A knee must hold several exact times, or it would close in on a tie.
     for centre in (straight.start, *np.quantile(middles, _CENTRE_QUANTILES)):
-        # A knee must hold several distinct events, or it would close in on a tie.
         distances = np.unique(np.maximum(np.abs(lower - centre), np.abs(upper - centre)))
-        narrowest, widest = distances[min(5, len(distances) - 1)], _WIDEST_KNEE * (1 - straight.start)
+        narrowest, widest = distances[min(spanned, len(distances) - 1)], _WIDEST_KNEE * (1 - straight.start)
         for knee in np.geomspace(narrowest, widest, _KNEES) if 0 < narrowest < widest else ():
             scores = log_likelihood(TimeScale(straight.start, centre, knee, _SHARES[:, None]))
             if scores.max() > highest:
