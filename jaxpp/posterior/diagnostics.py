@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
     @property
     def remembers_start(self) -> bool:
         """Whether the draws so far should count as warm-up."""
-        return self.drifting or self.stuck > 0 or self.rhat > 1 + 5 * (LARGEST_RHAT - 1)
+        return self.drifting or self.stuck > 0 or self.sluggish or self.rhat > 1 + 5 * (LARGEST_RHAT - 1)
 
 
 def superchains(chains: int) -> np.ndarray:

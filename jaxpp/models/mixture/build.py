@@ -13,7 +13,7 @@ from jaxpp.kernels.form import Form
 from jaxpp.models.mixture import sizes
 from jaxpp.models.mixture.coefficients import regression_of, units
 from jaxpp.models.mixture.exposure import Exposed, exposure_of
-from jaxpp.models.mixture.margin import margins
+from jaxpp.models.mixture.margin import dilution, margins
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.shape import Shape, shape_of, tabulate_scale
 from jaxpp.models.mixture.sketch import sketch_of
@@ -70,7 +70,7 @@ def build(
         kernel.form if regression is None or proportional else dataclasses.replace(kernel.form, theta=regression.centre)
     )
     region, mean_exposure = _typical_exposure(exposed, regression, form, shape, normalised=total is not None)
-    prior, start_mass, free = _prior(model, observed, kernel, mean_exposure, total, least_mass)
+    prior, start_mass, free = _prior(model, observed, kernel, mean_exposure, total, least_mass, dilution(like, margin))
     lookup = tabulate_scale(model.scale, shape, observed, kernel) if _varies(model.scale) else None
 
     sampler, axis = _sampler(model, observed), int(np.argmax(observed.length))
@@ -144,16 +144,22 @@ def _enough(sampler: str, slots: int, clusters: int, events: float, given: int |
 
 
 def _prior(
-    model: Any, observed: Observed, kernel: Smoothing, mean_exposure: float, total: Total | None, least_mass: float
+    model: Any,
+    observed: Observed,
+    kernel: Smoothing,
+    mean_exposure: float,
+    total: Total | None,
+    least_mass: float,
+    diluted: float,
 ) -> tuple[Prior, float, list[float]]:
     """Resolve the defaults. Also return a starting mass, and the free coordinates of it and of the scale."""
     axes, events = observed.axes, max(observed.events, 1)
-    typical = min(axes * events ** (axes / (axes + 2)), 200)
+    typical = min(diluted * axes * events ** (axes / (axes + 2)), 200)
     if kernel.form.local and not is_learned(kernel.prior):
         # No more than the copies of the kernel that fill the window.
         with jax.enable_x64(True):
             spread = float(kernel.form.spread(0)) * observed.length[0]
-        typical = min(typical, 3 + (observed.side / (2 * spread)) ** axes)
+        typical = min(typical, 3 + diluted * (observed.side / (2 * spread)) ** axes)
     mass = ShiftedGamma(typical, least_mass) if model.mass is None else model.mass
     mass = mass if model._anchor is None else model._anchor.prior.mass
     start_mass, free_mass = starting_point(mass, least_mass + typical)

@@ -13,11 +13,12 @@ from jaxpp.kernels.custom import Custom
 from jaxpp.kernels.form import Form
 from jaxpp.models.base import UserModel
 from jaxpp.models.mixture.observed import Observed
+from jaxpp.models.mixture.pilot import shows_detail
 from jaxpp.numerics.priors import ShiftedLogNormal, is_learned
 
 _BUILT_IN = (catalogue.Windowed, catalogue.Centred, catalogue.Increasing, catalogue.Decreasing)
 _FINEST_HAZARD = 0.01  # of the follow-up. The cost of the exposure grows as the narrowest kernel shrinks.
-# The default prior of the spread must allow both tight clusters and a kernel so wide that the intensity is flat.
+# Where the data show no detail, the prior of the spread must allow a kernel so wide that the intensity is flat.
 _MEDIAN_SPREAD, _LOG_SD = 0.3, 1.3
 _LOG_SD_FOR_SUBJECTS = 0.6  # around a rule of thumb. Wider kernels let survival curves stray from Kaplan and Meier's.
 
@@ -87,10 +88,10 @@ def _windowed(kernel: catalogue.Windowed, observed: Observed, earlier_defaults: 
     spread, prior, supported = observed.typical_spread, getattr(kernel, kind.width_name), (0.0, np.inf)
     if prior is None:
         floor = max(observed.resolution, _FINEST_HAZARD * observed.side * isinstance(observed.data, Subjects))
-        if earlier_defaults or observed.closed:
-            median, log_sd = spread, 1.0
-        elif isinstance(observed.data, Subjects):
+        if isinstance(observed.data, Subjects) and not earlier_defaults:
             median, log_sd = spread, _LOG_SD_FOR_SUBJECTS
+        elif earlier_defaults or observed.closed or shows_detail(observed):
+            median, log_sd = spread, 1.0
         else:
             median, log_sd = _MEDIAN_SPREAD * observed.side, _LOG_SD
         prior, typical = ShiftedLogNormal(np.log(median), log_sd, floor), floor + spread
