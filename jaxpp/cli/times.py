@@ -2,6 +2,7 @@
 
 import argparse
 import datetime as dt
+import re
 import sys
 import warnings
 from typing import Any
@@ -60,7 +61,8 @@ def window(options: argparse.Namespace) -> list[list[Any]] | None:
     elif options.epoch is not None and ends.dtype.kind == "M" and ends.dt.tz is None:
         ends = ends.dt.tz_localize("UTC")
     dated = [isinstance(end, dt.datetime) for end in ends]
-    if any(dated) != all(dated) or any(len(part) != 2 for part in options.window):
+    wordy = any(isinstance(end, str) and not re.search(r"\d", end) for end in ends)  # Other text may be a duration.
+    if wordy or any(dated) != all(dated) or any(len(part) != 2 for part in options.window):
         raise ValueError("--window takes START END: two numbers or two datetimes. Repeat it for more parts.")
     return [list(ends[first : first + 2]) for first in range(0, len(ends), 2)]
 

@@ -86,7 +86,7 @@ class Checkpoint:
         self._archive, self._found = archive, archive.read()
         self.has_earlier_defaults = archive.has_earlier_defaults
         self._jobs: Sequence[Job] = ()
-        self.other_precision: np.dtype | None = None  # set if a restored run keeps one that a new run would not have
+        self.other_precision: str | None = None  # set if a restored run keeps one that a new run would not have
 
     def restore(self, jobs: Sequence[Job], shapes_of: Callable[[Job], Any]) -> None:
         """Take charge of the jobs, and put each where it was. `shapes_of` plans a job, and gives its draw's pytree."""
@@ -99,11 +99,9 @@ class Checkpoint:
             def leaves(part: str, saved: Any = saved, index: int = index) -> Any:
                 return None if saved[part] is None else [arrays[f"{index}/{part}/{k}"] for k in range(saved[part])]
 
-            floats = [
-                leaf.dtype for part in ("kept", "states") for leaf in leaves(part) or () if leaf.dtype.kind == "f"
-            ]
-            if floats and (began_in := np.result_type(*floats)) != job.dtype and job.settings.dtype is None:
-                job.hold_precision(began_in)  # JAX's 64-bit mode has been switched since the run began.
+            began_in = _precision(saved, [*(leaves("kept") or ()), *(leaves("states") or ())]) or job.dtype.name
+            if began_in != job.dtype.name:
+                job.hold_precision(np.dtype(began_in))  # JAX's 64-bit mode has been switched since the run began.
                 self.other_precision = began_in
             retries = tuple((_as_arrays(averages), steps) for averages, steps in saved["retries"])
             for averages, steps in retries:
@@ -134,6 +132,7 @@ class Checkpoint:
                 "watched": jax.tree.leaves(watched),
             }
             saved = {name: getattr(stage, name) for name in _COUNTERS} | {
+                "dtype": self._jobs[index].dtype.name,
                 "verdict": stage.verdict,
                 "totals": _as_lists(totals),
             }
@@ -141,6 +140,12 @@ class Checkpoint:
             content.append(saved | {name: None if part is None else len(part) for name, part in parts.items()})
             arrays |= {f"{index}/{name}/{k}": leaf for name, part in parts.items() for k, leaf in enumerate(part or [])}
         self._archive.write(content, arrays)
+
+
+def _precision(saved: Mapping[str, Any], leaves: list[np.ndarray]) -> str | None:
+    """Name the type of float that a saved fit ran in. A file of format 1 does not say, but its arrays show it."""
+    floats = [leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"]
+    return saved.get("dtype", np.result_type(*floats).name) if floats else None
 
 
 def _as_lists(values: Mapping[str, Any]) -> dict[str, Any]:

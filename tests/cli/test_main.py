@@ -157,7 +157,7 @@ def test_a_header_alone_means_no_events():
         ("t,d,g\n1,1,5\n2,0,?\n3,1,6\n", "--time t --event d --covariates g", "'g' mixes numbers and text at row 1"),
         ("t,d,g\n1,1,5\n2,0,6\n", "--time t --event d --covariates g --model gamma-chain", "takes no covariates"),
         ("t,d\n1,1\n", "--time t --event d --window 0 4", "--window, which does not apply"),
-        ("t,d\n1,1\n", "--time t --count d", "need --subject"),
+        ("t,d\n1,1\n", "--time t --count d", "at least two different times"),
         ("t,d\n1,1\n", "--time t --subject d", "either --event or"),
         ("t,d\n1,1\n", "--time t --covariates d", "--covariates, which does not apply"),
         ("x,y,m\n1,2,3\n", "--x x --y y --window 0 3 0 3 --covariates m", "needs --raster"),
