@@ -61,7 +61,7 @@ def test_signatures_are_as_written():
 
 def test_commands_parse_and_every_option_is_described(capsys):
     commands = re.findall(r"`jaxpp (fit .+?)`", PAGES["README"].read_text(encoding="utf-8"))
-    assert len([cli._parser().parse_args(command.split()) for command in commands]) == 5
+    assert len([cli._parser().parse_args(command.split()) for command in commands]) == 6
     with pytest.raises(SystemExit):
         cli.main(["fit", "--help"])
     page = PAGES["command-line"].read_text(encoding="utf-8")

@@ -18,6 +18,7 @@ from jaxpp.engine.cores import core_count
 from jaxpp.engine.loop import Output, Row, Stretch
 from jaxpp.engine.programs import make_room
 from jaxpp.engine.schedule import Job
+from jaxpp.models.base import Effort
 from jaxpp.posterior.diagnostics import superchains
 
 _CPU_LANES, _ACCELERATOR_LANES = 32, 4096  # chains a call and device
@@ -35,11 +36,10 @@ class Chains:
         self._sharding = devices[0] if self._mesh is None else NamedSharding(self._mesh, loop.ROWS)
         self._threads = core_count() if self._on_cpu and self._mesh is None else 1
         most = _CPU_LANES if self._on_cpu else _ACCELERATOR_LANES
-        # XLA rounds differently for each width of a call. So on a CPU, the cores must not decide how a fit is split.
         if example.settings.many:
             workers = 1
         elif self._on_cpu and self._mesh is None:
-            workers = 4 if lanes <= 4 else 2  # A sampler that needs few chains to fill the lanes can be split further.
+            workers = _groups_on_cpu(count, example.effort)
         else:
             workers = len(devices)
         self._rows_a_job = -(-count // min(most, -(-count // workers)))
@@ -194,6 +194,16 @@ class Chains:
                 return list(pool.map(run, items, [stop] * len(items)))
             finally:
                 stop.set()  # After Ctrl-C or an error, the other threads end with their current chunk.
+
+
+def _groups_on_cpu(chains: int, effort: Effort) -> int:
+    """Say into how many calls a lone fit is split, at least.
+
+    XLA may round differently for each width of a call, so the cores decide only where that changes no draw.
+    """
+    if effort.same_at_half_width and chains == 2 * _CPU_LANES and core_count() < 4:
+        return 2
+    return 4 if chains >= 2 * _CPU_LANES or effort.lanes <= 4 else 2
 
 
 def _copy_out(

@@ -27,6 +27,7 @@ class Effort(NamedTuple):
     most_steps: float = np.inf  # over all chains, at which an open-ended run gives up
     few_chains: int = 8  # for each of many fits
     lanes: int = 32  # how many chains of different fits are worth running in one call on a CPU
+    same_at_half_width: bool = False  # whether calls of 16 and of 32 chains are known to give the same draws
     ess_a_chain: float = 1.5  # before an open-ended run may end. Chains that never move would have 1.
 
 

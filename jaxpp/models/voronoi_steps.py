@@ -153,7 +153,7 @@ class VoronoiSteps(Model):
 
     def _effort(self, problem: Problem) -> Effort:
         """A chain can keep a spare pair of cells for a long time, so each must forget its start many times."""
-        return Effort(warmup=self._sampler.WARMUP, ess_a_chain=8)
+        return Effort(warmup=self._sampler.WARMUP, same_at_half_width=self.sampler == "auto", ess_a_chain=8)
 
     def _coarsened(self, problem: Problem) -> Problem:
         times: Any = np.asarray(problem.times)

@@ -63,6 +63,17 @@ def test_a_mixture_gives_the_same_draws_on_any_number_of_cores(monkeypatch):
     np.testing.assert_array_equal(found[1:], [found[0]] * 2)
 
 
+@pytest.mark.parametrize("model", [pp.GammaChain(), pp.VoronoiSteps()], ids=lambda model: type(model).__name__)
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+@pytest.mark.thorough
+def test_samplers_that_split_by_the_cores_give_the_same_draws(model, monkeypatch):
+    data, found = pp.simulate(lambda t: 300 * (2 + np.sin(3 * t)), (0, 4)), []
+    for count in (2, 8):
+        monkeypatch.setattr(chains, "core_count", lambda count=count: count)
+        found.append(draws(pp.fit(data, model, num_samples=64)))
+    np.testing.assert_array_equal(*found)
+
+
 def test_the_documented_dask_worker_gets_most_of_the_memory():
     from distributed import system, worker_memory
 

@@ -114,7 +114,7 @@ class GammaChain(Model):
         return type(self)(sampler=self.sampler)
 
     def _effort(self, problem: Problem) -> Effort:
-        return Effort(warmup=self._sampler.WARMUP)
+        return Effort(warmup=self._sampler.WARMUP, same_at_half_width=self.sampler == "auto")
 
     def _defaults(self, data: Line, draws: Any) -> Defaults:
         notes = binning.notes_on(self.bins, data, draws.breaks)
