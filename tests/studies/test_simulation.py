@@ -143,6 +143,7 @@ run(fatal, checkpoint={str(tmp_path / "study")!r})
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
+@pytest.mark.thorough
 def test_dask_gives_the_same_table_though_a_worker_is_killed(table, tmp_path, monkeypatch):
     distributed, last, flag = pytest.importorskip("distributed"), table["seed"].unique()[40], str(tmp_path / "killed")
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
