@@ -14,8 +14,8 @@ from jaxpp.models.independent_gamma.model import IndependentGamma
 from jaxpp.models.log_gaussian import LogGaussian
 from jaxpp.models.mixture.shrinkage import ShrinkageMixture
 from jaxpp.models.mixture.weighted import KernelMixture
-from jaxpp.models.voronoi_steps import VoronoiSteps
-from jaxpp.posterior.estimate import Estimate
+from jaxpp.models.voronoi.model import VoronoiSteps
+from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.posterior import Posterior, load
 from jaxpp.studies import metrics
 from jaxpp.studies.calibration import calibrate

@@ -1,24 +1,24 @@
 """Checking hyperparameters on the host, before anything compiles."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpp.data.values import as_positive
 from jaxpp.numerics.arrays import cast
-from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
+from jaxpp.numerics.priors import Distribution, Hyperparameter, ShiftedLogNormal, constrain, is_learned
 
 _constrain_rows = jax.jit(jax.vmap(constrain, in_axes=(None, 0)))
 
 
-def positive_or_prior(value: Any, name: str) -> Hyperparameter:
+def positive_or_prior(value: Hyperparameter | None, name: str) -> Hyperparameter | None:
     """Accept None, a positive number, or a proper NumPyro distribution of one."""
     checked = _number_or_prior(value, name, 0, np.inf, "positive")
     return as_positive(value, name) if isinstance(checked, float) else checked
 
 
-def fraction_or_prior(value: Any, name: str) -> Hyperparameter:
+def fraction_or_prior(value: Hyperparameter | None, name: str) -> Hyperparameter | None:
     """Accept a number from 0 up to but not 1, or a proper NumPyro distribution of one."""
     checked = _number_or_prior(value, name, 0, 1, "between 0 and 1")
     if isinstance(checked, float) and not 0 <= checked < 1:
@@ -26,7 +26,7 @@ def fraction_or_prior(value: Any, name: str) -> Hyperparameter:
     return checked
 
 
-def real_or_prior(value: Any, name: str) -> Hyperparameter:
+def real_or_prior(value: Hyperparameter | None, name: str) -> Hyperparameter | None:
     """Accept None, a finite number, or a proper NumPyro distribution of one."""
     checked = _number_or_prior(value, name, -np.inf, np.inf, "real")
     if isinstance(checked, float) and not np.isfinite(checked):
@@ -34,7 +34,9 @@ def real_or_prior(value: Any, name: str) -> Hyperparameter:
     return checked
 
 
-def _number_or_prior(value: Any, name: str, lowest: float, highest: float, wanted: str) -> Hyperparameter:
+def _number_or_prior(
+    value: Hyperparameter | None, name: str, lowest: float, highest: float, wanted: str
+) -> Hyperparameter | None:
     if value is None:
         return None
     if not is_learned(value):
@@ -53,19 +55,19 @@ def _number_or_prior(value: Any, name: str, lowest: float, highest: float, wante
     return value
 
 
-def support_bounds(prior: Any) -> tuple[Any, Any]:
+def support_bounds(prior: Distribution) -> tuple[float, float]:
     """Return the ends of a distribution's support."""
     return getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
 
 
-def check_prior(prior: Any, name: str) -> str:
+def check_prior(prior: Distribution, name: str) -> str:
     """Require a proper NumPyro distribution of one number, and return the name of its kind."""
-    from numpyro.distributions import Distribution, ImproperUniform
+    from numpyro import distributions
 
     kind = type(prior).__name__
-    if not isinstance(prior, Distribution):
+    if not isinstance(prior, distributions.Distribution):
         raise ValueError(f"The prior on {name} must be a NumPyro distribution, not {kind}.")
-    if isinstance(prior, ImproperUniform):
+    if isinstance(prior, distributions.ImproperUniform):
         raise ValueError(f"The prior on {name} must be proper, and {kind} is not.")
     if prior.shape():
         raise ValueError(f"The prior on {name} must describe one number, but {kind} has shape {prior.shape()}.")
@@ -78,7 +80,16 @@ def check_prior(prior: Any, name: str) -> str:
     return kind
 
 
-def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def is_proper_and_continuous(prior: object) -> bool:
+    """Whether this is such a NumPyro distribution, of any shape."""
+    from numpyro import distributions
+
+    if not isinstance(prior, distributions.Distribution) or isinstance(prior, distributions.ImproperUniform):
+        return False
+    return not prior.support.is_discrete
+
+
+def one_of(value: object, name: str, choices: tuple[str, ...]) -> None:
     """Require one of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; not {value!r}.")
@@ -91,29 +102,41 @@ def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: np.ndarray
     return np.asarray(values), np.asarray(log_prior)
 
 
-def starting_point(
-    hyperparameter: Hyperparameter, guess: float, *, signed: bool = False, within: float = 1.0
-) -> tuple[float, float]:
-    """Return a hyperparameter's value and unconstrained coordinate, between its prior and `guess`.
+class Start(NamedTuple):
+    """Where a hyperparameter's chains begin."""
+
+    value: float
+    free: float  # its unconstrained coordinate, or NaN if it is fixed
+
+
+def free_coordinates(*starts: Start) -> np.ndarray:
+    """Return the unconstrained coordinates of those that are learned."""
+    return np.array([start.free for start in starts if not np.isnan(start.free)])
+
+
+def starting_point(hyperparameter: Hyperparameter, guess: float, *, signed: bool = False, within: float = 1.0) -> Start:
+    """Return a value between a hyperparameter's prior and `guess`.
 
     The guess counts as a normal observation of the value's log, or if `signed` of the value, with the sd `within`.
     """
     if not is_learned(hyperparameter):
-        return hyperparameter, np.nan
+        return Start(hyperparameter, np.nan)
     free = np.linspace(-60, 60, 4096)[:, None]
     values, log_prior = constrain_rows((hyperparameter,), free)
     with np.errstate(all="ignore"):
         score = log_prior - (values[:, 0] - guess if signed else np.log(values[:, 0] / guess)) ** 2 / (2 * within**2)
     best = np.argmax(np.where(np.isfinite(score), score, -np.inf))
-    return float(values[best, 0]), float(free[best, 0])
+    return Start(float(values[best, 0]), float(free[best, 0]))
 
 
-def sits_at_floor(prior: ShiftedLogNormal, free: np.ndarray, within: float) -> bool:
-    """Whether most draws, given by their unconstrained coordinates, exceed the prior's floor by under that share."""
-    return bool(prior.floor > 0 and np.mean(free < np.log(within * prior.floor)) > 0.5)
+def sits_at_floor(prior: Hyperparameter, draws: np.ndarray, within: float) -> bool:
+    """Whether this is a default prior with a floor, which most of the `draws` exceed by under that share of it."""
+    if not isinstance(prior, ShiftedLogNormal) or prior.floor <= 0:
+        return False
+    return bool(np.mean(draws < (1 + within) * prior.floor) > 0.5)
 
 
-def draw_from(prior: Any, rng: np.random.Generator, size: int) -> np.ndarray:
+def draw_from(prior: Hyperparameter, rng: np.random.Generator, size: int) -> np.ndarray:
     """Draw `size` values in float64, or repeat a fixed one."""
     if not is_learned(prior):
         return np.full((size, *np.shape(prior)), prior, float)

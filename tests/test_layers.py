@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -6,9 +7,13 @@ import pytest
 import jaxpp
 
 ROOT = Path(jaxpp.__file__).parent
-ORDER = ["errors", "data", "datasets", "numerics", "hyperparameters", "kernels", "samplers", "models", "interop"]
-ORDER += ["posterior", "engine", "studies", "cli"]
-STRICTER = {"numerics": {"numerics"}, "samplers": {"numerics", "kernels", "samplers"}, "cli": {"cli"}}
+ORDER = ["errors", "data", "datasets", "numerics", "hyperparameters", "kernels", "likelihoods", "samplers"]
+ORDER += ["models", "interop", "storage", "posterior", "engine", "studies", "cli"]
+STRICTER = {"numerics": {"numerics"}, "samplers": {"numerics", "kernels", "likelihoods", "samplers"}}
+STRICTER |= {"cli": {"cli", "models", "data"}}
+# What may be known of models above the storage: the contract, the choice of a default, and the rules for bins.
+CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning"}
+OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
 
 
 def nodes(layer):
@@ -44,5 +49,53 @@ def test_data_needs_jax_only_to_read_a_key():
 
 def test_the_command_line_uses_only_the_public_interface():
     attributes = [node for _, node in nodes("cli") if isinstance(node, ast.Attribute) and not node.attr.endswith("__")]
-    assert [node.attr for node in attributes if node.attr.startswith("_")] == []
+    inner = {name.rpartition(".")[0] for _, name in imports("cli") if name.startswith(("jaxpp.models", "jaxpp.data"))}
+    assert inner == {"jaxpp.models.registry", "jaxpp.data.tables.source"}  # The models' names, and reading a file.
     assert {node.attr for node in attributes if getattr(node.value, "id", "") == "pp"} <= set(jaxpp.__all__)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def defined(layer):
+    """The names of a package's functions and classes, and those that it assigns or declares."""
+    for _, node in nodes(layer):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self":
+            yield node.attr
+
+
+def used_members(node):
+    """An attribute, or a name that is given to `getattr` or the like as text."""
+    if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "sys":
+        yield node.attr
+    elif isinstance(node, ast.Call) and re.search(r"(get|has|set)attr(__)?$", ast.unparse(node.func)):
+        yield from (each.value for each in node.args[1:2] if isinstance(each, ast.Constant))
+
+
+@pytest.mark.parametrize("layer", ORDER)
+def test_no_package_uses_the_private_names_of_another(layer):
+    own = {*defined(layer), *OF_NAMED_TUPLES, "_filename"}  # The last is where dateutil keeps a zone's name.
+    members = [(path.name, name) for path, node in nodes(layer) for name in used_members(node)]
+    assert [(file, name) for file, name in members if is_private(name) and name not in own] == []
+    assert [name for _, name in imports(layer) if any(map(is_private, name.split(".")))] == []
+
+
+@pytest.mark.parametrize("layer", ["posterior", "engine", "studies"])
+def test_nothing_above_the_storage_knows_a_model_or_a_sampler(layer):
+    parts = [name.split(".")[1:3] for _, name in imports(layer) if name.startswith(("jaxpp.models", "jaxpp.samplers"))]
+    assert parts and [each for each in parts if each[0] == "samplers" or each[1] not in CONTRACT] == []
+
+
+def test_every_field_of_a_state_an_info_and_a_problem_is_described():
+    found = [(path, node) for layer in ORDER for path, node in nodes(layer) if isinstance(node, ast.ClassDef)]
+    found = [(path, node) for path, node in found if node.name in ("State", "Info", "Problem")]
+    assert len(found) > 20
+    for path, node in found:
+        lines = path.read_text(encoding="utf-8").splitlines()
+        fields = [lines[each.end_lineno - 1] for each in node.body if isinstance(each, ast.AnnAssign)]
+        assert [line for line in fields if not re.search(r"  # (\(.*?\) )?[^(]*[a-z]", line)] == [], path

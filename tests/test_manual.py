@@ -82,8 +82,9 @@ def test_links_lead_somewhere():
 
 
 def test_every_public_name_has_a_docstring():
-    from jaxpp.posterior import counts, evidence, process, steps
     from jaxpp.posterior.checks.result import Check
+    from jaxpp.posterior.estimates import counts
+    from jaxpp.posterior.reports import evidence, process, steps
     from jaxpp.studies.calibration import Calibration
 
     public = [

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxpp as pp
 from experiments import coverage
+from jaxpp.data.interface import unwrap
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.shape import sample
 from jaxpp.numerics.arrays import cast
@@ -53,11 +54,11 @@ def test_the_gamma_chain_covers_other_truths(truth, rounded):
     ids=["gap", "rectangular", "own", "box", "polygon"],
 )
 def test_the_prior_mean_does_not_sag_at_an_edge(data, kernel, edges):
-    problem, observed = pp.KernelMixture(kernel).prepare(data), Observed.of(data, "")
+    target, observed = pp.KernelMixture(kernel).prepare(data).target, Observed.of(unwrap(data))
     inside = PLACES[0] + 0.4 if isinstance(data, pp.Points) else 2.0
     places = np.array([observed.position(place, "place") for place in (inside, *edges)]).T
-    atoms = np.asarray(sample(problem.base, observed.axes))
-    values = np.asarray(cast(problem.kernel, np.float32).value(*cast((places[..., None], atoms[:, None]), np.float32)))
+    atoms = np.asarray(sample(target.base, observed.axes))
+    values = np.asarray(cast(target.kernel, np.float32).value(*cast((places[..., None], atoms[:, None]), np.float32)))
     gaps = values[1:] - values[0]
     np.testing.assert_array_less(np.abs(gaps.mean(axis=1)), Z * stats.sem(gaps, axis=1))
     assert np.all(Z * stats.sem(gaps, axis=1) < 0.4 * values[0].mean())

@@ -64,7 +64,7 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
 def _period_starts(column: pd.Series) -> pd.Series:
     """Turn the names of months, quarters and ISO weeks into the dates that they start on."""
 
-    def start(cell: Any) -> Any:
+    def start(cell: object) -> Any:
         if not isinstance(cell, str):
             return cell
         try:

@@ -12,6 +12,7 @@ import pandas as pd
 import jaxpp as pp
 from jaxpp.cli import counts, tables, times
 from jaxpp.cli.tables import number_or_text
+from jaxpp.data.tables.source import fetch
 
 _NOT_FOR_EVENTS = ("entry", "covariates", "raster", "population", "cumulative")
 _NOT_FOR_POINTS = (
@@ -49,7 +50,7 @@ def datasets(options: argparse.Namespace) -> dict[str, Any]:
     return found
 
 
-def ends_at_first_event(data: Any) -> bool:
+def ends_at_first_event(data: object) -> bool:
     """Whether these are subjects of whom none is followed beyond an event, so that a survival curve describes them."""
     if not isinstance(data, pp.Recurrent):
         return isinstance(data, pp.Survival)
@@ -154,14 +155,13 @@ def _geojson(path: Path) -> Any:
     """Return the file's content if it is JSON, and otherwise None."""
     if not path.expanduser().is_file():
         return None
-    with path.expanduser().open("rb") as file:
-        if not file.read(4096).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
-            return None
-        file.seek(0)
-        try:
-            document = json.load(file)
-        except ValueError as error:
-            raise pp.DataError(f"{path} is not valid GeoJSON ({error}).") from None
+    name, content = fetch(path)
+    if not isinstance(content, bytes) or not content[:4096].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+        return None
+    try:
+        document = json.loads(content)
+    except ValueError as error:
+        raise pp.DataError(f"{name} is not valid GeoJSON ({error}).") from None
     if "type" not in document:
         raise pp.DataError(f"{path} is JSON, but not GeoJSON: it has no 'type'.")
     return document

@@ -152,7 +152,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         _say("warning", message)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).splitlines())
     for argument, option in _AS_OPTIONS.items():
         text = re.sub(argument, option, text)

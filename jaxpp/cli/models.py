@@ -2,21 +2,14 @@
 
 import argparse
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import jaxpp as pp
 from jaxpp.cli.tables import number_or_text
+from jaxpp.models.registry import FOR_MAPS, MODELS, default_name
 
-MODELS: dict[str, Any] = {
-    "gamma-chain": pp.GammaChain,
-    "independent-gamma": pp.IndependentGamma,
-    "log-gaussian": pp.LogGaussian,
-    "voronoi-steps": pp.VoronoiSteps,
-    "gamma-process": pp.GammaProcess,
-    "kernel-mixture": pp.KernelMixture,
-    "shrinkage-mixture": pp.ShrinkageMixture,
-}
-KERNELS: dict[str, Any] = {
+KERNELS: dict[str, type] = {
     "gaussian": pp.kernels.Gaussian,
     "von-mises": pp.kernels.VonMises,
     "rectangular": pp.kernels.Rectangular,
@@ -27,14 +20,13 @@ KERNELS: dict[str, Any] = {
 }
 
 
-def model(options: argparse.Namespace, data: Any) -> Any:
-    """Make the model named by `--model`. By default, events get a gamma chain unless a kernel is named."""
-    binned = isinstance(data, pp.Events) and options.kernel is None
-    name = options.model or ("gamma-chain" if binned else "kernel-mixture")
+def model(options: argparse.Namespace, data: object) -> Any:
+    """Make the model named by `--model`, or else the default."""
+    name = options.model or default_name(data, with_kernel=options.kernel is not None)
     kind = _named(name, MODELS, "--model")
-    arguments: dict[str, Any] = {}
-    if isinstance(data, pp.Points) and not hasattr(kind, "kernel"):
-        raise ValueError(f"For points, --model must be kernel-mixture or shrinkage-mixture; not '{name}'.")
+    arguments: dict[str, object] = {}
+    if isinstance(data, pp.Points) and kind not in [MODELS[each] for each in FOR_MAPS]:
+        raise ValueError(f"For points, --model must be {' or '.join(sorted(FOR_MAPS))}; not '{name}'.")
     for option, value in (("bins", number_or_text(options.bins)), ("kernel", _kernel(options))):
         if value is not None and not hasattr(kind, option):
             raise ValueError(f"--{option} does not apply to {name}, which has no {option}.")
@@ -42,7 +34,7 @@ def model(options: argparse.Namespace, data: Any) -> Any:
     return kind(**arguments)
 
 
-def _kernel(options: argparse.Namespace) -> Any:
+def _kernel(options: argparse.Namespace) -> object:
     kind = None if options.kernel is None else _named(options.kernel, KERNELS, "--kernel")
     if (kind in (pp.kernels.Bathtub, pp.kernels.Hump)) != (options.centre is not None):
         raise ValueError("--centre and --kernel bathtub or hump go together: give both, or neither.")
@@ -52,7 +44,7 @@ def _kernel(options: argparse.Namespace) -> Any:
     return kind(centre[0] if len(centre) == 1 else centre)
 
 
-def _named(name: str, kinds: dict[str, Any], option: str) -> Any:
+def _named(name: str, kinds: Mapping[str, type], option: str) -> type:
     """Look a name up in any case, and with or without hyphens."""
     kind = {known.replace("-", ""): kind for known, kind in kinds.items()}.get(re.sub("[-_ ]", "", name.lower()))
     if kind is None:

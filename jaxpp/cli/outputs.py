@@ -88,7 +88,7 @@ def _move_all(names: Sequence[str], staged: Path, folder: Path) -> None:
         ) from error
 
 
-def _as_text(label: Any) -> Any:
+def _as_text(label: object) -> Any:
     """A spreadsheet would run a name that starts like a formula, unless an apostrophe comes first."""
     return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
 

@@ -45,13 +45,13 @@ def main_table(options: argparse.Namespace) -> pd.DataFrame:
     return complete(table, options.file, options)
 
 
-def read(path: Any, options: argparse.Namespace, **arguments: Any) -> pd.DataFrame:
+def read(path: object, options: argparse.Namespace, **arguments: Any) -> pd.DataFrame:
     """Read any of the files."""
     given = {"decimal": options.decimal, "date_order": options.date_order, "encoding": options.encoding}
     return pp.read_table(path, **given | arguments)
 
 
-def complete(table: pd.DataFrame, path: Any, options: argparse.Namespace) -> pd.DataFrame:
+def complete(table: pd.DataFrame, path: object, options: argparse.Namespace) -> pd.DataFrame:
     """Refuse rows with a missing value, or with --drop-missing drop them and say so."""
     missing = table.isna().reset_index(drop=True)
     if not (count := missing.any(axis=1).sum()):

@@ -1,12 +1,11 @@
 """The one map between a box in the user's space and the unit box."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxpp.data.timeline import Pieces
-from jaxpp.data.values import as_numbers, refuse_rows
+from jaxpp.data.values import KEEP_TO_WINDOW, as_numbers, refuse_rows
 from jaxpp.errors import DataError
 
 _PAIRS = "Give each axis as (low, high)."
@@ -20,7 +19,7 @@ class Box:
     high: np.ndarray
 
     @classmethod
-    def read(cls, window: Any) -> "Box":
+    def read(cls, window: object) -> "Box":
         """Check one (low, high) per axis."""
         sides = np.atleast_2d(as_numbers(window, "window"))
         if sides.ndim != 2 or sides.shape[1] != 2 or not len(sides):
@@ -50,7 +49,7 @@ class Box:
         """Whether each of the (..., axes) coordinates lies in the box."""
         return np.all((coordinates >= self.low) & (coordinates <= self.high), axis=-1)
 
-    def coordinates(self, values: Any, name: str, *, anywhere: bool = False) -> np.ndarray:
+    def coordinates(self, values: object, name: str, *, anywhere: bool = False) -> np.ndarray:
         """Check that `values` are (..., axes) coordinates, inside the box unless `anywhere`."""
         array, axes = as_numbers(values, name, by_row=True), len(self.low)
         if not array.size or (axes == 1 and array.ndim < 2):
@@ -58,11 +57,11 @@ class Box:
         if array.shape[-1:] != (axes,):
             raise DataError(f"'{name}' has shape {array.shape}, but the window has {axes} axes. Give a row a point.")
         if not anywhere:
-            fault, remedy = f"lies outside the window {self}", "Keep to the window, or fit a wider one."
+            fault, remedy = f"lies outside the window {self}", KEEP_TO_WINDOW
             refuse_rows(~self.covers(array), name, fault, remedy, array.reshape(-1, axes))
         return array
 
-    def pieces(self, region: Any, *, anywhere: bool = False) -> Pieces:
+    def pieces(self, region: object, *, anywhere: bool = False) -> Pieces:
         """Read a box, or a list of boxes that do not overlap, as one region."""
         boxes, axes = as_numbers(region, "region"), len(self.low)
         if boxes.shape[-2:] != (axes, 2) and not (axes == 1 and boxes.shape[-1:] == (2,)):

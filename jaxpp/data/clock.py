@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.values import as_array, as_numbers, as_positive, refuse_rows
+from jaxpp.data.values import as_array, as_numbers, as_positive, refuse_missing, refuse_rows
 from jaxpp.errors import DataError
 
 _DAY = 86400
@@ -29,7 +29,7 @@ class Clock:
 
     unit: str | None = None
 
-    def read(self, values: Any, name: str) -> np.ndarray:
+    def read(self, values: object, name: str) -> np.ndarray:
         """Convert times to readings of the same shape."""
         return as_numbers(values, name)
 
@@ -37,7 +37,7 @@ class Clock:
         """Convert a vector of readings back to times."""
         return readings
 
-    def period(self, period: Any) -> float:
+    def period(self, period: object) -> float:
         """Convert the user's period to the clock's unit."""
         if isinstance(period, str | dt.timedelta | np.timedelta64):
             raise DataError(f"The times are numbers, so period must be a number in their unit, not {period!r}.")
@@ -69,7 +69,7 @@ class DateClock(Clock):
         """Make the clock for these datetimes."""
         return cls(unit, int(index.asi8[0] // _TICKS[index.unit]) if len(index) else 0, index.tz)
 
-    def read(self, values: Any, name: str) -> np.ndarray:
+    def read(self, values: object, name: str) -> np.ndarray:
         index, shape = as_datetimes(values, name)
         if len(index) and (index.tz is None) != (self.zone is None):
             theirs, ours = ("naive", f"zoned ({self.zone})") if index.tz is None else (f"zoned ({index.tz})", "naive")
@@ -86,7 +86,7 @@ class DateClock(Clock):
         index = pd.DatetimeIndex(microseconds.view("datetime64[us]"))
         return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
 
-    def period(self, period: Any) -> float:
+    def period(self, period: object) -> float:
         if not isinstance(period, str | dt.timedelta | np.timedelta64):
             return as_positive(period, "period", DataError)
         try:
@@ -138,7 +138,7 @@ class DateClock(Clock):
         return (self.origin - (_FIRST_MONDAY if seconds % SECONDS["week"] == 0 else 0)) % seconds
 
 
-def as_unit(unit: Any) -> str:
+def as_unit(unit: object) -> str:
     """Check the name of a unit of time. Plurals count."""
     name = str(unit).lower().removesuffix("s")
     if name not in SECONDS:
@@ -158,7 +158,7 @@ def _typed_index(values: Any) -> pd.DatetimeIndex | None:
     return None
 
 
-def holds_datetimes(values: Any, name: str) -> bool:
+def holds_datetimes(values: object, name: str) -> bool:
     """Tell datetimes, and ISO text that spells them, from numbers."""
     if _typed_index(values) is not None:
         return True
@@ -173,7 +173,7 @@ def _is_missing(value: Any) -> bool:
     return np.ndim(value) == 0 and bool(pd.isna(value))
 
 
-def _is_datetime(value: Any) -> bool:
+def _is_datetime(value: object) -> bool:
     if isinstance(value, str):
         return re.match(r"\s*\d{4}-\d\d(-\d\d|\s*$)", value) is not None
     return isinstance(value, dt.date | np.datetime64 | pd.Period)
@@ -183,7 +183,7 @@ def _plain_offset(found: re.Match[str]) -> str:
     return f"{'+' if found[1] == '+' else '-'}{int(found[2]):02}:{found[3] or '00'}"
 
 
-def _as_timestamp(value: Any) -> pd.Timestamp | None:
+def _as_timestamp(value: object) -> pd.Timestamp | None:
     if not _is_datetime(value):
         return None
     if isinstance(value, pd.Period):
@@ -194,7 +194,7 @@ def _as_timestamp(value: Any) -> pd.Timestamp | None:
         return None
 
 
-def as_datetimes(values: Any, name: str, *, one_zone: bool = False) -> tuple[pd.DatetimeIndex, tuple[int, ...]]:
+def as_datetimes(values: object, name: str, *, one_zone: bool = False) -> tuple[pd.DatetimeIndex, tuple[int, ...]]:
     """Return flat, checked datetimes and their shape. Several zones are converted to the first, unless `one_zone`."""
     index = _typed_index(values)
     if index is None:
@@ -203,12 +203,12 @@ def as_datetimes(values: Any, name: str, *, one_zone: bool = False) -> tuple[pd.
         index = pd.DatetimeIndex(flat) if array.dtype.kind == "M" else _parse(flat, name, one_zone)
     else:
         shape = (len(index),)
-    refuse_rows(index.isna(), name, "is missing (NaT)", "Remove or fill those rows.")
+    refuse_missing(index.isna(), name, "is missing (NaT)")
     return index, shape
 
 
 def _parse(flat: np.ndarray, name: str, one_zone: bool) -> pd.DatetimeIndex:
-    refuse_rows(pd.isna(flat), name, "is missing", "Remove or fill those rows.")
+    refuse_missing(pd.isna(flat), name)
     stamps: list[Any] = [_as_timestamp(value) for value in flat]
     unreadable = np.array([stamp is None for stamp in stamps], bool)
     early = any(re.match(r"\s*-\d+-\d\d-|.*\bBCE?\b", str(value)) for value in flat[unreadable][:5])

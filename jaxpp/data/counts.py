@@ -14,7 +14,7 @@ _NARROWEST_BIN = 0.75  # of an interval's width, where intervals do not line up 
 _LEAST_DISPERSION, _LARGEST_TERM = 1.5, 7.0
 
 
-def read_counts(counts: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def read_counts(counts: Any, exposure: object) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the checked counts, and each one's exposure if any was given. Without exposure a count may be missing."""
     name, weights = column_name(counts, "counts"), None
     masked = np.ma.isMaskedArray(counts)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.values import as_array, as_numbers, column_name, refuse_rows
+from jaxpp.data.values import CORRECT_ROWS, as_array, as_numbers, column_name, refuse_missing, refuse_rows
 from jaxpp.errors import DataError
 
 
@@ -62,14 +62,14 @@ class Coding:
         """Find the levels. Those of a categorical that no row has are left out."""
         levels: dict[str, Any] = {}
         for name, column in frame.items():
-            refuse_rows(column.isna().to_numpy(), name, "is missing", "Remove or fill those rows.")
+            refuse_missing(column.isna().to_numpy(), name)
             if isinstance(column.dtype, pd.CategoricalDtype):
                 levels[name] = tuple(column.cat.remove_unused_categories().cat.categories)
                 continue
             text = np.array([isinstance(value, str) for value in column] if column.dtype.kind in "OUT" else [False])
             if text.any():
                 fault = "mixes numbers and text"
-                refuse_rows(text if text.mean() <= 0.5 else ~text, name, fault, "Correct or remove those rows.", column)
+                refuse_rows(text if text.mean() <= 0.5 else ~text, name, fault, CORRECT_ROWS, column)
             levels[name] = tuple(sorted(column.unique())) if text.any() else None
             if text.any() and len(levels[name]) > max(100, len(column) / 2):
                 raise DataError(
@@ -88,7 +88,7 @@ class Coding:
         for name, levels in self.levels.items():
             if name in frame and levels is not None:
                 column = frame[name].astype(object)
-                refuse_rows(column.isna().to_numpy(), name, "is missing", "Remove or fill those rows.")
+                refuse_missing(column.isna().to_numpy(), name)
                 known = f"The fitted levels are {', '.join(map(repr, levels))}."
                 refuse_rows(
                     ~column.isin(levels).to_numpy(), name, "has a level that was not seen in fitting", known, column
@@ -102,7 +102,7 @@ class Coding:
                 )
         return np.hstack(parts)
 
-    def read(self, query: Any) -> np.ndarray:
+    def read(self, query: object) -> np.ndarray:
         """Encode a query: a mapping, a row, a frame, or numbers in the order of `names`."""
         if isinstance(query, pd.Series) and query.name not in self.levels:
             query = query.to_dict()
@@ -135,7 +135,7 @@ class Coding:
 
 
 def _numbers(column: pd.Series, name: str) -> np.ndarray:
-    refuse_rows(column.isna().to_numpy(), name, "is missing", "Remove or fill those rows.")
+    refuse_missing(column.isna().to_numpy(), name)
     flags = column.dtype.kind == "b" or (
         column.dtype.kind == "O" and all(isinstance(x, bool | np.bool_) for x in column)
     )

@@ -4,13 +4,12 @@ import datetime as dt
 import numbers
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpp.data.clock import SECONDS, Clock
-from jaxpp.data.values import as_array, as_numbers, as_positive, refuse_rows
+from jaxpp.data.values import as_array, as_numbers, as_positive, refuse_missing, refuse_rows
 from jaxpp.errors import DataError
 
 _SPELLINGS = {
@@ -34,11 +33,11 @@ class DurationClock(Clock):
 
     per: str = "day"
 
-    def read(self, values: Any, name: str) -> np.ndarray:
+    def read(self, values: object, name: str) -> np.ndarray:
         if not holds_durations(values, name):
             return as_numbers(values, name)
         array = as_array(values, name)
-        refuse_rows(pd.isna(array).ravel(), name, "is missing", "Remove or fill those rows.")
+        refuse_missing(pd.isna(array).ravel(), name)
         if array.dtype.kind == "m":
             return np.asarray(array / np.timedelta64(1, "s") / SECONDS[self.per])
         read = np.array([self._read_one(value) for value in array.flat], float)
@@ -46,7 +45,7 @@ class DurationClock(Clock):
         refuse_rows(~np.isfinite(read), name, "is not a duration", remedy, array.ravel())
         return read.reshape(array.shape)
 
-    def period(self, period: Any) -> float:
+    def period(self, period: object) -> float:
         named = SECONDS.get(period.lower()) if isinstance(period, str) else None
         return as_positive(named / SECONDS[self.per] if named else self.read(period, "period"), "period", DataError)
 
@@ -54,13 +53,13 @@ class DurationClock(Clock):
         """Say how the column was read."""
         return f"The durations in '{name}' are read in {self.per}s, and rates are per {self.per}."
 
-    def _read_one(self, value: Any) -> float:
+    def _read_one(self, value: object) -> float:
         if isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64):
             return float(value)
         return _seconds(value) / SECONDS[self.per]
 
 
-def holds_durations(values: Any, name: str) -> bool:
+def holds_durations(values: object, name: str) -> bool:
     """Whether any of the first few values is a duration."""
     array = as_array(values, name)
     if array.dtype.kind not in "OU":
@@ -68,7 +67,7 @@ def holds_durations(values: Any, name: str) -> bool:
     return any(np.isfinite(_seconds(value)) for value in array.flat[:50])
 
 
-def _seconds(value: Any) -> float:
+def _seconds(value: object) -> float:
     """NaN stands for anything that is not a duration."""
     if isinstance(value, dt.timedelta | np.timedelta64) or (isinstance(value, str) and _ISO.fullmatch(value)):
         return pd.Timedelta(value if not isinstance(value, str) else str(value)).total_seconds()

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpp.data.clock import Clock
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.timeline import Pieces, Timeline
-from jaxpp.data.values import as_array, as_numbers, refuse_rows
+from jaxpp.data.values import CORRECT_ROWS, as_array, as_numbers, refuse_rows
 from jaxpp.errors import DataError
 
 _FORM = "exposure must be rows of (start, end) or (start, end, weight), or a frame with those columns in that order"
@@ -32,11 +32,11 @@ def split_rows(exposure: Any) -> tuple[list[list[Any]], list[Any]]:
 def read_rows(ends: list[list[Any]], weights: list[Any], clock: Clock) -> np.ndarray:
     """Check the rows, and return them with their ends as readings."""
     starts, stops = (clock.read([pair[side] for pair in ends], "exposure") for side in (0, 1))
-    refuse_rows(stops <= starts, "exposure", "does not end after its start", "Correct or remove those rows.")
+    refuse_rows(stops <= starts, "exposure", "does not end after its start", CORRECT_ROWS)
     return np.column_stack([starts, stops, read_weights(weights, "exposure")])
 
 
-def read_weights(weights: Any, name: str) -> np.ndarray:
+def read_weights(weights: object, name: str) -> np.ndarray:
     """Require numbers of at least 0, of which some are above 0. True and False stand for 1 and 0."""
     given = as_array(weights, name)
     checked = as_numbers(given.astype(float) if given.dtype.kind == "b" else weights, name)

@@ -13,7 +13,7 @@ from jaxpp.errors import DataError
 
 
 def read_times(
-    times: Any, name: str, unit: str, window: Any = None, *, one_zone: bool = False
+    times: object, name: str, unit: str, window: object = None, *, one_zone: bool = False
 ) -> tuple[Clock, np.ndarray]:
     """Choose the clock and read the times. Without any times, the window decides."""
     _refuse_several_runs(times, name)
@@ -35,7 +35,7 @@ def read_times(
     return Clock(), readings
 
 
-def _is_empty(times: Any) -> bool:
+def _is_empty(times: object) -> bool:
     return not as_array(times, "times").size
 
 
@@ -55,7 +55,7 @@ def _refuse_several_runs(times: Any, name: str) -> None:
         )
 
 
-def _ends(window: Any, zone: Any = None) -> Any:
+def _ends(window: object, zone: Any = None) -> Any:
     index = as_datetimes(window, "window")[0]
     return index if zone is None else index.tz_localize(zone) if index.tz is None else index.tz_convert(zone)
 

@@ -1,15 +1,48 @@
 """Subjects who are followed over time: until one event, through repeated events, or at visits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpp.data import spells, suspicions
+from jaxpp.data.arguments import Column, Table, Times
 from jaxpp.data.clock import Clock
+from jaxpp.data.covariates import Covariates, as_frame
+from jaxpp.data.dataset import LineDataset
 from jaxpp.data.durations import DurationClock, holds_durations
-from jaxpp.data.subjects import Subjects
-from jaxpp.data.values import as_array, as_column, as_numbers, column_name, refuse_rows, same_length
+from jaxpp.data.subject_data import PanelData, RecurrentData, SubjectData, SurvivalData
+from jaxpp.data.timeline import timeline_of
+from jaxpp.data.values import (
+    CORRECT_ROWS,
+    as_array,
+    as_column,
+    as_numbers,
+    column_name,
+    refuse_missing,
+    refuse_rows,
+    same_length,
+)
+from jaxpp.errors import DataError
+
+
+class Subjects(LineDataset):
+    """What the data on subjects share."""
+
+    _data: SubjectData
+
+    @property
+    def subjects(self) -> int:
+        """The number of subjects. `len` gives the number of events."""
+        return self._data.subjects
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the rows: `subject`, `entry`, `time`, then `event` or `count`, then the covariates."""
+        data = self._data
+        columns = {"subject": data.labels[data.subject], "entry": data.entry, "time": data.exit}
+        columns["count" if data.unknown_times else "event"] = data.tally.astype(np.int64)
+        return pd.concat([pd.DataFrame(columns), data.frame], axis=1)
 
 
 class Survival(Subjects):
@@ -29,44 +62,24 @@ class Survival(Subjects):
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
     """
 
-    _fatal = True
-
     def __init__(
-        self, time: Any, event: Any, covariates: Any = None, *, entry: Any = None, subject: Any = None
+        self,
+        time: Times,
+        event: Column,
+        covariates: Table | None = None,
+        *,
+        entry: Times | None = None,
+        subject: Column | None = None,
     ) -> None:
         suspicions.compare_indexes(time=time, event=event, covariates=covariates, entry=entry, subject=subject)
         clock = _clock_of(time)
-        self._name, exit = _times(time, "time", clock)
-        tally, rows = _status(event, exit, self._name), np.arange(len(exit))
-        start = _entries(entry, exit, tally, self._name, clock)
-        who = (rows, rows) if subject is None else _who(subject, exit, self._name)
-        self._follow(clock, who, start, exit, tally, covariates)
+        time_name, exit = _times(time, "time", clock)
+        tally, rows = _status(event, exit, time_name), np.arange(len(exit))
+        start = _entries(entry, exit, tally, time_name, clock)
+        who = (rows, rows) if subject is None else _who(subject, exit, time_name)
+        self._data = _follow(SurvivalData, time_name, clock, who, start, exit, tally, covariates)
         if subject is not None:
             spells.check_survival_rows(who[0], start, exit, tally)
-
-    @property
-    def _unlinked_rows(self) -> bool:
-        """Whether these look like start and stop rows with no `subject`: most late entries meet a censored exit."""
-        late, open_ends = self._entry[self._entry > 0], self._exit[self._tally == 0]
-        return self.subjects == len(self._exit) and len(late) > 0 and bool(np.isin(late, open_ends).mean() > 0.9)
-
-    def _count_subjects(self) -> str:
-        rows = f"{len(self._exit):,} rows"
-        if self._unlinked_rows:
-            return rows
-        return super()._count_subjects() + f" in {rows}" * (self.subjects < len(self._exit))
-
-    def _notes(self) -> list[str]:
-        notes = super()._notes()
-        if self._unlinked_rows:
-            notes.append("Rows start where others stop. If they carry on one subject, name the column `subject`.")
-        first_rows = spells.predecessors(self._subject, self._entry, self._exit) < 0
-        if first_rows.sum() > self.subjects:
-            notes.append(
-                "Some subjects have rows that are at risk side by side. They are fitted as independent, so the "
-                "intervals are too narrow if a subject's rows resemble each other."
-            )
-        return notes
 
 
 class Recurrent(Subjects):
@@ -85,16 +98,25 @@ class Recurrent(Subjects):
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
     """
 
-    def __init__(self, subject: Any, time: Any, event: Any, covariates: Any = None, *, entry: Any = None) -> None:
+    def __init__(
+        self,
+        subject: Column,
+        time: Times,
+        event: Column,
+        covariates: Table | None = None,
+        *,
+        entry: Times | None = None,
+    ) -> None:
         suspicions.compare_indexes(subject=subject, time=time, event=event, covariates=covariates, entry=entry)
         clock = _clock_of(time)
-        self._name, exit = _times(time, "time", clock)
-        (who, labels), tally = _who(subject, exit, self._name), _status(event, exit, self._name)
-        start = _entries(entry, exit, tally, self._name, clock)
+        time_name, exit = _times(time, "time", clock)
+        (who, labels), tally = _who(subject, exit, time_name), _status(event, exit, time_name)
+        start = _entries(entry, exit, tally, time_name, clock)
         order = np.lexsort([-tally, start, exit, who])
         earlier_exit = spells.previous(who, order, exit)
-        self._follow(clock, (who, labels), np.maximum(start, earlier_exit), exit, tally, covariates)
-        spells.check_recurrent_rows(who, order, start, tally, earlier_exit, self._design)
+        start_of_row = np.maximum(start, earlier_exit)
+        self._data = _follow(RecurrentData, time_name, clock, (who, labels), start_of_row, exit, tally, covariates)
+        spells.check_recurrent_rows(who, order, start, tally, earlier_exit, self._data.design)
 
 
 class Panel(Subjects):
@@ -113,42 +135,74 @@ class Panel(Subjects):
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
     """
 
-    _unknown_times = True
-
     def __init__(
-        self, subject: Any, time: Any, count: Any, covariates: Any = None, *, cumulative: bool = False
+        self, subject: Column, time: Times, count: Column, covariates: Table | None = None, *, cumulative: bool = False
     ) -> None:
         suspicions.compare_indexes(subject=subject, time=time, count=count, covariates=covariates)
         clock = _clock_of(time)
-        self._name, exit = _times(time, "time", clock)
-        (who, labels), name = _who(subject, exit, self._name), column_name(count, "count")
+        time_name, exit = _times(time, "time", clock)
+        (who, labels), name = _who(subject, exit, time_name), column_name(count, "count")
         counts = as_column(as_numbers(count, name), name)
-        same_length(self._name, exit, name, counts)
-        refuse_rows(counts < 0, name, "is negative", "Correct or remove those rows.", counts)
+        same_length(time_name, exit, name, counts)
+        refuse_rows(counts < 0, name, "is negative", CORRECT_ROWS, counts)
         refuse_rows(counts % 1 != 0, name, "is not a whole number", "Pass counts, not rates.", counts)
         order = np.lexsort([exit, who])
         repeated = spells.previous(who, order, exit, np.nan) == exit
-        refuse_rows(repeated, self._name, "repeats a visit of the same subject", "Merge those rows.", exit)
+        refuse_rows(repeated, time_name, "repeats a visit of the same subject", "Merge those rows.", exit)
         tally = counts - spells.previous(who, order, counts) if cumulative else counts
         remedy = "If these are counts since the previous visit, leave `cumulative` unset."
         refuse_rows(tally < 0, name, "is cumulative, but falls", remedy, counts)
         remedy = "Events from before time 0 are not part of the follow-up: leave them out, or make them a covariate."
         refuse_rows((tally > 0) & (exit == 0), name, "is above 0 at time 0", remedy, counts)
-        self._follow(clock, (who, labels), spells.previous(who, order, exit), exit, tally, covariates)
+        last_visit = spells.previous(who, order, exit)
+        self._data = _follow(PanelData, time_name, clock, (who, labels), last_visit, exit, tally, covariates)
 
 
-def _clock_of(time: Any) -> Clock:
+def _follow(
+    kind: type[SubjectData],
+    name: str,
+    clock: Clock,
+    who: tuple[np.ndarray, np.ndarray],
+    entry: np.ndarray,
+    exit: np.ndarray,
+    tally: np.ndarray,
+    covariates: Table | None,
+) -> SubjectData:
+    """Put checked columns together. `name` is that of the times, and `who` the subjects' numbers and labels."""
+    if not np.any(exit > entry):
+        raise DataError(f"Nobody was ever at risk: '{name}' has no row after time 0, or after its entry.")
+    (subject, labels), window = who, np.array([[0, exit.max()]])
+    timeline = timeline_of(window, clock, None)
+    data = kind(
+        name=name,
+        timeline=timeline,
+        intervals=window,
+        subject=subject,
+        labels=labels,
+        entry=entry,
+        exit=exit,
+        tally=tally,
+    )
+    if covariates is not None:
+        data = replace(data, frame=(frame := as_frame(covariates, "covariates")))
+        if len(frame.columns):
+            same_length(name, exit, "covariates", frame)
+            data = replace(data, covariates=Covariates.of(frame, 1 / np.bincount(subject)[subject]))
+    return data.with_rounding(data.find_rounding())
+
+
+def _clock_of(time: object) -> Clock:
     return DurationClock() if holds_durations(time, column_name(time, "time")) else Clock()
 
 
-def _times(values: Any, default: str, clock: Clock) -> tuple[str, np.ndarray]:
+def _times(values: object, default: str, clock: Clock) -> tuple[str, np.ndarray]:
     name = column_name(values, default)
     times = as_column(clock.read(values, name), name)
     refuse_rows(times < 0, name, "is negative", "Times count from the start of follow-up, which is 0.", times)
     return name, times
 
 
-def _status(values: Any, exit: np.ndarray, time_name: str) -> np.ndarray:
+def _status(values: object, exit: np.ndarray, time_name: str) -> np.ndarray:
     name = column_name(values, "event")
     array = as_column(as_array(values, name), name)
     same_length(time_name, exit, name, array)
@@ -170,16 +224,16 @@ def _entries(values: Any, exit: np.ndarray, tally: np.ndarray, time_name: str, c
         return np.zeros(len(exit))
     name, entry = _times(np.full(len(exit), values) if np.ndim(values) == 0 else values, "entry", clock)
     same_length(time_name, exit, name, entry)
-    refuse_rows(entry > exit, name, f"comes after the exit in '{time_name}'", "Correct or remove those rows.", entry)
+    refuse_rows(entry > exit, name, f"comes after the exit in '{time_name}'", CORRECT_ROWS, entry)
     remedy = "A subject is at risk only after entry, so such an event cannot have been observed."
     refuse_rows((entry == exit) & (tally > 0), name, f"equals the event's time in '{time_name}'", remedy, entry)
     return entry
 
 
-def _who(values: Any, exit: np.ndarray, time_name: str) -> tuple[np.ndarray, np.ndarray]:
+def _who(values: object, exit: np.ndarray, time_name: str) -> tuple[np.ndarray, np.ndarray]:
     """Number the subjects from 0, and return their labels too."""
     name = column_name(values, "subject")
     labels = as_column(as_array(values, name), name)
     same_length(time_name, exit, name, labels)
-    refuse_rows(pd.isna(labels), name, "is missing", "Remove or fill those rows.")
+    refuse_missing(pd.isna(labels), name)
     return pd.factorize(labels)

@@ -19,7 +19,7 @@ def required_arguments(function: Callable[..., Any]) -> int:
     return sum(parameter.kind in positional and parameter.default is parameter.empty for parameter in parameters)
 
 
-def evaluate(function: Any, places: Any, name: str, *, signed: bool = False) -> np.ndarray:
+def evaluate(function: object, places: Any, name: str, *, signed: bool = False) -> np.ndarray:
     """Return a checked number for each time or row of coordinates.
 
     `function` is a number, or takes all places at once, or one array for each axis, or else one place at a time.

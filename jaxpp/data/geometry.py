@@ -14,7 +14,7 @@ _LONGITUDE, _LATITUDE = (
 )
 
 
-def as_window(window: Any) -> Any:
+def as_window(window: object) -> Any:
     """Turn anything that describes polygons into one Shapely geometry. Leave other windows as they are."""
     if (parts := _geometries(window, "window")) is None:
         return window
@@ -28,7 +28,7 @@ def as_window(window: Any) -> Any:
     return shapely.union_all(parts)
 
 
-def as_coordinates(xy: Any) -> Any:
+def as_coordinates(xy: object) -> Any:
     """Turn anything that describes points into rows of (x, y). Leave other coordinates as they are."""
     if (parts := _geometries(xy, "xy")) is None:
         return xy
@@ -40,7 +40,7 @@ def as_coordinates(xy: Any) -> Any:
     return shapely.get_coordinates(parts)
 
 
-def compare_systems(xy: Any, window: Any) -> None:
+def compare_systems(xy: object, window: object) -> None:
     """Refuse points and a window that declare different coordinate systems."""
     ours, theirs = getattr(xy, "crs", None), getattr(window, "crs", None)
     if hasattr(ours, "is_geographic") and hasattr(theirs, "is_geographic") and ours != theirs:

@@ -10,7 +10,7 @@ from jaxpp.data.box import Box
 from jaxpp.errors import DataError
 
 
-def is_geometry(window: Any) -> bool:
+def is_geometry(window: object) -> bool:
     """Tell a Shapely geometry from a list of pairs, without importing Shapely."""
     return hasattr(window, "geom_type")
 

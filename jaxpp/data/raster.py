@@ -1,7 +1,6 @@
 """Covariates that are constant on the cells of a regular grid."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ class Raster:
     covariates: Covariates
 
     @classmethod
-    def read(cls, table: Any, box: Box, outline: Outline | None) -> "Raster":
+    def read(cls, table: object, box: Box, outline: Outline | None) -> "Raster":
         """Check a frame of cell centres `x`, `y` and covariates."""
         from scipy.ndimage import distance_transform_edt
 

@@ -1,13 +1,17 @@
 """Simulating data from a known intensity."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxpp.data.arguments import Intensity, Region, Seed
 from jaxpp.data.clock import holds_datetimes
 from jaxpp.data.events import Events
 from jaxpp.data.functions import evaluate, required_arguments
 from jaxpp.data.geometry import as_window
+from jaxpp.data.interface import wrap
 from jaxpp.data.points import Points
 from jaxpp.data.polygon import is_geometry
 from jaxpp.data.thinning import generator, thin_line
@@ -15,7 +19,13 @@ from jaxpp.data.values import as_numbers
 
 
 def simulate(
-    intensity: Any, window: Any, *, replicates: int = 1, seed: Any = 0, unit: str = "day", spatial: bool | None = None
+    intensity: Intensity,
+    window: Region,
+    *,
+    replicates: int = 1,
+    seed: Seed = 0,
+    unit: str = "day",
+    spatial: bool | None = None,
 ) -> Any:
     """Draw `Events` or `Points` from a Poisson process.
 
@@ -34,15 +44,15 @@ def simulate(
     """
     rng = generator(seed)
     if is_geometry(as_window(window)) or (_is_spatial(intensity, window) if spatial is None else spatial):
-        return Points([], window, replicates=replicates)._thinned(lambda xy: evaluate(intensity, xy, "intensity"), rng)
-    line = Events([], window, replicates=replicates, unit=unit)
-    write = line._timeline.clock.write
-    return line._like(
-        thin_line(lambda t: replicates * evaluate(intensity, write(t), "intensity"), line._intervals, rng)
-    )
+        space = Points([], window, replicates=replicates)._data
+        return wrap(space.simulated(lambda xy: evaluate(intensity, xy, "intensity"), rng))
+    line = Events([], window, replicates=replicates, unit=unit)._data
+    write = line.timeline.clock.write
+    times = thin_line(lambda t: replicates * evaluate(intensity, write(t), "intensity"), line.intervals, rng)
+    return wrap(line.with_events(times))
 
 
-def _is_spatial(intensity: Any, window: Any) -> bool:
+def _is_spatial(intensity: Intensity, window: Region) -> bool:
     if holds_datetimes(window, "window") or (pairs := as_numbers(window, "window")).shape[1:] != (2,) or len(pairs) < 2:
         return False
     if callable(intensity):
@@ -58,7 +68,7 @@ def _is_spatial(intensity: Any, window: Any) -> bool:
     return bool(np.any(starts[1:] < ends[:-1]))
 
 
-def _result_shape(function: Any, places: np.ndarray) -> tuple[int, ...] | None:
+def _result_shape(function: Callable[..., ArrayLike], places: np.ndarray) -> tuple[int, ...] | None:
     try:
         return np.shape(function(places))
     except (TypeError, ValueError, IndexError):

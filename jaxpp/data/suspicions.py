@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ _MEANS_NO_EVENT = re.compile(r"cnsr|censor|(?<![a-z])cens(?![a-z])|alive|survive
 _NEGATED = re.compile(r"(?<![a-z])(un|not|non)[-_. ]?(?=cens|alive|surv)")
 
 
-def compare_indexes(**columns: Any) -> None:
+def compare_indexes(**columns: object) -> None:
     """Warn if pandas columns have the same row labels in different orders, since rows are paired by position."""
     indexes = {}
     for default, given in columns.items():
@@ -39,7 +38,7 @@ def check_status_name(name: str) -> None:
         )
 
 
-def check_event_times(given: Any, times: np.ndarray, name: str, period: float | None) -> None:
+def check_event_times(given: object, times: np.ndarray, name: str, period: float | None) -> None:
     """Warn of numbers that are more likely counts, or clock times without their colon."""
     sample = times[:10_000]
     if not len(sample) or np.any(sample % 1) or sample.min() < 0:

@@ -43,13 +43,18 @@ class Timeline:
         """A bound on the rounding error of a position, so that no change of unit moves an event across an edge."""
         return min(TOLERANCE, 1e-15 * (2 + max(abs(self.start), abs(self.end)) / self.length))
 
+    @property
+    def origin(self) -> float:
+        """The number that a user's kernel, base or function has for position 0. Datetimes count from the start."""
+        return 0.0 if self.period or self.clock.unit else self.start
+
     def position(self, readings: np.ndarray) -> np.ndarray:
         """Map readings to the unit interval."""
         if self.period is None:
             return (readings - self.start) / self.length
         return _fold(self.clock.wall(readings, self.period) / self.period, self.rounding)[1]
 
-    def locate(self, values: Any, name: str, *, fold: bool = True) -> np.ndarray:
+    def locate(self, values: object, name: str, *, fold: bool = True) -> np.ndarray:
         """Map a user's times to the unit interval. On a circle, numbers and times of day are phases."""
         if self.period is None or (self.clock.unit and holds_datetimes(values, name)):
             return self.position(self.clock.read(values, name))
@@ -95,7 +100,7 @@ class Timeline:
         shift = self.clock.wall(middle, period) - middle
         return np.stack([lower[used] + shift, upper[used] + shift], axis=1), owner
 
-    def _phases(self, values: Any, name: str) -> np.ndarray:
+    def _phases(self, values: object, name: str) -> np.ndarray:
         array = as_array(values, name)
         if self.clock.unit and array.size and isinstance(array.flat[0], dt.time | dt.timedelta | np.timedelta64):
             spans = [value.isoformat() if isinstance(value, dt.time) else value for value in array.flat]
@@ -108,7 +113,16 @@ def _fold(cycles: np.ndarray, tolerance: float = TOLERANCE) -> tuple[np.ndarray,
     return whole, np.maximum(cycles - whole, 0)
 
 
-def read_intervals(intervals: Any, clock: Clock, name: str) -> np.ndarray:
+def timeline_of(window: np.ndarray, clock: Clock, period: float | None) -> Timeline:
+    """Return the timeline that spans a window's sorted (start, end) rows."""
+    timeline = Timeline(clock, float(window[0, 0]), float(window[-1, 1]), period)
+    pieces = timeline.pieces(window)
+    if not np.isfinite(timeline.length) or not np.sum(pieces.upper - pieces.lower) > 2 * TOLERANCE:
+        raise DataError("The window is too long to compute with, or covers under a billionth of its span or period.")
+    return timeline
+
+
+def read_intervals(intervals: object, clock: Clock, name: str) -> np.ndarray:
     """Convert (start, end), or a list of such, to sorted rows of readings that do not overlap."""
     shape = as_array(intervals, name).shape
     if shape[-1:] != (2,) or len(shape) > 2 or 0 in shape:

@@ -9,18 +9,26 @@ import numpy as np
 
 from jaxpp.errors import DataError
 
+CORRECT_ROWS = "Correct or remove those rows."
+KEEP_TO_WINDOW = "Keep to the window, or fit a wider one."
 
-def column_name(values: Any, default: str) -> str:
+
+def column_name(values: object, default: str) -> str:
     """Return the name that a pandas or Polars column, or a frame of one column, carries."""
     columns = getattr(values, "columns", None)
     name = columns[0] if columns is not None and len(columns) == 1 else getattr(values, "name", None)
     return name if isinstance(name, str) and name else default
 
 
-def refuse_rows(bad: np.ndarray, name: str, fault: str, remedy: str, values: Any = None) -> None:
+def refuse_rows(bad: np.ndarray, name: str, fault: str, remedy: str, values: object = None) -> None:
     """Raise a `DataError` that lists the first rows where `bad` holds, if there are any."""
     if np.any(bad):
         raise DataError(f"'{name}' {fault} at {spell_rows(bad, values)}, counting from 0. {remedy}")
+
+
+def refuse_missing(missing: np.ndarray, name: str, fault: str = "is missing") -> None:
+    """Raise a `DataError` that lists the first rows without a value, if there are any."""
+    refuse_rows(missing, name, fault, "Remove or fill those rows.")
 
 
 def warn(message: str) -> None:
@@ -39,17 +47,17 @@ def spell_rows(chosen: np.ndarray, values: Any = None) -> str:
     return f"row{'s' * (len(rows) > 1)} {', '.join(shown)}{more}"
 
 
-def as_array(values: Any, name: str) -> np.ndarray:
+def as_array(values: object, name: str) -> np.ndarray:
     """Convert to a NumPy array, refusing ragged input and masked entries."""
     if np.ma.isMaskedArray(values):
-        refuse_rows(np.ma.getmaskarray(values), name, "is masked", "Remove or fill those rows.")
+        refuse_missing(np.ma.getmaskarray(values), name, "is masked")
     try:
         return np.asarray(_bare(values) if _units(values) else values)
     except ValueError as error:
         raise DataError(f"'{name}' has rows of unequal length. Pass one flat sequence.") from error
 
 
-def as_numbers(values: Any, name: str, *, by_row: bool = False) -> np.ndarray:
+def as_numbers(values: object, name: str, *, by_row: bool = False) -> np.ndarray:
     """Copy to finite float64 of the same shape. Errors number the elements, or `by_row` the rows of a table."""
     if units := _units(values):
         warn(
@@ -69,12 +77,12 @@ def as_numbers(values: Any, name: str, *, by_row: bool = False) -> np.ndarray:
         import pandas as pd
 
         flat = array.ravel()
-        refuse_rows(pd.isna(flat), name, "is missing", "Remove or fill those rows.")
+        refuse_missing(pd.isna(flat), name)
         is_number = [isinstance(value, numbers.Number) and not isinstance(value, bool | complex) for value in flat]
-        refuse_rows(~np.array(is_number, bool), name, "is not a number", "Correct or remove those rows.", flat)
+        refuse_rows(~np.array(is_number, bool), name, "is not a number", CORRECT_ROWS, flat)
     result = np.array(array, dtype=np.float64)
-    refuse_rows(np.isnan(result), name, "is missing (NaN)", "Remove or fill those rows.")
-    refuse_rows(np.isinf(result), name, "is infinite", "Remove or correct those rows.")
+    refuse_missing(np.isnan(result), name, "is missing (NaN)")
+    refuse_rows(np.isinf(result), name, "is infinite", CORRECT_ROWS)
     return result
 
 
@@ -87,7 +95,7 @@ def _units(values: Any) -> set[str]:
     return {str(values.unit)} if hasattr(type(values), "to_value") else set()
 
 
-def _bare(values: Any) -> Any:
+def _bare(values: object) -> Any:
     if isinstance(values, list | tuple):
         return list(map(_bare, values))
     return getattr(values, "magnitude", getattr(values, "value", values)) if _units(values) else values
@@ -115,7 +123,7 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def as_count(value: Any, name: str, minimum: int = 1, error: type[ValueError] = ValueError) -> int:
+def as_count(value: object, name: str, minimum: int = 1, error: type[ValueError] = ValueError) -> int:
     """Require a whole number of at least `minimum`."""
     array = np.asarray(value)
     if array.ndim or array.dtype.kind not in "iuf" or not np.isfinite(array) or array % 1 or array < minimum:
@@ -123,7 +131,7 @@ def as_count(value: Any, name: str, minimum: int = 1, error: type[ValueError] = 
     return int(array)
 
 
-def as_positive(value: Any, name: str, error: type[ValueError] = ValueError) -> float:
+def as_positive(value: object, name: str, error: type[ValueError] = ValueError) -> float:
     """Require a finite number above 0."""
     array = np.asarray(value)
     if array.ndim or array.dtype.kind not in "iuf" or not 0 < array < np.inf:

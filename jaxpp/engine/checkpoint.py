@@ -1,82 +1,23 @@
-"""Files that let an interrupted run go on. They are replaced whole, so a crash leaves the one before."""
+"""Putting jobs into a checkpoint, and back where they were."""
 
-import json
-import os
-import time
-import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
 import jax
 import numpy as np
 
+from jaxpp.data.dataset import Dataset
 from jaxpp.engine.loop import Output
 from jaxpp.engine.schedule import Job, Stage
-from jaxpp.posterior.diagnostics import Verdict
-from jaxpp.posterior.storage.staging import staged
+from jaxpp.numerics.random import is_key
+from jaxpp.numerics.trees import paths
+from jaxpp.posterior.diagnostics.convergence import Verdict
+from jaxpp.storage import checkpoints
+from jaxpp.storage.checkpoints import Archive, SavedRun
+from jaxpp.storage.migrations import checkpoint_format_1
+from jaxpp.storage.migrations.corrected_defaults import posterior_changed
 
-# Format 2 has the layout of format 1. Its chains run under other default priors and another reading of rounded times,
-# so a run that began in format 1 goes on under the earlier ones, and stays in that format.
-FORMAT = 2
-EARLIER_DEFAULTS = (
-    "This run was resumed from a checkpoint of an earlier jaxpp, and so keeps that release's defaults. Those can be "
-    "wrong near the window's edges, for events that crowd together, and for rounded times. To use today's defaults, "
-    "name another checkpoint or delete this one."
-)
 _COUNTERS = ("steps", "warmup", "to_warm", "to_draw", "draws", "thinning")
-
-
-class Archive:
-    """An .npz file with no pickles: a JSON header, and arrays. It belongs to one `kind` of run and one `identity`."""
-
-    def __init__(self, path: Any, kind: str, identity: Mapping[str, str]) -> None:
-        self.path, self._header = Path(path), {"jaxpp": kind, "format": FORMAT, "identity": dict(identity)}
-        self._due = 0.0
-        if self.path.is_dir():
-            raise IsADirectoryError(f"checkpoint must name a file, but {self.path} is a folder.")
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        if not os.access(self.path.parent, os.W_OK):
-            raise PermissionError(f"The checkpoint cannot be written in {self.path.parent}.")
-
-    def read(self) -> tuple[Any, dict[str, np.ndarray]] | None:
-        """Return the content and the arrays, or None if there is no file yet. A wrong file is refused."""
-        if not self.path.exists() or not self.path.stat().st_size:
-            return None
-        remedy = "Name another file, or delete this one to start again."
-        try:
-            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
-                arrays = dict(stored)
-            header = json.loads(arrays.pop("header").tobytes())
-            kind, version, identity = header["jaxpp"], header["format"], header["identity"]
-        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError) as error:
-            raise ValueError(f"{self.path} is damaged, or is not a jaxpp checkpoint. {remedy}") from error
-        if kind != self._header["jaxpp"]:
-            raise ValueError(f"{self.path} is the checkpoint of a {kind}, not of a {self._header['jaxpp']}. {remedy}")
-        if version > FORMAT:
-            raise ValueError(f"{self.path} has checkpoint format {version}, which needs a newer jaxpp.")
-        ours: Any = self._header["identity"]
-        if changed := [name for name, value in ours.items() if identity.get(name) != value]:
-            raise ValueError(f"The checkpoint {self.path} is of a run with different {' and '.join(changed)}. {remedy}")
-        self._header["format"] = version
-        return header["content"], arrays
-
-    @property
-    def has_earlier_defaults(self) -> bool:
-        """Whether the file that was read is of a run under the defaults of format 1."""
-        return self._header["format"] == 1
-
-    @property
-    def due(self) -> bool:
-        """Whether enough time has passed for writing to take at most a twentieth of it."""
-        return time.monotonic() >= self._due
-
-    def write(self, content: Any, arrays: Mapping[str, np.ndarray]) -> None:
-        """Write aside, then move into place."""
-        started, header = time.monotonic(), json.dumps(self._header | {"content": content}).encode()
-        with staged(self.path) as aside, aside.open("wb") as file:
-            np.savez(file, header=np.frombuffer(header, np.uint8), **arrays)  # type: ignore[arg-type]
-        self._due = time.monotonic() + 20 * (time.monotonic() - started)
 
 
 class Checkpoint:
@@ -84,73 +25,92 @@ class Checkpoint:
 
     def __init__(self, archive: Archive) -> None:
         self._archive, self._found = archive, archive.read()
-        self.has_earlier_defaults = archive.has_earlier_defaults
-        self._jobs: Sequence[Job] = ()
-        self.other_precision: str | None = None  # set if a restored run keeps one that a new run would not have
+        self._jobs: list[Job] = []
+        self._runs: dict[Job, SavedRun] = {}
+        self.cautions: dict[Job, list[str]] = {}  # what the user should know about how each was resumed
 
-    def restore(self, jobs: Sequence[Job], shapes_of: Callable[[Job], Any]) -> None:
-        """Take charge of the jobs, and put each where it was. `shapes_of` plans a job, and gives its draw's pytree."""
-        self._jobs = jobs
-        if self._found is None:
+    def take_charge(self, jobs: Sequence[Job], datasets: Sequence[Dataset]) -> None:
+        """Find each job's saved run. Those whose posterior a corrected default has changed start again."""
+        found, self._found, self._jobs = self._found, None, list(jobs)
+        self.cautions = {job: [] for job in jobs}
+        if found is None:
             return
-        (content, arrays), self._found = self._found, None
-        for index, (job, saved) in enumerate(zip(self._jobs, content, strict=True)):
-
-            def leaves(part: str, saved: Any = saved, index: int = index) -> Any:
-                return None if saved[part] is None else [arrays[f"{index}/{part}/{k}"] for k in range(saved[part])]
-
-            began_in = _precision(saved, [*(leaves("kept") or ()), *(leaves("states") or ())]) or job.dtype.name
-            if began_in != job.dtype.name:
-                job.hold_precision(np.dtype(began_in))  # JAX's 64-bit mode has been switched since the run began.
-                self.other_precision = began_in
-            retries = tuple((_as_arrays(averages), steps) for averages, steps in saved["retries"])
-            for averages, steps in retries:
-                job.pose(job.model._review(averages, steps, job.problem).retry)
-            job.stage = Stage(retries=retries)
-            tree, output = jax.tree.structure(shapes_of(job)), None
-            if saved["kept"] is not None:
-                output = Output(
-                    jax.tree.unflatten(tree, leaves("kept")),
-                    (leaves("watched") or [None])[0],
-                    _as_arrays(saved["totals"]),
+        copy = None
+        for index, (job, dataset) in enumerate(zip(jobs, datasets, strict=True)):
+            if found.version == checkpoints.FORMAT:
+                self._runs[job] = checkpoints.read_run(found, index)
+            elif found.version > 1 or not posterior_changed(job.model, dataset):
+                self._runs[job] = checkpoint_format_1.migrate(found, index, job.model, job.problem)
+            else:
+                copy = copy or self._archive.keep_copy()
+                self.cautions[job].append(
+                    "The checkpoint is from an earlier jaxpp, whose default prior or reading of rounded times has "
+                    f"since been corrected for this fit. So the fit has started again. The old file is kept as {copy}."
                 )
-            if saved["draws"]:
-                verdict = saved["verdict"] and Verdict(*saved["verdict"])
-                job.stage = Stage(*(saved[name] for name in _COUNTERS), verdict, retries, leaves("states"), output)  # type: ignore[call-arg]
+
+    def restore(self, admit: Callable[[Job], None]) -> None:
+        """Put each job where it was. `admit` plans a job, after which it knows its shapes."""
+        while self._runs:
+            job, run = self._runs.popitem()
+            if run.dtype not in (None, job.dtype.name):
+                job.dtype = np.dtype(run.dtype)
+                note = f"This run began in {run.dtype}, and so it went on in that, whatever JAX's mode is now."
+                self.cautions[job].append(note)
+            job.landmarks = job.landmarks[: run.landmarks]
+            job.pose(job.problem)
+            for averages, steps in run.retries:
+                job.pose(job.model.review(averages, steps, job.problem).retry)
+            job.stage = Stage(retries=tuple(run.retries))
+            admit(job)
+            if run.counters["draws"]:
+                job.stage = _stage(job, run)
 
     def save(self, *, if_due: bool = False) -> None:
         """Write every job's stage."""
-        if if_due and not self._archive.due:
-            return
-        content = []
-        arrays: dict[str, np.ndarray] = {}
-        for index, stage in enumerate([job.stage for job in self._jobs]):
-            draws, watched, totals = stage.output or (None, None, {})
-            parts = {
-                "states": stage.states,
-                "kept": stage.output and jax.tree.leaves(draws),
-                "watched": jax.tree.leaves(watched),
-            }
-            saved = {name: getattr(stage, name) for name in _COUNTERS} | {
-                "dtype": self._jobs[index].dtype.name,
-                "verdict": stage.verdict,
-                "totals": _as_lists(totals),
-            }
-            saved["retries"] = [(_as_lists(averages), steps) for averages, steps in stage.retries]
-            content.append(saved | {name: None if part is None else len(part) for name, part in parts.items()})
-            arrays |= {f"{index}/{name}/{k}": leaf for name, part in parts.items() for k, leaf in enumerate(part or [])}
-        self._archive.write(content, arrays)
+        if self._archive.due or not if_due:
+            checkpoints.write_runs(self._archive, [_saved_run(job) for job in self._jobs])
 
 
-def _precision(saved: Mapping[str, Any], leaves: list[np.ndarray]) -> str | None:
-    """Name the type of float that a saved fit ran in. A file of format 1 does not say, but its arrays show it."""
-    floats = [leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"]
-    return saved.get("dtype", np.result_type(*floats).name) if floats else None
+def _saved_run(job: Job) -> SavedRun:
+    stage = job.stage
+    output, began = stage.output, stage.steps > 0
+    return SavedRun(
+        counters={name: getattr(stage, name) for name in _COUNTERS},
+        dtype=job.dtype.name if began else None,
+        landmarks=len(job.landmarks),
+        verdict=None if stage.verdict is None else list(stage.verdict),
+        retries=list(stage.retries),
+        info_sums={} if output is None else output.info_sums,
+        states=None if stage.states is None else dict(zip(paths(job.shapes.states), stage.states, strict=True)),
+        kept=None if output is None else dict(zip(paths(output.kept), jax.tree.leaves(output.kept), strict=True)),
+        watched=None if output is None else output.watched,
+    )
 
 
-def _as_lists(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.asarray(value).tolist() for name, value in values.items()}
+def _stage(job: Job, run: SavedRun) -> Stage:
+    """If the sampler's state has changed since, the draws are kept, and new chains warm up and add to them."""
+    verdict = None if run.verdict is None else Verdict._make(run.verdict)
+    stage = replace(job.stage, **run.counters, verdict=verdict)  # type: ignore[arg-type]
+    if run.kept is not None:
+        if (leaves := _matching(run.kept, job.shapes.kept, saved_axes=2, own_axes=0)) is None:
+            raise ValueError("The checkpoint's draws do not fit this model. Name another file, or delete this one.")
+        kept = jax.tree.unflatten(jax.tree.structure(job.shapes.kept), leaves)
+        stage = replace(stage, output=Output(kept, run.watched, run.info_sums))
+    if run.states is None:
+        return stage
+    if (states := _matching(run.states, job.shapes.states, saved_axes=1, own_axes=2)) is not None:
+        return replace(stage, states=states)
+    return replace(stage, to_warm=job.warmup, warmup=stage.warmup - stage.to_warm + job.warmup)
 
 
-def _as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.array(value)[()] for name, value in values.items()}
+def _matching(
+    saved: Mapping[str, np.ndarray], shapes: object, *, saved_axes: int, own_axes: int
+) -> list[np.ndarray] | None:
+    """Return the leaves that `shapes` asks for, if all are there and fit. Each side has leading axes of its own."""
+    leaves = []
+    for number, (path, wanted) in enumerate(zip(paths(shapes), jax.tree.leaves(shapes), strict=True)):
+        leaf = saved.get(path, saved.get(f"#{number}"))
+        if leaf is None or not (is_key(wanted) or leaf.shape[saved_axes:] == wanted.shape[own_axes:]):
+            return None
+        leaves.append(leaf if is_key(wanted) else leaf.astype(wanted.dtype, copy=False))
+    return leaves

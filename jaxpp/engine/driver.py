@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+
+import jax
 
 from jaxpp.engine.chains import Chains
 from jaxpp.engine.checkpoint import Checkpoint
@@ -18,24 +19,23 @@ _WORKING_COPIES = {False: 0.2, True: 1.3}  # of their draws, without and with a 
 
 def drive(
     jobs: Sequence[Job],
-    devices: tuple[Any, ...],
+    devices: tuple[jax.Device, ...],
     progress: Progress,
     checkpoint: Checkpoint | None = None,
     on_error: Callable[[list[Job], Exception], None] | None = None,
 ) -> None:
     """Advance every job until it has a verdict. Given `on_error`, a failure ends only the jobs that shared the call."""
-    runners: dict[Any, Chains] = {}
+    runners: dict[object, Chains] = {}
     runner_of: dict[Job, Chains] = {}
 
-    def admit(job: Job) -> Any:
-        """Plan the job's first stretch, and return the shapes of its draw."""
+    def admit(job: Job) -> None:
+        """Find the job its compiled calls, and plan its first stretch."""
         if (runner := runners.get(job.signature)) is None:
             runner = runners[job.signature] = Chains(job, devices, len(jobs))
         runner_of[job] = runner
-        job.begin(runner.draw_bytes)
-        return runner.shapes[0]
+        job.begin(runner.shapes)
 
-    def guarded(group: list[Job], action: Callable[..., Any], *arguments: Any) -> None:
+    def guarded(group: list[Job], action: Callable[..., None], *arguments: object) -> None:
         try:
             action(*arguments)
         except Exception as error:
@@ -49,7 +49,7 @@ def drive(
         guarded([job], admit, job)
     _check_memory(waiting, checkpointed=checkpoint is not None)
     if checkpoint is not None:
-        checkpoint.restore(jobs, admit)
+        checkpoint.restore(admit)
     for job in waiting:
         progress.expect(_planned(job) - job.count * job.stage.steps)
     try:
@@ -89,7 +89,7 @@ def _first_part(request: Stretch, steps: int) -> Stretch:
 
 def _check_memory(jobs: Sequence[Job], *, checkpointed: bool) -> None:
     """With a checkpoint the draws arrive in slices, and joining a slice to the earlier ones copies them all."""
-    sizes = sorted(job.count * job.stage.draws * job.draw_bytes for job in jobs)
+    sizes = sorted(job.count * job.stage.draws * job.shapes.draw_bytes for job in jobs)
     needed = sum(sizes) + _WORKING_COPIES[checkpointed] * sum(sizes[-_LARGEST_WAVE:])
     if needed > 0.8 * memory_size():
         fits, remedy = (

@@ -1,30 +1,33 @@
 """Data and a model in, a posterior out."""
 
+import os
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
-from jaxpp.data.line import Line
-from jaxpp.data.points import Points
-from jaxpp.engine.settings import Settings, derived, seed_words
+from numpy.typing import DTypeLike
+
+from jaxpp.data.arguments import Seed
+from jaxpp.data.dataset import Dataset
+from jaxpp.engine.settings import Devices, Settings, derived, seed_words
 from jaxpp.engine.tasks import Task, perform
 from jaxpp.errors import ConvergenceWarning
+from jaxpp.models.protocols import FourMethods
 from jaxpp.posterior.posterior import Posterior
 
 
 def fit(
-    data: Line | Points,
-    model: Any = None,
+    data: Dataset,
+    model: FourMethods | None = None,
     *,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
     thinning: int | None = None,
-    seed: Any = 0,
-    dtype: Any = None,
-    devices: Any = None,
+    seed: Seed = 0,
+    dtype: DTypeLike | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Posterior:
     """Compute the posterior of the intensity: in closed form if it has one, else by sampling on every core.
 
@@ -61,18 +64,18 @@ def fit(
 
 
 def fit_many(
-    datasets: Any,
-    model: Any = None,
+    datasets: Iterable[Dataset] | Dataset,
+    model: FourMethods | Sequence[FourMethods | None] | None = None,
     *,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
     thinning: int | None = None,
-    seed: Any = 0,
-    dtype: Any = None,
-    devices: Any = None,
+    seed: Seed = 0,
+    dtype: DTypeLike | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> list[Posterior]:
     """Fit many data sets, or one under many models, in shared compiled calls. Returns a posterior for each, in order.
 
@@ -86,10 +89,10 @@ def fit_many(
     Warns:
         ConvergenceWarning: Once, naming the fits that fell short.
     """
-    if isinstance(datasets, Mapping) or not isinstance(datasets, Iterable | Line | Points):
+    if isinstance(datasets, Mapping) or not isinstance(datasets, Iterable | Dataset):
         raise TypeError(f"datasets must be a list of data sets, not {type(datasets).__name__}.")
-    sets = [datasets] if isinstance(datasets, Line | Points) else list(datasets)
-    models = list(model) if isinstance(model, list | tuple) else [model] * len(sets)
+    sets = [datasets] if isinstance(datasets, Dataset) else list(datasets)
+    models: list = list(model) if isinstance(model, list | tuple) else [model] * len(sets)
     sets = sets * len(models) if len(sets) == 1 else sets
     if len(models) != len(sets):
         raise ValueError(

@@ -16,11 +16,12 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.events import Events
+from jaxpp.data.follow_up import Subjects
+from jaxpp.data.interface import unwrap
 from jaxpp.data.points import Points
-from jaxpp.data.subjects import Subjects
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     """Functions count by their code and the numbers that they close over."""
     return hashlib.sha256(_spell(value, ())).hexdigest()
 
@@ -40,11 +41,11 @@ def _spell(value: Any, seen: tuple[int, ...]) -> bytes:
         return f"{array.dtype}{array.shape}".encode() + hashlib.sha256(np.ascontiguousarray(array).tobytes()).digest()
     if id(value) in seen or isinstance(value, type | types.ModuleType):
         return getattr(value, "__name__", "").encode()
-    parts = (hashlib.sha256(_spell(part, (*seen, id(value)))).digest() for part in _parts(value))
+    parts = (hashlib.sha256(_spell(part, (*seen, id(value)))).digest() for part in _components(value))
     return b"".join([type(value).__name__.encode(), *parts])
 
 
-def _parts(value: Any) -> list[Any]:
+def _components(value: Any) -> list[object]:
     if isinstance(value, list | tuple | np.ndarray):
         return list(value)
     if isinstance(value, Mapping | set | frozenset):
@@ -53,13 +54,19 @@ def _parts(value: Any) -> list[Any]:
             key=lambda item: str(item[0] if isinstance(value, Mapping) else item),
         )
     if isinstance(value, Subjects):
-        return [value.to_frame(), [part.coding.names for part in value._parts]]
+        return [value.to_frame(), [part.coding.names for part in unwrap(value).covariate_sets]]
     if isinstance(value, Events):
         events = [value.times] if value.counts is None else [value.counts, value.edges]
         events += [] if value.exposure is None else [value.exposure]
         return [*events, value.window, value.replicates, value.period, value.unit]
     if isinstance(value, Points):
-        return [value.xy, value.window, value.replicates, value.marks, [part.design for part in value._parts]]
+        return [
+            value.xy,
+            value.window,
+            value.replicates,
+            value.marks,
+            [part.design for part in unwrap(value).covariate_sets],
+        ]
     if isinstance(value, types.FunctionType):
         code = value.__code__
         outer = [cell.cell_contents for cell in value.__closure__ or ()] + [

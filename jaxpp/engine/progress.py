@@ -2,7 +2,6 @@
 
 import sys
 import threading
-from typing import Any
 
 
 class Progress:
@@ -10,7 +9,7 @@ class Progress:
 
     def __init__(self, show: bool | None, unit: str = "steps") -> None:
         self._lock = threading.Lock()
-        self._bar: Any = None
+        self._bar = None
         interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         if show or (show is None and interactive):
             from tqdm import tqdm

@@ -1,13 +1,18 @@
 """Checking the arguments that every way of fitting shares."""
 
 import contextlib
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
+from jaxpp.data.arguments import Seed
 from jaxpp.data.values import as_count
-from jaxpp.posterior.diagnostics import Verdict
+from jaxpp.posterior.diagnostics.convergence import Verdict
+
+Devices: TypeAlias = int | str | jax.Device | Sequence[jax.Device] | None
 
 
 class Settings(NamedTuple):
@@ -20,21 +25,20 @@ class Settings(NamedTuple):
     dtype: np.dtype | None = None
     many: bool = False  # whether fits share compiled calls and storage, and so default to fewer chains and draws
     enough: Verdict | None = None  # a weaker standard than convergence, at which an open-ended run may stop
-    earlier_defaults: bool = False  # whether this is part of a study that a checkpoint of format 1 began
 
     @property
-    def given(self) -> dict[str, Any]:
+    def given(self) -> dict[str, object]:
         """Those that are not at their defaults."""
         return {name: value for name, value in self._asdict().items() if value is not None and value is not False}
 
     @classmethod
     def read(
         cls,
-        num_chains: Any = None,
-        num_warmup: Any = None,
-        num_samples: Any = None,
-        thinning: Any = None,
-        dtype: Any = None,
+        num_chains: int | None = None,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        thinning: int | None = None,
+        dtype: DTypeLike | None = None,
     ) -> "Settings":
         """Check each."""
         return cls(
@@ -46,7 +50,7 @@ class Settings(NamedTuple):
         )
 
 
-def seed_words(seed: Any) -> np.ndarray:
+def seed_words(seed: Seed) -> np.ndarray:
     """Reduce a seed to the two words of a key, the same in 32-bit and 64-bit mode."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
@@ -64,7 +68,7 @@ def derived(words: np.ndarray, *path: int) -> np.ndarray:
     return np.random.SeedSequence(words.tolist(), spawn_key=path).generate_state(2)
 
 
-def as_devices(devices: Any) -> tuple[Any, ...]:
+def as_devices(devices: Devices) -> tuple[jax.Device, ...]:
     """None and "all" are every local device, and a number that many of them."""
     local = jax.local_devices()
     if devices is None and isinstance(chosen := jax.config.jax_default_device, jax.Device):  # type: ignore[attr-defined]
@@ -81,7 +85,7 @@ def as_devices(devices: Any) -> tuple[Any, ...]:
     return listed
 
 
-def _as_dtype(dtype: Any) -> np.dtype | None:
+def _as_dtype(dtype: DTypeLike | None) -> np.dtype | None:
     with contextlib.suppress(TypeError):
         if dtype is None or np.dtype(dtype) in (np.float32, np.float64):
             return None if dtype is None else np.dtype(dtype)

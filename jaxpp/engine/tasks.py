@@ -1,159 +1,167 @@
 """Pairs of data and a model in, posteriors out. Whatever would be a warning is returned as text."""
 
 import contextlib
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxpp.data.events import Events
-from jaxpp.data.follow_up import Panel, Recurrent
-from jaxpp.data.line import Line
-from jaxpp.data.partial import cautions
-from jaxpp.data.points import Points
-from jaxpp.engine.checkpoint import EARLIER_DEFAULTS, Archive, Checkpoint
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import unwrap
+from jaxpp.engine.checkpoint import Checkpoint
 from jaxpp.engine.driver import drive
 from jaxpp.engine.identity import digest
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.schedule import Job
-from jaxpp.engine.settings import Settings, as_devices
-from jaxpp.models.base import Model, as_model
-from jaxpp.models.gamma_chain.model import GammaChain
-from jaxpp.models.mixture.weighted import KernelMixture
+from jaxpp.engine.settings import Devices, Settings, as_devices
+from jaxpp.likelihoods.cautions import likelihood_cautions
+from jaxpp.models.closed_form import ClosedForm, ClosedFormSteps, HasClosedForm
+from jaxpp.models.protocols import FourMethods, HasDefaults, Model, Sample
+from jaxpp.models.registry import default_model
+from jaxpp.models.reports import Defaults
+from jaxpp.models.user import as_model
 from jaxpp.posterior.checks.misfit import gross_misfit
-from jaxpp.posterior.diagnostics import LARGEST_RHAT, SMALLEST_ESS
-from jaxpp.posterior.draws import Draws
-from jaxpp.posterior.holding import exact_view, sampled_view
+from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
+from jaxpp.posterior.diagnostics.landmarks import watched_positions
 from jaxpp.posterior.posterior import Posterior
-from jaxpp.posterior.regions import landmarks, watched_positions
+from jaxpp.posterior.views.choice import closed_form_view, sampled_view
+from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.surface import Surface
+from jaxpp.posterior.views.view import View
+from jaxpp.storage.checkpoints import Archive
 
 _EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
 
 
 class Task(NamedTuple):
-    data: Any
-    model: Any  # None for the default
+    data: Dataset
+    model: FourMethods | None  # None for the default
     words: np.ndarray  # of the key
+
+    def chosen_model(self) -> FourMethods:
+        """Check the type of the data, and return the user's model or else the default."""
+        default = default_model(self.data)
+        return default if self.model is None else self.model
 
 
 @dataclass
 class Outcome:
     """A posterior or an error, with what is wrong with the run (`troubles`) and with the data (`cautions`)."""
 
-    posterior: Any = None
-    error: Exception | None = None
+    result: Posterior | Exception
     troubles: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
 
-
-def default_model(data: Any) -> Model:
-    """Check the type of the data, and return its default model."""
-    if not isinstance(data, Line | Points):
-        raise TypeError(
-            f"data must be Events, Points, Survival, Recurrent or Panel, not {type(data).__name__}. "
-            "For times, pass jaxpp.Events(times)."
-        )
-    return GammaChain() if isinstance(data, Events) else KernelMixture()
+    @property
+    def posterior(self) -> Posterior:
+        """Raises the error, if there was one."""
+        if isinstance(self.result, Exception):
+            raise self.result
+        return self.result
 
 
 def perform(
     tasks: Sequence[Task],
     settings: Settings,
     *,
-    devices: Any = None,
+    devices: Devices = None,
     progress: bool | None = False,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     forgiving: bool = False,
 ) -> list[Outcome]:
     """Fit every task. An error is raised, or if `forgiving` becomes that task's outcome."""
     saved = None if checkpoint is None else Checkpoint(Archive(checkpoint, "fit", _identity(tasks, settings)))
-    resumed_earlier = saved is not None and saved.has_earlier_defaults
-    earlier_defaults = settings.earlier_defaults or resumed_earlier
-    if earlier_defaults:
-        tasks = [
-            task._replace(data=task.data._as_recorded()) if isinstance(task.data, Line) else task for task in tasks
-        ]
-    outcomes, jobs = [Outcome() for _ in tasks], {}
-    runnables: dict[int, Model] = {}  # A user's model shares compiled code only with itself.
-    for index, (task, outcome) in enumerate(zip(tasks, outcomes, strict=True)):
+    outcomes: dict[int, Outcome] = {}
+    jobs: dict[int, Job] = {}
+    wrapped: dict[int, Model] = {}  # A user's model shares compiled code only with itself.
+    for index, task in enumerate(tasks):
         try:
-            model = _model_of(task)
-            runnable = model if isinstance(model, Model) else runnables.setdefault(id(model), as_model(model))
-            runnable = runnable._under_earlier_defaults() if earlier_defaults else runnable
-            law = runnable._exact(task.data)
-            if law is None:
-                watched = landmarks(task.data) if earlier_defaults else watched_positions(task.data)
-                jobs[index] = Job(runnable, runnable.prepare(task.data), watched, task.words, settings)
-            outcome.cautions = _cautions(task.data) + [EARLIER_DEFAULTS] * resumed_earlier
-            if law is not None:
-                shape = (settings.num_chains or _EXACT_SHAPE[0], settings.num_samples or _EXACT_SHAPE[1])
-                facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
-                _present(outcome, model, exact_view(task.data, runnable, law, shape, task.words), facts)
+            chosen = task.chosen_model()
+            model = chosen if isinstance(chosen, Model) else wrapped.setdefault(id(chosen), as_model(chosen))
+            if isinstance(model, HasClosedForm) and (closed_form := model.closed_form(task.data)) is not None:
+                outcomes[index] = _in_closed_form(task, closed_form, settings)
+            else:
+                jobs[index] = Job(
+                    model, model.prepare(task.data), watched_positions(unwrap(task.data)), task.words, settings
+                )
         except Exception as error:
             if not forgiving:
                 if settings.many:
                     error.add_note(f"This is fit {index} of {len(tasks):,}, counting from 0.")
                 raise
-            outcome.error = error
-            jobs.pop(index, None)
+            outcomes[index] = Outcome(error)
 
     def record(failed: list[Job], error: Exception) -> None:
-        for index, job in jobs.items():
-            if job in failed and job.stage.verdict is None:
-                outcomes[index].error = error
+        outcomes.update(
+            {index: Outcome(error) for index, job in jobs.items() if job in failed and job.stage.verdict is None}
+        )
 
+    if saved is not None:
+        saved.take_charge([*jobs.values()], [tasks[index].data for index in jobs])
     if jobs or devices is not None or saved:
         with contextlib.closing(Progress(progress)) as bar:
             drive([*jobs.values()], as_devices(devices), bar, saved, record if forgiving else None)
     for index, job in jobs.items():
-        if outcomes[index].error is None:
-            if saved is not None and saved.other_precision is not None:
-                note = (
-                    f"This run began in {saved.other_precision}, and so it went on in that, whatever JAX's mode is now."
-                )
-                outcomes[index].cautions.append(note)
-            _conclude(outcomes[index], tasks[index], job)
-    return outcomes
-
-
-def _model_of(task: Task) -> Any:
-    default = default_model(task.data)
-    return default if task.model is None else task.model
+        if index not in outcomes:
+            outcomes[index] = _sampled(tasks[index], job)
+            outcomes[index].cautions += [] if saved is None else saved.cautions[job]
+    return [outcomes[index] for index in range(len(tasks))]
 
 
 def _identity(tasks: Sequence[Task], settings: Settings) -> dict[str, str]:
-    parts = [task.data for task in tasks], [*map(_model_of, tasks)], [task.words for task in tasks], settings.given
+    parts = (
+        [task.data for task in tasks],
+        [task.chosen_model() for task in tasks],
+        [task.words for task in tasks],
+        settings.given,
+    )
     return dict(zip(("data", "model", "seed", "settings"), map(digest, parts), strict=True))
 
 
-def _cautions(data: Any) -> list[str]:
-    return data._cautions() + cautions(data, repeated=isinstance(data, Recurrent | Panel))
+def _in_closed_form(task: Task, closed_form: ClosedForm, settings: Settings) -> Outcome:
+    shape = (settings.num_chains or _EXACT_SHAPE[0], settings.num_samples or _EXACT_SHAPE[1])
+    facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
+    view = closed_form_view(unwrap(task.data), closed_form, shape, task.words)
+    defaults = closed_form.defaults if isinstance(closed_form, ClosedFormSteps) else Defaults()
+    return _outcome(task, view, facts, defaults, settings)
 
 
-def _present(outcome: Outcome, model: Any, view: Any, facts: dict[str, Any], notes: tuple[str, ...] = ()) -> None:
-    """Make the posterior. If its prior is a default, first see whether that suits the data."""
-    if (draws := getattr(view, "draws", None)) is not None and draws.model._like is None:
-        defaults = draws.model._defaults(view.data, draws)
-        misfit = defaults.remedy and gross_misfit(view)
-        found = [f"{misfit} {defaults.remedy}"] * bool(misfit) + [defaults.at_bound] * bool(defaults.at_bound)
-        outcome.cautions += found
-        notes = (*notes, *defaults.notes, *found)
-    outcome.posterior = Posterior(model, view, facts, notes)
-
-
-def _conclude(outcome: Outcome, task: Task, job: Job) -> None:
-    stage, review = job.stage, job.review(job.stage)[0]
+def _sampled(task: Task, job: Job) -> Outcome:
+    model, stage, review, data = job.model, job.stage, job.review(job.stage)[0], unwrap(task.data)
     assert stage.verdict is not None and stage.output is not None
     facts = {"converged": stage.verdict.meets(), "exact": False, "num_chains": job.count, "num_samples": stage.draws}
     facts |= {"num_warmup": stage.warmup, "thinning": stage.thinning}
-    view = sampled_view(task.data, Draws(job.model, job.problem, (job.count, stage.draws), stage.output.draws))
-    narrow = "This posterior is too narrow for float32, so the draws may be wrong. Use dtype='float64'."
-    troubles = [narrow] * (job.too_narrow and job.dtype == np.float32)
-    troubles += [] if stage.verdict.meets(job.settings.enough) else [_shortfall(job)]
-    troubles += [review.trouble] if review.trouble else []
-    outcome.troubles = troubles
-    _present(outcome, _model_of(task), view, review.facts | facts, review.notes)
+    draws, parameters = stage.output.kept
+    sample = Sample(model.family(job.problem), draws, parameters, model.constants(job.problem))
+    view = sampled_view(data, Draws(sample.family, (job.count, stage.draws), sample))
+    defaults = model.report_defaults(data, job.problem, parameters) if isinstance(model, HasDefaults) else Defaults()
+    defaults = defaults._replace(notes=(*review.notes, *defaults.notes))
+    outcome = _outcome(task, view, {**review.facts, **facts}, defaults, job.settings)
+    if job.too_narrow and job.dtype == np.float32:
+        outcome.troubles.append(
+            "This posterior is too narrow for float32, so the draws may be wrong. Use dtype='float64'."
+        )
+    if not stage.verdict.meets(job.settings.enough):
+        outcome.troubles.append(_shortfall(job))
+    if review.trouble:
+        outcome.troubles.append(review.trouble)
+    return outcome
+
+
+def _outcome(task: Task, view: View, facts: Mapping[str, object], defaults: Defaults, settings: Settings) -> Outcome:
+    """Make the posterior, and see whether any default prior suits the data. Rough fits show the user no caution."""
+    if settings.enough is not None:
+        return Outcome(Posterior(task.data, task.chosen_model(), view, facts))
+    found = []
+    if defaults.remedy and isinstance(view, Curve | Surface) and (misfit := gross_misfit(view)):
+        found.append(f"{misfit} {defaults.remedy}")
+    if defaults.at_bound:
+        found.append(defaults.at_bound)
+    posterior = Posterior(task.data, task.chosen_model(), view, facts, (*defaults.notes, *found))
+    return Outcome(posterior, cautions=[*view.data.cautions(), *likelihood_cautions(view.data), *found])
 
 
 def _shortfall(job: Job) -> str:

@@ -1,20 +1,24 @@
 """Handing draws to xarray and ArviZ."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
-def as_dataset(quantities: Mapping[str, tuple[np.ndarray, Any]]) -> Any:
+def as_dataset(quantities: Mapping[str, tuple[np.ndarray, pd.Index | None]]) -> "xr.Dataset":
     """Wrap arrays with the axes (chain, draw, ...), each with the pandas index that labels the rest, or None."""
     import xarray as xr
 
     variables = {}
-    coordinates: dict[str, Any] = {}
+    coordinates: dict[str, object] = {}
     for name, (values, index) in quantities.items():
         extra = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
-        if hasattr(index, "levels"):
+        if isinstance(index, pd.MultiIndex):
             extra, taken = ["place"], {"chain", "draw", "place", "covariate", *quantities}
             for axis, label in enumerate(index.names):
                 usable = label.isidentifier() and label not in taken and index.names.count(label) == 1
@@ -29,7 +33,7 @@ def as_dataset(quantities: Mapping[str, tuple[np.ndarray, Any]]) -> Any:
     return xr.Dataset(variables, coordinates)
 
 
-def to_arviz(posterior: Any) -> Any:
+def to_arviz(posterior: "xr.Dataset") -> Any:
     """Wrap a Dataset: as an `InferenceData` before ArviZ 1.0, and as a `DataTree` from then on."""
     import xarray as xr
 

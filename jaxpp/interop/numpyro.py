@@ -9,7 +9,7 @@ def model(data):
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,12 @@ import numpy as np
 import numpyro
 from jax import Array
 from jax.scipy.special import xlogy
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+from jaxpp.data.arguments import Times
+from jaxpp.data.event_data import EventData
 from jaxpp.data.events import Events
 from jaxpp.data.values import as_count
 from jaxpp.models import binning
@@ -47,7 +50,13 @@ class GammaChainPrior(Distribution):
     pytree_aux_fields = ("periodic",)
 
     def __init__(
-        self, bins: int, smoothing: Any, first: tuple[Any, Any], *, periodic: bool = False, validate_args: Any = None
+        self,
+        bins: int,
+        smoothing: ArrayLike | tuple[ArrayLike, ArrayLike],
+        first: tuple[ArrayLike, ArrayLike],
+        *,
+        periodic: bool = False,
+        validate_args: bool | None = None,
     ) -> None:
         if periodic and isinstance(smoothing, tuple):
             raise ValueError("On a circle, smoothing must be one value, not a pair.")
@@ -100,7 +109,9 @@ class GammaChainPrior(Distribution):
         return total * log_mean_gap(steps, self.alpha_psi[..., None] / total)
 
 
-def poisson_process(name: str, data: Events, intensity: Array | Callable[[Array], Array], edges: Any = None) -> None:
+def poisson_process(
+    name: str, data: Events, intensity: Array | Callable[[Array], Array], edges: Times | None = None
+) -> None:
     """Add the log likelihood of `data` as the factor `name`: the sum of log intensities minus the integral.
 
     Args:
@@ -111,38 +122,39 @@ def poisson_process(name: str, data: Events, intensity: Array | Callable[[Array]
         edges: The levels' bins; by default equal ones. A function is integrated by 8-point Gauss-Legendre rules on
             these, by default 128.
     """
-    binning.require_events(data, "poisson_process")
-    line = data._timeline
+    checked = binning.events_on_line(data, "poisson_process")
+    line = checked.timeline
     bins = None if edges is None else binning.check_bins(edges, ())
     if not callable(intensity):
         levels = jnp.asarray(intensity)
-        counts, exposure = data.histogram(binning.unit_edges(bins or levels.shape[-1], data, 1))
+        counts, exposure = checked.histogram(binning.unit_edges(bins or levels.shape[-1], checked, 1))
         if len(counts) != levels.shape[-1]:
             raise ValueError(f"There are {levels.shape[-1]} levels, but the edges make {len(counts)} bins.")
         numpyro.factor(name, jnp.sum(xlogy(counts, levels) - line.length * exposure * levels, axis=-1))
         return
 
     def rate(positions: np.ndarray) -> Array:
-        origin = 0 if line.period or data.unit else line.start
-        return jnp.broadcast_to(intensity(jnp.asarray(origin + line.length * positions)), positions.shape)
+        return jnp.broadcast_to(intensity(jnp.asarray(line.origin + line.length * positions)), positions.shape)
 
-    known = data._exposure.knots if data._counts is None or line.period else line.position(data._readings)
+    known = checked.exposure.knots if checked.counts is None or line.period else line.position(checked.readings)
     cuts, (nodes, weights) = (
-        np.union1d(binning.unit_edges(bins or 128, data, 1), known),
+        np.union1d(binning.unit_edges(bins or 128, checked, 1), known),
         np.polynomial.legendre.leggauss(8),
     )
     cuts = cuts[(cuts >= known[0]) & (cuts <= known[-1])]
     middles, halves = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / 2
-    heights = data._exposure.at(middles)
+    heights = checked.exposure.at(middles)
     middles, halves, heights = middles[heights > 0], halves[heights > 0], heights[heights > 0]
     masses = rate((middles[:, None] + halves[:, None] * nodes).ravel()).reshape(-1, 8) @ weights * halves
-    if data._counts is None:
-        events = jnp.sum(jnp.log(rate(data._ordered())))
-    elif line.period:
-        lower, upper, counts = (each[data._counts > 0] for each in data._counted[:3])
+    if checked.counts is None:
+        events = jnp.sum(jnp.log(rate(checked.ordered())))
+    elif line.period and isinstance(checked, EventData):
+        lower, upper, counts = (each[checked.counts > 0] for each in checked.counted[:3])
         phases = (lower[:, None] + (upper - lower)[:, None] * (nodes + 1) / 2) % 1
         events = counts @ jnp.log(rate(phases.ravel()).reshape(-1, 8) @ weights / 2)
     else:
-        owner = np.clip(np.searchsorted(known, middles) - 1, 0, len(data._counts) - 1)
-        events = jnp.sum(xlogy(data._counts, jax.ops.segment_sum(masses, owner, len(data._counts)) / np.diff(known)))
+        owner = np.clip(np.searchsorted(known, middles) - 1, 0, len(checked.counts) - 1)
+        events = jnp.sum(
+            xlogy(checked.counts, jax.ops.segment_sum(masses, owner, len(checked.counts)) / np.diff(known))
+        )
     numpyro.factor(name, events - line.length * (masses @ heights))

@@ -1,11 +1,12 @@
 """The kernels as users name them. Each is k(x, v), for a place x and an atom v; in space, a product over the axes."""
 
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
+from jaxpp.data.arguments import Times
 from jaxpp.hyperparameters import positive_or_prior
+from jaxpp.numerics.priors import Hyperparameter
 
 
 @dataclass(frozen=True)
@@ -21,21 +22,21 @@ class Windowed:
 class Gaussian(Windowed):
     """A normal density with the standard deviation `bandwidth`, which None learns. With a period it wraps around."""
 
-    bandwidth: Any = None
+    bandwidth: Hyperparameter | None = None
 
 
 @dataclass(frozen=True)
 class VonMises(Windowed):
     """A density on the period, proportional to exp(`concentration` x cosine). None learns the concentration."""
 
-    concentration: Any = None
+    concentration: Hyperparameter | None = None
 
 
 @dataclass(frozen=True)
 class Rectangular(Windowed):
     """1 within `half_width` of the atom, else 0. Fix the width where you can: learning it is slow on large data."""
 
-    half_width: Any = None
+    half_width: Hyperparameter | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Decreasing:
 class Centred:
     """A kernel whose atom is a distance from `centre`."""
 
-    centre: Any
+    centre: Times
 
     def __post_init__(self) -> None:
         if self.centre is None or hasattr(self.centre, "log_prob"):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,21 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxpp.kernels.form import Form, product
+from jaxpp.numerics.static import Static
+
+
+class UserKernel(Protocol):
+    """What a user writes. A kernel that takes covariates has `z` and `theta` as further arguments of both."""
+
+    @property
+    def value(self) -> Callable[..., Array]:
+        """Takes a place `x` and an atom `v`."""
+        ...
+
+    @property
+    def integral(self) -> Callable[..., Array]:
+        """Takes the `lower` and `upper` corner of a box, and an atom `v`."""
+        ...
 
 
 @register_dataclass
@@ -20,8 +35,8 @@ class Custom(Form):
     If the kernel takes theta, an event's or a spell's covariates follow its coordinates, in the user's units.
     """
 
-    origin: Any
-    source: Any = field(metadata={"static": True})  # has the user's object as `inner`
+    origin: Array  # (axes,) the user's coordinates of position 0
+    source: Static[UserKernel] = field(metadata={"static": True})
     on_line: bool = field(metadata={"static": True})
 
     separable = False
@@ -32,7 +47,7 @@ class Custom(Form):
     def integral(self, lower: Array, upper: Array, v: Array) -> Array:
         return self._call(self.source.inner.integral, lower, upper, v)
 
-    def _call(self, function: Callable[..., Any], *coordinates: Array) -> Array:
+    def _call(self, function: Callable[..., Array], *coordinates: Array) -> Array:
         axes = len(self.stretch)
 
         def one(theta: Array, *places: Array) -> Array:

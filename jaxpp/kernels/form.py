@@ -8,7 +8,7 @@ import functools
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,9 +18,9 @@ from jax import Array
 class Form:
     """A product of one factor for each axis."""
 
-    width: Any  # in the user's units, so that their prior applies as it is
-    stretch: Any  # (axes,) unit-box lengths for one of the user's
-    theta: Any = field(default=None, kw_only=True)  # the coefficients, for a user's kernel that takes them
+    width: Array  # in the user's units, so that their prior applies as it is
+    stretch: Array  # (axes,) unit-box lengths for one of the user's
+    theta: Array | None = field(default=None, kw_only=True)  # the coefficients, for a user's kernel that takes them
 
     width_name: ClassVar[str] = ""  # what users call the width, if it has one
     positive: ClassVar[bool] = False  # whether it is smooth and reaches everywhere
@@ -70,7 +70,7 @@ class Form:
         return replace(self, width=width)
 
 
-def product(factors: Iterable[Any]) -> Any:
+def product(factors: Iterable[Array]) -> Array:
     """Multiply arrays, without stacking them."""
     return functools.reduce(operator.mul, factors)
 

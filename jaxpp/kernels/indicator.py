@@ -1,7 +1,6 @@
 """The kernels that are 0 or 1."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -65,8 +64,8 @@ class Arc(Window):
 class Threshold(Indicator):
     """1 at distances from `centre` of at least v if `rising`, else of at most v. The monotone kernels have centre 0."""
 
-    centre: Any
-    rising: Any
+    centre: Array
+    rising: Array
 
     def reaches(self, axis: int, x: Array, v: Array) -> Array:
         distance = jnp.abs(x - self.centre[axis])

@@ -1,6 +1,6 @@
 """Weighted regions that a kernel is integrated over. Against the exposure, the integral is the paper's f(v)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,10 +19,27 @@ def hat_integrals(lower: Array, upper: Array, nodes: int) -> Array:
     return jnp.diff(offset - offset * jnp.abs(offset) / 2, axis=0)[0] / (nodes - 1)
 
 
+class Region(Protocol):
+    """Anything that a kernel can be integrated against."""
+
+    def integral(self, kernel: Form, atoms: Array) -> Array:
+        """Return the weighted integral for each of the (axes, atoms)."""
+        ...
+
+
+@runtime_checkable
+class GriddedRegion(Protocol):
+    """A region that an even grid can stand for."""
+
+    def on_grid(self, nodes: tuple[int, ...]) -> Array:
+        """Return weights for the grid's nodes that integrate a smooth function over the region, roughly."""
+        ...
+
+
 class Circle(NamedTuple):
     """The whole circle, passed `turns` times, for a kernel that is a density on it."""
 
-    turns: Any
+    turns: Array
 
     def integral(self, kernel: Form, atoms: Array) -> Array:
         return jnp.full(atoms.shape[1:], self.turns)
@@ -31,9 +48,9 @@ class Circle(NamedTuple):
 class Boxes(NamedTuple):
     """A weighted sum of boxes, laid out as (groups, axes, boxes). Signed boxes add up to a polygon."""
 
-    lower: Any
-    upper: Any
-    weight: Any  # (groups, boxes)
+    lower: Array
+    upper: Array
+    weight: Array  # (groups, boxes)
 
     def integral(self, kernel: Form, atoms: Array) -> Array:
         def add(total: Array, group: Boxes) -> tuple[Array, None]:
@@ -46,7 +63,6 @@ class Boxes(NamedTuple):
         return jnp.maximum(lax.scan(add, zero, self)[0], 0)
 
     def on_grid(self, nodes: tuple[int, ...]) -> Array:
-        """Return weights for an even grid that integrate a smooth function over this region, roughly."""
         hats = [
             hat_integrals(self.lower[:, axis].ravel(), self.upper[:, axis].ravel(), count)
             for axis, count in enumerate(nodes)
@@ -61,15 +77,15 @@ class Blurred(NamedTuple):
     interpolated over the three nearest levels.
     """
 
-    coefficients: Any  # every level, flattened
-    first: Any  # (levels,) where each starts
-    shape: Any  # (levels, 2)
-    corner: Any  # (levels, 2) the position of the first coefficient
-    spacing: Any  # (levels, 2)
-    log_finest: Any
-    log_ratio: Any
-    levels: Any
-    weight: Any
+    coefficients: Array  # every level, flattened
+    first: Array  # (levels,) where each starts
+    shape: Array  # (levels, 2)
+    corner: Array  # (levels, 2) the position of the first coefficient
+    spacing: Array  # (levels, 2)
+    log_finest: Array  # the log of the first level's bandwidth
+    log_ratio: Array  # of one level's bandwidth to that before
+    levels: Array  # how many are in use
+    weight: Array  # the replicates
 
     def integral(self, kernel: Form, atoms: Array) -> Array:
         level = jnp.clip((jnp.log(kernel.width) - self.log_finest) / self.log_ratio, 0, self.levels - 1)

@@ -10,7 +10,7 @@ from jax.scipy.special import i0e
 from jax.tree_util import register_dataclass
 
 from jaxpp.kernels.form import Form, wrap
-from jaxpp.numerics.arrays import once
+from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.special import erf, normal_mass, sin_pi
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -31,7 +31,7 @@ class Normal(Form):
         return normal_mass((lower - v) * sharpness, (upper - v) * sharpness)
 
     def between(self, axis: int, edges: Array, v: Array) -> Array:
-        return jnp.diff(once(erf((edges - v) * (0.5**0.5 / self.spread(axis))) / 2), axis=0)
+        return jnp.diff(fusion_barrier(erf((edges - v) * (0.5**0.5 / self.spread(axis))) / 2), axis=0)
 
     def value(self, x: Array, v: Array) -> Array:
         return jnp.exp(self.log_value(x, v))
@@ -73,9 +73,11 @@ class WrappedNormal(Form):
             sum(erf((start + length + turn) * sharpness) - erf((start + turn) * sharpness) for turn in (-2, -1, 0, 1))
             / 2
         )
-        waves, middle = length, once(wrap(start + length / 2))
+        waves, middle = length, fusion_barrier(wrap(start + length / 2))
         for order, cosine in enumerate(_cosines(middle), 1):
-            waves += cosine * once(2 * self._damping(order) * jnp.sin(math.pi * order * length) / (math.pi * order))
+            waves += cosine * fusion_barrier(
+                2 * self._damping(order) * jnp.sin(math.pi * order * length) / (math.pi * order)
+            )
         return jnp.where(spread < _FEW_TURNS, images, waves)
 
     def _damping(self, order: int) -> Array:
@@ -125,8 +127,11 @@ class Circular(Form):
         """Integrate by Gauss-Legendre, to the type's precision, over at most the stretch that holds the mass."""
         order, spreads = (12, 3) if offset.dtype == jnp.float32 else (24, 4.2)
         reach = jnp.arcsin(jnp.minimum(spreads * lax.rsqrt(lax.stop_gradient(self.width)), 1)) / math.pi
-        half, (nodes, weights) = once(jnp.clip(offset, -reach, reach) / 2), np.polynomial.legendre.leggauss(order)
-        values = once(
+        half, (nodes, weights) = (
+            fusion_barrier(jnp.clip(offset, -reach, reach) / 2),
+            np.polynomial.legendre.leggauss(order),
+        )
+        values = fusion_barrier(
             jnp.exp(self._log_density(half * jnp.asarray(nodes + 1, half.dtype).reshape(-1, *[1] * half.ndim)))
         )
         return half * sum(weight * value for weight, value in zip(weights.tolist(), values, strict=True))

@@ -1,15 +1,14 @@
-"""Choosing bins, and reading intensities that are constant on them."""
+"""Choosing bins."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpp.data.clock import holds_datetimes
-from jaxpp.data.events import Events
-from jaxpp.data.follow_up import Panel
-from jaxpp.data.line import Line
+from jaxpp.data.event_data import EventData
+from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.line_data import LineData
+from jaxpp.data.subject_data import PanelData
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.data.values import as_array, as_count, as_numbers
 from jaxpp.errors import DataError
@@ -20,29 +19,27 @@ _MOST_STEPS_A_BIN = 32  # Finer rounding than this cannot show in the bins' coun
 _DEFAULT_COUNTS = np.array([32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024])
 
 
-class Draw(NamedTuple):
-    """What is stored of a state on fixed bins."""
-
-    log_levels: Array
-    free: Array  # the learned hyperparameters, unconstrained
+Bins = int | str | tuple[float, ...] | None  # a count, the name of a rule, edges, or None for the default
 
 
-def require_events(data: Any, name: str) -> None:
-    """Refuse data that is not just events and exposure on a line."""
-    if not isinstance(data, Line):
-        raise TypeError(f"{name} takes Events, Survival or Recurrent, not {type(data).__name__}. Use KernelMixture.")
+def events_on_line(dataset: object, name: str) -> LineData:
+    """Unwrap data that are just events and exposure on a line, and refuse the rest."""
+    data = unwrap(dataset)
+    if not isinstance(data, LineData):
+        raise TypeError(f"{name} takes Events, Survival or Recurrent, not {data.kind}. Use KernelMixture.")
     refuse_regression(data, name)
+    return data
 
 
-def refuse_regression(data: Any, name: str) -> None:
+def refuse_regression(data: Data, name: str) -> None:
     """Refuse what only `KernelMixture` can fit."""
-    if isinstance(data, Panel):
+    if isinstance(data, PanelData):
         raise DataError(f"{name} cannot take Panel data, whose intervals overlap. Use KernelMixture.")
-    if data._parts:
+    if data.covariate_sets:
         raise DataError(f"{name} takes no covariates. Use KernelMixture, or leave them out.")
 
 
-def check_bins(bins: Any, words: tuple[str, ...]) -> Any:
+def check_bins(bins: Any, words: tuple[str, ...]) -> Bins:
     """Return None, one of `words`, a count, or a tuple of edges."""
     if bins is None or (isinstance(bins, str) and bins in words):
         return bins
@@ -53,31 +50,31 @@ def check_bins(bins: Any, words: tuple[str, ...]) -> Any:
         )
     array = as_array(bins, "bins")
     if array.ndim == 0:
-        checked: Any = as_count(bins, "bins")
+        checked: int | tuple[float, ...] = as_count(bins, "bins")
     else:
         checked = tuple(bins) if holds_datetimes(bins, "bins") else tuple(as_numbers(array, "bins").tolist())
         if array.ndim > 1 or len(array) < 2 or (isinstance(checked[0], float) and np.any(np.diff(checked) <= 0)):
             raise ValueError("bins must be a flat list of at least two edges that increase.")
-    if (len(array) - 1 if array.ndim else checked) > MOST_BINS:
+    if (checked if isinstance(checked, int) else len(checked) - 1) > MOST_BINS:
         raise ValueError(f"bins may be at most {MOST_BINS:,}.")
     return checked
 
 
-def unit_edges(bins: Any, data: Line, default: int, *, earlier_defaults: bool = False) -> np.ndarray:
+def unit_edges(bins: Bins, data: LineData, default: int) -> np.ndarray:
     """Turn a checked `bins` into edges on the unit interval. None gives about `default` bins."""
     if isinstance(bins, int):
         return np.linspace(0, 1, bins + 1)
     if isinstance(bins, tuple):
-        edges = data._timeline.locate(list(bins), "bins", fold=False)
+        edges = data.timeline.locate(list(bins), "bins", fold=False)
         if data.period is not None and np.abs(edges[[0, -1]] - [0, 1]).max() > TOLERANCE:
             raise DataError(f"On a circle, the bins' edges are phases that run from 0 to the period, {data.period:g}.")
         return edges
     count = paper_rule(len(data)) if bins == "rule" else default
-    if isinstance(data, Events) and data._counts is not None:
-        return _every(data._counted.finest_edges(), count if bins == "rule" else int(_DEFAULT_COUNTS[-1]))
+    if isinstance(data, EventData) and data.counts is not None:
+        return merged_edges(data.counted.finest_edges(), count if bins == "rule" else int(_DEFAULT_COUNTS[-1]))
     if bins == "rule":
         return np.linspace(0, 1, count + 1)
-    return _earlier_default_edges(data, count) if earlier_defaults else _default_edges(data, count)
+    return _default_edges(data, count)
 
 
 def follow_events(edges: np.ndarray) -> bool:
@@ -86,11 +83,11 @@ def follow_events(edges: np.ndarray) -> bool:
     return bool(widths.max() > 3 * np.median(widths))
 
 
-def notes_on(bins: Any, data: Line, edges: np.ndarray) -> tuple[str, ...]:
+def notes_on(bins: object, data: Data, edges: np.ndarray) -> tuple[str, ...]:
     """Say so if default bins follow the events."""
-    if bins is not None or data._counts is not None or not follow_events(edges):
+    if bins is not None or not isinstance(data, LineData) or data.counts is not None or not follow_events(edges):
         return ()
-    widths = np.diff(edges) * data._timeline.length
+    widths = np.diff(edges) * data.timeline.length
     return (f"The bins follow the events, and are from {widths.min():.3g} to {widths.max():.3g} wide.",)
 
 
@@ -105,33 +102,21 @@ def fine_count(events: int) -> int:
     return int(_DEFAULT_COUNTS[min(index, len(_DEFAULT_COUNTS) - 1)])
 
 
-def _every(edges: np.ndarray, most: int) -> np.ndarray:
+def merged_edges(edges: np.ndarray, most: int) -> np.ndarray:
     """Merge neighbouring intervals, equally many at a time, until at most `most` are left."""
     return np.append(edges[: -1 : -(-(len(edges) - 1) // most)], edges[-1])
 
 
-def _default_edges(data: Line, count: int) -> np.ndarray:
+def _default_edges(data: LineData, count: int) -> np.ndarray:
     """Bins are equal unless the events crowd into a few of them. Those of rounded times hold whole steps."""
-    occupied, rounding = data._occupied, data._rounding
+    occupied, rounding = data.occupied, data.rounding
     edges = np.linspace(0, 1, count + 1)
     if rounding is not None and rounding.step >= 1 / (_MOST_STEPS_A_BIN * count):
         steps = occupied.whole_steps(rounding.step)
         if len(steps) <= count + 1:
             return steps
-        edges = _every(steps, count)
-    return occupied.halve_fullest(_every(edges, count // 4), count) if occupied.crowd(count) else edges
-
-
-def _earlier_default_edges(data: Line, count: int) -> np.ndarray:
-    """The bins that the chains in a checkpoint of format 1 are on: equal ones, of whole steps if a tenth are ties."""
-    gaps = np.diff(np.sort(data._timeline.position(data._readings[:: max(1, len(data) // 20_000)])))
-    distinct = gaps[gaps > TOLERANCE]
-    if 4 <= len(distinct) <= 0.9 * len(gaps) and distinct.min() >= 1 / (_MOST_STEPS_A_BIN * count):
-        steps = distinct / distinct.min()
-        if np.abs(steps - np.rint(steps)).max() <= 1e-3:
-            step = distinct.sum() / np.rint(steps).sum()
-            return _every(np.concatenate([[0], step * np.arange(1, max(1, int(1 / step + 0.5 + 1e-6))), [1]]), count)
-    return np.linspace(0, 1, count + 1)
+        edges = merged_edges(steps, count)
+    return occupied.halve_fullest(merged_edges(edges, count // 4), count) if occupied.crowd(count) else edges
 
 
 def evidence_rate(shape: float, counts: np.ndarray, exposure: np.ndarray) -> float:
@@ -153,24 +138,6 @@ def evidence_rate(shape: float, counts: np.ndarray, exposure: np.ndarray) -> flo
     return float(np.exp(brentq(excess, np.log(even) - 60, np.log(even) + 60, xtol=1e-14)))
 
 
-def value_at(values: Array, edges: Array, bins: Array, x: Array) -> Array:
-    """Evaluate a step function. Bins are closed on the left, and the last on both sides."""
-    index = jnp.searchsorted(edges, x + TOLERANCE, side="right", method="scan_unrolled").astype(bins.dtype) - 1
-    return values[jnp.clip(index, 0, bins - 1)]
-
-
-def below_one(log_levels: Array, observed: Array) -> Array:
-    """Divide levels by the highest that was observed."""
-    return log_levels - jnp.max(jnp.where(observed, log_levels, -jnp.inf))
-
-
-def integral_over(log_levels: Array, edges: Array, intervals: Array) -> Array:
-    """Integrate a step function over (lower, upper) rows.
-
-    It sums overlaps, since a difference of running totals would let one huge level in a gap swamp the others.
-    """
-    overlap = jnp.minimum(intervals[:, 1:], edges[None, 1:]) - jnp.maximum(intervals[:, :1], edges[None, :-1])
-    overlap = jnp.where(overlap > 1e-14, overlap, 0)
-    levels = jnp.exp(log_levels)
-    overflowed = jnp.isinf(levels)
-    return jnp.where(overlap @ overflowed.astype(levels.dtype) > 0, jnp.inf, overlap @ jnp.where(overflowed, 0, levels))
+def defaults_from(anchor: Data | None, data: LineData) -> LineData:
+    """Return the data that a model's defaults scale to."""
+    return anchor if isinstance(anchor, LineData) else data

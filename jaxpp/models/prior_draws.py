@@ -1,43 +1,6 @@
 """Drawing step functions from the models' priors on the host, straight from their definitions and not by a sampler."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-
-from jaxpp.models import binning
-from jaxpp.models.base import Model, Truths
-from jaxpp.numerics.arrays import pad
-
-
-class Steps(NamedTuple):
-    bins: Any
-    edges: Any
-    log_levels: Any
-
-
-@dataclass(frozen=True)
-class StepFunction(Model):
-    """Evaluates `Steps`. It cannot be fitted."""
-
-    def _evaluate(self, draw: Steps, problem: Any, x: Array) -> Array:
-        return jnp.exp(binning.value_at(draw.log_levels, draw.edges, draw.bins, x))
-
-    def _integrate(self, draw: Steps, problem: Any, intervals: Array) -> Array:
-        return binning.integral_over(draw.log_levels, draw.edges, intervals)
-
-
-def step_functions(edges: list[np.ndarray], log_levels: list[np.ndarray], parameters: dict[str, np.ndarray]) -> Truths:
-    """Pad and stack."""
-    bins = np.array([len(each) for each in log_levels], np.int32)
-    room = 1 << int(max(bins.max() - 1, 31)).bit_length()
-    padded = (
-        np.stack([pad(each, room + 1, np.inf) for each in edges]),
-        np.stack([pad(each, room, -np.inf) for each in log_levels]),
-    )
-    return Truths(StepFunction(), (), Steps(bins, *padded), parameters)
 
 
 def log_gamma(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
@@ -61,7 +24,7 @@ def gamma_chain(
 
 
 def voronoi(
-    rng: np.random.Generator, prior: Any, trend: np.ndarray, *, closed: bool
+    rng: np.random.Generator, prior: np.ndarray, trend: np.ndarray, *, closed: bool
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the edges on [0, 1], the log levels between them, and the number of cells."""
     cells, mean, dependence, variance = prior

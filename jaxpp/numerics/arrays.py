@@ -1,12 +1,14 @@
 """Padded arrays, tables and bidiagonal systems."""
 
-from typing import Any
+import typing
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
+
+Tree = typing.TypeVar("Tree")
 
 
 def capacity_for(size: int) -> int:
@@ -26,7 +28,17 @@ def pad(values: np.ndarray, capacity: int, fill: float = 0.0) -> np.ndarray:
     return padded
 
 
-def once(values: Array) -> Array:
+def as_leaf(values: ArrayLike) -> Array:
+    """Type a value on the host as the JAX array that it becomes when its problem reaches a pure function."""
+    return typing.cast(Array, values)
+
+
+def padded_leaf(values: np.ndarray, capacity: int, fill: float = 0.0) -> Array:
+    """`pad`, for a field of a problem."""
+    return as_leaf(pad(values, capacity, fill))
+
+
+def fusion_barrier(values: Array) -> Array:
     """Return `values`, computed once.
 
     XLA copies cheap operations into every loop that uses their result, however long the run of them. It never
@@ -37,7 +49,7 @@ def once(values: Array) -> Array:
     return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
 
 
-def total(values: Array) -> Array:
+def sum_first_axis(values: Array) -> Array:
     """Sum over the first of one or two axes. As a product, it keeps what comes before out of one scalar loop."""
     ones = jnp.ones(len(values), values.dtype)
     # A vector goes on the left, where nested vmaps need not transpose it.
@@ -62,17 +74,17 @@ def autoregress(coupling: Array, noise: Array) -> Array:
     return lax.fori_loop(1, len(noise), advance, noise)
 
 
-def cast(tree: Any, dtype: DTypeLike) -> Any:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Give every floating-point leaf one dtype, on the host."""
 
-    def convert(leaf: Any) -> np.ndarray:
+    def convert(leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
         return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map(convert, tree)
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: Tree) -> Tree:
     """Turn NumPy leaves into JAX arrays, so that pure methods also run outside `jit`."""
     return jax.tree.map(jnp.asarray, tree)
 

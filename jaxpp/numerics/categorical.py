@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpp.numerics.arrays import once
+from jaxpp.numerics.arrays import fusion_barrier
 
 GROUP = 8
 
@@ -23,16 +23,16 @@ def draw_rows(weights: Array, uniforms: Array, outside: ArrayLike = 0, *, unroll
     while len(levels[-1]) > unrolled:
         rows = jnp.pad(levels[-1], ((0, -len(levels[-1]) % GROUP), (0, 0)))
         levels[-1] = rows
-        levels.append(once(_add(jnp.split(rows, GROUP))))
-    total = once(_add(list(levels[-1])))
+        levels.append(fusion_barrier(_add(jnp.split(rows, GROUP))))
+    total = fusion_barrier(_add(list(levels[-1])))
     index, left = _descend(list(levels[-1]), uniforms * (total + outside))
     for level in levels[-2::-1]:
-        stride, parent = len(level) // GROUP, once(jnp.clip(index, 0, len(level) // GROUP - 1))
+        stride, parent = len(level) // GROUP, fusion_barrier(jnp.clip(index, 0, len(level) // GROUP - 1))
         children = [
             jnp.take_along_axis(part, parent[None], 0, mode="promise_in_bounds", wrap_negative_indices=False)[0]
             for part in jnp.split(level, GROUP)
         ]
-        child, left = _descend(children, once(left))
+        child, left = _descend(children, fusion_barrier(left))
         index = jnp.where((index < 0) | (child < 0), -1, child * stride + parent)
     return index, total
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import once
+from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.special import stirling_series
 
 _LEAST_REJECTING = 10  # the smallest mean for which Hörmann's hat covers the distribution
@@ -29,7 +29,7 @@ def multinomial(key: random.Key, counts: Array, weights: Array) -> Array:
 def binomial(key: random.Key, trials: Array, odds_for: Array, odds_against: Array) -> Array:
     """Draw a vector of successes. Given as odds, a chance near 1 is as accurate as one near 0."""
     chance = jnp.minimum(odds_for, odds_against) / (odds_for + odds_against)
-    chance = once(jnp.where((chance > 0) & (trials < jnp.inf), chance, 0))
+    chance = fusion_barrier(jnp.where((chance > 0) & (trials < jnp.inf), chance, 0))
     small = ~(trials * chance >= _LEAST_REJECTING)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,7 +71,7 @@ def _reject(uniforms: Array, trials: Array, chance: Array) -> Array:
     slope = 1.15 + 2.53 * sd
     tail, centred = 0.0248 * slope + 0.01 * chance - 0.0873, uniforms[0] - 0.5
     margin = 0.5 - jnp.abs(centred)
-    step = once(jnp.floor((2 * tail / margin + slope) * centred + (trials * chance - mode + 0.5)))
+    step = fusion_barrier(jnp.floor((2 * tail / margin + slope) * centred + (trials * chance - mode + 0.5)))
     log_height = jnp.log(uniforms[1] * (2.83 + 5.1 / slope) * sd / (tail / margin**2 + slope))
     wins, losses = mode + 1, trials - mode + 1
     log_ratio = step * jnp.log(chance * losses / ((1 - chance) * wins)) - _gain(wins, step) - _gain(losses, -step)

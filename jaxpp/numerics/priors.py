@@ -2,13 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-Hyperparameter = Any  # A number, or a NumPyro distribution. Both are pytrees, so both travel in a problem.
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
+    from typing_extensions import TypeIs
+
+
+class Distribution(Protocol):
+    """A NumPyro distribution, or one of the default priors here."""
+
+    @property
+    def support(self) -> "Constraint": ...
+
+    def shape(self) -> tuple[int, ...]: ...
+
+    def sample(self, key: Array, shape: tuple[int, ...], /) -> Array: ...
+
+    def log_prob(self, value: Array, /) -> Array: ...
+
+
+Hyperparameter = float | Distribution  # Both are pytrees, so both travel in a problem.
 
 
 @jax.tree_util.register_dataclass
@@ -19,15 +37,16 @@ class ShiftedLogNormal:
     NumPyro orders a distribution's arrays differently in each process, which would defeat the compilation cache.
     """
 
-    location: Any
-    spread: Any
-    floor: Any = 0.0
+    location: float
+    spread: float
+    floor: float = 0.0
 
     @property
-    def support(self) -> Any:
-        from numpyro.distributions import constraints
+    def support(self) -> "Constraint":
+        return _above(self.floor)
 
-        return constraints.greater_than(self.floor)
+    def shape(self) -> tuple[int, ...]:
+        return ()
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.floor + jnp.exp(self.location + self.spread * jax.random.normal(key, shape))
@@ -44,10 +63,15 @@ class ShiftedLogNormal:
 class ShiftedGamma:
     """`floor` plus a gamma of shape 2: the default where a long upper tail would be costly."""
 
-    mean: Any
-    floor: Any = 0.0
+    mean: float
+    floor: float = 0.0
 
-    support = ShiftedLogNormal.support
+    @property
+    def support(self) -> "Constraint":
+        return _above(self.floor)
+
+    def shape(self) -> tuple[int, ...]:
+        return ()
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.floor + self.mean * jax.random.exponential(key, (2, *shape)).mean(axis=0)
@@ -57,7 +81,13 @@ class ShiftedGamma:
         return jnp.log(2 * excess / self.mean) - excess
 
 
-def is_learned(hyperparameter: Hyperparameter) -> bool:
+def _above(floor: float) -> "Constraint":
+    from numpyro.distributions import constraints
+
+    return constraints.greater_than(floor)
+
+
+def is_learned(hyperparameter: object) -> "TypeIs[Distribution]":
     """Tell a prior from a fixed value."""
     return hasattr(hyperparameter, "log_prob")
 
@@ -68,17 +98,18 @@ def constrain(hyperparameters: Sequence[Hyperparameter], free: Array) -> tuple[A
 
     values, log_prior, coordinates = [], jnp.zeros((), free.dtype), iter(free)
     for hyperparameter in hyperparameters:
-        value = hyperparameter
-        if is_learned(hyperparameter):
+        if not is_learned(hyperparameter):
+            values.append(jnp.asarray(hyperparameter, free.dtype))
+        else:
             coordinate, transform = next(coordinates), biject_to(hyperparameter.support)
             value = transform(coordinate)
             density = hyperparameter.log_prob(value) + transform.log_abs_det_jacobian(coordinate, value)
             log_prior += density.astype(free.dtype)
-        values.append(jnp.asarray(value, free.dtype))
+            values.append(jnp.asarray(value, free.dtype))
     return jnp.stack(values), log_prior
 
 
-def fixed_by_name(names: Sequence[str], hyperparameters: Sequence[Hyperparameter]) -> dict[str, Any]:
+def fixed_by_name(names: Sequence[str], hyperparameters: Sequence[Hyperparameter]) -> dict[str, float]:
     """Return the values of those hyperparameters that are fixed."""
     return {name: value for name, value in zip(names, hyperparameters, strict=True) if not is_learned(value)}
 

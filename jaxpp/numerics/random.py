@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpp.numerics.arrays import once
+from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.special import horner
 
 Key = Array
@@ -39,7 +39,7 @@ def _threefry(key: Key, counter: Array) -> tuple[Array, Array]:
 
 
 def _as_key(left: Array, right: Array) -> Key:
-    return jax.random.wrap_key_data(once(jnp.stack([left, right], axis=-1)), impl="threefry2x32")
+    return jax.random.wrap_key_data(fusion_barrier(jnp.stack([left, right], axis=-1)), impl="threefry2x32")
 
 
 def split(key: Key, number: int) -> Key:
@@ -57,14 +57,14 @@ def uniform(key: Key, size: int, dtype: DTypeLike) -> Array:
     left, right = _threefry(key, jnp.arange(size, dtype=jnp.uint32))
     leading = ((left ^ right) >> 9).astype(jnp.int32).astype(dtype)
     if leading.dtype == jnp.float32:
-        return once((leading + 0.5) * 2.0**-23)
-    return once((leading + ((right >> 3).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-29) * 2.0**-23)
+        return fusion_barrier((leading + 0.5) * 2.0**-23)
+    return fusion_barrier((leading + ((right >> 3).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-29) * 2.0**-23)
 
 
 def to_normal(uniforms: Array) -> Array:
     """Turn uniforms into standard normals by inversion."""
     if uniforms.dtype != jnp.float32:
-        return once(2.0**0.5 * lax.erf_inv(2 * uniforms - 1))
+        return fusion_barrier(2.0**0.5 * lax.erf_inv(2 * uniforms - 1))
     depth = -jnp.log(4 * uniforms * (1 - uniforms))
     return (2 * uniforms - 1) * horner(_QUANTILE_TOP, depth) / horner(_QUANTILE_BOTTOM, depth)
 
@@ -78,13 +78,13 @@ def log_gamma_attempt(uniforms: Array, shape: Array) -> tuple[Array, Array]:
     """
     boost = jnp.where(shape < 1, 2 / 3, -1 / 3).astype(shape.dtype)
     centre = shape + boost
-    t = once(to_normal(uniforms[0]) / jnp.sqrt(9 * centre))
+    t = fusion_barrier(to_normal(uniforms[0]) / jnp.sqrt(9 * centre))
     cubic, series = t * horner((1, -1 / 2, 1 / 3), t), t**4 * horner((-1 / 4, 1 / 5, -1 / 6, 1 / 7, -1 / 8), t)
     remainder = jnp.where(jnp.abs(t) < 0.05, series, jnp.log(jnp.maximum(1 + t, 1e-3)) - cubic)  # log(1 + t) - cubic
     # Given success, the slack is the log of a fresh uniform, which the correction for shapes under 1 needs.
     slack = jnp.log(uniforms[1]) - 3 * centre * remainder
     value = 3 * (cubic + remainder) + jnp.log1p(boost / shape) + jnp.where(shape < 1, slack / shape, 0)
-    value = once(jnp.where((slack < 0) & (t > -0.999), value, jnp.inf))
+    value = fusion_barrier(jnp.where((slack < 0) & (t > -0.999), value, jnp.inf))
     return value, value < jnp.inf
 
 
@@ -106,3 +106,8 @@ def choose(uniform: Array, log_weights: Array) -> Array:
     """Draw an index by inversion."""
     running = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
     return jnp.argmax(running >= uniform * running[-1]).astype(jnp.int32)
+
+
+def is_key(leaf: Array | jax.ShapeDtypeStruct) -> bool:
+    """Tell a JAX key, which NumPy can hold only as its bits, from an array of numbers."""
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_SMALL = 0.125  # Below this, series take over from differences of nearly equal numbers.
+SERIES_BELOW = 0.125  # Below this, series take over from differences of nearly equal numbers.
 
 
 def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
@@ -39,14 +39,7 @@ def log_mean_gap(step: Array, weight: ArrayLike) -> Array:
     # It is the cumulant generating function of a centred Bernoulli variable.
     v, skew = weight * (1 - weight), 1 - 2 * weight
     terms = (1 / 2, skew / 6, (1 - 6 * v) / 24, skew * (1 - 12 * v) / 120, (1 - v * (30 - 120 * v)) / 720)
-    return jnp.where(size < _SMALL, v * step**2 * horner(terms, step), direct)
-
-
-def poisson_change(counts: Array, log_exposure: Array, old: Array, new: Array) -> Array:
-    """Return each bin's change in the Poisson log likelihood when its log level goes from `old` to `new`."""
-    step, before = new - old, jnp.exp(old + log_exposure)
-    growth = step * horner([1 / math.factorial(k) for k in range(1, 8)], step)
-    return counts * step - jnp.where(jnp.abs(step) < _SMALL, before * growth, jnp.exp(new + log_exposure) - before)
+    return jnp.where(size < SERIES_BELOW, v * step**2 * horner(terms, step), direct)
 
 
 def log_rising(base: Array, count: Array) -> Array:

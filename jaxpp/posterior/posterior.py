@@ -1,30 +1,43 @@
 """What `fit` returns."""
 
+import os
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.line import Line
+from jaxpp.data.arguments import Region, Seed, Table, Times
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import unwrap, wrap
+from jaxpp.data.line_data import LineData
 from jaxpp.data.thinning import generator
 from jaxpp.interop.arviz import as_dataset, to_arviz
-from jaxpp.models.independent_gamma.law import BinnedLaw
-from jaxpp.posterior.counts import PredictiveCount
-from jaxpp.posterior.curve import Curve
-from jaxpp.posterior.estimate import Estimate
-from jaxpp.posterior.evidence import BinEvidence
-from jaxpp.posterior.measure import MeasureView
-from jaxpp.posterior.process import Process
-from jaxpp.posterior.regression import coefficient_names, coefficient_table
-from jaxpp.posterior.steps import Steps
-from jaxpp.posterior.summary import Summary, tabulate
-from jaxpp.posterior.view import View
+from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
+from jaxpp.posterior.estimates.counts import PredictiveCount
+from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.estimates.summary import Summary, tabulate
+from jaxpp.posterior.reports.evidence import BinEvidence
+from jaxpp.posterior.reports.process import Process
+from jaxpp.posterior.reports.steps import Steps
+from jaxpp.posterior.views.choice import closed_form_view, sampled_view
+from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
+from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.measure import MeasureView
+from jaxpp.posterior.views.regression import coefficient_table, named
+from jaxpp.posterior.views.sampled import Sampled
+from jaxpp.posterior.views.surface import Surface
+from jaxpp.posterior.views.view import View
+from jaxpp.storage import fits
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.typing import ColorType
 
     from jaxpp.posterior.checks.result import Check
 
@@ -39,11 +52,15 @@ class Posterior:
             and the sampler's own averages, such as acceptance rates.
     """
 
-    def __init__(self, model: Any, view: View, diagnostics: Mapping[str, Any], notes: tuple[str, ...] = ()) -> None:
-        self.data, self.model, self.diagnostics = view.data, model, diagnostics
+    def __init__(
+        self, data: Dataset, model: FourMethods, view: View, diagnostics: Mapping[str, Any], notes: tuple[str, ...] = ()
+    ) -> None:
+        self.data: Any = data
+        self.model: Any = model
+        self.diagnostics = diagnostics
         self._view, self._sampler_notes = view, notes
 
-    def intensity(self, x: Any = None, covariates: Any = None) -> Estimate:
+    def intensity(self, x: Times | None = None, covariates: Table | None = None) -> Estimate:
         """Estimate the events per unit of time or area at `x`, by default on a grid over the window.
 
         For survival data this is the hazard. `covariates` is a mapping, a row or a frame, matched by name; by default
@@ -51,45 +68,45 @@ class Posterior:
         """
         return self._view.given(covariates).rate(x)
 
-    def cumulative(self, t: Any, covariates: Any = None) -> Estimate:
+    def cumulative(self, t: Times | None, covariates: Table | None = None) -> Estimate:
         """Estimate the expected number of events from the window's start to `t`, gaps included."""
         return self._view.given(covariates).mass(self._view.reader.up_to(t))
 
-    def survival(self, t: Any, covariates: Any = None) -> Estimate:
+    def survival(self, t: Times | None, covariates: Table | None = None) -> Estimate:
         """Estimate the probability of no event from the window's start to `t`."""
         return self._view.given(covariates).mass(self._view.reader.up_to(t), survival=True)
 
-    def density(self, x: Any = None) -> Estimate:
+    def density(self, x: Times | None = None) -> Estimate:
         """Estimate the intensity divided by its integral over the window, or over one period."""
         return self._view.rate(x, normalised=True)
 
-    def expected_count(self, region: Any = None) -> Estimate:
+    def expected_count(self, region: Region | None = None) -> Estimate:
         """Estimate the expected count in `(start, end)`, a box, a list of such, or a polygon; by default the window."""
         return self._view.mass(self._view.reader.region(region))
 
-    def mixing_mass(self, region: Any = None) -> Estimate:
+    def mixing_mass(self, region: Region | None = None) -> Estimate:
         """For a mixture: estimate the total weight of the atoms in `region`, ends included.
 
         The default is all of the atoms, except those in the margin by which a default base reaches beyond the window.
         """
         return self._view.mixing_mass(region)
 
-    def predict_count(self, region: Any = None) -> PredictiveCount:
+    def predict_count(self, region: Region | None = None) -> PredictiveCount:
         """Return the distribution of a new replicate's count in `region`, with `pmf(k)`, `mean` and `interval()`."""
         return self._view.count(self._view.reader.region(region))
 
-    def simulate(self, seed: Any = 0) -> Any:
+    def simulate(self, seed: Seed = 0) -> Any:
         """Draw a new data set from the posterior predictive, with the data's window and replicates."""
-        return self._view.simulate(seed)
+        return wrap(self._view.simulate(seed), like=self.data)
 
-    def log_score(self, new_data: Any) -> float:
+    def log_score(self, new_data: Dataset) -> float:
         """Return the log posterior mean of exp(sum of log intensities - integral), for held-out events.
 
         Higher is better. The integral runs over the window and replicates of `new_data`, so give it its window.
         """
-        return self._view.log_score(new_data)
+        return self._view.log_score(unwrap(new_data, "new_data"))
 
-    def check(self, seed: Any = 0) -> "Check":
+    def check(self, seed: Seed = 0) -> "Check":
         """Test whether the data look like what this fit would produce. Returns a `p_value`, and has a `plot()`.
 
         On a line it rescales time by the intensity, and in space it counts points in cells. It finds a wrong shape,
@@ -99,14 +116,17 @@ class Posterior:
         from jaxpp.posterior.checks.rescaling import check_line
 
         view, rng = self._view, generator(seed)
-        return check_line(self.data, view.draws, rng) if isinstance(view, Curve) else check_cells(view, rng)
+        if isinstance(view, Curve):
+            return check_line(view.data, view.draws, rng)
+        assert isinstance(view, MeasureView | Surface)
+        return check_cells(view, rng)
 
     @cached_property
     def params(self) -> Mapping[str, Estimate]:
         """Hyperparameters by name. Those that were fixed have an `sd` of 0."""
         shape, constants = (self.diagnostics["num_chains"], self.diagnostics["num_samples"]), self._view.constants()
-        fixed = {name: np.broadcast_to(value, shape + np.shape(value)) for name, value in constants.items()}
-        return self._learned | self._named({name: Estimate._of(values) for name, values in fixed.items()})
+        fixed = {name: np.full(shape + np.asarray(value).shape, value) for name, value in constants.items()}
+        return self._learned | named({name: Estimate._of(values) for name, values in fixed.items()}, self._view.data)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -114,31 +134,32 @@ class Posterior:
 
         Where covariates multiply the intensity, `hazard_ratio` is exp(`mean`), with its limits beside it.
         """
-        estimate = self.params.get("coefficients")
-        view: Any = self._view
-        return coefficient_table(estimate, ratios=estimate is not None and view.draws.problem.regression.proportional)
+        family = self._view.draws.family if isinstance(self._view, Sampled) else None
+        ratios = isinstance(family, HasRegression) and family.is_proportional()
+        return coefficient_table(self.params.get("coefficients"), ratios=ratios)
 
     @property
     def process(self) -> Process:
         """For `GammaProcess`: staged updates, covariances, Lo's Bayes estimators, sample paths and the Wiener band."""
         if not isinstance(self._view, MeasureView):
             raise AttributeError("Only a GammaProcess fit has `process`.")
-        return Process(self._view, lambda view: Posterior(self.model, view, self.diagnostics))
+        return Process(
+            self._view, lambda view: Posterior(wrap(view.data, like=self.data), self.model, view, self.diagnostics)
+        )
 
     @property
     def evidence(self) -> BinEvidence:
         """For `IndependentGamma` in closed form: the log marginal likelihood by bin count, and its plot."""
-        law = getattr(self._view, "law", None)
-        if not isinstance(law, BinnedLaw):
+        if not isinstance(self._view, ClosedFormCurve):
             raise AttributeError(
                 "Only IndependentGamma has `evidence`, with sampler='auto' and a fixed shape and rate."
             )
-        return BinEvidence(law)
+        return BinEvidence(self._view.closed_form)
 
     @property
     def steps(self) -> Steps:
         """For `VoronoiSteps`: the number of cells, realisations, jumps, step lengths and the sampler's reports."""
-        if not isinstance(self._view, Curve) or not hasattr(self._view.draws.model, "_steps"):
+        if not isinstance(self._view, Curve) or not isinstance(self._view.draws.family, HasRandomSteps):
             raise AttributeError("Only a VoronoiSteps fit has `steps`.")
         return Steps(self._view, self.diagnostics)
 
@@ -153,7 +174,12 @@ class Posterior:
         return table
 
     def plot(
-        self, ax: "Axes | None" = None, *, color: Any = None, kind: str = "intensity", covariates: Any = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        color: "ColorType | None" = None,
+        kind: str = "intensity",
+        covariates: Table | None = None,
     ) -> "Axes":
         """Draw the mean, pointwise 75% and 95% bands, and a rug. Where nothing was observed, draw the median.
 
@@ -165,7 +191,7 @@ class Posterior:
 
     def plot_diagnostics(self, figure: "Figure | None" = None) -> "Figure":
         """Draw traces, ranks and autocorrelations of the hyperparameters and the slowest intensities."""
-        from jaxpp.posterior.plot_chains import plot_chains
+        from jaxpp.posterior.plots.chains import plot_chains
 
         return plot_chains(self._learned, self._view.profile() or {"expected_count": self.expected_count()}, figure)
 
@@ -173,7 +199,7 @@ class Posterior:
         """Return the learned hyperparameters, and the intensity at 16 places, as ArviZ's container."""
         return to_arviz(self._dataset())
 
-    def save(self, path: Any) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and model, to one NetCDF file for `jaxpp.load`. ArviZ and xarray open it too.
 
         An earlier file is replaced only once the new one is whole.
@@ -181,58 +207,57 @@ class Posterior:
         Raises:
             ValueError: If the answers need your own model, kernel or function. A file holds no code.
         """
-        from jaxpp.posterior.storage import file
-
-        if isinstance(self.data, Line):
-            self.data._require_calendar()
-        file.write(path, self.model, self._view, self.diagnostics, self._sampler_notes, self._dataset)
+        data, view = self._view.data, self._view
+        if isinstance(data, LineData):
+            data.require_calendar()
+        fit = fits.Fit(data, self.model, view.contents(), self.diagnostics, self._sampler_notes)
+        fits.save(Path(path).expanduser(), fit, self._dataset)
 
     def __repr__(self) -> str:
         return "\n".join([f"Posterior of {type(self.model).__name__}", *self._notes()])
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Posterior, (self.model, self._view, self.diagnostics, self._sampler_notes)
+    def __reduce__(self) -> tuple[object, ...]:
+        return Posterior, (self.data, self.model, self._view, self.diagnostics, self._sampler_notes)
 
     @cached_property
     def _learned(self) -> dict[str, Estimate]:
-        return self._named(self._view.learned())
-
-    @cached_property
-    def _on_cells(self) -> tuple[Any, np.ndarray, Estimate]:
-        """Places that resolve the intensity, the size that each stands for, and the estimate there."""
-        places, sizes = self._view.quadrature()
-        return places, sizes, self.intensity(places)
-
-    def _named(self, estimates: dict[str, Estimate]) -> dict[str, Estimate]:
-        if (theta := estimates.get("coefficients")) is not None:
-            theta._labels = coefficient_names(self.data, theta._layout.size)
-        return estimates
+        return self._view.learned()
 
     def _headline(self) -> dict[str, Estimate]:
         return self._learned | {"expected_count": self.expected_count()} | self._view.profile()
 
-    def _dataset(self) -> Any:
+    def _dataset(self) -> "xr.Dataset":
         return as_dataset({name: (each.draws, each._labels) for name, each in self._headline().items()})
 
     def _notes(self) -> list[str]:
         facts, count, unit = self.diagnostics, self._view.constants().get("bins"), getattr(self.data, "unit", None)
-        bins = f", in {count:,} bin{'s' * (count > 1)}" if count else ""
+        bins = f", in {count:,} bin{'s' * (count != 1)}" if count else ""
         verdict = "converged" if facts["converged"] else "have NOT converged"
         sampled = f"{facts['num_chains']:,} chains of {facts['num_samples']:,} draws {verdict}."
         return [
-            f"Fitted to {self.data._describe()}{bins}." + (f" Intensities are per {unit}." if unit else ""),
-            *self.data._notes(),
+            f"Fitted to {self._view.data.describe()}{bins}." + (f" Intensities are per {unit}." if unit else ""),
+            *self._view.notes(),
+            *self._view.data.notes(),
             "The posterior is in closed form." if facts["exact"] else sampled,
             *self._sampler_notes,
         ]
 
 
-def load(path: Any) -> Posterior:
+def load(path: str | os.PathLike[str]) -> Posterior:
     """Open a fit that `Posterior.save` or `jaxpp fit` wrote. It answers every query as it did. No code in it is run.
 
     Raises:
         ValueError: If the file is damaged, is not a saved fit, or comes from a newer jaxpp.
     """
-    from jaxpp.posterior.storage import file
+    data, model, held, diagnostics, notes = fits.load(Path(path).expanduser())
+    shape = diagnostics["num_chains"], diagnostics["num_samples"]
+    if isinstance(held, Sample):
+        view: View = sampled_view(data, Draws(held.family, shape, held))
+    else:
+        view = closed_form_view(data, held.closed_form, shape, held.seed)
+    return Posterior(wrap(data), model, view, diagnostics, notes)
 
-    return Posterior(*file.read(path))
+
+def view_of(posterior: Posterior) -> View:
+    """Return what answers a posterior's queries, for other parts of jaxpp."""
+    return posterior._view

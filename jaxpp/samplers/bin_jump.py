@@ -15,29 +15,29 @@ from jaxpp.numerics.priors import Hyperparameter, constrain
 
 
 class Problem(NamedTuple):
-    bins: Array  # (rows,)
+    bins: Array  # (rows,) each candidate's number of bins
     edges: Array  # (rows, capacity + 1) padded with infinity
-    counts: Array  # (rows, capacity)
-    exposure: Array  # (rows, capacity)
+    counts: Array  # (rows, capacity) the events in each bin
+    exposure: Array  # (rows, capacity) that of each bin
     log_weight: Array  # (rows,) the log posterior, or if `gamma` is learned, the log prior
-    log_start: Array  # (rows,)
-    log_proposal: Array  # (rows, rows)
+    log_start: Array  # (rows,) the log probability of starting at each candidate
+    log_proposal: Array  # (rows, rows) the log probability of proposing the second from the first
     gamma: tuple[Hyperparameter, Hyperparameter]  # shape and rate, with rows' rates in `rate_factor`
     rate_factor: Array  # (rows,) turns the rate into each row's rate on the unit interval
     rate_power: Array  # () 1 if that rate is also proportional to the shape, else 0
-    start: Array  # (learned,) unconstrained
+    start: Array  # (learned,) the hyperparameters that chains start near, unconstrained
 
 
 class State(NamedTuple):
-    row: Array
-    log_levels: Array  # (capacity,)
-    free: Array  # (learned,)
-    walk_size: Array  # (learned,)
+    row: Array  # () the candidate that the chain is at
+    log_levels: Array  # (capacity,) the log intensity in each of its bins
+    free: Array  # (learned,) the shape and the rate, unconstrained
+    walk_size: Array  # (learned,) of the random walk on each
 
 
 class Info(NamedTuple):
-    jump_acceptance: Array
-    walk_acceptance: Array  # (learned,)
+    jump_acceptance: Array  # () the probability with which the jump was accepted
+    walk_acceptance: Array  # (learned,) the same for each random walk
 
 
 def init(key: random.Key, problem: Problem) -> State:

@@ -5,22 +5,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpp.likelihoods.counts import poisson_misfit
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import total
+from jaxpp.numerics.arrays import sum_first_axis
 from jaxpp.numerics.matern import matern_path
 from jaxpp.numerics.priors import Hyperparameter, constrain
 from jaxpp.samplers import nuts
 
 
 class Problem(NamedTuple):
-    bins: Array  # ()
+    bins: Array  # () bins in use; the rest is padding
     edges: Array  # (capacity + 1,) padded with infinity
-    counts: Array  # (capacity,)
-    exposure: Array  # (capacity,)
+    counts: Array  # (capacity,) the events in each bin
+    exposure: Array  # (capacity,) that of each bin
     gaps: Array  # (capacity,) from the middle of the bin before, in the lengthscale's unit
     mean: Array  # () of the log levels
     kernel: tuple[Hyperparameter, Hyperparameter]  # lengthscale and amplitude
-    start: Array  # (learned,) unconstrained
+    start: Array  # (learned,) the hyperparameters that chains start near, unconstrained
     closed: tuple[()] | None  # () on a circle; as structure, it is known when compiling
 
 
@@ -34,15 +35,13 @@ def log_levels_and_prior(position: Array, problem: Problem) -> tuple[Array, Arra
     white = position[: 2 * len(problem.counts)]
     (lengthscale, amplitude), log_prior = constrain(problem.kernel, free_part(position, problem))
     path = matern_path(white.reshape(2, -1), problem.gaps, lengthscale, closed=problem.closed is not None)
-    return problem.mean + amplitude * path, log_prior - total(white**2) / 2
+    return problem.mean + amplitude * path, log_prior - sum_first_axis(white**2) / 2
 
 
 def potential(position: Array, problem: Problem) -> Array:
-    """Return minus the log posterior. Each bin is measured from its own best fit, which keeps the sum small."""
+    """Return minus the log posterior."""
     log_levels, log_prior = log_levels_and_prior(position, problem)
-    observed, reference = problem.exposure > 0, jnp.maximum(problem.counts, 1)
-    misfit = jnp.where(observed, log_levels + jnp.log(jnp.where(observed, problem.exposure, 1) / reference), 0)
-    return total(reference * jnp.expm1(misfit) - problem.counts * misfit) - log_prior
+    return sum_first_axis(poisson_misfit(problem.counts, problem.exposure, log_levels)) - log_prior
 
 
 def init(key: random.Key, problem: Problem) -> nuts.State:

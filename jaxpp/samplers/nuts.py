@@ -13,16 +13,16 @@ _TARGET = 0.97  # Non-centred hyperparameters make the curvature vary widely, an
 
 
 class State(NamedTuple):
-    position: Array
-    step_size: Array
-    mean: Array
-    variance: Array
+    position: Array  # (coordinates,) unconstrained
+    step_size: Array  # () of a leapfrog step
+    mean: Array  # (coordinates,) a running mean from warm-up
+    variance: Array  # (coordinates,) a running variance from warm-up, which is the inverse mass matrix
 
 
 class Info(NamedTuple):
-    acceptance: Array
-    divergence_rate: Array
-    leapfrog_steps: Array
+    acceptance: Array  # () the mean acceptance probability along the trajectory
+    divergence_rate: Array  # () whether it diverged; averaged over steps, this is a rate
+    leapfrog_steps: Array  # () its length
 
 
 def init(position: Array, step_size: Array) -> State:

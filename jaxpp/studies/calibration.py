@@ -3,26 +3,39 @@
 import contextlib
 import functools
 import gc
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
+from jaxpp.data.arguments import Seed
+from jaxpp.data.dataset import Dataset
 from jaxpp.data.follow_up import Survival
+from jaxpp.data.interface import unwrap, wrap
 from jaxpp.data.values import as_count
 from jaxpp.engine.progress import Progress
-from jaxpp.engine.settings import Settings, derived, seed_words
-from jaxpp.engine.tasks import Task, default_model, perform
-from jaxpp.models.base import Model, as_model
-from jaxpp.models.gamma_process.model import GammaProcess
-from jaxpp.posterior.diagnostics import Verdict
-from jaxpp.posterior.draws import Draws
-from jaxpp.posterior.holding import sampled_view
-from jaxpp.posterior.regions import landmarks
-from jaxpp.posterior.summary import element_names
+from jaxpp.engine.settings import Devices, Settings, derived, seed_words
+from jaxpp.engine.tasks import Task, perform
+from jaxpp.models.closed_form import IsMeasure
+from jaxpp.models.protocols import FourMethods, HasPriorDraws, Model
+from jaxpp.models.registry import default_model
+from jaxpp.models.user import as_model
+from jaxpp.posterior.diagnostics.convergence import Verdict
+from jaxpp.posterior.diagnostics.landmarks import landmarks
+from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.estimates.summary import element_names
+from jaxpp.posterior.posterior import view_of
+from jaxpp.posterior.views.choice import sampled_view
+from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.regions import LineReader
+from jaxpp.posterior.views.surface import Surface
+from jaxpp.posterior.views.view import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +65,7 @@ class Calibration:
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw each quantity's histogram of ranks, over the range that holds 99% of a uniform one's bars."""
-        from jaxpp.studies.plot_ranks import plot_ranks
+        from jaxpp.posterior.plots.ranks import plot_ranks
 
         return plot_ranks(self.ranks, self.p_values, self.draws, figure)
 
@@ -64,18 +77,18 @@ class Calibration:
 
 
 def calibrate(
-    model: Any,
-    like: Any,
+    model: FourMethods | None,
+    like: Dataset,
     *,
     repeats: int,
-    seed: Any = 0,
+    seed: Seed = 0,
     most_events: int | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
     thinning: int | None = None,
-    dtype: Any = None,
-    devices: Any = None,
+    dtype: DTypeLike | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> Calibration:
     """Check a sampler: draw truths from the prior, simulate data from each, fit those, and rank the truths.
@@ -93,7 +106,10 @@ def calibrate(
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True, enough=_ENOUGH)
     repeats, words, default = as_count(repeats, "repeats"), seed_words(seed), default_model(like)
-    anchored = as_model(default if model is None else model)._anchored(like)
+    checked = as_model(default if model is None else model)
+    if not isinstance(checked, HasPriorDraws):
+        raise TypeError(f"{type(checked).__name__} cannot be calibrated, since it cannot draw from its prior.")
+    anchored = checked.anchored(like)
     cap = max(1000, 10 * len(like)) if most_events is None else as_count(most_events, "most_events")
     rng, rows, redrawn, unconverged = np.random.default_rng(words), [], 0, 0
     cases = _cases(anchored, like, cap, rng)
@@ -103,7 +119,7 @@ def calibrate(
             batch = [next(cases) for _ in range(min(_BATCH, repeats - first))]
             tasks = [Task(data, anchored, derived(words, first + index)) for index, (data, _, _) in enumerate(batch)]
             for (_, truth, passed), outcome in zip(batch, perform(tasks, settings, devices=devices), strict=True):
-                rows.append(_ranks(outcome.posterior, truth, rng))
+                rows.append(_ranks(view_of(outcome.posterior), anchored, truth, rng))
                 redrawn, unconverged = (
                     redrawn + passed,
                     unconverged + any("converge" in each.lower() for each in outcome.troubles),
@@ -114,35 +130,36 @@ def calibrate(
     return Calibration(ranks, ranks.apply(_p_value), _DRAWS, redrawn, unconverged)
 
 
-def _curves(view: Any, model: Model) -> dict[str, Any]:
+def _curves(view: View, model: Model) -> dict[str, Estimate]:
     """The window's expected count, and the curve at a few places."""
-    positions = landmarks(view.data)[_PLACES]
-    if isinstance(model, GammaProcess):
-        return {
-            "expected_count": view.mass(view.reader.region(None)),
-            "cumulative": view.mass(view.reader.up_to_positions(positions)),
-        }
-    rate = view.intensity(positions) if positions.ndim == 1 else view.rate(view.box.label(positions))
-    return {"expected_count": view.mass(view.reader.region(None)), "intensity": rate}
+    positions, count = landmarks(view.data)[_PLACES], view.mass(view.reader.region(None))
+    if isinstance(model, IsMeasure) and isinstance(view.reader, LineReader):
+        return {"expected_count": count, "cumulative": view.mass(view.reader.up_to_positions(positions))}
+    if isinstance(view, Curve):
+        return {"expected_count": count, "intensity": view.intensity(positions)}
+    assert isinstance(view, Surface)
+    return {"expected_count": count, "intensity": view.rate(view.box.label(positions))}
 
 
 def _cases(
-    model: Model, like: Any, cap: int, rng: np.random.Generator
-) -> Iterator[tuple[Any, dict[str, np.ndarray], int]]:
+    model: Model, like: Dataset, cap: int, rng: np.random.Generator
+) -> Iterator[tuple[Dataset, dict[str, np.ndarray], int]]:
     """Yield data, the truth behind it, and how many data sets were passed over before it."""
-    passed = 0
+    assert isinstance(model, HasPriorDraws)
+    observed, passed = unwrap(like), 0
     while True:
-        evaluator, problem, draws, truth = model._truths(like, rng, _BATCH)
-        view = sampled_view(like, Draws(evaluator, problem, (1, _BATCH), jax.tree.map(lambda leaf: leaf[None], draws)))
+        sample = model.prior_sample(like, rng, _BATCH)
+        one_chain = sample._replace(draws=jax.tree.map(lambda leaf: leaf[None], sample.draws))
+        view = sampled_view(observed, Draws(sample.family, (1, _BATCH), one_chain))
         with np.errstate(all="ignore"):
-            truth |= {name: estimate.draws[0] for name, estimate in _curves(view, model).items()}
+            truth = sample.parameters | {name: estimate.draws[0] for name, estimate in _curves(view, model).items()}
             expected = view.expected_events()
         # This far above the cap a Poisson count always passes it, so there is no need to simulate. Deaths are bounded.
         possible = np.isfinite(expected) if isinstance(like, Survival) else expected < cap + 10 * cap**0.5 + 50
         for index in range(_BATCH):
             seed = int(rng.integers(1 << 62))
-            if possible[index] and len(data := sampled_view(like, view.draws.one(index)).simulate(seed)) <= cap:
-                yield data, {name: values[index] for name, values in truth.items()}, passed
+            if possible[index] and len(data := sampled_view(observed, view.draws.one(index)).simulate(seed)) <= cap:
+                yield wrap(data, like), {name: values[index] for name, values in truth.items()}, passed
                 passed = 0
             elif (passed := passed + 1) > 2000:
                 raise ValueError(
@@ -150,13 +167,13 @@ def _cases(
                 )
 
 
-def _ranks(posterior: Any, truth: dict[str, np.ndarray], rng: np.random.Generator) -> dict[str, int]:
+def _ranks(view: View, model: Model, truth: dict[str, np.ndarray], rng: np.random.Generator) -> dict[str, int]:
     """Draws are taken evenly from all chains, and ties are broken at random."""
     ranks: dict[str, int] = {}
-    for name, estimate in (posterior._learned | _curves(posterior._view, posterior.model)).items():
+    for name, estimate in (view.learned() | _curves(view, model)).items():
         if name not in truth:
             continue
-        draws = estimate.draws.reshape(estimate._size, -1)
+        draws = estimate.draws.reshape(math.prod(estimate.draws.shape[:2]), -1)
         if len(draws) < _DRAWS:
             raise ValueError(f"Calibration needs at least {_DRAWS} draws a fit. Raise num_samples or num_chains.")
         draws, values = draws[((np.arange(_DRAWS) + 0.5) * len(draws) / _DRAWS).astype(int)], np.ravel(truth[name])

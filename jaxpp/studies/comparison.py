@@ -2,28 +2,39 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.events import Events
-from jaxpp.data.subjects import Subjects
+from jaxpp.data.arguments import Seed
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import Data, unwrap, wrap
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import as_count
-from jaxpp.engine.settings import Settings, derived, seed_words
-from jaxpp.engine.tasks import Task, default_model, perform
+from jaxpp.engine.settings import Devices, Settings, derived, seed_words
+from jaxpp.engine.tasks import Task, perform
 from jaxpp.errors import ConvergenceWarning, DataError
-from jaxpp.models.base import as_model
-from jaxpp.models.gamma_process.model import GammaProcess
-from jaxpp.posterior.diagnostics import Verdict
-from jaxpp.posterior.subjects import subject_scores
+from jaxpp.models.closed_form import IsMeasure
+from jaxpp.models.protocols import FourMethods
+from jaxpp.models.registry import default_model
+from jaxpp.models.user import as_model
+from jaxpp.posterior.diagnostics.convergence import Verdict
+from jaxpp.posterior.posterior import view_of
+
+Models = Sequence[FourMethods | None] | Mapping[str, FourMethods | None]
 
 _ENOUGH = Verdict(rhat=1.05, ess=100)  # Only means are used.
 
 
 def compare(
-    data: Any, models: Any, *, seed: Any = 0, folds: int = 5, devices: Any = None, progress: bool | None = None
+    data: Dataset,
+    models: Models,
+    *,
+    seed: Seed = 0,
+    folds: int = 5,
+    devices: Devices = None,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Score models by cross-validation: each event, or each subject, is predicted by a fit that did not see it.
 
@@ -45,20 +56,22 @@ def compare(
         ConvergenceWarning: If a fit falls short, which the column `converged` also shows.
     """
     named, words, folds = _named(models, default_model(data)), seed_words(seed), as_count(folds, "folds", minimum=2)
-    by_subject = isinstance(data, Subjects)
-    if (units := data.subjects if by_subject else len(data)) < folds:
+    whole = unwrap(data)
+    by_subject = isinstance(whole, SubjectData)
+    if (units := whole.subjects if isinstance(whole, SubjectData) else len(whole)) < folds:
         raise DataError(f"{folds} folds need at least as many {'subjects' if by_subject else 'events'}, not {units}.")
-    splits, settings = data._split(folds, np.random.default_rng(words)), Settings(many=True, enough=_ENOUGH)
+    splits: Sequence[tuple[Data, Data]] = whole.split(folds, np.random.default_rng(words))
+    settings = Settings(many=True, enough=_ENOUGH)
     terms, rows = {}, {}
     for name, model in named.items():
-        tasks = [Task(kept, model, derived(words, fold)) for fold, (kept, _) in enumerate(splits)]
+        tasks = [Task(wrap(kept, data), model, derived(words, fold)) for fold, (kept, _) in enumerate(splits)]
         try:
             outcomes = perform(tasks, settings, devices=devices, progress=progress)
         except (ValueError, TypeError) as error:
             error.add_note(f"The model is '{name}'.")
             raise
-        parts = [_score(each.posterior._view, held) for each, (_, held) in zip(outcomes, splits, strict=True)]
-        terms[name], weights, integrals = (np.concatenate(each) for each in zip(*parts, strict=True))
+        parts = [view_of(each.posterior).held_out_terms(held) for each, (_, held) in zip(outcomes, splits, strict=True)]
+        terms[name], weights, integrals = (np.hstack(each) for each in zip(*parts, strict=True))
         trouble = next((message for each in outcomes for message in each.troubles), None)
         rows[name] = {"log_score": weights @ terms[name] - integrals.sum(), "converged": trouble is None}
         if trouble is not None:
@@ -74,31 +87,18 @@ def compare(
     return table[["log_score", "se", "difference", "difference_se", "converged"]].rename_axis("model")
 
 
-def _named(models: Any, default: Any) -> dict[Any, Any]:
+def _named(models: Models, default: FourMethods) -> dict[str, FourMethods]:
     """Models in a list are named by their class, and those that share one by their place too."""
     if not isinstance(models, Mapping | list | tuple) or not len(models):
         raise TypeError("models must be a list of models, or a dict of them by name, with at least one.")
     listed = [
         default if each is None else each for each in (models.values() if isinstance(models, Mapping) else models)
     ]
-    if any(isinstance(as_model(each), GammaProcess) for each in listed):
+    if any(isinstance(as_model(each), IsMeasure) for each in listed):
         raise ValueError("A GammaProcess has no intensity, so it cannot score events. Leave it out of the models.")
     kinds = [type(each).__name__ for each in listed]
     names = [f"{kind} {place}" if Counter(kinds)[kind] > 1 else kind for place, kind in enumerate(kinds)]
     return dict(zip(models if isinstance(models, Mapping) else names, listed, strict=True))
-
-
-def _score(view: Any, held: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the terms of the score, how often each counts, and the integral that is subtracted from their sum."""
-    if isinstance(held, Subjects):
-        return subject_scores(view.effects, held), np.ones(held.subjects), np.zeros(1)
-    rates, counts = view.at_events(held)
-    if isinstance(held, Events):
-        expected = view.mass(view.exposed(held)).mean
-    else:
-        expected = held.replicates * view.mass(view.reader.region(None)).mean
-    with np.errstate(divide="ignore"):
-        return np.log(rates.mean), counts, np.ravel(expected)
 
 
 def _error(terms: np.ndarray, weights: np.ndarray, *, centred: bool) -> float:

@@ -3,38 +3,52 @@
 import concurrent.futures
 import contextlib
 import gc
+import os
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
+from jaxpp.data.arguments import Seed
+from jaxpp.data.dataset import Dataset
 from jaxpp.data.values import as_count
-from jaxpp.engine.checkpoint import EARLIER_DEFAULTS, Archive
 from jaxpp.engine.identity import digest
 from jaxpp.engine.progress import Progress
-from jaxpp.engine.settings import Settings, as_devices, derived, seed_words
+from jaxpp.engine.settings import Devices, Settings, as_devices, derived, seed_words
 from jaxpp.engine.tasks import Outcome, Task, perform
-from jaxpp.models.base import as_model
+from jaxpp.models.protocols import FourMethods
+from jaxpp.models.user import as_model
+from jaxpp.posterior.posterior import Posterior
+from jaxpp.storage.checkpoints import Archive
+from jaxpp.storage.migrations.corrected_defaults import posterior_changed
 
 _BATCH = 32  # repeats
 _LEADING, _TRAILING = ["repeat", "model", "seed"], ["converged", "warning", "error"]
 
+_EARLIER_ROWS = (
+    "The checkpoint's rows are kept. They are from an earlier jaxpp, whose default priors or reading of rounded times "
+    "have since been corrected for these fits, and any further repeats use today's. For a table of one kind, name "
+    "another checkpoint."
+)
+
+Metric = Callable[[Posterior], object]
 Rows = list[dict[str, Any]]
 
 
 class Design(NamedTuple):
     """All that a worker needs."""
 
-    simulate: Callable[[int], Any]
-    models: dict[str, Any]
-    metrics: dict[str, Callable[[Any], Any]]
+    simulate: Callable[[int], Dataset]
+    models: Mapping[str, FourMethods | None]
+    metrics: Mapping[str, Metric]
     words: np.ndarray
     settings: Settings
-    devices: Any
+    devices: Devices
     x64: bool  # JAX's mode where the study was called, which a worker does not inherit
 
     def seed(self, repeat: int) -> int:
@@ -43,20 +57,20 @@ class Design(NamedTuple):
 
 
 def study(
-    simulate: Callable[[int], Any],
-    models: Mapping[str, Any],
-    metrics: Mapping[str, Callable[[Any], Any]],
+    simulate: Callable[[int], Dataset],
+    models: Mapping[str, FourMethods | None],
+    metrics: Mapping[str, Metric],
     *,
     repeats: int,
-    seed: Any = 0,
+    seed: Seed = 0,
     executor: concurrent.futures.Executor | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
     thinning: int | None = None,
-    dtype: Any = None,
-    devices: Any = None,
+    dtype: DTypeLike | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Fit every model to each of many simulated data sets, and keep only the metrics, so that memory stays flat.
@@ -80,14 +94,14 @@ def study(
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True)
     repeats = as_count(repeats, "repeats")
     x64 = bool(jax.config.read("jax_enable_x64"))
-    design = _checked(Design(simulate, models, metrics, seed_words(seed), settings, devices, x64))  # type: ignore[arg-type]
+    design = _checked(Design(simulate, models, metrics, seed_words(seed), settings, devices, x64))
     if executor is None:
         as_devices(devices)
     archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(design))
-    rows: Rows = found[0] if archive is not None and (found := archive.read()) is not None else []
-    if archive is not None and archive.has_earlier_defaults:  # So that all rows of the table are of one model.
-        design = design._replace(settings=settings._replace(earlier_defaults=True))
-        warnings.warn(EARLIER_DEFAULTS, UserWarning, stacklevel=2)
+    found = None if archive is None else archive.read()
+    rows: Rows = [] if found is None else found.content
+    if found is not None and found.version == 1 and rows and _defaults_changed(design):
+        warnings.warn(_EARLIER_ROWS, UserWarning, stacklevel=2)
     finished = {row["repeat"] for row in rows}
     waiting = [repeat for repeat in range(repeats) if repeat not in finished]
     batches = [waiting[first : first + _BATCH] for first in range(0, len(waiting), _BATCH)]
@@ -135,7 +149,7 @@ def _checked(design: Design) -> Design:
 def _identity(design: Design) -> dict[str, str]:
     """`simulate` is known by what it gives for the first repeat, and metrics by their names."""
     try:
-        data = design.simulate(design.seed(0))
+        data: object = design.simulate(design.seed(0))
     except Exception as error:
         data = type(error).__name__
     parts = {
@@ -148,7 +162,19 @@ def _identity(design: Design) -> dict[str, str]:
     return {name: digest(part) for name, part in parts.items()}
 
 
-def _run(design: Design, batches: list[list[int]], executor: concurrent.futures.Executor | None) -> Any:
+def _defaults_changed(design: Design) -> bool:
+    """Judge by the first repeat whether a checkpoint of format 1 holds rows of another posterior."""
+    for model in design.models.values():
+        with contextlib.suppress(Exception):  # A repeat that fails has no posterior, then or now.
+            task = Task(design.simulate(design.seed(0)), model, design.words)
+            if posterior_changed(as_model(task.chosen_model()), task.data):
+                return True
+    return False
+
+
+def _run(
+    design: Design, batches: list[list[int]], executor: concurrent.futures.Executor | None
+) -> Generator[Rows, None, None]:
     """Yield each batch's rows as it ends. If the executor itself fails, the others are collected first."""
     if executor is None:
         yield from (run_batch(design, batch) for batch in batches)
@@ -173,13 +199,13 @@ def run_batch(design: Design, repeats: list[int]) -> Rows:
 
 
 def _rows_of(design: Design, repeats: list[int]) -> Rows:
-    datasets: dict[int, Any] = {}
+    datasets: dict[int, Dataset] = {}
     failures: dict[int, Outcome] = {}
     for repeat in repeats:
         try:
             datasets[repeat] = design.simulate(design.seed(repeat))
         except Exception as error:
-            failures[repeat] = Outcome(error=error)
+            failures[repeat] = Outcome(error)
     rows: Rows = []
     for name, model in design.models.items():
         tasks = [
@@ -202,19 +228,22 @@ def _rows_of(design: Design, repeats: list[int]) -> Rows:
     return rows
 
 
-def _measure(outcome: Outcome, metrics: Mapping[str, Callable[[Any], Any]]) -> dict[str, Any]:
-    values, errors = dict.fromkeys(metrics, np.nan), [] if outcome.error is None else [_spelled(outcome.error)]
-    for name, metric in metrics.items() if outcome.posterior is not None else ():
-        try:
-            values[name] = float(np.asarray(metric(outcome.posterior), float).item())
-        except Exception as error:
-            errors.append(f"In the metric '{name}', {_spelled(error)}")
-    converged = outcome.posterior is not None and bool(outcome.posterior.diagnostics["converged"])
+def _measure(outcome: Outcome, metrics: Mapping[str, Metric]) -> dict[str, object]:
+    values, errors, converged = dict.fromkeys(metrics, np.nan), [], False
+    if isinstance(outcome.result, Exception):
+        errors.append(_spelled(outcome.result))
+    else:
+        converged = bool(outcome.result.diagnostics["converged"])
+        for name, metric in metrics.items():
+            try:
+                values[name] = float(np.asarray(metric(outcome.result), float).item())
+            except Exception as error:
+                errors.append(f"In the metric '{name}', {_spelled(error)}")
     own = converged, " ".join(outcome.troubles + outcome.cautions) or None, " ".join(errors) or None
-    return values | dict(zip(_own_columns(metrics), own, strict=True))
+    return {**values, **dict(zip(_own_columns(metrics), own, strict=True))}
 
 
-def _own_columns(metrics: Mapping[str, Any]) -> list[str]:
+def _own_columns(metrics: Mapping[str, Metric]) -> list[str]:
     """They give way to a metric of the same name."""
     names = _TRAILING
     while set(names) & set(metrics):

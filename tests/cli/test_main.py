@@ -241,7 +241,9 @@ def test_points_take_a_polygon_a_raster_and_a_population(tmp_path):
     (tmp_path / "all.csv").write_text("m\nold\nyoung\n")
     text, options = "E,N,m\n1,0.5,old\n", "--x e --y n --window edge.csv"
     assert parsed(text, options, tmp_path).window.area == 4
-    assert parsed(text, f"{options} --raster cells.csv --covariates a", tmp_path)._parts[0].coding.names == ["a"]
+    assert parsed(text, f"{options} --raster cells.csv --covariates a", tmp_path)._data.covariate_sets[
+        0
+    ].coding.names == ["a"]
     assert parsed(text, f"{options} --population all.csv --covariates m", tmp_path).marks["m"].tolist() == ["old"]
 
 

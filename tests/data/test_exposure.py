@@ -125,13 +125,13 @@ def test_overdispersed_counts_warn_and_the_remedy_ends_that(period):
     counts, edges = np.random.default_rng(1).negative_binomial(10, 1 / 6, 140), np.arange(141)
     with pytest.warns(UserWarning, match=r"overdispersed.* by [4-8]\.\d, and round"):
         assert "overdispersed" in repr(pp.fit(pp.Events.from_counts(counts, edges, period=period), CONSTANT))
-    assert not pp.Events.from_counts(np.round(counts / 6), edges, exposure=1 / 6, period=period)._cautions()
+    assert not pp.Events.from_counts(np.round(counts / 6), edges, exposure=1 / 6, period=period)._data.cautions()
 
 
 def test_poisson_counts_with_trends_and_jumps_seldom_look_overdispersed():
     rng, shapes = np.random.default_rng(2), [np.ones(60), np.linspace(0.1, 2, 60), np.repeat([1, 5, 2], 20)]
     sets = [rng.poisson(level * shape) for level in (0.3, 5, 500) for shape in shapes for _ in range(50)]
-    assert sum(bool(pp.Events.from_counts(each, np.arange(61))._cautions()) for each in sets) <= 4
+    assert sum(bool(pp.Events.from_counts(each, np.arange(61))._data.cautions()) for each in sets) <= 4
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxpp as pp
+from jaxpp.data.interface import unwrap
 from jaxpp.models.binning import unit_edges
 from tests.checks import kaplan_meier
 
@@ -64,20 +65,20 @@ def test_without_a_prior_survival_at_whole_times_is_kaplan_meiers(rounding):
 def test_the_order_of_tied_rows_does_not_favour_a_covariate():
     time, arm = np.tile([1.0, 2, 3], 200), np.arange(600) // 300
     data = pp.Survival(time, time < 3, {"arm": arm})
-    assert abs(data._event_time[arm == 0].mean() - data._event_time[arm == 1].mean()) < 0.01
+    assert abs(unwrap(data).event_time[arm == 0].mean() - unwrap(data).event_time[arm == 1].mean()) < 0.01
     np.testing.assert_array_equal(data.to_frame()["time"], time)
 
 
 def test_default_bins_are_equal_unless_the_events_crowd():
-    np.testing.assert_allclose(unit_edges(None, pp.Events(TIMES, (0, 20)), 64), np.linspace(0, 1, 65))
+    np.testing.assert_allclose(unit_edges(None, unwrap(pp.Events(TIMES, (0, 20))), 64), np.linspace(0, 1, 65))
     crowded = pp.Events(np.exp(TIMES / 2), (0, 30_000))
-    counts = crowded.histogram(unit_edges(None, crowded, 64))[0]
+    counts = crowded.histogram(unit_edges(None, unwrap(crowded), 64))[0]
     assert len(counts) == 64 and counts.max() < 3 * counts.mean()
 
 
 def test_default_bins_never_cut_a_step_that_has_events():
     data = pp.Survival(time := np.ceil(np.exp(TIMES / 3)), time < 600)
-    edges = np.round(unit_edges(None, data, 64) * time.max(), 6)
+    edges = np.round(unit_edges(None, unwrap(data), 64) * time.max(), 6)
     assert not np.isin(np.ceil(edges[edges % 1 > 0]), time[time < 600]).any()
     np.testing.assert_array_equal(edges[1:9], np.arange(2, 10))
 

@@ -5,7 +5,8 @@ import pytest
 import shapely
 
 import jaxpp as pp
-from jaxpp.data.partial import cautions
+from jaxpp.data.interface import unwrap
+from jaxpp.likelihoods.cautions import likelihood_cautions
 
 TABLE = pd.DataFrame(
     {
@@ -16,6 +17,10 @@ TABLE = pd.DataFrame(
         "arm": ["z", "m", "z", "k", "m"],
     }
 )
+
+
+def cautions(data):
+    return likelihood_cautions(unwrap(data))
 
 
 def changed(**columns):
@@ -33,26 +38,26 @@ def panel(table, **options):
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, lambda table: pl.DataFrame(table.to_dict("list"))])
 def test_text_becomes_indicators_against_the_first_level(convert):
-    covariates = survival(convert(TABLE), "arm")._covariates
+    covariates = survival(convert(TABLE), "arm")._data.covariates
     assert covariates.coding.names == ["arm[m]", "arm[z]"]
     np.testing.assert_array_equal(covariates.design, [[0, 1], [1, 0], [0, 1], [0, 0], [1, 0]])
 
 
 def test_a_categorical_keeps_its_own_first_level():
     ordered = pd.Categorical(TABLE["arm"], ["unused", "z", "m", "k"])
-    assert survival(changed(arm=ordered), "arm")._covariates.coding.names == ["arm[m]", "arm[k]"]
+    assert survival(changed(arm=ordered), "arm")._data.covariates.coding.names == ["arm[m]", "arm[k]"]
     enum = pl.DataFrame({"arm": pl.Series(TABLE["arm"].tolist(), dtype=pl.Enum(["z", "m", "k"]))})
-    assert pp.Survival(TABLE["days"], TABLE["status"], enum)._covariates.coding.names == ["arm[m]", "arm[k]"]
+    assert pp.Survival(TABLE["days"], TABLE["status"], enum)._data.covariates.coding.names == ["arm[m]", "arm[k]"]
 
 
 def test_a_matrix_and_booleans_are_numbers():
     data = pp.Survival([1, 2, 3], [True, False, True], [[1, True], [2, False], [4, False]])
-    assert data._covariates.coding.names == ["x0", "x1"]
+    assert data._data.covariates.coding.names == ["x0", "x1"]
     assert repr(data) == "Survival(3 subjects with 2 events on [0, 3], 2 covariates)"
 
 
 def test_queries_are_matched_by_name():
-    coding = survival(changed(age=[50, 61, 58, 47, 60]), "age", "arm")._covariates.coding
+    coding = survival(changed(age=[50, 61, 58, 47, 60]), "age", "arm")._data.covariates.coding
     for query in (
         {"arm": "z", "age": 7, "other": 1},
         pd.Series({"arm": "z", "age": 7}),
@@ -78,7 +83,7 @@ def test_spells_follow_each_subject_in_any_row_order():
 
 def test_the_mean_covariates_weigh_subjects_not_rows():
     data = pp.Recurrent(TABLE["id"], TABLE["days"], TABLE["status"], TABLE[["age"]])
-    assert data._covariates.mean == pytest.approx([(50 + 61 + 47) / 3])
+    assert data._data.covariates.mean == pytest.approx([(50 + 61 + 47) / 3])
 
 
 def test_survival_reduces_to_events_and_exposure():
@@ -134,11 +139,9 @@ def test_a_covariate_that_separates_the_events_is_named():
     rng = np.random.default_rng(0)
     time, event, age = rng.exponential(size=200), rng.random(200) < 0.7, rng.normal(size=200)
     nearly = age + 0.01 * rng.normal(size=200)
-    assert not cautions(
-        pp.Survival(time, event, {"age": age, "nearly": nearly, "rare": np.arange(200) < 3}), repeated=False
-    )
+    assert not cautions(pp.Survival(time, event, {"age": age, "nearly": nearly, "rare": np.arange(200) < 3}))
     for name, values in {"spared": ~event & (rng.random(200) < 0.3), "clock": -time}.items():
-        (message,) = cautions(pp.Survival(time, event, {"age": age, name: values}), repeated=False)
+        (message,) = cautions(pp.Survival(time, event, {"age": age, name: values}))
         assert message.startswith(f"'{name}' separates")
 
 
@@ -150,15 +153,15 @@ def test_only_overdispersed_counts_warn():
         data = pp.Panel(
             subject, gaps.cumsum(axis=1).ravel(), rng.poisson(gaps.ravel() * np.exp(z / 2) * frailty[subject]), z
         )
-        assert len(cautions(data, repeated=True)) == (np.ptp(frailty) > 0)
+        assert len(cautions(data)) == (np.ptp(frailty) > 0)
     huge = rng.poisson(1e4 * np.diff(gaps.cumsum(axis=1) ** 2, prepend=0))
-    assert not cautions(pp.Panel(subject, gaps.cumsum(axis=1).ravel(), huge.ravel()), repeated=True)
+    assert not cautions(pp.Panel(subject, gaps.cumsum(axis=1).ravel(), huge.ravel()))
     with pytest.warns(UserWarning, match="overdispersed.*too narrow"):
         pp.fit(pp.Recurrent([0] * 30 + [1, 2], [*range(1, 31), 30, 30], [1] * 30 + [0, 0]), pp.GammaProcess())
 
 
 def test_the_examples_have_rs_baselines():
-    names = [getattr(pp.datasets, name)()._covariates.coding.names for name in ("veteran", "cgd", "bladder")]
+    names = [getattr(pp.datasets, name)()._data.covariates.coding.names for name in ("veteran", "cgd", "bladder")]
     assert names[0][1:4] == ["celltype[smallcell]", "celltype[adeno]", "celltype[large]"]
     assert names[1:] == [["treat[rIFN-g]", "sex[female]", "age"], ["treatment[pyridoxine]", "treatment[thiotepa]"]]
     assert (pp.datasets.cgd().subjects, len(pp.datasets.cgd()), len(pp.datasets.bladder())) == (128, 76, 574)
@@ -170,12 +173,14 @@ def cells(**changes):
 
 
 def test_a_rasters_cells_are_cut_to_the_window():
-    raster = pp.Points([], [(0, 2), (0, 2)], raster=cells().sample(frac=1, random_state=0))._raster
+    raster = pp.Points([], [(0, 2), (0, 2)], raster=cells().sample(frac=1, random_state=0))._data.raster
     np.testing.assert_allclose(raster.areas * 4, [0.5, 0.5, 1, 1, 0.5, 0.5])
     places = np.array([[0, 0], [0.5, 1], [0.49, 0.99], [2, 2]]) / 2
     np.testing.assert_array_equal(raster.covariates.design[raster.unit_at(places), 0], [0, 3, 0, 5])
     triangle = shapely.Polygon([(0, 0), (2, 0), (0, 2)])
-    assert pp.Points([], triangle, raster=cells(z=[1, 2, 3, 4, 5, np.nan]))._raster.areas.sum() == pytest.approx(0.5)
+    assert pp.Points([], triangle, raster=cells(z=[1, 2, 3, 4, 5, np.nan]))._data.raster.areas.sum() == pytest.approx(
+        0.5
+    )
 
 
 @pytest.mark.parametrize(

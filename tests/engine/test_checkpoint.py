@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 from pathlib import Path
@@ -9,10 +10,15 @@ from numpyro.distributions import Exponential, Gamma
 import jaxpp as pp
 from jaxpp.engine import checkpoint, loop
 from jaxpp.engine.identity import digest
-from jaxpp.models.mixture import sizes
+from jaxpp.models.mixture.setups.urn import UrnSetup
+from jaxpp.numerics.trees import paths
+from jaxpp.storage import checkpoints
+from jaxpp.storage.migrations.corrected_defaults import posterior_changed
+from tests.engine import interrupted
 from tests.engine.toy import Constant, Ramp
 from tests.mixture_reference import HOLED, XY
 
+FORMAT_1 = Path(__file__).parent / "format_1"
 DATA = pp.Events(np.linspace(0, 4, 40), (0, 4))
 
 
@@ -68,7 +74,7 @@ def test_many_fits_resume_too(tmp_path, monkeypatch):
 
 @pytest.mark.thorough
 def test_a_fit_that_grew_resumes_at_its_grown_size(tmp_path, monkeypatch):
-    monkeypatch.setattr(sizes, "first_slots", lambda *_, **__: 16)
+    monkeypatch.setattr(UrnSetup, "first_slots", lambda *_, **__: 16)
     model = pp.KernelMixture(pp.kernels.Gaussian(0.1), mass=12, scale=1)
     first, again = (pp.fit(DATA, model, num_samples=64, checkpoint=tmp_path / "fit") for _ in range(2))
     assert again.diagnostics["capacity"] > 16
@@ -96,7 +102,7 @@ def test_another_run_is_refused_and_the_file_kept(changes, message, tmp_path):
 def test_foreign_damaged_and_newer_files_are_refused(tmp_path, monkeypatch):
     path = tmp_path / "fit"
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "FORMAT", checkpoint.FORMAT + 1)
+        patch.setattr(checkpoints, "FORMAT", checkpoints.FORMAT + 1)
         pp.fit(DATA, Constant(), checkpoint=path)
     for content, message in [
         (path.read_bytes(), "newer jaxpp"),
@@ -110,18 +116,18 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path, monkeypatch):
 
 
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
-    archive = checkpoint.Archive(tmp_path / "file", "fit", {})
+    archive = checkpoints.Archive(tmp_path / "file", "fit", {})
     archive.write("first", {})
     monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         archive.write("second", {})
-    assert archive.read()[0] == "first" and os.listdir(tmp_path) == ["file"]
+    assert archive.read().content == "first" and os.listdir(tmp_path) == ["file"]
 
 
-@pytest.mark.filterwarnings("ignore:.*checkpoint of an earlier jaxpp")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_files_of_format_1_still_open(tmp_path, monkeypatch):
     """`format_1` holds this fit, interrupted while it sampled, and this study after two repeats."""
-    shutil.copytree(Path(__file__).parent / "format_1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
     settings, made = {"num_chains": 4, "num_samples": 200}, interrupt_after(None, monkeypatch)
     resumed = pp.fit(DATA, pp.GammaChain(4), checkpoint=tmp_path / "fit.npz", **settings)
     assert len(made) < 8 and resumed.expected_count().mean == pytest.approx(40, rel=0.05)
@@ -135,22 +141,74 @@ def test_files_of_format_1_still_open(tmp_path, monkeypatch):
     assert table["mark"].tolist() == [1, 1, 0]
 
 
-@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning", "error:.*earlier jaxpp")
 @pytest.mark.parametrize(
-    ("name", "model", "answer"),
+    "name",
     [
-        ("mixture", pp.KernelMixture(atoms=16), [0.04812006, 0.8718077, 3.457584]),
-        ("chain", pp.GammaChain(), [0.05249954, 0.7920435, 3.320356]),
+        name if name in ("own", "gibbs", "urn") else pytest.param(name, marks=pytest.mark.thorough)
+        for name in interrupted.CASES
     ],
 )
-def test_format_1_keeps_the_defaults_that_its_chains_ran_under(name, model, answer, tmp_path):
-    """The files hold these fits, finished. The answers came from the release that wrote them."""
-    path = shutil.copy(Path(__file__).parent / "format_1" / f"rounded-{name}.npz", tmp_path)
+def test_format_1_keeps_its_draws_and_goes_on_from_its_states(name, tmp_path):
+    """The file holds two draws a chain. Rounding may part the chains from the release's, but hardly within one draw."""
+    path = shutil.copy(FORMAT_1 / f"{name}.npz", tmp_path)
+    resumed = interrupted.answers(pp.fit(*interrupted.CASES[name], checkpoint=path, **interrupted.SETTINGS))
+    expected = json.loads((FORMAT_1 / f"{name}.json").read_text())
+    assert set(resumed) == set(expected)
+    for quantity, draws in resumed.items():
+        assert draws.shape == np.shape(expected[quantity])
+        np.testing.assert_allclose(draws[:, :2], np.array(expected[quantity])[:, :2], rtol=1e-5, atol=1e-6)
+    gaps = np.abs(resumed["intensity"] / expected["intensity"] - 1)[:, 2].max(axis=1)
+    assert gaps.min() < 0.01 or name == "log-gaussian"  # NUTS doubles an error with every few steps.
+    assert os.listdir(tmp_path) == [f"{name}.npz"]
+
+
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [pytest.param("mixture", pp.KernelMixture(atoms=16), marks=pytest.mark.thorough), ("chain", pp.GammaChain())],
+)
+def test_a_fit_whose_default_was_corrected_starts_again_and_keeps_the_old_file(name, model, tmp_path):
+    path = Path(shutil.copy(FORMAT_1 / f"rounded-{name}.npz", tmp_path))
     time, settings = np.ceil(np.geomspace(0.3, 400, 60)), {"num_chains": 2, "num_warmup": 30, "num_samples": 8}
-    for _ in range(2):
-        with pytest.warns(UserWarning, match="checkpoint of an earlier jaxpp"):
-            resumed = pp.fit(pp.Survival(time, time < 300), model, checkpoint=path, **settings)
-        np.testing.assert_allclose(resumed.cumulative([1, 20, 350]).mean, answer, rtol=1e-5)
+    data, old = pp.Survival(time, time < 300), path.read_bytes()
+    with pytest.warns(UserWarning, match=rf"started again. The old file is kept as .*{path.name}\.old"):
+        again = pp.fit(data, model, checkpoint=path, **settings)
+    np.testing.assert_array_equal(draws(again), draws(pp.fit(data, model, **settings)))
+    np.testing.assert_array_equal(draws(again), draws(pp.fit(data, model, checkpoint=path, **settings)))
+    assert {file.name: file.read_bytes() == old for file in tmp_path.iterdir()} == {
+        path.name: False,
+        f"{path.name}.old": True,
+    }
+
+
+@pytest.mark.parametrize(
+    ("data", "model", "changed"),
+    [
+        (DATA, pp.GammaChain(), False),
+        (DATA, pp.KernelMixture(), True),
+        (DATA, pp.KernelMixture(pp.kernels.Increasing()), False),
+        (pp.Events(np.geomspace(1e-4, 1, 200), (0, 1)), pp.GammaChain(), True),
+        (pp.Events(np.geomspace(1e-4, 1, 200), (0, 1)), pp.GammaChain(16), False),
+        (pp.Events(np.arange(64) // 4, (0, 16)), pp.GammaChain(8), False),
+        (pp.Events(np.arange(64) // 4, (0, 16)), pp.VoronoiSteps(), True),
+    ],
+)
+def test_only_a_corrected_default_counts_as_another_posterior(data, model, changed):
+    assert posterior_changed(model, data) == changed
+
+
+def test_a_fit_keeps_its_draws_if_its_samplers_state_has_changed(tmp_path, monkeypatch):
+    arguments = {"num_chains": 4, "num_warmup": 64, "num_samples": 512, "checkpoint": tmp_path / "fit"}
+    whole = pp.fit(DATA, Ramp(0.5, offset=5), **arguments | {"checkpoint": None})
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        interrupt_after(7, patch)
+        patch.setattr(checkpoint, "paths", lambda tree: [path or "an old name" for path in paths(tree)])
+        pp.fit(DATA, Ramp(0.5, offset=5), **arguments)
+    resumed = pp.fit(DATA, Ramp(0.5, offset=5), **arguments)
+    same = np.all(draws(resumed) == draws(whole), axis=(0, 2))
+    assert same[:64].all() and not same[-64:].any()
+    assert (resumed.diagnostics["num_warmup"], resumed.diagnostics["converged"]) == (128, True)
 
 
 def test_digests_follow_values():

@@ -85,7 +85,7 @@ def test_the_documented_dask_worker_gets_most_of_the_memory():
 
 def test_workers_run_in_the_callers_mode():
     """A new thread, like a spawned process, does not inherit the mode."""
-    metrics = {"bytes": lambda posterior: posterior._view.draws.by_chain.dtype.itemsize}
+    metrics = {"bytes": lambda posterior: posterior._view.draws.sample.draws.dtype.itemsize}
     with jax.enable_x64(True), ThreadPoolExecutor(1) as pool:
         table = pp.study(lambda _: DATA, {"constant": Constant()}, metrics, repeats=1, executor=pool)
     assert table["bytes"].tolist() == [8]

@@ -6,11 +6,12 @@ import pytest
 from numpyro.distributions import LogNormal, Normal
 
 import jaxpp as pp
+from jaxpp.data.time_scale import TimeScale
 from jaxpp.models.mixture import build
 from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.time_scale import TimeScale
+from jaxpp.models.mixture.setups import blocked
 from jaxpp.numerics.arrays import cast
-from jaxpp.samplers.mixture import glide
+from jaxpp.samplers.mixture import marginal_hmc
 from tests.checks import Z, assert_mean
 from tests.exact.mixture_cases import BEND, CASES, MARGIN, PRIORS, SHRINKAGE, THETA, exact_means
 
@@ -24,8 +25,8 @@ QUADRATURE = 5e-3  # the relative error of the reference's integrals, which is l
 def known_margin_and_every_move(monkeypatch):
     """The Hamiltonian move is otherwise kept for larger data."""
     monkeypatch.setattr(build, "margins", lambda seen, *_, **__: MARGIN / seen.length * (not seen.closed))
-    monkeypatch.setattr(build, "_FEWEST_GLIDING", 0)
-    monkeypatch.setattr(glide, "_FEWEST_EACH", 0)
+    monkeypatch.setattr(blocked, "_FEWEST_FOR_HMC", 0)
+    monkeypatch.setattr(marginal_hmc, "_FEWEST_EACH", 0)
 
 
 def model_for(case, sampler, shrinks=False, atoms=None):
@@ -56,7 +57,7 @@ def assert_exact(name, sampler, shrinks):
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ("events", "circle")])
 def test_the_kernel_mixture_matches_the_oracle(name, sampler, monkeypatch):
     if name == "rescaled survival":
-        monkeypatch.setattr(build, "_follows_events", lambda *_: True)
+        monkeypatch.setattr(build, "_may_rescale_time", lambda *_: True)
         monkeypatch.setattr(Observed, "best_time_scale", lambda _: TimeScale(**BEND))
     assert_exact(name, sampler, shrinks=False)
 

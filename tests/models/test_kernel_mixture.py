@@ -1,4 +1,5 @@
 import pickle
+from collections import defaultdict
 
 import jax
 import matplotlib.pyplot as plt
@@ -11,8 +12,9 @@ from scipy import stats
 
 import jaxpp as pp
 from jaxpp import kernels
-from jaxpp.models.mixture import sizes
+from jaxpp.data.interface import unwrap
 from jaxpp.models.mixture.observed import Observed
+from jaxpp.models.mixture.setups.urn import UrnSetup
 from tests.checks import Z, assert_mean, assert_same_posterior
 from tests.mixture_reference import BOX, HOLED, TIMES, XY, Laplace, cases
 
@@ -120,7 +122,7 @@ def test_repeated_points_are_kept_and_leave_the_bandwidth_above_the_rounding(pap
     ("times", "resolution"), [([1, 2, 4], 0), ([1, 1, 1, 2, 2, 4], 1), ([0, 0.001, *range(1, 9), 8], 0.001)]
 )
 def test_one_chance_tie_sets_no_high_floor(times, resolution):
-    assert Observed.of(pp.Events(times, (0, 10)), "").resolution == pytest.approx(resolution, abs=1e-7)
+    assert Observed.of(unwrap(pp.Events(times, (0, 10)))).resolution == pytest.approx(resolution, abs=1e-7)
 
 
 @pytest.mark.thorough
@@ -128,15 +130,15 @@ def test_an_empty_pattern_gives_the_conjugate_answer():
     posterior = pp.fit(pp.Points([], BOX, replicates=2), cases()["plane gaussian"].model())
     covered = cases()["plane gaussian"].covered()
     assert posterior.expected_count().mean == pytest.approx(2.5 * np.mean(covered / (1 / 1.5 + 2 * covered)), rel=2e-3)
-    assert pp.KernelMixture().prepare(pp.Points([], HOLED)).events == 0
+    assert pp.KernelMixture().prepare(pp.Points([], HOLED)).target.events == 0
 
 
 @pytest.mark.thorough
 def test_the_urn_grows_until_it_never_runs_out(monkeypatch):
     data, model = pp.Events(np.linspace(2, 10, 30), (2, 10)), pp.KernelMixture(kernels.Gaussian(0.1), mass=12, scale=1)
     roomy = pp.fit(data, model, num_samples=256)
-    slots_for, calls = sizes.slots_for, iter([16])
-    monkeypatch.setattr(sizes, "slots_for", lambda *arguments: next(calls, None) or slots_for(*arguments))
+    bucket, calls = UrnSetup.bucket, iter([16])
+    monkeypatch.setattr(UrnSetup, "bucket", lambda *arguments: next(calls, None) or bucket(*arguments))
     grown = pp.fit(data, model, num_samples=256, seed=1)
     assert grown.diagnostics["capacity"] > 16 < grown.params["clusters"].draws.max()
     assert_same_posterior(roomy.params["clusters"].draws, grown.params["clusters"].draws)
@@ -147,10 +149,13 @@ def test_chosen_atoms_follow_the_mass_and_grow_with_it(sampler):
     data = pp.Events(np.linspace(0, 1, 2000), (0, 1))
     model, heavy = (pp.KernelMixture(mass=mass, sampler=sampler) for mass in (5, 50))
     problem = model.prepare(data)
-    assert heavy.prepare(data).slots.sum() > max(5 * problem.slots.sum(), 2 * 50 * np.log1p(2000 / 50))
-    averages = dict.fromkeys(["clusters", "glided", "at_capacity", "unsupported_width"], 0) | {"acceptance": np.ones(5)}
-    assert model._review(averages | {"mass": 5}, 1, problem)[1:] == ((), None, None, False)
-    assert model._review(averages | {"mass": 50}, 1, problem).retry.slots.sum() >= heavy.prepare(data).slots.sum()
+    assert heavy.prepare(data).target.slots.sum() > max(5 * problem.target.slots.sum(), 2 * 50 * np.log1p(2000 / 50))
+    averages = defaultdict(float)
+    assert model.review(averages | {"summary.mass": 5}, 1, problem)[1:] == ((), None, None, False)
+    assert (
+        model.review(averages | {"summary.mass": 50}, 1, problem).retry.target.slots.sum()
+        >= heavy.prepare(data).target.slots.sum()
+    )
 
 
 @pytest.mark.parametrize(
@@ -248,3 +253,10 @@ def test_redwood_beats_spatstat_held_out(shared):
         score += np.log(posterior.intensity(table[table.fold != fold][["x", "y"]]).mean).sum()
         score -= posterior.expected_count().mean
     assert score > 717.0
+
+
+def test_a_scale_function_need_not_make_sense_in_the_default_margin():
+    table = pp.KernelMixture(scale=np.sqrt).prepare(pp.Events(np.linspace(1, 9, 30), (0, 10))).target.relative_scale
+    np.testing.assert_allclose(
+        jax.tree.map(jax.numpy.asarray, table).at(np.array([[-0.3, 0.4, 1.3]])), [0, 2, 10**0.5], atol=0.03
+    )

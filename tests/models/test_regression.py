@@ -107,7 +107,7 @@ def test_the_exposure_needs_no_subjects_by_atoms_matrix(kernel):
     exit = np.minimum(entry + rng.exponential(2, 3000), 10)
     data, atoms = pp.Survival(exit, rng.random(3000) < 0.2, z, entry=entry), np.linspace(0, 10, 500)
     problem = cast(pp.KernelMixture(kernel).prepare(data), np.float32)
-    width = 0.1 if kernel == pp.kernels.Gaussian() else float(problem.kernel.width)
+    width = 0.1 if kernel == pp.kernels.Gaussian() else float(problem.target.kernel.width)
     primitive = (
         (lambda t: np.clip(t[:, None] - atoms, -width, width))
         if hasattr(kernel, "half_width")
@@ -116,8 +116,8 @@ def test_the_exposure_needs_no_subjects_by_atoms_matrix(kernel):
     exact = np.exp(0.8 * (z - z.mean())) @ (primitive(exit) - primitive(entry))
 
     def found(problem):
-        region = problem.exposed_to(problem.regression.risk(np.float32([0.8]))).exposure
-        return region.integral(problem.kernel.at_width(np.float32(width)), jax.numpy.asarray(atoms[None] / 10))
+        region = problem.target.proportional.at_risk.at(problem.target.proportional.risks.at(np.float32([0.8])))
+        return region.integral(problem.target.kernel.at_width(np.float32(width)), jax.numpy.asarray(atoms[None] / 10))
 
     np.testing.assert_allclose(jax.jit(found)(problem), exact, rtol=1e-4)
     sizes = [np.prod(var.aval.shape) for equation in jax.make_jaxpr(found)(problem).eqns for var in equation.outvars]
@@ -202,13 +202,17 @@ def test_a_death_at_time_zero_is_counted():
     data = pp.Survival([0, 0, 1, 2], [1, 1, 0, 1])
     assert pp.fit(data, pp.IndependentGamma(1, 1.0, 1.0)).intensity(0).mean == pytest.approx((1 + 3) / (1 + 3))
     assert pp.fit(data, pp.GammaProcess(1e-9, 1e9)).cumulative(0.5).mean > 0.49
-    assert pp.KernelMixture().prepare(data).rows.count.sum() == 3
+    assert pp.KernelMixture().prepare(data).target.rows.counts.sum() == 3
 
 
 def test_panel_cost_follows_the_visits():
     table = pp.datasets.bladder().to_frame()
     rows = [
-        len(pp.KernelMixture().prepare(pp.Panel(table["subject"], table["time"], table["count"] * factor)).rows.count)
+        len(
+            pp.KernelMixture()
+            .prepare(pp.Panel(table["subject"], table["time"], table["count"] * factor))
+            .target.rows.counts
+        )
         for factor in (10, 10_000)
     ]
     assert rows[0] == rows[1] < len(table)

@@ -11,7 +11,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jaxpp as pp
-from jaxpp.models import voronoi_steps
+from jaxpp.models.voronoi import problem as voronoi_problem
 from tests.checks import Z, assert_same_posterior
 
 COAL = pp.datasets.coal()
@@ -92,7 +92,7 @@ def test_the_reports_agree_with_the_draws(name, request):
 
 
 def test_capacity_grows_when_it_binds(coal, monkeypatch):
-    monkeypatch.setattr(voronoi_steps, "_capacity", lambda *_: 8)
+    monkeypatch.setattr(voronoi_problem, "_capacity", lambda *_: 8)
     posterior = pp.fit(COAL, pp.VoronoiSteps(), seed=1)
     assert (posterior.diagnostics["capacity"], posterior.diagnostics["capacity_bound"]) == (24, 0)
     assert_same_posterior(posterior.params["cells"].draws, coal.params["cells"].draws)

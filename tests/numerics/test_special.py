@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 from scipy import special
 
+from jaxpp.likelihoods.counts import poisson_change
 from jaxpp.numerics.arrays import autoregress, capacity_for
 from jaxpp.numerics.metropolis import accept_or_reject
-from jaxpp.numerics.special import log_gamma_peak, log_mean_gap, poisson_change
+from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
 
 
 def test_log_gamma_peak_holds_from_tiny_to_huge_shapes():

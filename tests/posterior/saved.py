@@ -13,11 +13,12 @@ import shapely
 from numpyro import distributions as dist
 
 import jaxpp as pp
-from jaxpp.posterior.storage.file import FORMAT
+from jaxpp.storage.fits import FORMAT
 
 FOLDER = Path(__file__).parent
 TIMES = np.array([0.5, 1, 1.2, 3, 6.5, 7, 7.1, 9])
 LINE = pp.Events(TIMES, [(0, 4), (6, 10)], replicates=2)
+CYCLE = pp.Events(TIMES, (0, 10), period=5)
 DATES = pd.Series(pd.Timestamp("2024-03-29", tz="Europe/Berlin") + pd.to_timedelta(TIMES / 2.2, "D"), name="seen")
 XY = pd.DataFrame({"east": [1, 1.1, 0.2, 2.5], "n/s": [0.5, 0.4, 1.5, 0.2]})
 ARMS = pd.DataFrame({"arm": pd.Categorical(list("baabbaab"), ["b", "a"]), "age": TIMES[::-1] ** 2})
@@ -46,6 +47,9 @@ CASES = {
         pp.Panel([1, 1, 2, 2], [2, 5, 3, 9], [1, 0, 2, 4]),
         pp.KernelMixture(pp.kernels.Increasing(), mass=2, atoms=16, sampler="stick"),
     ),
+    "kernel-mixture-window": lambda: (LINE, pp.KernelMixture(pp.kernels.Rectangular(), mass=2, atoms=16)),
+    "kernel-mixture-arc": lambda: (CYCLE, pp.KernelMixture(pp.kernels.Rectangular(1.5), mass=2, atoms=16)),
+    "kernel-mixture-wrapped": lambda: (CYCLE, pp.KernelMixture(pp.kernels.Gaussian(), mass=2, atoms=16)),
     "shrinkage-mixture": lambda: (
         pp.Events(TIMES, (0, 10), period=10),
         pp.ShrinkageMixture(mass=3, atoms=16, sampler="urn"),

@@ -9,7 +9,7 @@ import pytest
 from scipy import signal
 
 import jaxpp as pp
-from jaxpp.posterior.diagnostics import judge, superchains
+from jaxpp.posterior.diagnostics.convergence import judge, superchains
 from tests.engine.toy import Constant
 
 any_count = pytest.mark.parametrize("chains", [8, 32, 64, 1024, 4096])

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from jaxpp.posterior import diagnostics
-from jaxpp.posterior.estimate import Estimate
+from jaxpp.posterior.diagnostics import convergence
+from jaxpp.posterior.estimates.estimate import Estimate
 
 DRAWS = np.random.default_rng(0).gamma(3, size=(4, 1000, 2, 3))
 
@@ -72,10 +72,10 @@ def test_diagnostics_match_arviz(rounded):
 def test_nested_rhat_by_hand():
     values = np.array([[0, 2], [2, 4], [5, 7], [9, 11]], float)[..., None]
     between, within = np.var([2, 8], ddof=1), np.mean([2 + 2, 8 + 2])
-    assert diagnostics.nested_rhat(values, np.array([0, 0, 1, 1])) == pytest.approx(np.sqrt(1 + between / within))
+    assert convergence.nested_rhat(values, np.array([0, 0, 1, 1])) == pytest.approx(np.sqrt(1 + between / within))
 
 
 def test_nested_rhat_sees_superchains_that_remember_their_start():
     values = autoregression(256, 16, 0.5)
-    assert diagnostics.judge(values).meets()
-    assert diagnostics.judge(values + 0.1 * diagnostics.superchains(256)[:, None, None]).rhat > 1.05
+    assert convergence.judge(values).meets()
+    assert convergence.judge(values + 0.1 * convergence.superchains(256)[:, None, None]).rhat > 1.05

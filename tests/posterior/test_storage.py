@@ -10,8 +10,10 @@ import xarray as xr
 from numpyro import distributions as dist
 
 import jaxpp as pp
-from jaxpp.posterior.storage.codec import Encoder, decode
-from jaxpp.posterior.storage.records import NAMES, RECORDS
+from jaxpp.data.interface import unwrap
+from jaxpp.storage.codec import Encoder, decode
+from jaxpp.storage.fits import FORMAT
+from jaxpp.storage.records import write_data
 from tests.posterior import saved
 
 KEPT = sorted(saved.FOLDER.glob("format_*/*.nc"))
@@ -34,14 +36,14 @@ def test_kept_files_answer_as_their_fits_did_and_save_again(path, tmp_path):
 
 
 def test_every_model_and_type_of_data_has_a_kept_file():
-    assert {path.stem for path in KEPT} == set(saved.CASES)
+    for version in range(1, FORMAT + 1):
+        assert {path.stem for path in KEPT if path.parent.name == f"format_{version}"} == set(saved.CASES)
     cases = [case() for case in saved.CASES.values()]
     public = {getattr(pp, name) for name in pp.__all__ if hasattr(getattr(pp, name), "prepare")}
     assert {type(model) for _, model in cases} == public
     for data, _ in cases:
-        assert {name[1:] for name, value in vars(data).items() if value is not None} <= set(
-            RECORDS[NAMES[type(data)]].names
-        )
+        contents = unwrap(data)
+        assert {each.name for each in dataclasses.fields(contents)} == set(write_data(contents)) - {"type"}
 
 
 @pytest.mark.parametrize(
@@ -77,7 +79,8 @@ def test_xarray_and_arviz_open_the_draws(coal_fit, tmp_path):
     coal_fit.save(path := tmp_path / "fit.nc")
     expected = coal_fit.params["smoothing"].draws
     with xr.open_datatree(path) as tree:
-        assert tree.attrs["format_version"] == 1
+        assert tree.attrs["format_version"] == FORMAT
+        np.testing.assert_array_equal(tree["jaxpp"]["fit.parameters.smoothing"], expected)
         np.testing.assert_array_equal(tree["posterior"]["smoothing"], expected)
     np.testing.assert_array_equal(arviz.from_netcdf(str(path)).posterior["smoothing"], expected)
     np.testing.assert_array_equal(pp.load(path).intensity(1900).draws, coal_fit.intensity(1900).draws)
@@ -179,6 +182,6 @@ def test_wrong_files_get_clear_errors(tmp_path):
         pp.load(path)
     shutil.copy(EXAMPLE, path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match=r"format version 2.*newer jaxpp"):
+        file.attrs["format_version"] = FORMAT + 1
+    with pytest.raises(ValueError, match=rf"format version {FORMAT + 1}.*newer jaxpp"):
         pp.load(path)

@@ -1,6 +1,5 @@
 """The mixture samplers against their own prior, and against the papers' algorithms in C."""
 
-import dataclasses
 import functools
 
 import jax
@@ -11,10 +10,14 @@ from scipy.special import ndtr
 
 import jaxpp as pp
 from experiments.benchmarks import baselines
-from jaxpp.models.mixture import sketch
+from jaxpp.likelihoods.binned import BinnedLikelihood
+from jaxpp.likelihoods.event_rows import Places
+from jaxpp.models.mixture.setups.setup import with_slots
 from jaxpp.numerics.arrays import cast
-from jaxpp.samplers.mixture import target
-from jaxpp.samplers.mixture.rows import Labels, Places, Sketch
+from jaxpp.samplers.mixture.latents import Latents
+from jaxpp.samplers.mixture.members import Labels
+from jaxpp.samplers.mixture.parameters import Walks
+from jaxpp.samplers.mixture.target import locate, node_exposure, setting_of
 from tests.checks import SMALLEST_P, Z, assert_same_posterior, mean_and_error, smallest_p
 
 RUNS, ROOM, SLOTS = 1500, 128, 48
@@ -67,21 +70,27 @@ def compiled(sampler):
     options = {"mass": mass, "scale": scale, "base": Uniform(0.0, 1.0), "atoms": SLOTS, "sampler": sampler}
     model = pp.KernelMixture(pp.kernels.Gaussian(width), **options)
     shared = model.prepare(pp.Events(np.linspace(0, 1, ROOM), (0, 1)))
-    starts = shared.starts._replace(atoms=np.resize(shared.starts.atoms, (4, 1, SLOTS)))
-    shared = cast(dataclasses.replace(shared, slots=np.ones(SLOTS), spare=np.ones(256), starts=starts), np.float32)
+    shared = cast(
+        shared._replace(sampling=shared.sampling._replace(target=with_slots(shared.target, np.ones(SLOTS)))), np.float32
+    )
 
     def advance(key, exposure, steps, free, atoms, log_gammas, times, labels, counts, grid):
-        changes = {"rows": Places(times[None], counts), "events": counts.sum(), "sketch": Sketch(grid, None)}
-        problem = dataclasses.replace(shared, **changes, exposure=shared.exposure._replace(weight=exposure[None, None]))
-        problem = jax.tree.map(jax.numpy.asarray, problem)
-        setting, members = target.setting_of(problem, free), Labels(labels)
-        sites, nodes = target.locate(problem, setting, atoms[None]), target.node_exposure(problem, setting)
-        step_sizes = jax.numpy.array([0.3, 0.3, 0.15, 0.4, 0])
-        state = target.State(
-            members, members.sizes(problem.rows, SLOTS), sites, nodes, log_gammas, free, free[:0], None, step_sizes, 0
+        target = jax.tree.map(jax.numpy.asarray, shared.target)
+        region = target.exposure._replace(weight=exposure[None, None])
+        target = target._replace(rows=Places(times[None], counts), events=counts.sum(), exposure=region)
+        own = {"urn": {"spare": np.ones(256, np.float32)}, "blocked": {"binned": BinnedLikelihood(grid, None)}}
+        problem = shared._replace(sampling=shared.sampling._replace(target=target, **own.get(sampler, {})))
+        setting, members = setting_of(target, free), Labels(labels)
+        sites, at_nodes = locate(target, setting, atoms[None]), node_exposure(target, setting)
+        state = model.init(key, problem)
+        state = state._replace(
+            latents=Latents(members, members.sizes(target.rows, SLOTS), sites, at_nodes, free, free[:0]),
+            tuning=state.tuning._replace(walks=Walks(*np.float32([0.3, 0.3, 0.15]))),
         )
+        state = state if sampler == "urn" else state._replace(log_gammas=log_gammas)
+        state = state._replace(hmc_step_size=np.float32(0.4)) if sampler == "blocked" else state
         state = jax.lax.fori_loop(0, steps, lambda i, s: model.step(jax.random.fold_in(key, i), s, problem)[0], state)
-        return model._keep(jax.random.fold_in(key, steps), state, problem)
+        return state.latents.free, model.draw(jax.random.fold_in(key, steps), state, problem)
 
     return jax.jit(jax.vmap(advance, (0, None, None, *[0] * 7)))
 
@@ -96,11 +105,16 @@ def alternate(sampler, exposure, assumed, rounds, steps, start=None):
         _, scale, width = np.exp(free).T[..., None]
         untilted = weights * (1 / scale + assumed * (ndtr((1 - atoms) / width) - ndtr(-atoms / width)))
         grids = np.array(
-            [sketch._shared(31 * row[used > 0, None], 32) for row, used in zip(times, counts, strict=True)]
+            [
+                BinnedLikelihood.of_places(row[used > 0, None], 32).counts
+                for row, used in zip(times, counts, strict=True)
+            ]
         )
         arrays = cast((free, atoms, np.log(np.maximum(untilted, 1e-300)), times, labels, counts, grids), np.float32)
-        draw = compiled(sampler)(jax.random.split(jax.random.key(index), RUNS), np.float32(assumed), steps, *arrays)
-        free, atoms, weights = np.float64(draw.free), np.float64(draw.atoms[:, 0]), np.exp(np.float64(draw.log_weights))
+        free, draw = compiled(sampler)(
+            jax.random.split(jax.random.key(index), RUNS), np.float32(assumed), steps, *arrays
+        )
+        free, atoms, weights = np.float64(free), np.float64(draw.atoms[:, 0]), np.exp(np.float64(draw.log_weights))
     return smallest_p(statistics(free, atoms, weights), statistics(*prior(rng, sampler)))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.models.mixture import build
+from jaxpp.models.mixture import rows
 from tests import mixture_reference as reference
 from tests.checks import Z, assert_same_posterior
 
@@ -58,8 +58,8 @@ def test_too_few_atoms_warn_and_miss_the_oracle(sampler):
 
 
 def test_large_counts_are_split_by_one_multinomial_draw(monkeypatch):
-    monkeypatch.setattr(build, "_MOST_LABELLED", 0)
-    assert CASES["counts"].model(sampler="stick").prepare(CASES["counts"].data).bundled
+    monkeypatch.setattr(rows, "_MOST_LABELLED", 0)
+    assert CASES["counts"].model(sampler="stick").prepare(CASES["counts"].data).sampling.layout.bundled
     error, mcse = errors("counts", "stick", 32, thinning=1)
     np.testing.assert_array_less(np.abs(error), Z * mcse + QUADRATURE)
 
@@ -68,7 +68,7 @@ def test_large_counts_are_split_by_one_multinomial_draw(monkeypatch):
 def test_split_counts_agree_with_labelled_ones(monkeypatch):
     data, draws = pp.Events.from_counts([12, 40, 75, 31, 0, 22, 58, 9], np.arange(9)), []
     for most in (0, 100):
-        monkeypatch.setattr(build, "_MOST_LABELLED", most)
+        monkeypatch.setattr(rows, "_MOST_LABELLED", most)
         posterior = pp.fit(data, pp.KernelMixture(atoms=48), num_chains=16, num_samples=1000)
         curve = posterior.intensity(np.arange(8) + 0.3).draws
         draws.append(np.dstack([curve, *(np.log(posterior.params[name].draws) for name in ("bandwidth", "mass"))]))

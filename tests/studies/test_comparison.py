@@ -3,9 +3,14 @@ import pytest
 from scipy import stats
 
 import jaxpp as pp
+from jaxpp.data.interface import unwrap, wrap
 from tests.checks import SMALLEST_P, Z
 
 BINS = {count: pp.IndependentGamma(count) for count in (1, 4, 32)}
+
+
+def folds_of(data, folds, rng):
+    return [(wrap(kept), wrap(held)) for kept, held in unwrap(data).split(folds, rng)]
 
 
 def steps(t):
@@ -36,7 +41,7 @@ def test_scores_and_errors_are_those_of_known_intensities():
 
 def test_thinning_keeps_every_event_once_and_shares_the_exposure():
     data = pp.simulate(500, [(0, 1), (0, 1)], replicates=2)
-    splits = data._split(4, np.random.default_rng(0))
+    splits = folds_of(data, 4, np.random.default_rng(0))
     assert sorted(np.concatenate([held.xy[:, 0] for _, held in splits])) == sorted(data.xy[:, 0])
     assert {(kept.replicates, held.replicates, len(kept) + len(held)) for kept, held in splits} == {
         (1.5, 0.5, len(data))
@@ -53,7 +58,7 @@ def test_subjects_are_held_out_whole():
     assert (fixed["log_score"], fixed["se"]) == pytest.approx(
         (300 * np.log(2) - 2 * time.sum(), 2 * 300**0.5 * time.std()), rel=1e-4
     )
-    for kept, held in pp.datasets.cgd()._split(5, rng):
+    for kept, held in folds_of(pp.datasets.cgd(), 5, rng):
         assert not set(kept.to_frame()["subject"]) & set(held.to_frame()["subject"])
         assert kept.subjects + held.subjects == 128
 

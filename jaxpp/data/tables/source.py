@@ -26,7 +26,7 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", *(f"cp{page}" for page in (*range(1
 _SETTLE = "--encoding (in Python, encoding=)"
 
 
-def fetch(source: Any) -> tuple[str, bytes | str]:
+def fetch(source: object) -> tuple[str, bytes | str]:
     """Return a name for messages, and the content of a path, an open file, or for "-" standard input.
 
     Gzipped content is unpacked.

@@ -12,7 +12,7 @@ from jaxpp.errors import DataError
 
 
 def read_table(
-    path: Any,
+    path: object,
     *,
     columns: Sequence[str] | None = None,
     text: Sequence[str] | bool = False,

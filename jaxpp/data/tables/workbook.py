@@ -68,7 +68,7 @@ def _check_unpacked(content: bytes, name: str) -> None:
                         )
 
 
-def _spell(cell: Any, decimal: str) -> str:
+def _spell(cell: object, decimal: str) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0").replace(".", decimal)
     if isinstance(cell, dt.timedelta):

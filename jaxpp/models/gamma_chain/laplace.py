@@ -49,7 +49,7 @@ class Precision:
         return rest + self._response * (np.sum(self._response * values, axis=1, keepdims=True) / self._first)
 
     def autoregression(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the guide's coupling, anchor and log scale, and each bin's marginal variance."""
+        """Return the Laplace approximation's coupling, anchor and log scale, and each bin's marginal variance."""
         backward = lapack.dpttrf(self._diagonal.ravel()[::-1], -self._links.ravel()[:0:-1])[0]
         pivots = backward[::-1].reshape(self._links.shape)
         variance = 1 / (pivots + self._factors[0].reshape(pivots.shape) - self._diagonal)

@@ -1,30 +1,38 @@
 """The gamma chain as users meet it."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.data.line import Line
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import Data
+from jaxpp.data.line_data import LineData
 from jaxpp.data.values import as_positive
 from jaxpp.hyperparameters import draw_from, one_of, positive_or_prior, sits_at_floor
 from jaxpp.models import binning, prior_draws
-from jaxpp.models.base import Defaults, Effort, Model, Truths
-from jaxpp.models.binning import Draw
-from jaxpp.numerics.arrays import capacity_for, on_device, pad
+from jaxpp.models.protocols import HasDefaults, HasPriorDraws, Model, Parameters, Sample
+from jaxpp.models.registry import built_in
+from jaxpp.models.reports import Defaults, RunPlan
+from jaxpp.models.step_functions import FixedBins, SavesFixedBins, sample_of_steps
+from jaxpp.numerics.arrays import as_leaf, capacity_for, on_device, pad, padded_leaf
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
 from jaxpp.numerics.random import Key
 from jaxpp.samplers.gamma_chain import block, gibbs
 from jaxpp.samplers.gamma_chain.target import Problem
 
+State = block.State | gibbs.State
+
 _FIRST_SHAPE = 0.1
 
 
+@built_in("gamma-chain")
 @dataclass(frozen=True)
-class GammaChain(Model):
+class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesFixedBins):
     """A step function whose neighbouring levels are tied by a gamma Markov chain. The default for `Events`.
 
     The log intensity is a random walk whose steps have a variance of about 2 / smoothing, and tails heavy enough for
@@ -40,9 +48,9 @@ class GammaChain(Model):
         sampler: `"auto"`, or `"gibbs"` for the paper's. They have the same posterior.
     """
 
-    bins: Any = None
-    smoothing: Any = None
-    first: Any = None
+    bins: binning.Bins = None
+    smoothing: Hyperparameter | tuple[Hyperparameter | None, ...] | None = None
+    first: tuple[float | None, ...] | None = None
     _: KW_ONLY
     sampler: str = "auto"
 
@@ -52,18 +60,16 @@ class GammaChain(Model):
         object.__setattr__(self, "smoothing", _check_smoothing(self.smoothing))
         object.__setattr__(self, "first", _check_first(self.first))
 
-    def prepare(self, data: Line) -> Problem:
+    def prepare(self, data: Dataset) -> Problem:
         from jaxpp.models.gamma_chain.closure import closure_table
-        from jaxpp.models.gamma_chain.guide import build_guide
         from jaxpp.models.gamma_chain.laplace import Chain
+        from jaxpp.models.gamma_chain.laplace_table import laplace_table
 
-        binning.require_events(data, type(self).__name__)
-        like = data if self._like is None else self._like
-        edges = binning.unit_edges(
-            self.bins, like, binning.fine_count(len(like)), earlier_defaults=self._earlier_defaults
-        )
-        counts, exposure = data.histogram(edges)
-        bins, closed = len(counts), data.period is not None
+        events = binning.events_on_line(data, type(self).__name__)
+        like = binning.defaults_from(self._defaults_from, events)
+        edges = binning.unit_edges(self.bins, like, binning.fine_count(len(like)))
+        counts, exposure = events.histogram(edges)
+        bins, closed = len(counts), events.period is not None
         shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
         smoothing = tuple(_default_smoothing(bins) if shape is None else shape for shape in shapes)
         if closed and len(smoothing) == 2 and any(map(is_learned, smoothing)):
@@ -71,53 +77,59 @@ class GammaChain(Model):
                 "A pair of smoothing values describes a trend, which cannot be learned on a circle. "
                 "Give one prior for both, or fix the pair."
             )
-        shape, rate = self._first(like, (counts, exposure) if like is data else like.histogram(edges))
+        shape, rate = self._first(like, (counts, exposure) if like is events else like.histogram(edges))
         counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
         capacity = capacity_for(bins)
         with np.errstate(divide="ignore"):
             log_exposure = np.log(pad(exposure, capacity))
-        arrays: tuple = (np.int32(bins), pad(edges, capacity + 1, np.inf), pad(counts, capacity), log_exposure)
-        guide = build_guide(Chain(counts, exposure, closed), smoothing, capacity)
-        return Problem(*arrays, smoothing, closure_table(bins) if closed else None, guide)  # type: ignore[call-arg,arg-type]
+        return Problem(
+            bins=as_leaf(np.int32(bins)),
+            edges=padded_leaf(edges, capacity + 1, np.inf),
+            counts=padded_leaf(counts, capacity),
+            log_exposure=as_leaf(log_exposure),
+            smoothing=smoothing,
+            closure=as_leaf(closure_table(bins)) if closed else None,
+            laplace=laplace_table(Chain(counts, exposure, closed), smoothing, capacity),
+        )
 
-    def init(self, key: Key, problem: Problem) -> Any:
+    def init(self, key: Key, problem: Problem) -> State:
         return self._sampler.init(key, on_device(problem))
 
-    def step(self, key: Key, state: Any, problem: Problem) -> tuple[Any, Any]:
+    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, block.Info | gibbs.Info]:
         return self._sampler.step(key, state, on_device(problem))
 
-    def intensity(self, state: Any, problem: Problem, x: Array) -> Array:
-        return jnp.exp(self._watch(state, problem, x))
+    def intensity(self, state: State, problem: Problem, x: Array) -> Array:
+        return self.family(problem).at(state.log_levels, x)
 
-    def _first(self, data: Line, histogram: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
-        """The shape of the first level's prior, and its rate on the unit interval."""
-        shape, rate = self.first or (None, None)
-        shape = shape or _FIRST_SHAPE
-        return shape, binning.evidence_rate(shape, *histogram) if rate is None else rate / data._timeline.length
+    def adapt(self, state: State, info: block.Info | gibbs.Info, iteration: Array) -> State:
+        return self._sampler.adapt(state, info, iteration)
 
-    def _truths(self, like: Line, rng: np.random.Generator, size: int) -> Truths:
-        problem = self.prepare(like)
-        edges, shapes = self._breaks(problem), [draw_from(each, rng, size) for each in problem.smoothing]
-        first = self._first(like, like.histogram(edges))
-        log_levels = prior_draws.gamma_chain(
-            rng, shapes[0], shapes[-1], len(edges) - 1, first, closed=like.period is not None
-        )
-        return prior_draws.step_functions(
-            [edges] * size, list(log_levels), {"smoothing": np.squeeze(np.transpose(shapes))}
-        )
+    def draw(self, key: Key, state: State, problem: Problem) -> Array:
+        return state.log_levels
 
-    @property
-    def _sampler(self) -> ModuleType:
-        return gibbs if self.sampler == "gibbs" else block
+    def family(self, problem: Problem) -> FixedBins:
+        return FixedBins(problem.bins, problem.edges, problem.log_exposure > -np.inf)
 
-    def _structure(self) -> Model:
+    def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
+        return {"smoothing": jnp.squeeze(constrain(problem.smoothing, state.free)[0])} if state.free.size else {}
+
+    def constants(self, problem: Problem) -> Mapping[str, object]:
+        if any(map(is_learned, problem.smoothing)):
+            return {"bins": int(problem.bins)}
+        return {"bins": int(problem.bins), "smoothing": np.array(problem.smoothing).squeeze()}
+
+    def without_values(self) -> Self:
         return type(self)(sampler=self.sampler)
 
-    def _effort(self, problem: Problem) -> Effort:
-        return Effort(warmup=self._sampler.WARMUP, same_at_half_width=self.sampler == "auto")
+    def run_plan(self, problem: Problem) -> RunPlan:
+        # float32 will not do if a log level's rounding is coarse beside the steps that the posterior allows it.
+        table, middle = problem.laplace, len(problem.laplace.centre) // 2
+        rounding = np.finfo(np.float32).eps * np.maximum(np.abs(table.centre[middle]), 1)
+        coarse = bool(np.max(rounding * np.exp(-table.log_scale[middle])) > 0.01)
+        return RunPlan(warmup=self._sampler.WARMUP, same_at_half_width=self.sampler == "auto", needs_float64=coarse)
 
-    def _defaults(self, data: Line, draws: Any) -> Defaults:
-        notes = binning.notes_on(self.bins, data, draws.breaks)
+    def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
+        notes = binning.notes_on(self.bins, data, self.family(problem).breaks())
         if self.smoothing is not None:
             return Defaults(notes)
         remedy = "Give `bins` edges that are closer where the events are, or try VoronoiSteps or IndependentGamma."
@@ -126,40 +138,25 @@ class GammaChain(Model):
             "that prior allows. If events come in bursts, the curve follows the bursts. If the rate is truly so rough, "
             "give `smoothing` a prior that reaches lower, or use IndependentGamma."
         )
-        low = sits_at_floor(draws.problem.smoothing[0], draws.by_chain.free, within=0.1)
+        low = sits_at_floor(problem.smoothing[0], parameters["smoothing"], within=0.1)
         return Defaults(notes, remedy if self.bins is None else None, at_bound if low else None)
 
-    def _needs_float64(self, problem: Problem) -> bool:
-        """Whether a float32 log level is coarse beside the steps that the posterior allows it."""
-        guide = problem.guide
-        middle = len(guide.centre) // 2
-        size = np.maximum(np.abs(guide.centre[middle]), 1)
-        return bool(np.max(np.finfo(np.float32).eps * size * np.exp(-guide.log_scale[middle])) > 0.01)
+    def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
+        problem, events = self.prepare(like), binning.events_on_line(like, type(self).__name__)
+        edges, shapes = self.family(problem).breaks(), [draw_from(each, rng, size) for each in problem.smoothing]
+        first, closed = self._first(events, events.histogram(edges)), events.period is not None
+        log_levels = prior_draws.gamma_chain(rng, shapes[0], shapes[-1], len(edges) - 1, first, closed=closed)
+        return sample_of_steps([edges] * size, list(log_levels), {"smoothing": np.squeeze(np.transpose(shapes))})
 
-    def _constants(self, problem: Problem) -> dict[str, Any]:
-        fixed = {} if any(map(is_learned, problem.smoothing)) else {"smoothing": np.squeeze(problem.smoothing)}
-        return {"bins": int(problem.bins), **fixed}
+    def _first(self, data: LineData, histogram: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
+        """The shape of the first level's prior, and its rate on the unit interval."""
+        shape, rate = self.first or (None, None)
+        shape = shape or _FIRST_SHAPE
+        return shape, binning.evidence_rate(shape, *histogram) if rate is None else rate / data.timeline.length
 
-    def _breaks(self, problem: Problem) -> np.ndarray:
-        return np.asarray(problem.edges[: problem.bins + 1])
-
-    def _adapt(self, state: Any, info: Any, iteration: Array) -> Any:
-        return self._sampler.adapt(state, info, iteration)
-
-    def _keep(self, key: Key, state: Any, problem: Problem) -> Draw:
-        return Draw(state.log_levels, state.free)
-
-    def _shape_only(self, draw: Draw, problem: Problem) -> Draw:
-        return draw._replace(log_levels=binning.below_one(draw.log_levels, problem.log_exposure > -jnp.inf))
-
-    def _watch(self, draw: Draw, problem: Problem, x: Array) -> Array:
-        return binning.value_at(jnp.asarray(draw.log_levels), problem.edges, problem.bins, jnp.asarray(x))
-
-    def _parameters(self, draw: Draw, problem: Problem) -> dict[str, Array]:
-        return {"smoothing": jnp.squeeze(constrain(problem.smoothing, draw.free)[0])} if draw.free.size else {}
-
-    def _integrate(self, draw: Draw, problem: Problem, intervals: Array) -> Array:
-        return binning.integral_over(draw.log_levels, problem.edges, intervals)
+    @property
+    def _sampler(self) -> ModuleType:
+        return gibbs if self.sampler == "gibbs" else block
 
 
 def _default_smoothing(bins: int) -> Hyperparameter:
@@ -171,7 +168,7 @@ def _default_smoothing(bins: int) -> Hyperparameter:
     return ShiftedLogNormal(np.log(bins / 2), 1.5, floor=1.0)
 
 
-def _check_smoothing(smoothing: Any) -> Any:
+def _check_smoothing(smoothing: Any) -> Hyperparameter | tuple[Hyperparameter | None, ...] | None:
     if is_learned(smoothing) or not (isinstance(smoothing, tuple | list) or np.ndim(smoothing)):
         return positive_or_prior(smoothing, "smoothing")
     if len(smoothing) != 2:

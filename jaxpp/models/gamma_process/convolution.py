@@ -2,24 +2,28 @@
 
 import numpy as np
 
-from jaxpp.models.gamma_process.cells import integrate
+from jaxpp.data.line_data import LineData
 from jaxpp.models.gamma_process.measure import GammaMeasure
+from jaxpp.numerics.cubature import integrate
 
 
 class _MeanMeasure:
     """Atoms at the events, plus a part with a density, in the user's units."""
 
-    def __init__(self, law: GammaMeasure) -> None:
-        self._law, self.line = law, law.domain
-        exact = law.data._rounding is None
-        self.times = np.sort(law.data._readings) if exact else self.line.label(law.data._ordered())
-        self.weights = law.scale_at(law.atoms) if len(self.times) else np.empty(0)
+    def __init__(self, measure: GammaMeasure) -> None:
+        assert isinstance(measure.data, LineData)
+        self._measure, self.line = measure, measure.data.timeline
+        exact = measure.data.rounding is None
+        self.times = np.sort(measure.data.readings) if exact else self.line.label(measure.data.ordered())
+        self.weights = measure.scale_at(measure.atoms) if len(self.times) else np.empty(0)
         self._running = np.append(0, np.cumsum(self.weights, dtype=np.longdouble)).astype(float)
-        self._varying = callable(law.shape) or callable(law.scale)
-        self.cuts = np.union1d(np.clip(law.data._exposure.knots, 0, 1), np.linspace(0, 1, 33 if self._varying else 2))
+        self._varying = callable(measure.shape) or callable(measure.scale)
+        self.cuts = np.union1d(
+            np.clip(measure.data.exposure.knots, 0, 1), np.linspace(0, 1, 33 if self._varying else 2)
+        )
 
     def density(self, positions: np.ndarray) -> np.ndarray:
-        return self._law.density_at(positions) * self._law.scale_at(positions)
+        return self._measure.density_at(positions) * self._measure.scale_at(positions)
 
     def atoms_up_to(self, times: np.ndarray) -> np.ndarray:
         return self._running[np.searchsorted(self.times, times + self.line.rounding * self.line.length, side="right")]

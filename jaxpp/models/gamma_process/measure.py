@@ -4,68 +4,78 @@ With shape measure alpha, scale beta and exposure Y, it is again such a process:
 each event, and its scale is beta / (1 + Y beta).
 """
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
+from jaxpp.data.arguments import Intensity, Times
+from jaxpp.data.box import Box
 from jaxpp.data.functions import evaluate
-from jaxpp.data.points import Points
+from jaxpp.data.grid import Grid
+from jaxpp.data.interface import Data
+from jaxpp.data.line_data import LineData
+from jaxpp.data.point_data import PointData
 from jaxpp.data.thinning import thin_box
-from jaxpp.data.timeline import Pieces
-from jaxpp.models.gamma_process.cells import Grid, integrate
-from jaxpp.models.law import Features, Law
-
-Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from positions and scales to (terms, features)
+from jaxpp.data.timeline import Pieces, Timeline
+from jaxpp.errors import DataError
+from jaxpp.models.closed_form import Features, Integrand, RandomMeasure
+from jaxpp.numerics.cubature import integrate
 
 _ATOM_BLOCK = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
-class GammaMeasure(Law):
+class GammaMeasure(RandomMeasure):
     """`shape` is a total mass or a density function, and `scale` a number or a function, in the data's units."""
 
-    data: Any
-    shape: Any
-    scale: Any
+    data: Data
+    shape: Intensity
+    scale: Intensity
     weights = np.ones(1)
 
     @property
-    def domain(self) -> Any:
+    def domain(self) -> Box | Timeline:
         """The map between the data's units and the unit box."""
-        return self.data._box if isinstance(self.data, Points) else self.data._timeline
+        return self.data.box if isinstance(self.data, PointData) else self.data.timeline
 
     @property
     def axes(self) -> int:
         return self.atoms.shape[1]
 
-    @property
-    def block(self) -> int:  # type: ignore[override]
+    def constants(self) -> Mapping[str, object]:
+        return {name: value for name, value in (("shape", self.shape), ("scale", self.scale)) if not callable(value)}
+
+    def regions_at_once(self) -> int:
         return 512 if self.axes == 1 else 1  # In space, the cells of many regions multiply.
 
     @cached_property
     def atoms(self) -> np.ndarray:
         """The events' positions, moved by a rounding error so that each falls in a cell that was observed."""
-        if isinstance(self.data, Points):
-            return self.domain.position(self.data._xy)
-        positions, step = self.data._ordered(), 2 * self.domain.rounding
+        if isinstance(self.data, PointData):
+            return self.domain.position(self.data.xy)
+        positions, step = self.data.ordered(), 2 * self.domain.rounding
         positions -= step
         for first in range(0, len(positions), _ATOM_BLOCK):
             block = positions[first : first + _ATOM_BLOCK]
-            block[self.data._exposure.at(block) == 0] += 2 * step
-        if self.data.period and self.data._exposure.at(np.array(step)) == 0:
+            block[self.data.exposure.at(block) == 0] += 2 * step
+        if self.data.period and self.data.exposure.at(np.array(step)) == 0:
             positions = np.sort(np.where(positions < 2 * step, 1.0, positions))
         return positions[:, None]
 
-    def updated(self, new: Any) -> "GammaMeasure":
-        """Take in new data that is on this domain."""
-        return replace(self, data=self.data._pooled(new))
+    def updated(self, new: Data) -> Self:
+        refuse_counts(new)
+        return replace(self, data=self.data.pooled(new))  # type: ignore[arg-type]
 
-    def places(self, positions: np.ndarray) -> Any:
-        """Return (points, axes) positions as a user's function expects them."""
-        return self.domain.label(positions if isinstance(self.data, Points) else positions[:, 0])
+    def convolved(self, other: Self, times: np.ndarray) -> list[float]:
+        from jaxpp.models.gamma_process.convolution import convolve
+
+        return convolve(self, other, times)
+
+    def places(self, positions: np.ndarray) -> Times:
+        return self.domain.label(positions if isinstance(self.data, PointData) else positions[:, 0])
 
     def density_at(self, positions: np.ndarray) -> np.ndarray:
         """The density of alpha on the unit box."""
@@ -76,13 +86,13 @@ class GammaMeasure(Law):
     def scale_at(self, positions: np.ndarray) -> np.ndarray:
         """The posterior scale."""
         prior = evaluate(self.scale, self.places(positions), "scale") if callable(self.scale) else self.scale
-        return prior / (1 + prior * self.data._exposure.at(np.minimum(positions[:, 0], 1 - 1e-16)))
+        return prior / (1 + prior * self.data.exposure.at(np.minimum(positions[:, 0], 1 - 1e-16)))
 
     def grid(self, pieces: Pieces, *, fine: bool = False) -> Grid:
         """Cut so that regions and exposure are constant on cells, and finely enough that no peak is stepped over."""
         varying = fine or callable(self.shape) or callable(self.scale)
         return Grid.through(
-            pieces, self.axes, self.data._exposure.knots, {1: 256, 2: 8}.get(self.axes, 1) if varying else 1
+            pieces, self.axes, self.data.exposure.knots, {1: 256, 2: 8}.get(self.axes, 1) if varying else 1
         )
 
     def sums(self, pieces: Pieces, owners: int, features: Features) -> np.ndarray:
@@ -129,17 +139,13 @@ class GammaMeasure(Law):
         return self.shape * np.prod(upper - lower, axis=1, keepdims=True)
 
     def cell_gammas(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shape and scale of the gamma with each cell's mean and variance: exact for a constant scale."""
         cells = np.arange(np.prod(grid.shape))
         mean, variance = self.by_cell(grid, cells, lambda _, scales: np.stack([scales, scales**2], axis=1)).T
         scale = np.divide(variance, mean, out=np.ones_like(mean), where=variance > 0)
         return mean / scale, scale
 
     def predict(self, exposure: float, rng: np.random.Generator) -> np.ndarray:
-        """Draw the positions of new events, with repeats, under a constant exposure everywhere.
-
-        Each atom recurs a geometric number of times. Alpha adds a Poisson process of clusters of logarithmic size.
-        """
+        """An atom recurs a geometric number of times. Alpha adds a Poisson process of clusters of logarithmic size."""
 
         def cluster_rate(x: np.ndarray) -> np.ndarray:
             return self.density_at(x) * np.log1p(exposure * self.scale_at(x))
@@ -148,3 +154,9 @@ class GammaMeasure(Law):
         old_odds, fresh_odds = (exposure * self.scale_at(x) if len(x) else np.empty(0) for x in (self.atoms, fresh))
         repeats = np.concatenate([rng.geometric(1 / (1 + old_odds)) - 1, rng.logseries(fresh_odds / (1 + fresh_odds))])
         return np.repeat(np.concatenate([self.atoms, fresh]), repeats, axis=0)
+
+
+def refuse_counts(data: Data) -> None:
+    """The closed form needs each event's place."""
+    if isinstance(data, LineData) and data.counts is not None:
+        raise DataError("GammaProcess needs event times. For counts in intervals, IndependentGamma is conjugate.")

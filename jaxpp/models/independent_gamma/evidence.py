@@ -3,15 +3,17 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpp.data.line import Line
+from jaxpp.data.line_data import LineData
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.hyperparameters import support_bounds
 from jaxpp.models.binning import evidence_rate, fine_count
+from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.priors import Distribution
 
 _FIRST_SEARCH, _OPEN_SEARCH, _LONGEST_SEARCH = 64, 2048, 10_000
 NEGLIGIBLE = 36.0  # in log probability: under float64's resolution
@@ -27,7 +29,9 @@ class Binning(NamedTuple):
     rate: float
 
 
-def log_marginal(shape: Any, rate: Any, counts: np.ndarray, exposure: np.ndarray) -> float:
+def log_marginal(
+    shape: float | np.ndarray, rate: float | np.ndarray, counts: np.ndarray, exposure: np.ndarray
+) -> float:
     """Integrate the Poisson likelihood against independent gamma levels."""
     from scipy.special import gammaln
 
@@ -38,7 +42,7 @@ def log_marginal(shape: Any, rate: Any, counts: np.ndarray, exposure: np.ndarray
 class Evidence:
     """Bins one data set in many ways. A `rate` of None solves equation (7) for each."""
 
-    def __init__(self, data: Line, shape: float, rate: float | None) -> None:
+    def __init__(self, data: LineData, shape: float, rate: float | None) -> None:
         self.data, self.shape, self.rate = data, shape, rate
         self.known: dict[int, float] = {}
 
@@ -48,15 +52,15 @@ class Evidence:
             counts, exposure = self.data.histogram(edges)
         else:
             edges = np.linspace(0, 1, edges + 1)
-            counts, exposure = self.data._histogram(edges, self._ordered)
-        length = self.data._timeline.length
+            counts, exposure = self.data.histogram(edges, self._ordered)
+        length = self.data.timeline.length
         rate = evidence_rate(self.shape, counts, exposure) if self.rate is None else self.rate / length
         return Binning(edges, counts, exposure, self.shape, rate)
 
     def of(self, binning: Binning) -> float:
         """Return the log evidence in the user's units, without the term Tn that no choice affects."""
         value = log_marginal(binning.shape, binning.rate, binning.counts, binning.exposure)
-        return value - len(self.data) * float(np.log(self.data._timeline.length))
+        return value - len(self.data) * float(np.log(self.data.timeline.length))
 
     def at(self, counts: np.ndarray) -> np.ndarray:
         """Return the log evidence for each count of equal bins; NaN where they would split an interval of counts."""
@@ -82,11 +86,11 @@ class Evidence:
         counts = np.unique(np.geomspace(1, fine_count(len(self.data)), 24).round().astype(int))
         edges, candidates = np.array([0.0, 1.0]), []
         for count in counts:
-            edges = self.data._occupied.halve_fullest(edges, count)
+            edges = self.data.occupied.halve_fullest(edges, count)
             candidates.append(self.binning(edges))
         return max(candidates, key=self.of)
 
-    def under(self, prior: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def under(self, prior: Distribution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the counts that matter under a prior, cut off at 1, with their log prior and log posterior."""
         lowest, highest = (float(bound) for bound in support_bounds(prior))
         if _LONGEST_SEARCH < highest < np.inf:
@@ -96,7 +100,7 @@ class Evidence:
         everything = np.arange(1, _LONGEST_SEARCH + 1)
         with jax.enable_x64(True):
             inside = np.clip(everything, lowest, highest).astype(int)
-            log_prior = np.where(inside == everything, np.asarray(prior.log_prob(inside), float), -np.inf)
+            log_prior = np.where(inside == everything, np.asarray(prior.log_prob(as_leaf(inside)), float), -np.inf)
         if not log_prior.max() > -np.inf:
             raise ValueError(f"The prior on bins gives no probability to any count from 1 to {_LONGEST_SEARCH:,}.")
         bulk = np.cumsum(np.exp(log_prior - log_prior.max()))
@@ -111,7 +115,13 @@ class Evidence:
         return counts[possible], log_prior[counts[possible] - 1], scores[possible] - scores.max()
 
     def _search(
-        self, log_prior: Callable, first: int, last: int, reach: int, margin: float, highest: float = np.inf
+        self,
+        log_prior: Callable[[np.ndarray], np.ndarray],
+        first: int,
+        last: int,
+        reach: int,
+        margin: float,
+        highest: float = np.inf,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Score counts up to `reach`, and double it until all of the upper half lies `margin` under the best."""
         while True:
@@ -121,7 +131,7 @@ class Evidence:
             top = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
             lead = top.max() - top[len(top) // 2 :].max() if top.max() > -np.inf else 0
             if lead > margin or reach >= last:
-                if 32 <= last < highest and lead == 0 and self.data._counts is None:
+                if 32 <= last < highest and lead == 0 and self.data.counts is None:
                     message = f"The evidence still favours many bins at {last:,}, where the search ends."
                     warnings.warn(f"{message} Tied times do this; choose `bins`.", ConvergenceWarning, 2)
                 return counts, scores
@@ -129,4 +139,4 @@ class Evidence:
 
     @cached_property
     def _ordered(self) -> np.ndarray | None:
-        return self.data._ordered() if self.data._counts is None else None
+        return self.data.ordered() if self.data.counts is None else None

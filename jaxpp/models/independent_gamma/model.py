@@ -1,20 +1,28 @@
 """Independent gamma bins as users meet them."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.data.line import Line
-from jaxpp.hyperparameters import check_prior, draw_from, one_of, positive_or_prior, starting_point
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import Data
+from jaxpp.data.line_data import LineData
+from jaxpp.hyperparameters import check_prior, draw_from, free_coordinates, one_of, positive_or_prior, starting_point
 from jaxpp.models import binning, prior_draws
-from jaxpp.models.base import Defaults, Effort, Model, Truths
+from jaxpp.models.closed_form import HasClosedForm
+from jaxpp.models.independent_gamma.closed_form import GammaBins
 from jaxpp.models.independent_gamma.evidence import NEGLIGIBLE, Binning, Evidence
-from jaxpp.models.independent_gamma.law import BinnedLaw, Draw
-from jaxpp.numerics.arrays import capacity_for, on_device, pad
-from jaxpp.numerics.priors import is_learned, learned_by_name
+from jaxpp.models.independent_gamma.family import Binnings, Draw, stacked, with_spare_rows
+from jaxpp.models.protocols import Family, HasDefaults, HasPriorDraws, Model, Parameters, Sample
+from jaxpp.models.registry import built_in
+from jaxpp.models.reports import Defaults, RunPlan
+from jaxpp.models.step_functions import FixedBins, SavesFixedBins, sample_of_steps
+from jaxpp.numerics.arrays import as_leaf, on_device, padded_leaf
+from jaxpp.numerics.priors import Distribution, Hyperparameter, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.samplers import bin_jump
 from jaxpp.samplers.bin_jump import Info, Problem, State
@@ -24,8 +32,19 @@ _MOVE = 0.45  # The paper's eta.
 _LARGEST_TABLE = 1 << 23
 
 
+class _Candidates(NamedTuple):
+    """The binnings in play. If the shape or the rate is learned, its starting value stands in for it here."""
+
+    evidence: Evidence
+    binnings: list[Binning]
+    log_prior: np.ndarray
+    log_posterior: np.ndarray
+    start: np.ndarray  # of the learned hyperparameters, unconstrained
+
+
+@built_in("independent-gamma")
 @dataclass(frozen=True)
-class IndependentGamma(Model):
+class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem], HasPriorDraws, SavesFixedBins):
     """A Bayesian histogram: a step function with independent gamma levels, whose posterior has a closed form.
 
     From Gugushvili, van der Meulen, Schauer and Spreij (2018). The marginal likelihood is in `Posterior.evidence`.
@@ -41,9 +60,9 @@ class IndependentGamma(Model):
             distribution. `"jump"` is the paper's reversible jump, which can stay trapped near where it starts.
     """
 
-    bins: Any = None
-    shape: Any = _SHAPE
-    rate: Any = None
+    bins: binning.Bins | Distribution = None
+    shape: Hyperparameter = _SHAPE
+    rate: Hyperparameter | str | None = None
     _: KW_ONLY
     sampler: str = "auto"
 
@@ -59,8 +78,25 @@ class IndependentGamma(Model):
         else:
             object.__setattr__(self, "rate", positive_or_prior(self.rate, "rate"))
 
-    def prepare(self, data: Line) -> Problem:
-        return self._pose(data).problem
+    def prepare(self, data: Dataset) -> Problem:
+        evidence, binnings, log_prior, log_posterior, start = self._candidates(data)
+        bins = np.array([len(each.counts) for each in binnings], np.int32)
+        rows, rate, exact = len(with_spare_rows(bins)), self._given_rate, self._has_closed_form
+        length = evidence.data.timeline.length
+        factors = np.array([each.rate / evidence.shape if rate is None else 1 / length for each in binnings])
+        return Problem(
+            bins=as_leaf(with_spare_rows(bins)),
+            edges=stacked([each.edges for each in binnings], bins, np.inf),
+            counts=stacked([each.counts for each in binnings], bins),
+            exposure=stacked([each.exposure for each in binnings], bins),
+            log_weight=padded_leaf(log_prior if self._learns_gamma else log_posterior, rows, -np.inf),
+            log_start=padded_leaf(log_posterior if exact else log_prior, rows, -np.inf),
+            log_proposal=as_leaf(_log_proposal(log_posterior, rows, 1.0 if exact else 0.5 * (self.sampler == "auto"))),
+            gamma=(self.shape, 1.0 if rate is None else rate),
+            rate_factor=padded_leaf(factors, rows, 1),
+            rate_power=as_leaf(np.float64(rate is None)),
+            start=as_leaf(start),
+        )
 
     def init(self, key: Key, problem: Problem) -> State:
         return bin_jump.init(key, on_device(problem))
@@ -68,132 +104,143 @@ class IndependentGamma(Model):
     def step(self, key: Key, state: State, problem: Problem) -> tuple[State, Info]:
         return bin_jump.step(key, state, on_device(problem))
 
-    def intensity(self, state: Any, problem: Problem, x: Array) -> Array:
-        return jnp.exp(self._watch(state, on_device(problem), jnp.asarray(x)))
+    def intensity(self, state: State, problem: Problem, x: Array) -> Array:
+        return _binnings(on_device(problem)).at(Draw(state.row, state.log_levels), jnp.asarray(x))
 
-    def _exact(self, data: Line) -> BinnedLaw | None:
-        return None if self.sampler == "jump" or self._learns_gamma else self._pose(data)
+    def adapt(self, state: State, info: Info, iteration: Array) -> State:
+        return bin_jump.adapt(state, info, iteration)
+
+    def draw(self, key: Key, state: State, problem: Problem) -> Draw | Array:
+        return Draw(state.row, state.log_levels) if len(problem.bins) > 1 else state.log_levels
+
+    def family(self, problem: Problem) -> Binnings | FixedBins:
+        return _binnings(problem).simplified()
+
+    def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
+        learned = learned_by_name(("shape", "rate"), problem.gamma, state.free)
+        return learned | ({"bins": jnp.asarray(problem.bins)[state.row]} if len(problem.bins) > 1 else {})
+
+    def constants(self, problem: Problem) -> Mapping[str, object]:
+        return {"bins": int(problem.bins[0])} if len(problem.bins) == 1 else {}
+
+    def without_values(self) -> Self:
+        return type(self)()
+
+    def run_plan(self, problem: Problem) -> RunPlan:
+        return RunPlan(warmup=1000, needs_float64=self._learns_gamma or bool(problem.counts.max() > 1e7))
+
+    def closed_form(self, data: Dataset) -> GammaBins | None:
+        if not self._has_closed_form:
+            return None
+        evidence, binnings, _, log_posterior, _ = self._candidates(data)
+        posterior = GammaBins(evidence, binnings, log_posterior)
+        posterior.defaults = self._defaults(evidence.data, binnings[0].edges)
+        return posterior
+
+    def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
+        return self._defaults(data, np.asarray(problem.edges[0, : problem.bins[0] + 1]))
+
+    def anchored(self, like: Dataset) -> Self:
+        evidence, binnings, _, log_posterior, _ = self._candidates(like)
+        best, line = binnings[int(np.argmax(log_posterior))], evidence.data.timeline
+        chosen = len(best.counts) if np.allclose(np.diff(best.edges), best.edges[1]) else tuple(line.label(best.edges))
+        bins = chosen if self.bins is None or isinstance(self.bins, str) else self.bins
+        return replace(self, bins=bins, rate=best.rate * line.length if self._given_rate is None else self.rate)
+
+    def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
+        events = binning.events_on_line(like, type(self).__name__)
+        assert self._given_rate is not None
+        shape, rate = draw_from(self.shape, rng, size), draw_from(self._given_rate, rng, size)
+        if is_learned(self.bins):
+            counts = np.empty(0, int)
+            while len(counts) < size:
+                drawn = draw_from(self.bins, rng, size).astype(int)
+                counts = np.append(counts, drawn[drawn > 0])[:size]
+            edges = [np.linspace(0, 1, count + 1) for count in counts]
+        else:
+            edges = [binning.unit_edges(self.bins, events, 1)] * size
+        log_levels = [
+            prior_draws.log_gamma(rng, np.full(len(each) - 1, a)) - np.log(b / events.timeline.length)
+            for each, a, b in zip(edges, shape, rate, strict=True)
+        ]
+        parameters = {"shape": shape, "rate": rate, "bins": np.array([len(each) - 1 for each in edges])}
+        return sample_of_steps(edges, log_levels, parameters)
+
+    def write_draws(self, family: Any, draws: Any) -> Mapping[str, object]:
+        if isinstance(family, FixedBins):
+            return super().write_draws(family, draws)
+        edges = [family.edges[row, : bins + 1] for row, bins in enumerate(np.unique(family.bins))]  # without spare rows
+        return {"binnings": edges, "binning": draws.row, "log_intensity": draws.log_levels[..., : family.bins.max()]}
+
+    def read_draws(self, saved: Mapping[str, Any], data: Data) -> tuple[Family, object]:
+        if "binnings" not in saved:
+            return super().read_draws(saved, data)
+        family = Binnings.between(saved["binnings"], [data.exposure.over(edges) for edges in saved["binnings"]])
+        return family, Draw(saved["binning"], padded_leaf(saved["log_intensity"], family.observed.shape[1]))
+
+    def write_closed_form(self, posterior: GammaBins) -> Mapping[str, object]:
+        binnings = [
+            {"edges": each.edges, "counts": each.counts, "exposure": each.exposure, "rate": each.rate}
+            for each in posterior.binnings
+        ]
+        prior = {"shape": posterior.evidence.shape, "rate": posterior.evidence.rate}
+        return {**prior, "binnings": binnings, "log_weights": posterior.log_weights}
+
+    def read_closed_form(self, saved: Mapping[str, Any], data: Data) -> GammaBins:
+        assert isinstance(data, LineData)
+        binnings = [Binning(shape=saved["shape"], **each) for each in saved["binnings"]]
+        return GammaBins(Evidence(data, saved["shape"], saved["rate"]), binnings, saved["log_weights"])
+
+    @property
+    def _given_rate(self) -> Hyperparameter | None:
+        """The rate, or None if it solves equation (7)."""
+        return None if isinstance(self.rate, str) else self.rate
 
     @property
     def _learns_gamma(self) -> bool:
         return is_learned(self.shape) or is_learned(self.rate)
 
-    def _pose(self, data: Line) -> BinnedLaw:
-        """Choose the candidate binnings. If shape or rate is learned, their starting values stand in for them here."""
-        binning.require_events(data, type(self).__name__)
-        length, solved = data._timeline.length, self.rate is None or isinstance(self.rate, str)
-        shape, free_shape = starting_point(self.shape, 1.0)
-        typical_rate = shape * length * data._exposure.over(np.array([0.0, 1.0]))[0] / max(len(data), 1)
-        rate, free_rate = (None, np.nan) if solved else starting_point(self.rate, typical_rate)
-        evidence = Evidence(data, shape, rate)
-        log_prior = log_posterior = np.zeros(1)
-        if is_learned(self.bins):
-            counts, log_prior, log_posterior = evidence.under(self.bins)
-            if self.sampler == "auto" and not self._learns_gamma:
-                kept = log_posterior > -NEGLIGIBLE
-                counts, log_prior, log_posterior = counts[kept], log_prior[kept], log_posterior[kept]
-            if len(counts) * counts.max() > _LARGEST_TABLE:
-                raise ValueError(f"The prior on bins leaves {len(counts):,} counts in play. Narrow it.")
-            binnings = [evidence.binning(int(count)) for count in counts]
-        elif self.bins is None and not self._earlier_defaults and data._occupied.crowd(binning.fine_count(len(data))):
-            binnings = [evidence.best_following_events()]
-        elif self.bins == "evidence" or (self.bins is None and data._counts is None):
-            binnings = [evidence.binning(evidence.best())]
-        else:
-            binnings = [evidence.binning(binning.unit_edges(self.bins, data, default=1))]
+    @property
+    def _has_closed_form(self) -> bool:
+        return self.sampler == "auto" and not self._learns_gamma
 
-        rows = len(binnings) if len(binnings) == 1 else capacity_for(len(binnings))
-        factors = np.array([b.rate / shape if solved else 1 / length for b in binnings])
-        exact = self.sampler == "auto" and not self._learns_gamma
-        fields: dict[str, Any] = _tables(binnings, rows) | {
-            "log_weight": pad(log_prior if self._learns_gamma else log_posterior, rows, -np.inf),
-            "log_start": pad(log_posterior if exact else log_prior, rows, -np.inf),
-            "log_proposal": _log_proposal(log_posterior, rows, 1.0 if exact else 0.5 * (self.sampler == "auto")),
-            "gamma": (self.shape, 1.0 if solved else self.rate),
-            "rate_factor": pad(factors, rows, 1),
-            "rate_power": np.float64(solved),
-            "start": np.array([free for free in (free_shape, free_rate) if not np.isnan(free)]),
-        }
-        return BinnedLaw(evidence, binnings, log_posterior, Problem(**fields))
-
-    def _anchored(self, like: Line) -> Model:
-        law = self._pose(like)
-        best, line = law.binnings[int(np.argmax(law.weights))], like._timeline
-        chosen = len(best.counts) if np.allclose(np.diff(best.edges), best.edges[1]) else list(line.label(best.edges))
-        bins = chosen if self.bins is None or isinstance(self.bins, str) else self.bins
-        return replace(
-            self,
-            bins=bins,
-            rate=best.rate * line.length if self.rate is None or isinstance(self.rate, str) else self.rate,
-        )
-
-    def _truths(self, like: Line, rng: np.random.Generator, size: int) -> Truths:
-        shape, rate, counts = draw_from(self.shape, rng, size), draw_from(self.rate, rng, size), np.empty(0, int)
-        while is_learned(self.bins) and len(counts) < size:
-            drawn = draw_from(self.bins, rng, size).astype(int)
-            counts = np.append(counts, drawn[drawn > 0])[:size]
-        edges = [np.linspace(0, 1, count + 1) for count in counts] or [binning.unit_edges(self.bins, like, 1)] * size
-        log_levels = [
-            prior_draws.log_gamma(rng, np.full(len(each) - 1, a)) - np.log(b / like._timeline.length)
-            for each, a, b in zip(edges, shape, rate, strict=True)
-        ]
-        parameters = {"shape": shape, "rate": rate, "bins": np.array([len(each) - 1 for each in edges])}
-        return prior_draws.step_functions(edges, log_levels, parameters)
-
-    def _structure(self) -> Model:
-        return type(self)()
-
-    def _effort(self, problem: Problem) -> Effort:
-        return Effort(warmup=1000)
-
-    def _defaults(self, data: Line, draws: Any) -> Defaults:
+    def _defaults(self, data: Data, edges: np.ndarray) -> Defaults:
         if self.bins is not None:
             return Defaults()
         remedy = "Give `bins` edges that are closer where the events are, or try GammaChain."
-        return Defaults(binning.notes_on(None, data, draws.breaks), remedy)
+        return Defaults(binning.notes_on(None, data, edges), remedy)
 
-    def _needs_float64(self, problem: Problem) -> bool:
-        return self._learns_gamma or bool(problem.counts.max() > 1e7)
-
-    def _constants(self, problem: Problem) -> dict[str, Any]:
-        return {"bins": int(problem.bins[0])} if len(problem.bins) == 1 else {}
-
-    def _breaks(self, problem: Problem) -> np.ndarray | None:
-        edges = np.unique(problem.edges[np.isfinite(problem.edges)])
-        edges = edges[np.append(True, np.diff(edges) > 1e-14)]
-        return edges if len(problem.bins) == 1 or len(edges) <= 2048 else None
-
-    def _adapt(self, state: State, info: Info, iteration: Array) -> State:
-        return bin_jump.adapt(state, info, iteration)
-
-    def _keep(self, key: Key, state: State, problem: Problem) -> Draw:
-        return Draw(state.row, state.log_levels, state.free)
-
-    def _shape_only(self, draw: Draw, problem: Problem) -> Draw:
-        return draw._replace(log_levels=binning.below_one(draw.log_levels, problem.exposure[draw.row] > 0))
-
-    def _watch(self, draw: Draw, problem: Problem, x: Array) -> Array:
-        return binning.value_at(jnp.asarray(draw.log_levels), problem.edges[draw.row], problem.bins[draw.row], x)
-
-    def _parameters(self, draw: Draw, problem: Problem) -> dict[str, Array]:
-        learned = learned_by_name(("shape", "rate"), problem.gamma, draw.free)
-        return learned | ({"bins": problem.bins[draw.row]} if len(problem.bins) > 1 else {})
-
-    def _integrate(self, draw: Draw, problem: Problem, intervals: Array) -> Array:
-        edges = problem.edges[0] if len(problem.bins) == 1 else problem.edges[draw.row]
-        return binning.integral_over(draw.log_levels, edges, intervals)
+    def _candidates(self, dataset: Dataset) -> _Candidates:
+        data = binning.events_on_line(dataset, type(self).__name__)
+        starts = [shape := starting_point(self.shape, 1.0)]
+        if self._given_rate is not None:
+            exposure = data.timeline.length * data.exposure.over(np.array([0.0, 1.0]))[0]
+            starts.append(starting_point(self._given_rate, shape.value * exposure / max(len(data), 1)))
+        evidence = Evidence(data, shape.value, None if self._given_rate is None else starts[1].value)
+        if not is_learned(self.bins):
+            chosen = _only_binning(self.bins, evidence)
+            return _Candidates(evidence, [chosen], np.zeros(1), np.zeros(1), free_coordinates(*starts))
+        counts, log_prior, log_posterior = evidence.under(self.bins)
+        if self._has_closed_form:
+            kept = log_posterior > -NEGLIGIBLE
+            counts, log_prior, log_posterior = counts[kept], log_prior[kept], log_posterior[kept]
+        if len(counts) * counts.max() > _LARGEST_TABLE:
+            raise ValueError(f"The prior on bins leaves {len(counts):,} counts in play. Narrow it.")
+        binnings = [evidence.binning(int(count)) for count in counts]
+        return _Candidates(evidence, binnings, log_prior, log_posterior, free_coordinates(*starts))
 
 
-def _tables(binnings: list[Binning], rows: int) -> dict[str, Any]:
-    """Stack the binnings. Spare rows repeat the last, and are never proposed."""
-    capacity = capacity_for(max(len(b.counts) for b in binnings))
-    binnings = binnings + binnings[-1:] * (rows - len(binnings))
-    return {
-        "bins": np.array([len(b.counts) for b in binnings], np.int32),
-        "edges": np.stack([pad(b.edges, capacity + 1, np.inf) for b in binnings]),
-        "counts": np.stack([pad(b.counts, capacity) for b in binnings]),
-        "exposure": np.stack([pad(b.exposure, capacity) for b in binnings]),
-    }
+def _only_binning(bins: binning.Bins, evidence: Evidence) -> Binning:
+    data = evidence.data
+    if bins is None and data.occupied.crowd(binning.fine_count(len(data))):
+        return evidence.best_following_events()
+    if bins == "evidence" or (bins is None and data.counts is None):
+        return evidence.binning(evidence.best())
+    return evidence.binning(binning.unit_edges(bins, data, default=1))
+
+
+def _binnings(problem: Problem) -> Binnings:
+    return Binnings(problem.bins, problem.edges, problem.exposure > 0)
 
 
 def _log_proposal(log_posterior: np.ndarray, rows: int, informed: float) -> np.ndarray:

@@ -1,41 +1,44 @@
 """What a user should know about a mixture's default prior once it has been fitted."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxpp.data.line import Line
+from jaxpp.data.interface import Data
+from jaxpp.data.line_data import LineData
+from jaxpp.data.time_scale import TimeScale
 from jaxpp.hyperparameters import sits_at_floor
 from jaxpp.kernels.indicator import Threshold
-from jaxpp.models.base import Defaults
+from jaxpp.models.mixture.arguments import Arguments
 from jaxpp.models.mixture.smoothing import has_default_width
-from jaxpp.samplers.mixture.measure import Draw
-from jaxpp.samplers.mixture.target import Problem
+from jaxpp.models.protocols import Parameters
+from jaxpp.models.reports import Defaults
+from jaxpp.samplers.mixture.target import Target
 
 
-def report(model: Any, data: Any, problem: Problem, draws: Draw) -> Defaults:
+def report(
+    arguments: Arguments, data: Data, target: Target, scale: TimeScale | None, parameters: Parameters
+) -> Defaults:
     """Explain a rescaled time, and say what to try if the prior does not suit the data."""
-    scale = model._time_scale(problem)
-    notes = () if scale is None else (_on_rescaling(scale, data, problem.kernel.width_name),)
-    own_prior = model.base is not None or model.mass is not None
-    if isinstance(problem.kernel, Threshold):
+    name, prior = target.kernel.width_name, target.prior
+    notes = (_on_rescaling(scale, data, name),) if scale is not None and isinstance(data, LineData) else ()
+    own_prior = arguments.base is not None or arguments.mass is not None
+    if isinstance(target.kernel, Threshold):
         remedy = "This kernel forces a shape that the data may not have. Try the default kernel, which leaves it free."
         return Defaults(remedy=None if own_prior else remedy)
-    if not has_default_width(model.kernel):
+    if not has_default_width(arguments.kernel):
         return Defaults()
     remedy = "Give the kernel a narrower width, or a prior that favours one"
-    remedy += ", or without covariates try GammaChain." if isinstance(data, Line) and data._counts is None else "."
+    remedy += ", or without covariates try GammaChain." if isinstance(data, LineData) and data.counts is None else "."
     at_bound = None
-    if sits_at_floor(problem.prior.width, np.asarray(draws.free)[..., -1], within=0.25):
+    if sits_at_floor(prior.width, (parameters[name] / prior.width_unit) ** (1 / prior.width_power), within=0.25):
         at_bound = (
-            f"The kernel's {problem.kernel.width_name} sits at the bound of its default prior, which keeps it from "
+            f"The kernel's {name} sits at the bound of its default prior, which keeps it from "
             f"closing in on single times or places. Finer detail in the data has been smoothed over. {remedy}"
         )
     return Defaults(notes, None if own_prior else remedy, at_bound)
 
 
-def _on_rescaling(scale: Any, data: Line, width_name: str) -> str:
-    line = data._timeline
+def _on_rescaling(scale: TimeScale, data: LineData, width_name: str) -> str:
+    line = data.timeline
     places = np.array([max(scale.centre, scale.start), 1.0 if scale.centre < 0.5 else scale.start])
     (near, far), (narrow, wide) = (line.spell(place) for place in places), 1 / scale.slope(places)
     meaning = (

@@ -6,8 +6,6 @@ the margin of a kernel whose width is learned follows a quick kernel estimate: i
 for tight clusters.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ import numpy as np
 from jaxpp.kernels.custom import Custom
 from jaxpp.kernels.indicator import Window
 from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.pilot import pilot_bandwidth, shows_detail
+from jaxpp.models.mixture.pilot import Pilot
 from jaxpp.models.mixture.smoothing import Smoothing, takes_theta
 from jaxpp.numerics.arrays import cast
 from jaxpp.numerics.priors import is_learned
@@ -27,7 +25,7 @@ _MOST_DILUTED = 2.3  # window lengths, with the margins
 _RESCALED_NORMAL, _RESCALED_WINDOW = 0.34, 0.46
 
 
-def margins(observed: Observed, kernel: Smoothing, *, rescaled: bool) -> np.ndarray:
+def margins(observed: Observed, kernel: Smoothing, pilot: Pilot, *, rescaled: bool) -> np.ndarray:
     """Return the margin along each axis of the unit box. It is 0 on a circle, and for the kernels that set a shape."""
     form, none = kernel.form, np.zeros(observed.axes)
     if observed.closed:
@@ -43,13 +41,13 @@ def margins(observed: Observed, kernel: Smoothing, *, rescaled: bool) -> np.ndar
         if isinstance(form, Window):
             return float(form.width) / observed.length
         return np.minimum(spread * _NORMAL_REACH / observed.length, _WIDEST)
-    pilot = pilot_bandwidth(observed)
+    width = pilot.bandwidth()
     if rescaled:  # A rectangle that shrank past the margin would miss the window, and have no density there.
-        return none if isinstance(form, Window) else _RESCALED_NORMAL * pilot * observed.side / observed.length
-    if observed.axes > 1 and shows_detail(observed):  # A wider margin would hold most of the atoms.
-        return _NORMAL_REACH * pilot_bandwidth(observed, slack=0) * observed.side / observed.length
+        return none if isinstance(form, Window) else _RESCALED_NORMAL * width * observed.side / observed.length
+    if observed.axes > 1 and pilot.shows_detail():  # A wider margin would hold most of the atoms.
+        return _NORMAL_REACH * pilot.bandwidth(slack=0) * observed.side / observed.length
     # On smooth data the mixture's bandwidth is several times the pilot's, and on clusters about the same.
-    return np.minimum(pilot * (_NORMAL_REACH + 20 * pilot), 1) * observed.side / observed.length
+    return np.minimum(width * (_NORMAL_REACH + 20 * width), 1) * observed.side / observed.length
 
 
 def dilution(observed: Observed, margin: np.ndarray) -> float:
@@ -80,6 +78,6 @@ def _reach_of_own(form: Custom) -> np.ndarray:
 
 
 @jax.jit
-def _from_both_corners(form: Custom, offsets: Any) -> jax.Array:
+def _from_both_corners(form: Custom, offsets: np.ndarray) -> jax.Array:
     """Evaluate the kernel at the unit box's lowest and highest corner, for atoms at these offsets from each."""
     return jnp.stack([form.value(jnp.full_like(offsets, corner), corner + offsets) for corner in (0.0, 1.0)])

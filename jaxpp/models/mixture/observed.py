@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from jaxpp.data.events import Events
+from jaxpp.data.arguments import Times
+from jaxpp.data.event_data import EventData
 from jaxpp.data.exposure import Exposure
-from jaxpp.data.points import Points
+from jaxpp.data.interface import Data
+from jaxpp.data.line_data import LineData
+from jaxpp.data.point_data import PointData
 from jaxpp.data.polygon import Outline
-from jaxpp.data.subjects import Subjects
+from jaxpp.data.subject_data import SubjectData
+from jaxpp.data.time_scale import TimeScale
 from jaxpp.data.timeline import TOLERANCE, Pieces
 from jaxpp.data.values import as_numbers
-from jaxpp.models.mixture.time_scale import TimeScale, time_scale_of
+from jaxpp.models.mixture.time_scale import time_scale_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,7 @@ class Observed:
     For datetimes those numbers count units since the window's start, and with a period they are phases.
     """
 
-    data: Any
+    data: Data
     origin: np.ndarray
     length: np.ndarray
     lower: np.ndarray  # (rows, axes)
@@ -35,30 +38,33 @@ class Observed:
     time_scale: TimeScale | None = None  # if given, all positions here have been rescaled by it
 
     @classmethod
-    def of(cls, data: Any, model: str) -> "Observed":
-        """Read any data that a mixture takes."""
-        if isinstance(data, Points):
-            box, axes = data._box, data._xy.shape[1]
+    def of(cls, data: Data) -> "Observed":
+        """Read data of any type."""
+        if isinstance(data, PointData):
+            box, axes = data.box, data.axes
             whole = Pieces(np.zeros((1, axes)), np.ones((1, axes)), np.array([float(data.replicates)]), np.zeros(1))
-            events = box.position(data._xy), None, np.ones(len(data))
-            return cls(data, box.low, box.high - box.low, *events, whole, data._outline)
-        if not isinstance(data, Events | Subjects):
-            raise TypeError(f"{model} takes one of jaxpp's types of data, not {type(data).__name__}.")
-        line, (knots, heights) = data._timeline, data._exposure
-        used = (heights > 0) & (np.diff(knots) > TOLERANCE)
-        watched = Pieces(knots[:-1][used, None], knots[1:][used, None], heights[used], np.zeros(used.sum()))
-        frame = np.array([0.0 if line.period or data.unit else line.start]), np.array([line.length])
-        if isinstance(data, Subjects):
-            source = np.flatnonzero(data._tally)
-            entry, exit = (line.position(times[source, None]) for times in (data._entry, data._event_time))
-            lower, upper = (entry, exit) if data._unknown_times else (exit, None)
-            return cls(data, *frame, lower, upper, data._tally[source], watched, source=source)
-        if data._counts is None:
-            places = np.concatenate([np.empty(0), *data._positions()])[:, None]
+            events = box.position(data.xy), None, np.ones(len(data))
+            return cls(data, box.low, box.high - box.low, *events, whole, data.outline)
+        line, steps = data.timeline, data.exposure.pieces()
+        used = steps.upper - steps.lower > TOLERANCE
+        watched = Pieces(steps.lower[used, None], steps.upper[used, None], steps.weight[used], steps.owner[used])
+        frame = np.array([line.origin]), np.array([line.length])
+        if isinstance(data, SubjectData):
+            source = np.flatnonzero(data.tally)
+            entry, exit = (line.position(times[source, None]) for times in (data.entry, data.event_time))
+            lower, upper = (entry, exit) if data.unknown_times else (exit, None)
+            return cls(data, *frame, lower, upper, data.tally[source], watched, source=source)
+        if not isinstance(data, EventData) or data.counts is None:
+            places = np.concatenate([np.empty(0), *data.positions()])[:, None]
             return cls(data, *frame, places, None, np.ones(len(places)), watched)
-        used, (lower, upper, *_) = data._counts > 0, data._counted
-        turns = np.floor((lower + upper) / 2)  # An interval that wraps round a circle keeps its middle on it.
-        return cls(data, *frame, (lower - turns)[used, None], (upper - turns)[used, None], data._counts[used], watched)
+        used, counted = data.counts > 0, data.counted
+        turns = np.floor((counted.lower + counted.upper) / 2)  # An interval that wraps keeps its middle on the circle.
+        lower, upper = (counted.lower - turns)[used, None], (counted.upper - turns)[used, None]
+        return cls(data, *frame, lower, upper, data.counts[used], watched)
+
+    def unweighted(self) -> "Observed":
+        """Count everything that was watched just once."""
+        return replace(self, watched=self.watched._replace(weight=np.ones(len(self.watched.weight))))
 
     def best_time_scale(self) -> TimeScale:
         """Choose a rescaling of the line that follows these events."""
@@ -73,9 +79,8 @@ class Observed:
         upper = None if self.upper is None else scale.rescale(self.upper)
         return replace(self, lower=scale.rescale(self.lower), upper=upper, watched=watched, time_scale=scale)
 
-    def on_axis(self, readings: np.ndarray) -> np.ndarray:
-        """Map the data's readings of time to the positions used here."""
-        positions = self.data._timeline.position(readings)
+    def on_axis(self, positions: np.ndarray) -> np.ndarray:
+        """Map the data's own positions on a line to those used here."""
         return positions if self.time_scale is None else np.clip(self.time_scale.rescale(positions), 0, 1)
 
     @property
@@ -90,11 +95,11 @@ class Observed:
 
     @property
     def on_line(self) -> bool:
-        return not isinstance(self.data, Points)
+        return not isinstance(self.data, PointData)
 
     @property
     def closed(self) -> bool:
-        return self.on_line and self.data.period is not None
+        return isinstance(self.data, LineData) and self.data.period is not None
 
     @property
     def events(self) -> float:
@@ -137,14 +142,16 @@ class Observed:
         gaps = KDTree(distinct).query(distinct, [2])[0]
         return float(np.quantile(gaps, min(0.5, 1 - len(distinct) / len(self.lower)), method="lower"))
 
-    def places(self, positions: np.ndarray) -> Any:
+    def places(self, positions: np.ndarray) -> np.ndarray:
         """Turn (rows, axes) positions into what a user's function takes: times, datetimes, or rows of coordinates."""
-        return self.data._timeline.label(positions[:, 0]) if self.on_line else self.origin + self.length * positions
+        if isinstance(self.data, LineData):
+            return self.data.timeline.label(positions[:, 0])
+        return self.origin + self.length * positions
 
-    def position(self, place: Any, name: str) -> np.ndarray:
+    def position(self, place: Times, name: str) -> np.ndarray:
         """Map one of the user's times or points to the unit box."""
-        if self.on_line:
-            position = np.ravel(self.data._timeline.locate([place], name))
+        if isinstance(self.data, LineData):
+            position = np.ravel(self.data.timeline.locate([place], name))
         else:
             position = np.ravel(as_numbers(place, name))
         if position.shape != (self.axes,):

@@ -14,18 +14,28 @@ _PILOT_SLACK = 3.0  # of log likelihood, by which a narrower pilot must be bette
 _WIDEST_FOR_DETAIL = 0.12  # of the window's side
 
 
-def shows_detail(observed: Observed) -> bool:
-    """Whether the events clearly have structure on a small part of the window's side."""
-    return pilot_bandwidth(observed) < _WIDEST_FOR_DETAIL
+class Pilot:
+    """A normal kernel estimate on a grid, cross-validated once and only if it is asked about."""
+
+    def __init__(self, observed: Observed) -> None:
+        self._observed = observed
+
+    def shows_detail(self) -> bool:
+        """Whether the events clearly have structure on a small part of the window's side."""
+        return self.bandwidth() < _WIDEST_FOR_DETAIL
+
+    def bandwidth(self, slack: float = _PILOT_SLACK) -> float:
+        """Return the widest bandwidth whose score is within `slack` of the best, as a share of the window's side."""
+        return float(_PILOT_WIDTHS[np.argmax(self._scores >= self._scores.max() - slack)])
+
+    @functools.cached_property
+    def _scores(self) -> np.ndarray:
+        enough = self._observed.axes in _CELLS and self._observed.events >= 2
+        return _cross_validate(self._observed) if enough else np.zeros(1)
 
 
-def pilot_bandwidth(observed: Observed, slack: float = _PILOT_SLACK) -> float:
-    """Cross-validate a normal kernel estimate on a grid. Returns its bandwidth as a share of the window's side.
-
-    That is the widest one whose score is within `slack` of the best.
-    """
-    if observed.axes not in _CELLS or observed.events < 2:
-        return float(_PILOT_WIDTHS[0])
+def _cross_validate(observed: Observed) -> np.ndarray:
+    """Score the widths that the grid and the data's resolution allow."""
     counts, exposure = _on_grid(observed)
     middles, used = (np.arange(len(counts)) + 0.5) / len(counts), (counts > 0) & (exposure > 0)
     finest = max(observed.resolution / observed.side, 0.5 / len(counts))
@@ -40,7 +50,7 @@ def pilot_bandwidth(observed: Observed, slack: float = _PILOT_SLACK) -> float:
         # A little of the average rate keeps one lone event from deciding the matter.
         others = (near - np.minimum(counts, 1)) / watched + 0.01 * counts.sum() / exposure.sum()
         scores.append(counts[used] @ np.log(others[used]) - np.sum(exposure * near / watched))
-    return float(widths[np.argmax(np.array(scores) >= max(scores) - slack)])
+    return np.array(scores)
 
 
 def _blur_first_axis(table: np.ndarray, blur: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Building, on the host, the regions that kernels are integrated over."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxpp.data.polygon import Outline
@@ -9,7 +7,7 @@ from jaxpp.data.timeline import TOLERANCE, Pieces
 from jaxpp.kernels.form import Form
 from jaxpp.kernels.regions import BOXES_AT_ONCE, Blurred, Boxes, Circle
 from jaxpp.kernels.smooth import Normal
-from jaxpp.numerics.arrays import capacity_for, pad
+from jaxpp.numerics.arrays import as_leaf, capacity_for, pad, padded_leaf
 
 _RATIO = 2 ** (1 / 3)  # between the bandwidths of neighbouring tables
 _FINEST = 1 / 1500  # of a polygon's extent
@@ -25,13 +23,15 @@ def of_boxes(pieces: Pieces, kernel: Form) -> Boxes | Circle:
     groups = -(-count // size)
     groups = groups if groups <= 4 else capacity_for(4 * groups) // 4
     lower, upper = (pad(side.T, groups * size).reshape(-1, groups, size).swapaxes(0, 1) for side in pieces[:2])
-    return Boxes(lower, upper, pad(pieces.weight.astype(float), groups * size).reshape(groups, size))
+    return Boxes(
+        as_leaf(lower), as_leaf(upper), padded_leaf(pieces.weight.astype(float), groups * size).reshape(groups, size)
+    )
 
 
-def of_polygon(outline: Outline, weight: float, kernel: Form, widths: tuple[float, float]) -> Any:
+def of_polygon(outline: Outline, weight: float, kernel: Form, widths: tuple[float, float]) -> Boxes | Circle | Blurred:
     """Prepare to integrate over a polygon, at any width in the range. Both ways follow from Green's theorem."""
     if isinstance(kernel, Normal):
-        return _blurred(outline, weight, kernel.stretch, *widths)
+        return _blurred(outline, weight, np.asarray(kernel.stretch), *widths)
     # Each short piece of the boundary adds or removes the box between itself and the polygon's left end.
     (left, low), (right, high) = outline.segments(outline.shape.length / _STAIRS).transpose(1, 2, 0)
     lower = np.stack([np.full_like(low, outline.shape.bounds[0]), np.minimum(low, high)], axis=1)
@@ -63,9 +63,11 @@ def _blurred(outline: Outline, weight: float, stretch: np.ndarray, narrowest: fl
         corners,
         spacings,
     )
-    first, shape, corner, spacing = (pad(np.transpose(part), room, 1).T for part in by_level)
-    flat = pad(np.concatenate([table.ravel() for table in tables]), 1 << int(sizes.sum()).bit_length())
-    return Blurred(flat, first, shape, corner, spacing, np.log(narrowest), np.log(_RATIO), float(levels), weight)
+    first, shape, corner, spacing = (padded_leaf(np.transpose(part), room, 1).T for part in by_level)
+    flat = padded_leaf(np.concatenate([table.ravel() for table in tables]), 1 << int(sizes.sum()).bit_length())
+    return Blurred(
+        flat, first, shape, corner, spacing, np.log(narrowest), np.log(_RATIO), as_leaf(float(levels)), as_leaf(weight)
+    )
 
 
 def _normal_integrals(outline: Outline, axes: list[np.ndarray], spread: np.ndarray) -> np.ndarray:

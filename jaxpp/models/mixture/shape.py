@@ -2,21 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpp.data.functions import evaluate
 from jaxpp.data.polygon import Outline
+from jaxpp.hyperparameters import is_proper_and_continuous
 from jaxpp.kernels.indicator import Threshold
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.smoothing import Smoothing
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import capacity_for, cast, pad, pad_for_search
-from jaxpp.samplers.mixture.base import Even, Given, Lookup, Tiled
+from jaxpp.numerics.arrays import as_leaf, capacity_for, cast, pad, pad_for_search, padded_leaf
+from jaxpp.numerics.priors import Distribution
+from jaxpp.samplers.mixture.base import Base, Even, Given, Lookup, Tiled
 
 _SAMPLE = 1 << 14
+_JUST_INSIDE = 1 / _SAMPLE  # so that a scale may be infinite at the window's very edge
 _PANELS = {1: (32, 8), 2: (2, 12), 3: (2, 5), 4: (2, 3)}  # For each number of axes: panels an axis, nodes a panel.
 _ORDER_WITH_MARGIN = {2: 7, 3: 3, 4: 2}  # Nodes a panel, where the margins are two further panels.
 
@@ -24,28 +28,27 @@ _ORDER_WITH_MARGIN = {2: 7, 3: 3, 4: 2}  # Nodes a panel, where the margins are 
 class Shape(NamedTuple):
     """A base, with (axes, nodes) positions and weights that integrate against it."""
 
-    base: Any
+    base: Base
     nodes: np.ndarray
     weights: np.ndarray
     limits: np.ndarray  # (2, axes): an atom beyond these stands for a point mass on them
+    margin: np.ndarray  # (axes,) by which a default base reaches beyond the window
 
 
-def check_base(base: Any) -> None:
+def check_base(base: object) -> None:
     """Accept None or a continuous NumPyro distribution."""
-    if base is None:
-        return
-    from numpyro.distributions import Distribution, ImproperUniform
-
-    if not isinstance(base, Distribution) or isinstance(base, ImproperUniform) or base.support.is_discrete:
+    if base is not None and not is_proper_and_continuous(base):
         raise ValueError(f"base must be a proper, continuous NumPyro distribution, not {type(base).__name__}.")
 
 
-def shape_of(base: Any, observed: Observed, smoothing: Smoothing, margin: np.ndarray, *, skip_gaps: bool) -> Shape:
+def shape_of(
+    base: Distribution | None, observed: Observed, smoothing: Smoothing, margin: np.ndarray, *, skip_gaps: bool
+) -> Shape:
     """By default the base is uniform on the window and the `margin` around it, and unless `skip_gaps` on its gaps."""
     axes, form = observed.axes, smoothing.form
     limits = np.array([[-np.inf], [np.inf]]).repeat(axes, axis=1)
     if base is not None:
-        return Shape(*_given(base, observed, smoothing), limits)
+        return Shape(*_given(base, observed, smoothing), limits, margin)
     lower, upper = observed.watched[:2] if skip_gaps else (np.zeros((1, axes)), np.ones((1, axes)))
     if isinstance(form, Threshold):
         # Half of each axis lies past the end at which the kernel is 1 everywhere. That half is the point mass.
@@ -55,7 +58,7 @@ def shape_of(base: Any, observed: Observed, smoothing: Smoothing, margin: np.nda
     elif observed.outline is not None:
         outline = observed.outline.widened(margin)
         nodes, areas = outline.nodes(1000)
-        return Shape(_tiled(outline), *_padded(nodes.T, areas), limits)
+        return Shape(_tiled(outline), *_padded(nodes.T, areas), limits, margin)
     panels, order = _PANELS.get(axes, (1, 3 if axes < 8 else 1))
     inner = np.linspace(lower[0], upper[0], 1 + (panels if axes < 4 else 1), axis=1)
     lower, upper = _widened(lower, upper, margin)
@@ -68,25 +71,35 @@ def shape_of(base: Any, observed: Observed, smoothing: Smoothing, margin: np.nda
         ]
     nodes, weights = (np.concatenate(parts, axis=-1) for parts in zip(*rules, strict=True))
     volumes = np.prod(upper - lower, axis=1)
-    return Shape(Even(lower.T, upper.T, _running(volumes), -np.log(volumes.sum())), *_padded(nodes, weights), limits)
+    return Shape(
+        Even(as_leaf(lower.T), as_leaf(upper.T), as_leaf(_running(volumes)), -np.log(volumes.sum())),
+        *_padded(nodes, weights),
+        limits,
+        margin,
+    )
 
 
-def sample(base: Any, axes: int) -> np.ndarray:
+def sample(base: Base, axes: int) -> np.ndarray:
     """Draw many (axes, draws) atoms, the same ones each time."""
     with jax.enable_x64(True):
         return np.asarray(_sample(cast(base, np.float64), axes))
 
 
-def log_density(base: Any, atoms: np.ndarray) -> np.ndarray:
+def log_density(base: Base, atoms: np.ndarray) -> np.ndarray:
     """Evaluate the base at (axes, atoms)."""
     with jax.enable_x64(True):
         padded = pad(atoms, 1 << max(12, atoms.shape[1].bit_length()))
         return np.asarray(_log_density(cast(base, np.float64), padded))[: atoms.shape[1]]
 
 
-def tabulate_scale(scale: Callable[..., Any], shape: Shape, observed: Observed, smoothing: Smoothing) -> Lookup:
-    """Tabulate over the base's range, with half of the knots on the window if the base is much wider."""
+def tabulate_scale(scale: Callable[..., ArrayLike], shape: Shape, observed: Observed, smoothing: Smoothing) -> Lookup:
+    """Tabulate over the base's range, with half of the knots on the window if the base is much wider.
+
+    The function need not make sense in a margin that the user never asked for. There it keeps its value at the edge.
+    """
     drawn, knots = sample(shape.base, observed.axes), []
+    if shape.margin.any():
+        drawn = np.clip(drawn, _JUST_INSIDE, 1 - _JUST_INSIDE)
     size = {1: 4095, 2: 255, 3: 31}.get(observed.axes, 7)
     for low, high in np.clip([drawn.min(axis=1), drawn.max(axis=1)], *shape.limits).T:
         near = (max(low, -0.25), min(high, 1.25))
@@ -106,17 +119,19 @@ def tabulate_scale(scale: Callable[..., Any], shape: Shape, observed: Observed, 
     values = evaluate(scale, places, "scale")
     if not values.any():
         raise ValueError("scale is 0 wherever the base puts atoms. It must be positive somewhere.")
-    return Lookup(pad(np.array(knots), size + 1, np.inf), values)
+    return Lookup(padded_leaf(np.array(knots), size + 1, np.inf), as_leaf(values))
 
 
-def _given(distribution: Any, observed: Observed, smoothing: Smoothing) -> tuple[Given, np.ndarray, np.ndarray]:
+def _given(
+    distribution: Distribution, observed: Observed, smoothing: Smoothing
+) -> tuple[Given, np.ndarray, np.ndarray]:
     axes = observed.axes
     if distribution.shape() not in ((axes,), *[()] * (axes == 1)):
         raise ValueError(
             f"base must describe one place, with {axes} coordinate{'s' * (axes > 1)}, "
             f"but {type(distribution).__name__} has shape {distribution.shape()}."
         )
-    base = Given(distribution, smoothing.atom_origin, 1 / observed.length, False)
+    base = Given(distribution, as_leaf(smoothing.atom_origin), as_leaf(1 / observed.length), False)
     drawn = sample(base, axes)
     if not np.isfinite(drawn).all():
         raise ValueError(
@@ -157,7 +172,9 @@ def _tiled(outline: Outline) -> Tiled:
     room = 8 * -(-max(band.shape[1] for band in bands) // 8)
     shares = _running(areas)
     padded = np.moveaxis(pad(np.moveaxis(corners, 0, -1), len(shares)), -1, 0)
-    return Tiled(padded, shares, -np.log(areas.sum()), np.stack([pad(band, room) for band in bands]))
+    return Tiled(
+        as_leaf(padded), as_leaf(shares), -np.log(areas.sum()), as_leaf(np.stack([pad(band, room) for band in bands]))
+    )
 
 
 def _running(volumes: np.ndarray) -> np.ndarray:
@@ -179,11 +196,11 @@ def _padded(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _sample(base: Any, axes: int) -> jax.Array:
+def _sample(base: Base, axes: int) -> jax.Array:
     key = jax.random.key(0, impl="threefry2x32")
     return base.place(key, random.uniform(key, axes * _SAMPLE, float).reshape(axes, -1))
 
 
 @jax.jit
-def _log_density(base: Any, atoms: jax.Array) -> jax.Array:
+def _log_density(base: Base, atoms: jax.Array) -> jax.Array:
     return base.log_density(atoms)

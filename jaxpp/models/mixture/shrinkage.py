@@ -1,23 +1,25 @@
 """Komaki's shrinkage priors, as users meet them."""
 
-import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxpp.data.values import as_positive
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import positive_or_prior, real_or_prior, support_bounds
-from jaxpp.models.mixture.build import build
+from jaxpp.models.mixture.arguments import Arguments
+from jaxpp.models.mixture.build import Problem
 from jaxpp.models.mixture.common import Mixture
 from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.smoothing import takes_theta
-from jaxpp.numerics.priors import is_learned
-from jaxpp.samplers.mixture.target import Problem, Total
+from jaxpp.models.mixture.smoothing import Kernel, takes_theta
+from jaxpp.models.registry import built_in
+from jaxpp.numerics.priors import Distribution, Hyperparameter, is_learned
+from jaxpp.samplers.mixture.target import TotalCountPrior
 
 
+@built_in("shrinkage-mixture", for_maps=True)
 @dataclass(frozen=True)
 class ShrinkageMixture(Mixture):
     """A Dirichlet process mixture for the intensity's shape, times an independent gamma total that is shrunk.
@@ -35,12 +37,12 @@ class ShrinkageMixture(Mixture):
         sampler: As for `KernelMixture`.
     """
 
-    kernel: Any = None
+    kernel: Kernel | None = None
     _: KW_ONLY
-    mass: Any = None
-    shrinkage: Any = None
-    scale: Any = math.inf
-    base: Any = None
+    mass: Hyperparameter | None = None
+    shrinkage: float | None = None
+    scale: Hyperparameter | None = math.inf
+    base: Distribution | None = None
     atoms: int | None = None
     sampler: str = "auto"
 
@@ -63,18 +65,10 @@ class ShrinkageMixture(Mixture):
         elif self.shrinkage >= self.mass:
             raise ValueError(f"shrinkage must be below the mass, {self.mass:g}; not {self.shrinkage:g}.")
 
-    def prepare(self, data: Any) -> Problem:
-        observed = Observed.of(data, type(self).__name__)
-        watched = observed.watched
-        if data._parts or takes_theta(self.kernel):
-            raise DataError("ShrinkageMixture takes no covariates or coefficients. Use KernelMixture.")
-        if np.ptp(watched.weight) > 1e-9 * watched.weight.max():
-            raise DataError(
-                "ShrinkageMixture needs even exposure, but some times or phases were watched more than others. "
-                "Use KernelMixture, or with a period a window of whole cycles."
-            )
-        observed = dataclasses.replace(observed, watched=watched._replace(weight=np.ones(len(watched.weight))))
-        return build(self, observed, Total(*self._total_shape(), float(watched.weight[0])), max(self.shrinkage or 0, 0))
+    def constants(self, problem: Problem) -> Mapping[str, object]:
+        fixed = {name: value for name, value in super().constants(problem).items() if value != math.inf}
+        shrinkage = self.mass - 1 if self.shrinkage is None and isinstance(self.mass, float) else self.shrinkage
+        return fixed if shrinkage is None else {**fixed, "shrinkage": shrinkage}
 
     def risk_difference(self, total: float, observed: float = 1, future: float = 1) -> float:
         """Return by how much this prior's predictive Kullback-Leibler risk lies below that of `shrinkage=0`.
@@ -93,25 +87,32 @@ class ShrinkageMixture(Mixture):
             raise ValueError("The risk difference is exact only for a fixed mass and scale. Give numbers for both.")
         total, start = as_positive(total, "total"), as_positive(observed, "observed")
         of_mass, offset = self._total_shape()
-        plain, shrunk = self.mass, of_mass * self.mass + offset
+        plain, shrunk, rate = self.mass, of_mass * self.mass + offset, 1 / self.scale
 
         def per_replicate(time: float) -> float:
             mean = time * total
             counts = np.arange(max(0, int(mean - 12 * mean**0.5)), int(mean + 12 * mean**0.5) + 40)
             gap = np.average(np.log1p((plain - shrunk) / (counts + shrunk)), weights=poisson.pmf(counts, mean))
-            return (plain - shrunk) / (time + 1 / self.scale) - total * gap
+            return (plain - shrunk) / (time + rate) - total * gap
 
         return quad(per_replicate, start, start + as_positive(future, "future"), epsabs=1e-11)[0]
-
-    def _restored(self, problem: Problem, data: Any) -> Problem:
-        """`mixing_mass` integrates each atom's kernel over the window."""
-        return dataclasses.replace(problem, exposure=self.prepare(data).exposure)
 
     def _total_shape(self) -> tuple[float, float]:
         """The prior shape of the total, as a multiple of the mass and a constant."""
         return (0.0, 1.0) if self.shrinkage is None else (1.0, -self.shrinkage)
 
-    def _constants(self, problem: Problem) -> dict[str, Any]:
-        fixed = {name: value for name, value in super()._constants(problem).items() if np.isfinite(value)}
-        shrinkage = self.mass - 1 if self.shrinkage is None and isinstance(self.mass, float) else self.shrinkage
-        return fixed if shrinkage is None else fixed | {"shrinkage": shrinkage}
+    def _arguments(self) -> Arguments:
+        least_mass = max(self.shrinkage or 0, 0)
+        return Arguments(self.kernel, self.mass, self.scale, self.base, self.atoms, self.sampler, least_mass=least_mass)
+
+    def _read(self, observed: Observed) -> tuple[Arguments, Observed]:
+        watched = observed.watched
+        if observed.data.covariate_sets or takes_theta(self.kernel):
+            raise DataError("ShrinkageMixture takes no covariates or coefficients. Use KernelMixture.")
+        if np.ptp(watched.weight) > 1e-9 * watched.weight.max():
+            raise DataError(
+                "ShrinkageMixture needs even exposure, but some times or phases were watched more than others. "
+                "Use KernelMixture, or with a period a window of whole cycles."
+            )
+        total_count = TotalCountPrior(*self._total_shape(), float(watched.weight[0]))
+        return self._arguments()._replace(total_count=total_count), observed.unweighted()

@@ -1,22 +1,25 @@
 """From the kernel that a user names to its form on the unit box, with the prior of its width."""
 
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxpp import kernels
 from jaxpp.data.functions import required_arguments
-from jaxpp.data.subjects import Subjects
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.hyperparameters import starting_point
 from jaxpp.kernels import catalogue, indicator, smooth
-from jaxpp.kernels.custom import Custom
+from jaxpp.kernels.custom import Custom, UserKernel
 from jaxpp.kernels.form import Form
-from jaxpp.models.base import UserModel
 from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.pilot import shows_detail
-from jaxpp.numerics.priors import ShiftedLogNormal, is_learned
+from jaxpp.models.mixture.pilot import Pilot
+from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, is_learned
+from jaxpp.numerics.static import Static
 
 _BUILT_IN = (catalogue.Windowed, catalogue.Centred, catalogue.Increasing, catalogue.Decreasing)
+Kernel = catalogue.Windowed | catalogue.Centred | catalogue.Increasing | catalogue.Decreasing | UserKernel
 _FINEST_HAZARD = 0.01  # of the follow-up. The cost of the exposure grows as the narrowest kernel shrinks.
 # Where the data show no detail, the prior of the spread must allow a kernel so wide that the intensity is flat.
 _MEDIAN_SPREAD, _LOG_SD = 0.3, 1.3
@@ -28,14 +31,14 @@ class Smoothing(NamedTuple):
 
     form: Form  # at a typical width
     atom_origin: np.ndarray  # an atom in the user's numbers is this plus the length times its position
-    prior: Any = 1.0
+    prior: Hyperparameter = 1.0
     unit: float = 1.0
     power: float = 1.0
     typical: float = 1.0  # a value of `prior`
     supported: tuple[float, float] = (0.0, np.inf)  # widths outside have collapsed onto ties
 
 
-def check_kernel(kernel: Any) -> None:
+def check_kernel(kernel: object) -> None:
     """Accept None, a built-in kernel, or an object with `value` and `integral`."""
     if isinstance(kernel, type):
         raise TypeError(f"kernel must be an instance: write {kernel.__name__}(), not {kernel.__name__}.")
@@ -45,36 +48,41 @@ def check_kernel(kernel: Any) -> None:
         raise TypeError(f"{kernel!r} is not a kernel: it lacks {' and '.join(missing)}. Try jaxpp.kernels.Gaussian().")
 
 
-def takes_theta(kernel: Any) -> bool:
+def is_built_in(kernel: Kernel) -> bool:
+    """Whether a kernel is exactly one of `jaxpp.kernels`, and so can be saved by its name."""
+    return type(kernel) in [getattr(kernels, name) for name in kernels.__all__]
+
+
+def takes_theta(kernel: Kernel | None) -> bool:
     """Whether a kernel is a user's with `value(x, v, z, theta)`."""
     return kernel is not None and not isinstance(kernel, _BUILT_IN) and required_arguments(kernel.value) > 2
 
 
-def has_default_width(kernel: Any) -> bool:
+def has_default_width(kernel: Kernel | None) -> bool:
     """Whether a kernel has a width, and the user left it to the default prior."""
     return kernel is None or (
         isinstance(kernel, catalogue.Windowed) and getattr(kernel, fields(kernel)[0].name) is None
     )
 
 
-def smoothing(kernel: Any, observed: Observed, *, earlier_defaults: bool) -> Smoothing:
+def smoothing(kernel: Kernel | None, observed: Observed, pilot: Pilot) -> Smoothing:
     """Resolve the defaults: a normal kernel, or with a period the von Mises."""
     if kernel is None:
         kernel = catalogue.VonMises() if observed.closed else catalogue.Gaussian()
-    stretch, one = 1 / observed.length, np.float64(1)
+    stretch, one = as_leaf(1 / observed.length), as_leaf(np.float64(1))
     if isinstance(kernel, catalogue.Windowed):
-        return _windowed(kernel, observed, earlier_defaults)
+        return _windowed(kernel, observed, pilot)
     if not isinstance(kernel, _BUILT_IN):
-        form = Custom(one, stretch, observed.origin, UserModel(kernel), observed.on_line)
+        form = Custom(one, stretch, as_leaf(observed.origin), Static(kernel), observed.on_line)
         return Smoothing(form, observed.origin)
     rising, zero = np.bool_(isinstance(kernel, catalogue.Increasing | catalogue.Bathtub)), np.zeros(observed.axes)
     if isinstance(kernel, catalogue.Centred):
         centre = observed.position(kernel.centre, "centre")
-        return Smoothing(indicator.Threshold(one, stretch, centre, rising), zero)
-    return Smoothing(indicator.Threshold(one, stretch, zero, rising), observed.origin)
+        return Smoothing(indicator.Threshold(one, stretch, as_leaf(centre), as_leaf(rising)), zero)
+    return Smoothing(indicator.Threshold(one, stretch, as_leaf(zero), as_leaf(rising)), observed.origin)
 
 
-def _windowed(kernel: catalogue.Windowed, observed: Observed, earlier_defaults: bool) -> Smoothing:
+def _windowed(kernel: catalogue.Windowed, observed: Observed, pilot: Pilot) -> Smoothing:
     """Each kind's width is `unit` times a power of its spread, and the default prior is on the spread."""
     kind: type[Form]
     if isinstance(kernel, catalogue.VonMises):
@@ -87,10 +95,10 @@ def _windowed(kernel: catalogue.Windowed, observed: Observed, earlier_defaults: 
         kind, unit, power = smooth.WrappedNormal if observed.closed else smooth.Normal, 1.0, 1.0
     spread, prior, supported = observed.typical_spread, getattr(kernel, kind.width_name), (0.0, np.inf)
     if prior is None:
-        floor = max(observed.resolution, _FINEST_HAZARD * observed.side * isinstance(observed.data, Subjects))
-        if isinstance(observed.data, Subjects) and not earlier_defaults:
+        floor = max(observed.resolution, _FINEST_HAZARD * observed.side * isinstance(observed.data, SubjectData))
+        if isinstance(observed.data, SubjectData):
             median, log_sd = spread, _LOG_SD_FOR_SUBJECTS
-        elif earlier_defaults or observed.closed or shows_detail(observed):
+        elif observed.closed or pilot.shows_detail():
             median, log_sd = spread, 1.0
         else:
             median, log_sd = _MEDIAN_SPREAD * observed.side, _LOG_SD
@@ -99,6 +107,6 @@ def _windowed(kernel: catalogue.Windowed, observed: Observed, earlier_defaults: 
         if is_learned(prior) and observed.upper is None and observed.resolution:
             limit = unit * (observed.resolution / 4) ** power
             supported = (limit, np.inf) if power > 0 else (0.0, limit)
-        typical, unit, power = starting_point(prior, unit * spread**power)[0], 1.0, 1.0
-    form = kind(np.float64(unit * typical**power), 1 / observed.length)
+        typical, unit, power = starting_point(prior, unit * spread**power).value, 1.0, 1.0
+    form = kind(as_leaf(np.float64(unit * typical**power)), as_leaf(1 / observed.length))
     return Smoothing(form, observed.origin, prior, unit, power, typical, supported)

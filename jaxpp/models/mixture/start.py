@@ -1,25 +1,51 @@
 """Finding starting clusters in which every event's atom reaches it, or saying which event no atom can reach."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpp.data.values import refuse_rows
+from jaxpp.hyperparameters import starting_point
 from jaxpp.kernels.form import Form
+from jaxpp.likelihoods.event_rows import EventRows, across
 from jaxpp.models.mixture import shape
 from jaxpp.models.mixture.observed import Observed
-from jaxpp.numerics.arrays import cast
-from jaxpp.samplers.mixture.base import Lookup
-from jaxpp.samplers.mixture.rows import Rows, across
+from jaxpp.models.mixture.smoothing import Smoothing
+from jaxpp.numerics.arrays import as_leaf, cast, pad
+from jaxpp.samplers.mixture.base import Base, Lookup
+from jaxpp.samplers.mixture.target import Learned, Starts
 
 _TRIED = 32
+_START_WIDTHS = (0.6, 0.85, 1.2, 1.7)  # times the typical one
+
+
+class Clustering(NamedTuple):
+    """One start."""
+
+    atoms: np.ndarray  # (axes, atoms) those of the clusters, then spare ones
+    labels: np.ndarray  # each row's cluster
+
+
+def as_starts(
+    found: list[Clustering], slots: int, rows: int, kernel: Smoothing, free: tuple[float, float], learned: Learned
+) -> Starts:
+    """Pad the clusterings. `free` has the unconstrained mass and scale, and only a smooth kernel's width varies."""
+    factors = _START_WIDTHS if kernel.form.positive else _START_WIDTHS[2:3]
+    widths = [starting_point(kernel.prior, kernel.typical * factor, within=0.02).free for factor in factors]
+    return Starts(
+        atoms=as_leaf(np.stack([each.atoms.take(np.arange(slots), axis=1, mode="wrap") for each in found])),
+        labels=as_leaf(np.stack([pad(each.labels.astype(np.int32), rows) for each in found])),
+        free=as_leaf(np.array([[*free, width] for width in widths])[:, np.array(learned)]),
+    )
 
 
 class Seeds:
     """Places atoms where the base and the scale allow them. `source` is each row's number in the user's data."""
 
-    def __init__(self, observed: Observed, rows: Rows, source: np.ndarray, base: Any, scale: Lookup | None) -> None:
+    def __init__(
+        self, observed: Observed, rows: EventRows, source: np.ndarray, base: Base, scale: Lookup | None
+    ) -> None:
         self._observed, self._rows, self._source, self._base, self._scale = observed, rows, source, base, scale
         self._places = observed.middles[source]
         self._rng = np.random.default_rng(0)
@@ -28,7 +54,15 @@ class Seeds:
         if not self.pool.size:
             raise ValueError("scale is 0 wherever the base puts atoms. It must be positive somewhere.")
 
-    def nearest(self, clusters: int) -> tuple[np.ndarray, np.ndarray]:
+    def clusterings(self, kernel: Form, most: float) -> list[Clustering]:
+        """Return a few starts. A smooth kernel gets at `most` so many clusters, and fewer the wider it starts."""
+        if kernel.positive:
+            found = [self._nearest(1 + int(most * _START_WIDTHS[0] / factor)) for factor in _START_WIDTHS]
+        else:
+            found = [self._cover(kernel)]
+        return [Clustering(np.hstack([atoms, self.pool]), labels) for atoms, labels in found]
+
+    def _nearest(self, clusters: int) -> tuple[np.ndarray, np.ndarray]:
         """For a kernel that reaches everywhere: put atoms on random events, and give each event the nearest."""
         from scipy.spatial import KDTree
 
@@ -40,7 +74,7 @@ class Seeds:
         length = self._observed.length
         return atoms, KDTree(atoms.T * length).query(self._places * length)[1]
 
-    def cover(self, kernel: Form) -> tuple[np.ndarray, np.ndarray]:
+    def _cover(self, kernel: Form) -> tuple[np.ndarray, np.ndarray]:
         """For any other: for each event not yet reached, add the atom that reaches it and the most others."""
         labels = np.full(len(self._places), -1)
         atoms: list[np.ndarray] = []
@@ -94,10 +128,10 @@ class Seeds:
 
 
 @jax.jit
-def _one_row(kernel: Form, rows: Rows, index: Any, atoms: jax.Array) -> jax.Array:
+def _one_row(kernel: Form, rows: EventRows, index: int, atoms: jax.Array) -> jax.Array:
     return jax.tree.map(lambda leaf: leaf[..., index, None], rows).value(kernel, atoms)
 
 
 @jax.jit
-def _all_rows(kernel: Form, rows: Rows, atoms: jax.Array) -> jax.Array:
+def _all_rows(kernel: Form, rows: EventRows, atoms: jax.Array) -> jax.Array:
     return across(rows).value(kernel, atoms[:, :, None])

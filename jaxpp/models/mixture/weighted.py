@@ -1,16 +1,18 @@
 """The weighted gamma kernel mixture of Ishwaran and James (2004), as users meet it."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
+from jaxpp.data.arguments import Intensity
 from jaxpp.hyperparameters import positive_or_prior
-from jaxpp.models.mixture.build import build
+from jaxpp.models.coefficients import CoefficientPrior
+from jaxpp.models.mixture.arguments import Arguments
 from jaxpp.models.mixture.common import Mixture
-from jaxpp.models.mixture.observed import Observed
-from jaxpp.numerics.priors import is_learned
-from jaxpp.samplers.mixture.target import Problem
+from jaxpp.models.mixture.smoothing import Kernel
+from jaxpp.models.registry import built_in
+from jaxpp.numerics.priors import Distribution, Hyperparameter, is_learned
 
 
+@built_in("kernel-mixture", for_maps=True)
 @dataclass(frozen=True)
 class KernelMixture(Mixture):
     """A sum of kernels, whose places and weights are a weighted gamma process. It is the default but for `Events`.
@@ -35,19 +37,24 @@ class KernelMixture(Mixture):
             urn on small data unless `atoms` is given, and else `"blocked"`.
     """
 
-    kernel: Any = None
+    kernel: Kernel | None = None
     _: KW_ONLY
-    mass: Any = None
-    scale: Any = None
-    base: Any = None
-    coefficients: Any = None
+    mass: Hyperparameter | None = None
+    scale: Hyperparameter | Intensity | None = None
+    base: Distribution | None = None
+    coefficients: CoefficientPrior = None
     atoms: int | None = None
     sampler: str = "auto"
 
     def __post_init__(self) -> None:
         self._check()
-        if not callable(self.scale) or is_learned(self.scale):
+        if is_learned(self.scale) or not callable(self.scale):
             object.__setattr__(self, "scale", positive_or_prior(self.scale, "scale"))
 
-    def prepare(self, data: Any) -> Problem:
-        return build(self, Observed.of(data, type(self).__name__), coefficients=self.coefficients)
+    def _arguments(self) -> Arguments:
+        common = Arguments(
+            self.kernel, self.mass, 1.0, self.base, self.atoms, self.sampler, coefficients=self.coefficients
+        )
+        if not is_learned(self.scale) and callable(self.scale):
+            return common._replace(relative_scale=self.scale)
+        return common._replace(scale=self.scale)

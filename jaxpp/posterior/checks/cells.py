@@ -1,12 +1,10 @@
 """Equal cells over a window, and the counts that draws expect in them."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxpp.models.gamma_process.cells import Grid
-from jaxpp.posterior.risk_surface import RiskSurface
-from jaxpp.posterior.surface import Surface
+from jaxpp.data.grid import Grid
+from jaxpp.posterior.views.risk_surface import RiskSurface
+from jaxpp.posterior.views.surface import Surface
 
 MOST_CUT = 3  # The cells divide only so many axes.
 _FINE = 256  # places along each axis that find a cell's share inside a polygon, or its covariates
@@ -24,18 +22,18 @@ def expected_in_cells(view: Surface, grid: Grid, count: int) -> np.ndarray:
     """
     data, draws = view.data, view.draws.spread(count)
     masses = data.replicates * draws.integral(np.stack(grid.corners(np.arange(np.prod(grid.shape))), axis=1))
-    few: Any = type(view)(data, draws)
-    if isinstance(few, RiskSurface):
-        masses = masses * few.population_risk()
-    if data._outline is None and data._raster is None:
+    few = RiskSurface(data, draws) if isinstance(view, RiskSurface) else None
+    masses = masses if few is None else masses * few.population_risk()
+    on_raster = few if data.raster is not None else None
+    if data.outline is None and on_raster is None:
         return masses
     edges, side = np.linspace(0, 1, _FINE + 1), grid.shape[0]
     middles = (edges[1:] + edges[:-1]) / 2
     plain = np.moveaxis(draws.on_grid(middles, middles), -1, 0) + 1e-300
-    weighted = plain if data._outline is None else plain * data._outline.coverage(edges, edges)
-    if data._raster is not None:
+    weighted = plain if data.outline is None else plain * data.outline.coverage(edges, edges)
+    if on_raster is not None:
         places = np.stack(np.meshgrid(middles, middles, indexing="ij"), axis=-1).reshape(-1, 2)
-        weighted = weighted * few.risk_at(places).reshape(plain.shape)
+        weighted = weighted * on_raster.risk_at(places).reshape(plain.shape)
     inside, whole = (
         each.reshape(-1, side, _FINE // side, side, _FINE // side).sum(axis=(2, 4)) for each in (weighted, plain)
     )

@@ -1,17 +1,17 @@
 """Rescaling time by a draw's cumulative intensity, which under the model leaves a Poisson process of rate 1."""
 
-import copy
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxpp.data.events import Events
+from jaxpp.data.event_data import EventData
 from jaxpp.data.rounding import spread_events
-from jaxpp.data.subjects import Subjects
-from jaxpp.posterior import subjects
-from jaxpp.posterior.draws import Draws
-from jaxpp.posterior.regression import Effects
+from jaxpp.data.subject_data import SubjectData
+from jaxpp.posterior.views import subjects
+from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.regression import Effects
 
 _CELLS = 1024
 
@@ -24,22 +24,22 @@ class Rescaled(NamedTuple):
     by_subject: np.ndarray  # the same with the subjects' follow-ups laid end to end
 
 
-def of_events(data: Events, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
+def of_events(data: EventData, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
     """A period is unrolled, so that bursts and drift from one cycle to the next show."""
-    line, effort = data._timeline, data._total_effort
-    known: list[Any] = [data._exposure.knots, [] if draws.breaks is None else draws.breaks]
-    known += [] if data._counts is None else data._positions()
-    grid = np.union1d(data._fine_edges(_CELLS), np.clip(np.concatenate(known), 0, 1))
+    line, effort = data.timeline, data.summed_effort
+    known: list[ArrayLike] = [data.exposure.knots, [] if draws.breaks is None else draws.breaks]
+    known += [] if data.counts is None else data.positions()
+    grid = np.union1d(data.fine_edges(_CELLS), np.clip(np.concatenate(known), 0, 1))
     # A level in a gap may be huge.
-    masses = np.where(data._exposure.over(grid) > 0, draws.integral(np.stack([grid[:-1], grid[1:]], axis=1)), 0)
+    masses = np.where(data.exposure.over(grid) > 0, draws.integral(np.stack([grid[:-1], grid[1:]], axis=1)), 0)
     curves = np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0)))
 
     def unrolled(curve: np.ndarray, places: np.ndarray) -> np.ndarray:
         turns = np.floor(places) if line.period else 0
         return turns * curve[-1] + np.interp(places - turns, grid, curve)
 
-    if data._counts is not None:
-        counted = data._counted
+    if data.counts is not None:
+        counted = data.counted
         for curve in curves:
             expected = counted.weights * np.maximum(unrolled(curve, counted.upper) - unrolled(curve, counted.lower), 0)
             yield Rescaled(expected.sum(), expected, expected)
@@ -61,12 +61,12 @@ def of_events(data: Events, draws: Draws, rng: np.random.Generator) -> Iterator[
         yield Rescaled(running[-1], shares, shares)
 
 
-def of_subjects(data: Subjects, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
+def of_subjects(data: SubjectData, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
     """Subjects are pooled in time, and also lined up in random order, where differences between them show."""
-    data = copy.copy(data)._round(data._find_rounding(), rng)  # Evenly spread events would be too regular.
-    line, events, grid = data._timeline, data._tally > 0, subjects.grid_for(data)
-    entry, exit, moved = (line.position(each) for each in (data._entry, data._end_of_risk, data._event_time[events]))
-    order = np.lexsort([-data._tally, exit, rng.permutation(data.subjects)[data._subject]])
+    data = data.with_rounding(data.find_rounding(), rng)  # Evenly spread events would be too regular.
+    line, events, grid = data.timeline, data.tally > 0, subjects.grid_for(data)
+    entry, exit, moved = (line.position(each) for each in (data.entry, data.end_of_risk, data.event_time[events]))
+    order = np.lexsort([-data.tally, exit, rng.permutation(data.subjects)[data.subject]])
     for index in range(draws.size):
         curves, which, risk = subjects.one_draws_curves(Effects(data, draws.one(index)), data, grid)
         spells, pooled = np.zeros(len(exit)), np.zeros(events.sum())
@@ -74,11 +74,11 @@ def of_subjects(data: Subjects, draws: Draws, rng: np.random.Generator) -> Itera
             rows = which == number
             start, end = (np.interp(each[rows], grid, curve) for each in (entry, exit))
             spells[rows] = risk[rows] * (end - start)
-            if not data._unknown_times:
+            if not data.unknown_times:
                 reached = np.interp(moved, grid, curve)
                 pooled += _ramps(start, risk[rows], reached) - _ramps(end, risk[rows], reached)
         total = max(spells.sum(), 1e-300)
-        if data._unknown_times:
+        if data.unknown_times:
             yield Rescaled(total, spells, spells)
         else:
             yield Rescaled(total, np.sort(pooled) / total, np.cumsum(spells[order])[events[order]] / total)
@@ -92,11 +92,9 @@ def _ramps(feet: np.ndarray, slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
     return slope * x - offset
 
 
-def _unrounded(data: Events, rng: np.random.Generator) -> np.ndarray:
+def _unrounded(data: EventData, rng: np.random.Generator) -> np.ndarray:
     """Move rounded times to random places in their intervals, since ties would count as bursts."""
-    if (rounding := data._find_rounding()) is None:
-        return data._readings
-    positions = data._timeline.position(data._readings)
-    return (
-        data._readings + (spread_events(positions, rounding, data._exposure, rng) - positions) * data._timeline.length
-    )
+    if (rounding := data.find_rounding()) is None:
+        return data.readings
+    positions = data.timeline.position(data.readings)
+    return data.readings + (spread_events(positions, rounding, data.exposure, rng) - positions) * data.timeline.length

@@ -3,20 +3,19 @@
 It is far coarser than `Posterior.check`, and is meant to catch only a prior that cannot follow the data at all.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxpp.data.exposure import Exposure
-from jaxpp.data.subjects import Subjects
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import Pieces
 from jaxpp.models import binning
+from jaxpp.models.protocols import OnFixedBins
 from jaxpp.posterior.checks.cells import equal_cells, expected_in_cells
-from jaxpp.posterior.curve import Curve
-from jaxpp.posterior.draws import Draws
-from jaxpp.posterior.exact_curve import ExactCurve
-from jaxpp.posterior.regression import Effects
-from jaxpp.posterior.surface import Surface
+from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
+from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.regression import Effects
+from jaxpp.posterior.views.surface import Surface
 
 _DRAWS, _CELLS = 32, 32
 # A gap must pass both this many roots of the count, which chance does in 0.3% of data sets even if the curve was not
@@ -32,10 +31,10 @@ def gross_misfit(view: Curve | Surface) -> str | None:
     with np.errstate(all="ignore"):
         if isinstance(view, Surface):
             observed, expected, where = _in_space(view)
-        elif data._counts is None:
+        elif view.data.counts is None:
             observed, expected, where = _at_times(view)
         else:
-            observed, expected, where = (_at_visits if isinstance(data, Subjects) else _in_intervals)(view)
+            observed, expected, where = _at_visits(view, data) if isinstance(data, SubjectData) else _in_intervals(view)
     if not abs(observed - expected) > max(_ROOTS * events**0.5, _SHARE * events):
         return None
     return (
@@ -46,17 +45,17 @@ def gross_misfit(view: Curve | Surface) -> str | None:
 
 def _at_times(view: Curve) -> tuple[float, float, str]:
     """Cells end at the events' quantiles, so that a misfit shows however small a part of the window it is in."""
-    data, occupied = view.data, view.data._occupied
+    data, occupied = view.data, view.data.occupied
     running = np.cumsum(occupied.counts) * len(data) / occupied.counts.sum()
     last = np.unique(np.searchsorted(running, np.linspace(0, 1, _CELLS + 1)[1:-1] * len(data)))
     last = last[last < len(running) - 1]
     cuts = np.append((occupied.upper[last] + occupied.lower[last + 1]) / 2, 1)
     edges, masses = _mean_masses(view, cuts)
-    exposure = data._exposure
-    if data._parts:
-        entry, exit = (view.line.position(ends) for ends in (data._entry, data._end_of_risk))
-        exposure = Exposure.of(Pieces(entry, exit, _mean_risks(view), entry), 1)
-    watched = data._exposure.over(edges) > 0
+    exposure = data.exposure
+    if isinstance(data, SubjectData) and view.effects.regression is not None:
+        entry, exit = (view.line.position(ends) for ends in (data.entry, data.end_of_risk))
+        exposure = Exposure.of(Pieces(entry, exit, _mean_risks(view, data), entry), 1)
+    watched = data.exposure.over(edges) > 0
     in_cells = np.where(watched, masses * exposure.over(edges) / np.diff(edges), 0)
     expected, observed = np.interp(cuts, edges, np.append(0, np.cumsum(in_cells))), np.append(running[last], len(data))
     worst = np.argmax(np.abs(observed - expected))
@@ -66,24 +65,24 @@ def _at_times(view: Curve) -> tuple[float, float, str]:
 def _in_intervals(view: Curve) -> tuple[float, float, str]:
     """Counts over time are added up in their default bins."""
     cuts = binning.unit_edges(None, view.data, _CELLS)
-    (counts, exposure), (edges, masses) = view.data._histogram(cuts), _mean_masses(view, cuts)
+    (counts, exposure), (edges, masses) = view.data.histogram(cuts), _mean_masses(view, cuts)
     levels = np.add.reduceat(masses, np.searchsorted(edges, cuts[:-1])) / np.diff(cuts)
     observed, expected = np.cumsum(counts), np.cumsum(np.where(exposure > 0, levels * exposure, 0))
     worst = np.argmax(np.abs(observed - expected))
     return observed[worst], expected[worst], f"up to {view.line.spell(cuts[worst + 1])}"
 
 
-def _at_visits(view: Curve) -> tuple[float, float, str]:
+def _at_visits(view: Curve, data: SubjectData) -> tuple[float, float, str]:
     """The counts found at visits are added up in the order of the visits."""
-    data, line = view.data, view.line
-    lower, upper, weights = line.position(data._entry), line.position(data._exit), _mean_risks(view)
+    line = view.line
+    lower, upper, weights = line.position(data.entry), line.position(data.exit), _mean_risks(view, data)
     order = np.lexsort([lower, upper])
     edges, masses = _mean_masses(view, upper[order][:: -(-len(order) // _CELLS)])
     curve = np.append(0, np.cumsum(masses))
     in_rows = weights * (np.interp(upper, edges, curve) - np.interp(lower, edges, curve))
     # Rows with one end are taken together, since the order among them is arbitrary.
     ends = np.flatnonzero(np.diff(upper[order], append=np.inf) > 0)
-    observed, expected = (np.cumsum(each[order])[ends] for each in (data._counts, in_rows))
+    observed, expected = (np.cumsum(each[order])[ends] for each in (data.tally, in_rows))
     worst = np.argmax(np.abs(observed - expected))
     return observed[worst], expected[worst], f"up to {view.line.spell(upper[order][ends[worst]])}"
 
@@ -91,7 +90,7 @@ def _at_visits(view: Curve) -> tuple[float, float, str]:
 def _in_space(view: Surface) -> tuple[float, float, str]:
     """Counts are added up from the window's lowest corner. A rounded point may lie half a step to either side."""
     data, axes = view.data, len(view.box.low)
-    grid, positions = equal_cells(axes, 16 if axes <= 2 else 4), view.box.position(data._xy)
+    grid, positions = equal_cells(axes, 16 if axes <= 2 else 4), view.box.position(data.xy)
     distinct = [np.unique(axis) for axis in positions.T]
     slack = np.array([np.diff(each).min() / 2 if 1 < len(each) < len(data) / 2 else 0 for each in distinct])
     counts = [
@@ -116,18 +115,18 @@ def _mean_masses(view: Curve, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     breaks = view.draws.breaks
     edges = np.union1d(np.linspace(0, 1, _CELLS + 1) if breaks is None else np.clip(breaks, 0, 1), cuts)
     middles = (edges[1:] + edges[:-1]) / 2
-    if isinstance(view, ExactCurve):
-        shape, scale = view.law.levels(middles)
-        return edges, view.law.weights @ (shape * scale) * np.diff(edges)
+    if isinstance(view, ClosedFormCurve):
+        shape, scale = view.closed_form.levels(middles)
+        return edges, view.closed_form.weights @ (shape * scale) * np.diff(edges)
     few = _few(view)
-    if breaks is None or not isinstance(few.by_chain, binning.Draw):
+    if breaks is None or not isinstance(few.family, OnFixedBins):
         return edges, few.integral(np.stack([edges[:-1], edges[1:]], axis=1)).mean(axis=0)
-    levels = np.exp(np.asarray(few.by_chain.log_levels[0], float)).mean(axis=0)
+    levels = np.exp(few.family.log_levels(few.sample.draws)[0].astype(float)).mean(axis=0)
     return edges, levels[np.searchsorted(breaks[1:-1], middles)] * np.diff(edges)
 
 
-def _mean_risks(view: Curve) -> Any:
-    return Effects(view.data, _few(view)).ratio(view.data._design).mean(axis=0)
+def _mean_risks(view: Curve, data: SubjectData) -> np.ndarray:
+    return Effects(data, _few(view)).ratio(data.design).mean(axis=0)
 
 
 def _few(view: Curve) -> Draws:

@@ -1,34 +1,34 @@
 """The check by counts in equal cells: in space, and for a measure that has no intensity to rescale time by."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from jaxpp.data.points import Points
-from jaxpp.models.gamma_process.cells import Grid
+from jaxpp.data.grid import Grid
+from jaxpp.data.point_data import PointData
 from jaxpp.posterior.checks.cells import MOST_CUT, equal_cells, expected_in_cells
-from jaxpp.posterior.checks.pictures import draw_quadrats
 from jaxpp.posterior.checks.result import Check, dispersion
-from jaxpp.posterior.measure import MeasureView
+from jaxpp.posterior.plots.checks import draw_quadrats
+from jaxpp.posterior.views.measure import MeasureView
+from jaxpp.posterior.views.surface import Surface
 
 _DRAWS, _REPLICATES = 64, 32
 _MOST_CELLS = 1024
 
 
-def check_cells(view: Any, rng: np.random.Generator) -> Check:
+def check_cells(view: MeasureView | Surface, rng: np.random.Generator) -> Check:
     """Compare counts with what draws expect: in all, in a few large cells, and in cells of about two events each."""
-    data, spatial = view.data, isinstance(view.data, Points)
-    axes = len(data._box.low) if spatial else 1
+    data = view.data
+    axes = data.axes if isinstance(data, PointData) else 1
     cut = min(axes, MOST_CUT)
     fine, coarse = (
         1 << max(1, int(np.log2(cells) / cut + 0.5)) for cells in (np.clip(len(data) / 2, 64, _MOST_CELLS), 16)
     )
     grid = equal_cells(axes, fine)
     if isinstance(view, MeasureView):
-        positions, expected = view.law.atoms, _of_measure(view, grid, rng)
+        positions, expected = view.closed_form.atoms, _of_measure(view, grid, rng)
     else:
-        positions, expected = data._box.position(data._xy), expected_in_cells(view, grid, _DRAWS)
+        positions, expected = view.box.position(view.data.xy), expected_in_cells(view, grid, _DRAWS)
     counts = np.bincount(grid.cell_of(positions), minlength=fine**cut)
 
     def scales(values: np.ndarray) -> list[np.ndarray]:
@@ -51,9 +51,9 @@ def check_cells(view: Any, rng: np.random.Generator) -> Check:
 
 def _of_measure(view: MeasureView, grid: Grid, rng: np.random.Generator) -> np.ndarray:
     """Draw on cells of constant exposure, and add those up."""
-    exposure = view.data._exposure
+    exposure = view.data.exposure
     parts = Grid((np.union1d(grid.cuts[0], np.clip(exposure.knots, 0, 1)), *grid.cuts[1:]))
     middles = np.mean(parts.corners(np.arange(np.prod(parts.shape))), axis=0)
-    masses = rng.gamma(*view.law.cell_gammas(parts), (_DRAWS, len(middles))) * exposure.at(middles[:, 0])
+    masses = rng.gamma(*view.closed_form.cell_gammas(parts), (_DRAWS, len(middles))) * exposure.at(middles[:, 0])
     cells = grid.cell_of(middles)
     return np.array([np.bincount(cells, row, np.prod(grid.shape)) for row in masses])

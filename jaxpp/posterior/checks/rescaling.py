@@ -1,26 +1,31 @@
 """The check on a line, by time rescaling."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from jaxpp.data.subjects import Subjects
+from jaxpp.data.event_data import EventData
+from jaxpp.data.line_data import LineData
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.posterior.checks import compensator
-from jaxpp.posterior.checks.pictures import draw_counts, draw_rescaled
 from jaxpp.posterior.checks.result import Check, dispersion
-from jaxpp.posterior.draws import Draws
+from jaxpp.posterior.plots.checks import draw_counts, draw_rescaled
+from jaxpp.posterior.views.draws import Draws
 
 _DRAWS, _REPLICATES = 128, 2000
 _LARGEST_REPLICATE = 1000  # events, by which the scaled statistics have reached their limit
 _SHARES = np.linspace(0, 1, 201)
 
 
-def check_line(data: Any, draws: Draws, rng: np.random.Generator) -> Check:
+def check_line(data: LineData, draws: Draws, rng: np.random.Generator) -> Check:
     """Under the model, rescaled events are uniform, the waits between them exponential, and their number Poisson."""
-    few = draws.spread(int(np.clip(2e7 // max(len(data._readings), 1), 8, _DRAWS)))
-    rescaled = (compensator.of_subjects if isinstance(data, Subjects) else compensator.of_events)(data, few, rng)
-    if data._counts is not None:
+    few = draws.spread(int(np.clip(2e7 // max(len(data.readings), 1), 8, _DRAWS)))
+    if isinstance(data, SubjectData):
+        rescaled = compensator.of_subjects(data, few, rng)
+    else:
+        assert isinstance(data, EventData)
+        rescaled = compensator.of_events(data, few, rng)
+    if data.counts is not None:
         return _check_counts(data, list(rescaled), rng)
     count, observed, curves = len(data), [], []
     for total, in_time, by_subject in rescaled:
@@ -35,7 +40,7 @@ def check_line(data: Any, draws: Draws, rng: np.random.Generator) -> Check:
     return Check("time rescaling", ("total", "trend", "waits"), np.array(observed), replicated[None], picture)
 
 
-def _stray(count: Any, expected: Any) -> Any:
+def _stray(count: float | np.ndarray, expected: float) -> np.ndarray:
     return np.abs(count - expected) / np.sqrt(expected + 1)
 
 
@@ -55,11 +60,16 @@ def _residual(ordered: np.ndarray) -> np.ndarray:
     return (np.searchsorted(ordered, _SHARES, "right") - len(ordered) * _SHARES) / max(len(ordered), 1) ** 0.5
 
 
-def _check_counts(data: Any, rescaled: list[compensator.Rescaled], rng: np.random.Generator) -> Check:
+def _check_counts(
+    data: EventData | SubjectData, rescaled: list[compensator.Rescaled], rng: np.random.Generator
+) -> Check:
     """With the times unknown, an interval's count is Poisson around its rescaled length."""
-    visits = isinstance(data, Subjects)
-    order = np.argsort(data._entry + data._exit, kind="stable") if visits else np.flatnonzero(data._counted.weights)
-    owners = data._subject[order] if visits else None
+    if isinstance(data, SubjectData):
+        order = np.argsort(data.entry + data.exit, kind="stable")
+        counts, owners = data.tally[order], data.subject[order]
+    else:
+        order = np.flatnonzero(data.counted.weights)
+        counts, owners = data.counted.counts[order], None
 
     def measure(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
         excess, total = np.cumsum(counts - expected, axis=-1), expected.sum()
@@ -70,11 +80,11 @@ def _check_counts(data: Any, rescaled: list[compensator.Rescaled], rng: np.rando
             )
         return np.stack(parts, axis=-1)
 
-    counts, expected = data._counts[order], np.array([each.in_time[order] for each in rescaled])
+    expected = np.array([each.in_time[order] for each in rescaled])
     new = [rng.poisson(row, (32, len(row))) for row in expected[: max(8, 10**6 // len(counts))]]
     pairs = list(zip(new, expected, strict=False))
     observed = np.concatenate([measure(counts[None], row) for _, row in pairs])
-    names = ("total", "trend", "counts", "subjects")[: 3 + visits]
+    names = ("total", "trend", "counts", "subjects")[: 3 if owners is None else 4]
     allowed = np.array([np.cumsum(each[:4] - row, axis=1) for each, row in pairs]).reshape(-1, len(counts))
     picture = functools.partial(draw_counts, counts, expected.mean(axis=0), allowed)
     return Check("time rescaling", names, observed, np.array([measure(*pair) for pair in pairs]), picture)

@@ -1,7 +1,7 @@
 """What `Posterior.check` returns."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,12 @@ class Check:
     """
 
     def __init__(
-        self, method: str, names: Sequence[str], observed: np.ndarray, replicated: np.ndarray, draw: Callable[..., Any]
+        self,
+        method: str,
+        names: Sequence[str],
+        observed: np.ndarray,
+        replicated: np.ndarray,
+        draw: Callable[["Figure", pd.Series], None],
     ) -> None:
         # `observed` is (draws, statistics), and `replicated` (draws or 1, replicates, statistics).
         self.method, self._draw = method, draw

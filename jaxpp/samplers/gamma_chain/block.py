@@ -1,8 +1,9 @@
 """The default sampler: all levels and the smoothing move at once, with the links integrated out.
 
-The move is a Crank-Nicolson step in the guide's standard normal coordinates, accepted against the exact density.
-Where the guide is good, warm-up grows it into an independent draw. Local moves cover what a Gaussian misses: sharp
-jumps, empty stretches and far tails. They run on every step unless the block move is at full size.
+The move is a Crank-Nicolson step in the standard normal coordinates of a Laplace approximation, accepted against the
+exact density. Where the approximation is good, warm-up grows it into an independent draw. Local moves cover what a
+Gaussian misses: sharp jumps, empty stretches and far tails. They run on every step unless the block move is at full
+size.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpp.likelihoods.counts import poisson_change
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import total
+from jaxpp.numerics.arrays import sum_first_axis
 from jaxpp.numerics.metropolis import accept_or_reject, tune
-from jaxpp.numerics.special import poisson_change
-from jaxpp.samplers.gamma_chain import guide
+from jaxpp.samplers.gamma_chain import laplace
 from jaxpp.samplers.gamma_chain.conditionals import draw_levels, draw_links, start, walk
 from jaxpp.samplers.gamma_chain.target import (
     Problem,
@@ -39,11 +40,11 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    block_acceptance: Array
+    block_acceptance: Array  # () the probability with which the block move was accepted
 
 
 def init(key: random.Key, problem: Problem) -> State:
-    """Start from the guide, with a block move that suits most data even if it is never tuned."""
+    """Start from the Laplace approximation, with a block move that suits most data even if it is never tuned."""
     log_levels, free = start(key, problem)
     return State(log_levels, free, jnp.full((), 0.7, log_levels.dtype), jnp.zeros((), jnp.int32))
 
@@ -73,15 +74,15 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
     fresh = jnp.minimum(state.block_size, 1)
     kept = jnp.sqrt(1 - fresh**2)
 
-    old_position = guide.whiten_smoothing(state.free, problem.guide)
+    old_position = laplace.whiten_smoothing(state.free, problem.laplace)
     new_position = kept * old_position + fresh * noise[capacity : capacity + state.free.size]
-    free = guide.colour_smoothing(new_position, problem.guide)
+    free = laplace.colour_smoothing(new_position, problem.laplace)
     old, new, change = smoothing_change(state.free, free, problem, collapsed=True)
 
-    old_gaussian, new_gaussian = (guide.gaussian_at(problem.guide, s.log_alpha) for s in (old, new))
-    old_white = guide.whiten_levels(state.log_levels, old_gaussian)
+    old_gaussian, new_gaussian = (laplace.gaussian_at(problem.laplace, s.log_alpha) for s in (old, new))
+    old_white = laplace.whiten_levels(state.log_levels, old_gaussian)
     new_white = jnp.where(in_use(problem), kept * old_white + fresh * noise[:capacity], 0)
-    log_levels = guide.colour_levels(new_white, new_gaussian)
+    log_levels = laplace.colour_levels(new_white, new_gaussian)
 
     per_bin = (
         poisson_change(problem.counts, problem.log_exposure, state.log_levels, log_levels)
@@ -90,9 +91,9 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
         + (new_gaussian.log_scale - old_gaussian.log_scale)
     )
     log_ratio = (
-        total(per_bin)
+        sum_first_axis(per_bin)
         + change
-        + (guide.smoothing_log_density(old_position) - guide.smoothing_log_density(new_position))
+        + (laplace.smoothing_log_density(old_position) - laplace.smoothing_log_density(new_position))
     )
     (log_levels, free), acceptance = accept_or_reject(
         uniforms[-1], log_ratio, (log_levels, free), (state.log_levels, state.free)
@@ -124,7 +125,7 @@ def _rescale(uniforms: Array, log_levels: Array, problem: Problem) -> Array:
     shape, log_fitted = problem.counts.sum(), log_levels + problem.log_exposure
     top = log_fitted.max()
     noise, succeeded = random.log_gamma_attempt(uniforms, shape)
-    shift = noise - (top + jnp.log(total(jnp.exp(log_fitted - top)) / shape))
+    shift = noise - (top + jnp.log(sum_first_axis(jnp.exp(log_fitted - top)) / shape))
     return jnp.where(succeeded & in_use(problem), log_levels + shift, log_levels)
 
 
@@ -135,5 +136,5 @@ def _move_smoothing(uniforms: Array, state: State, problem: Problem) -> State:
     proposed = walk(uniforms[: state.free.size], state.free, jnp.full((), 3, state.free.dtype), problem)
     old, new, change = smoothing_change(state.free, proposed, problem, collapsed=True)
     energy = link_energy(state.log_levels, old, problem) - link_energy(state.log_levels, new, problem)
-    log_ratio = total(energy) + change
+    log_ratio = sum_first_axis(energy) + change
     return state._replace(free=accept_or_reject(uniforms[-1], log_ratio, proposed, state.free)[0])

@@ -4,21 +4,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import once
+from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.priors import is_learned
 from jaxpp.numerics.special import log_mean_gap
-from jaxpp.samplers.gamma_chain.guide import colour_levels, colour_smoothing, gaussian_at
+from jaxpp.samplers.gamma_chain.laplace import colour_levels, colour_smoothing, gaussian_at
 from jaxpp.samplers.gamma_chain.target import Problem, Smoothing, following, in_use, linked, previous, smoothing_at
 
 _OVERDISPERSION = 1.5  # Chains start wider apart than the posterior, or R-hat could not see them fail to meet.
 
 
 def start(key: random.Key, problem: Problem) -> tuple[Array, Array]:
-    """Draw log levels and the smoothing's unconstrained coordinates from the guide."""
+    """Draw log levels and the smoothing's unconstrained coordinates from the Laplace approximation."""
     capacity, learned = len(problem.counts), sum(map(is_learned, problem.smoothing))
     white = random.to_normal(random.uniform(key, capacity + learned, problem.counts.dtype))
-    free = colour_smoothing(_OVERDISPERSION * jnp.clip(white[capacity:], -2, 2), problem.guide)
-    gaussian = gaussian_at(problem.guide, smoothing_at(free, problem).log_alpha)
+    free = colour_smoothing(_OVERDISPERSION * jnp.clip(white[capacity:], -2, 2), problem.laplace)
+    gaussian = gaussian_at(problem.laplace, smoothing_at(free, problem).log_alpha)
     log_levels = colour_levels(jnp.where(in_use(problem), white[:capacity], 0), gaussian)
     # Over an empty stretch a Gaussian reaches levels that the data rules out entirely.
     ceiling = jnp.log(2 * problem.counts + 20) - problem.log_exposure
@@ -29,8 +29,10 @@ def draw_links(uniforms: Array, log_levels: Array, smoothing: Smoothing, problem
     """Attempt to draw each log zeta given its two levels. Returns the values and which attempts succeeded."""
     left, weight = previous(log_levels, problem), smoothing.weight
     step = log_levels - left
-    noise, succeeded = random.log_gamma_attempt(uniforms, smoothing.total)
-    return once(left + (weight * step + log_mean_gap(step, weight) - jnp.where(succeeded, noise, 0))), succeeded
+    noise, succeeded = random.log_gamma_attempt(uniforms, smoothing.shape_sum)
+    return fusion_barrier(
+        left + (weight * step + log_mean_gap(step, weight) - jnp.where(succeeded, noise, 0))
+    ), succeeded
 
 
 def draw_levels(uniforms: Array, log_levels: Array, log_links: Array, smoothing: Smoothing, problem: Problem) -> Array:
@@ -46,7 +48,9 @@ def draw_levels(uniforms: Array, log_levels: Array, log_links: Array, smoothing:
     top = jnp.maximum(data, jnp.maximum(left, right))
     rate = jnp.exp(data - top) + (left_shape * jnp.exp(left - top) + right_shape * jnp.exp(right - top)) / shape
     noise, succeeded = random.log_gamma_attempt(uniforms, shape)
-    return once(jnp.where(succeeded & in_use(problem), log_levels + (noise - top - jnp.log(rate)), log_levels))
+    return fusion_barrier(
+        jnp.where(succeeded & in_use(problem), log_levels + (noise - top - jnp.log(rate)), log_levels)
+    )
 
 
 def walk(uniforms: Array, free: Array, step_size: Array, problem: Problem) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import total
+from jaxpp.numerics.arrays import sum_first_axis
 from jaxpp.numerics.metropolis import accept_or_reject, tune
 from jaxpp.samplers.gamma_chain.conditionals import draw_levels, draw_links, start, walk
 from jaxpp.samplers.gamma_chain.target import Problem, linked, previous, smoothing_at, smoothing_change
@@ -18,15 +18,15 @@ class State(NamedTuple):
     log_levels: Array  # (capacity,) log psi
     free: Array  # (learned,) the smoothing, unconstrained
     log_links: Array  # (capacity,) log zeta
-    walk_size: Array  # ()
+    walk_size: Array  # () of the random walk on the smoothing
 
 
 class Info(NamedTuple):
-    smoothing_acceptance: Array
+    smoothing_acceptance: Array  # () the probability with which that walk was accepted
 
 
 def init(key: random.Key, problem: Problem) -> State:
-    """Start from the guide."""
+    """Start from the Laplace approximation."""
     level_key, link_key = random.split(key, 2)
     log_levels, free = start(level_key, problem)
     uniforms = random.uniform(link_key, 2 * len(log_levels), log_levels.dtype).reshape(2, -1)
@@ -59,7 +59,7 @@ def adapt(state: State, info: Info, iteration: Array) -> State:
 def _move_smoothing(uniforms: Array, state: State, problem: Problem) -> tuple[State, Info]:
     def misfit(log_levels: Array) -> Array:
         log_ratio = log_levels - state.log_links
-        return total(jnp.where(linked(problem), jnp.expm1(log_ratio) - log_ratio, 0))
+        return sum_first_axis(jnp.where(linked(problem), jnp.expm1(log_ratio) - log_ratio, 0))
 
     proposed = walk(uniforms[: state.free.size], state.free, state.walk_size, problem)
     old, new, change = smoothing_change(state.free, proposed, problem, collapsed=False)

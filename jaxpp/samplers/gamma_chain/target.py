@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.arrays import interpolate, once, total
+from jaxpp.numerics.arrays import fusion_barrier, interpolate, sum_first_axis
 from jaxpp.numerics.priors import Hyperparameter, constrain
 from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
-from jaxpp.samplers.gamma_chain.guide import Guide
+from jaxpp.samplers.gamma_chain.laplace import LaplaceTable
 
 CLOSURE_START, CLOSURE_SPACING, CLOSURE_ROWS = -12.0, 1 / 64, 2560
 
@@ -23,11 +23,11 @@ class Problem(NamedTuple):
 
     bins: Array  # () bins in use; the rest is padding
     edges: Array  # (capacity + 1,) padded with infinity
-    counts: Array  # (capacity,) H
-    log_exposure: Array  # (capacity,) log(n Delta)
+    counts: Array  # (capacity,) the events in each bin
+    log_exposure: Array  # (capacity,) minus infinity where nothing was observed
     smoothing: tuple[Hyperparameter, ...]  # (alpha,) or (alpha_zeta, alpha_psi)
     closure: Array | None  # on a circle, log Z on a grid of log alpha
-    guide: Guide
+    laplace: LaplaceTable  # shapes the proposals and the starts
 
 
 class Smoothing(NamedTuple):
@@ -40,7 +40,7 @@ class Smoothing(NamedTuple):
     log_prior: Array
 
     @property
-    def total(self) -> Array:
+    def shape_sum(self) -> Array:
         return self.zeta + self.psi
 
 
@@ -68,9 +68,9 @@ def smoothing_change(
     Both go through as one array, which halves the number of tiny loops to compile and to run.
     """
     both = jax.vmap(smoothing_at, in_axes=(0, None))(jnp.stack([old, new]), problem)
-    peaks = once(log_gamma_peak(jnp.stack([both.zeta, both.psi, both.total])))
+    peaks = fusion_barrier(log_gamma_peak(jnp.stack([both.zeta, both.psi, both.shape_sum])))
     per_link = peaks[0] + peaks[1] - (peaks[2] if collapsed else 0)
-    links = total(linked(problem).astype(per_link.dtype))
+    links = sum_first_axis(linked(problem).astype(per_link.dtype))
     change = links * (per_link[1] - per_link[0]) + (both.log_prior[1] - both.log_prior[0])
     before, after = (jax.tree.map(operator.itemgetter(index), both) for index in range(2))
     if len(problem.smoothing) == 1:  # As a constant, the weight removes half of a series.
@@ -103,4 +103,4 @@ def following(values: Array, problem: Problem) -> Array:
 def link_energy(log_levels: Array, smoothing: Smoothing, problem: Problem) -> Array:
     """Return, for each link, how far its log density lies under its peak, with zeta integrated out."""
     gap = log_mean_gap(log_levels - previous(log_levels, problem), smoothing.weight)
-    return jnp.where(linked(problem), smoothing.total * gap, 0)
+    return jnp.where(linked(problem), smoothing.shape_sum * gap, 0)

@@ -5,17 +5,21 @@ strip does not depend on the labels, and an event whose atom lies outside keeps 
 step. Now and then each tile looks at every atom.
 """
 
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.kernels.form import Form
+from jaxpp.likelihoods.event_rows import EventRows, across
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import look_up, once
+from jaxpp.numerics.arrays import fusion_barrier, look_up
 from jaxpp.numerics.categorical import draw_rows
 from jaxpp.numerics.multinomial import multinomial
-from jaxpp.samplers.mixture.rows import Labels, Rows, Shares, across
-from jaxpp.samplers.mixture.target import Problem, Setting, State, log_tilt
+from jaxpp.samplers.mixture.latents import Latents
+from jaxpp.samplers.mixture.members import Labels, Shares
+from jaxpp.samplers.mixture.target import Target, log_tilt, setting_of
 
 LARGEST_TILE = 128
 _BLOCK = 64
@@ -33,47 +37,81 @@ def tiles_for(rows: int) -> tuple[int, int]:
     return tiles, LARGEST_TILE if tiles > 8 else 16 * max(1, -(-rows // (16 * tiles)))
 
 
-def allocate(key: random.Key, problem: Problem, setting: Setting, state: State, stale: Array | bool = False) -> State:
-    """Redraw the members of every atom, but not their sizes. If the labels are `stale`, every tile sees every atom."""
-    log_weights = state.log_gammas + log_tilt(problem, setting, state.sites)
-    weights, kernel, atoms = jnp.exp(log_weights - log_weights.max()), setting.kernel, state.sites.atoms
-    if isinstance(state.members, Shares):
-        return state._replace(members=_split(key, problem.rows, kernel, atoms, weights, state.members))
-    rows = _in_tiles(problem.rows)
-    tiles, size = rows.count.shape
-    old = state.members.slots.reshape(tiles, size)
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layout:
+    """How the target's rows are laid out."""
+
+    axis: int  # along which they are sorted
+    bundled: bool  # whether a row may hold many events
+
+
+def allocate(
+    key: random.Key,
+    target: Target,
+    layout: Layout,
+    latents: Latents,
+    log_gammas: Array,
+    sweep: Array,
+    stale: Array | bool = False,
+) -> Latents:
+    """Redraw the members of every atom, but not their sizes.
+
+    The number of the `sweep` picks the tile that sees every atom. If the labels are `stale`, every tile does.
+    """
+    setting = setting_of(target, latents.free)
+    log_weights = log_gammas + log_tilt(target, setting, latents.sites)
+    weights, kernel, atoms = jnp.exp(log_weights - log_weights.max()), setting.kernel, latents.sites.atoms
+    if isinstance(latents.members, Shares):
+        return latents._replace(members=_split(key, target.rows, kernel, atoms, weights, latents.members))
+    rows = _in_tiles(target.rows)
+    tiles, size = rows.counts.shape
+    old = latents.members.slots.reshape(tiles, size)
     if len(weights) > _MOST_AT_ONCE and kernel.local and not kernel.closed:
-        unrestricted = stale | (jnp.arange(tiles, dtype=jnp.int32) == state.sweep % (4 * tiles + 16))
-        new = _nearby(key, rows, kernel, atoms, weights, old, problem.axis, unrestricted)
+        unrestricted = stale | (jnp.arange(tiles, dtype=jnp.int32) == sweep % (4 * tiles + 16))
+        new = _nearby(key, rows, kernel, atoms, weights, old, layout.axis, unrestricted)
     else:
         uniforms = random.uniform(key, tiles * size, weights.dtype).reshape(tiles, size)
         new = lax.map(lambda tile: _draw(tile[0], kernel, atoms, weights, tile[1])[0], (rows, uniforms))
-    return state._replace(members=Labels(jnp.where(new < 0, old, new).ravel()))
+    return latents._replace(members=Labels(jnp.where(new < 0, old, new).ravel()))
 
 
-def intensities(rows: Rows, kernel: Form, atoms: Array, weights: Array) -> Array:
+def intensities(rows: EventRows, kernel: Form, atoms: Array, weights: Array) -> Array:
     """Sum the weighted kernels at each row."""
 
-    def one_tile(tile: Rows) -> Array:
-        return jnp.dot(weights, across(jax.tree.map(once, tile)).value(kernel, atoms[:, :, None]), precision="highest")
+    def one_tile(tile: EventRows) -> Array:
+        return jnp.dot(
+            weights, across(jax.tree.map(fusion_barrier, tile)).value(kernel, atoms[:, :, None]), precision="highest"
+        )
 
     return lax.map(one_tile, _in_tiles(rows)).ravel()
 
 
-def _in_tiles(rows: Rows) -> Rows:
-    shape = tiles_for(len(rows.count))
+def _in_tiles(rows: EventRows) -> EventRows:
+    shape = tiles_for(len(rows.counts))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], *shape), -2, 0), rows)
 
 
 def _draw(
-    rows: Rows, kernel: Form, atoms: Array, weights: Array, uniforms: Array, outside: Array | float = 0.0
+    rows: EventRows, kernel: Form, atoms: Array, weights: Array, uniforms: Array, outside: Array | float = 0.0
 ) -> tuple[Array, Array]:
-    rows = jax.tree.map(once, rows)  # A slice inside the loop over atoms would keep that loop from vectorising.
-    return draw_rows(weights[:, None] * across(rows).value(kernel, atoms[:, :, None]), once(uniforms), outside)
+    rows = jax.tree.map(
+        fusion_barrier, rows
+    )  # A slice inside the loop over atoms would keep that loop from vectorising.
+    return draw_rows(
+        weights[:, None] * across(rows).value(kernel, atoms[:, :, None]), fusion_barrier(uniforms), outside
+    )
 
 
 def _nearby(
-    key: random.Key, rows: Rows, kernel: Form, atoms: Array, weights: Array, old: Array, axis: int, unrestricted: Array
+    key: random.Key,
+    rows: EventRows,
+    kernel: Form,
+    atoms: Array,
+    weights: Array,
+    old: Array,
+    axis: int,
+    unrestricted: Array,
 ) -> Array:
     """Sort the atoms along `axis`, and for each tile pass through a run of them, a block at a time."""
     capacity, (tiles, size) = len(weights), old.shape
@@ -92,12 +130,12 @@ def _nearby(
     )
     first, last = jnp.where(unrestricted, jnp.array([[0], [capacity]], jnp.int32), jnp.searchsorted(keys, bounds))
 
-    def one_tile(tile: tuple[Rows, random.Key, Array, Array, Array]) -> Array:
+    def one_tile(tile: tuple[EventRows, random.Key, Array, Array, Array]) -> Array:
         rows, key, first, last, old_rank = tile
 
         def one_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             start, chosen, passed = carry
-            block = once(lax.dynamic_slice_in_dim(table, start, _BLOCK, axis=1))
+            block = fusion_barrier(lax.dynamic_slice_in_dim(table, start, _BLOCK, axis=1))
             uniforms = random.uniform(random.fold_in(key, start), size, weights.dtype)
             index, weight = _draw(rows, kernel, block[:-1], block[-1], uniforms, passed)
             return start + _BLOCK, jnp.where(index < 0, chosen, start + index), passed + weight
@@ -110,8 +148,8 @@ def _nearby(
     return jnp.where(chosen < 0, -1, look_up(order, jnp.maximum(chosen, 0)))
 
 
-def _split(key: random.Key, rows: Rows, kernel: Form, atoms: Array, weights: Array, old: Shares) -> Shares:
+def _split(key: random.Key, rows: EventRows, kernel: Form, atoms: Array, weights: Array, old: Shares) -> Shares:
     """Share out each row's count with one multinomial draw."""
     values = weights[:, None] * across(rows).value(kernel, atoms[:, :, None])
-    new = multinomial(key, rows.count, values)
-    return Shares(jnp.where(new.sum(axis=0) == rows.count, new, old.counts))
+    new = multinomial(key, rows.counts, values)
+    return Shares(jnp.where(new.sum(axis=0) == rows.counts, new, old.counts))

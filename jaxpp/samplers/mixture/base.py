@@ -1,28 +1,38 @@
-"""The base distribution H of the atoms, and the scale's dependence on position.
-
-Each base can `place` atoms, given a key and (axes, atoms) uniforms, and has a `log_density`.
-"""
+"""The base distribution H of the atoms, and the scale's dependence on position."""
 
 import itertools
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.kernels.form import product
-from jaxpp.numerics.arrays import count_below, look_up, once
+from jaxpp.numerics.arrays import count_below, fusion_barrier, look_up
+from jaxpp.numerics.priors import Distribution
 from jaxpp.numerics.random import Key
+
+
+class Base(Protocol):
+    """A distribution of places in and around the unit box."""
+
+    def place(self, key: Key, uniforms: Array) -> Array:
+        """Draw (axes, atoms), from uniforms of that shape or else from the key."""
+        ...
+
+    def log_density(self, atoms: Array) -> Array:
+        """Evaluate the density at (axes, atoms)."""
+        ...
 
 
 class Even(NamedTuple):
     """Uniform on a few boxes that do not overlap."""
 
-    lower: Any  # (axes, boxes)
-    upper: Any
-    shares: Any  # running shares of the volume from 0, padded for a search
-    log_height: Any
+    lower: Array  # (axes, boxes)
+    upper: Array
+    shares: Array  # running shares of the volume from 0, padded for a search
+    log_height: Array
 
     def place(self, key: Key, uniforms: Array) -> Array:
         if self.lower.shape[1] == 1:
@@ -40,10 +50,10 @@ class Even(NamedTuple):
 class Tiled(NamedTuple):
     """Uniform on a polygon."""
 
-    corners: Any  # (triangles, 3, 2)
-    shares: Any
-    log_height: Any
-    bands: Any  # (bands, 4, edges): each edge that meets a level band, as lowest y, highest y, x there, and slope
+    corners: Array  # (triangles, 3, 2)
+    shares: Array
+    log_height: Array
+    bands: Array  # (bands, 4, edges): each edge that meets a level band, as lowest y, highest y, x there, and slope
 
     def place(self, key: Key, uniforms: Array) -> Array:
         triangle, left = _piece(self.shares, uniforms[0])
@@ -63,9 +73,9 @@ class Tiled(NamedTuple):
 class Given:
     """A NumPyro distribution in the user's units. On a circle it may reach a turn to either side."""
 
-    distribution: Any
-    origin: Any
-    stretch: Any
+    distribution: Distribution
+    origin: Array  # (axes,) the user's coordinates of position 0
+    stretch: Array  # (axes,) unit-box lengths for one of the user's
     closed: bool = field(metadata={"static": True})
 
     def place(self, key: Key, uniforms: Array) -> Array:
@@ -88,13 +98,13 @@ class Given:
 class Lookup(NamedTuple):
     """A function of position, interpolated linearly between knots and constant beyond them."""
 
-    knots: Any  # (axes, knots + 1), ending in infinity
-    values: Any  # flattened
+    knots: Array  # (axes, knots + 1), ending in infinity
+    values: Array  # flattened
 
     def at(self, atoms: Array) -> Array:
         size, cells, shares = self.knots.shape[1] - 1, [], []
         for knots, row in zip(self.knots, atoms, strict=True):
-            cells.append(cell := once(jnp.clip(count_below(knots, row) - 1, 0, size - 2)))
+            cells.append(cell := fusion_barrier(jnp.clip(count_below(knots, row) - 1, 0, size - 2)))
             below, above = look_up(knots, cell), look_up(knots, cell + 1)
             shares.append(jnp.clip((row - below) / (above - below), 0, 1))
         result = jnp.zeros_like(atoms[0])
@@ -107,6 +117,6 @@ class Lookup(NamedTuple):
 
 def _piece(shares: Array, uniforms: Array) -> tuple[Array, Array]:
     """Choose among pieces by their running shares, and return the uniform that is left within the piece."""
-    piece = once(count_below(shares, uniforms) - 1)
+    piece = fusion_barrier(count_below(shares, uniforms) - 1)
     below, above = look_up(shares, piece), look_up(shares, piece + 1)
     return piece, (uniforms - below) / (above - below)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.numerics import random
-from jaxpp.samplers.mixture.target import Problem, Setting, Sites, State, log_tilt, setting_of
+from jaxpp.samplers.mixture.latents import Latents
+from jaxpp.samplers.mixture.target import Sites, Target, log_tilt, setting_of
 
 
 class Measure(NamedTuple):
@@ -18,16 +19,23 @@ class Measure(NamedTuple):
     log_means: Array
 
 
-class Draw(NamedTuple):
-    """The intensity is the sum of the atoms' kernels, each times exp(`log_total` + its log weight)."""
+class TotalCount(NamedTuple):
+    """The shrinkage prior's expected count of one replicate, which given the hyperparameters is a gamma variate."""
 
-    atoms: Array
-    log_weights: Array
-    log_means: Array  # includes the total's mean
-    log_total: Array  # the shrinkage prior's total count, or 0
-    free: Array
-    theta: Array
-    clusters: Array
+    log_value: Array  # () the log of that variate
+    shape: Array  # () of its gamma distribution
+    rate: Array  # () of the same
+
+
+class Draw(NamedTuple):
+    """The intensity is the sum of the atoms' kernels, each times its weight and any total count."""
+
+    atoms: Array  # (axes, atoms) their places
+    log_weights: Array  # (atoms,) minus infinity for padding
+    log_means: Array  # (atoms,) the weights' means given the clusters, times the mean of any total count
+    width: Array  # () of the kernel, in the user's units
+    theta: Array  # (coefficients,) in the covariates' units
+    total_count: TotalCount | None  # for the shrinkage prior
 
 
 def draw_gammas(key: random.Key, shapes: Array) -> Array:
@@ -35,22 +43,15 @@ def draw_gammas(key: random.Key, shapes: Array) -> Array:
     return jnp.log(shapes) + random.log_gamma(key, jnp.where(shapes > 0, shapes, 100))
 
 
-def total_law(problem: Problem, setting: Setting) -> tuple[Array, Array]:
-    """Return the posterior shape and rate of the shrinkage prior's total count."""
-    law = problem.prior.total
-    assert law is not None
-    return law.of_mass * setting.mass + law.offset + problem.events, law.replicates + 1 / setting.scale
-
-
-def as_draw(key: random.Key | None, problem: Problem, state: State, measure: Measure) -> Draw:
-    """Tilt the weights. Under the shrinkage prior, also normalise them and draw the total, if given a key."""
-    setting, log_total = setting_of(problem, state.free), jnp.zeros((), state.sizes.dtype)
-    tilt, (sites, log_weights, log_means) = log_tilt(problem, setting, measure.sites), measure
-    if problem.prior.total is not None:
-        shape, rate = total_law(problem, setting)
-        log_total = jnp.log(shape / rate)
-        log_weights, log_means = jax.nn.log_softmax(log_weights), jax.nn.log_softmax(log_means) + log_total
-        log_total += 0 if key is None else random.log_gamma(key, shape[None])[0]
-    clusters = jnp.sum(state.sizes > 0, dtype=jnp.int32)
-    theta = state.whitened if problem.regression is None else problem.regression.theta(state.whitened)
-    return Draw(sites.atoms, log_weights + tilt, log_means + tilt, log_total, state.free, theta, clusters)
+def as_draw(key: random.Key | None, target: Target, latents: Latents, measure: Measure) -> Draw:
+    """Tilt the weights. Under the shrinkage prior, also normalise them and draw the total count, if given a key."""
+    setting, total_count = setting_of(target, latents.free), None
+    tilt, (sites, log_weights, log_means) = log_tilt(target, setting, measure.sites), measure
+    if (count_prior := target.prior.total_count) is not None:
+        shape = count_prior.of_mass * setting.mass + count_prior.offset + target.events
+        rate = count_prior.replicates + 1 / setting.scale
+        log_mean = jnp.log(shape / rate)
+        log_weights, log_means = jax.nn.log_softmax(log_weights), jax.nn.log_softmax(log_means) + log_mean
+        total_count = TotalCount(log_mean + (0 if key is None else random.log_gamma(key, shape[None])[0]), shape, rate)
+    theta = target.theta(latents.whitened)
+    return Draw(sites.atoms, log_weights + tilt, log_means + tilt, setting.kernel.width, theta, total_count)

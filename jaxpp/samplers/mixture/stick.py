@@ -3,84 +3,119 @@
 Unlike the N-atom prior, this form keeps the exact factor D, and its error falls exponentially in N.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import total
+from jaxpp.numerics.arrays import sum_first_axis
 from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.numerics.special import log_rising
-from jaxpp.samplers.mixture.allocate import allocate
+from jaxpp.samplers.mixture import parameters
+from jaxpp.samplers.mixture.allocate import Layout, allocate
 from jaxpp.samplers.mixture.atoms import move_atoms
-from jaxpp.samplers.mixture.coefficients import move_parameters
+from jaxpp.samplers.mixture.latents import Latents, Summary, even_log_gammas, start, summarise
 from jaxpp.samplers.mixture.measure import Measure, draw_gammas
-from jaxpp.samplers.mixture.target import Info, Problem, State, report, setting_of
+from jaxpp.samplers.mixture.target import Target, setting_of
+
+
+class Problem(NamedTuple):
+    target: Target  # the posterior, whose slots are the N sticks
+    layout: Layout  # of its rows
+
+
+class State(NamedTuple):
+    latents: Latents  # the clusters, their atoms and the parameters, in the order of the sticks
+    log_gammas: Array  # (slots,) the sticks' lengths times the total, before their tilt
+    sweep: Array  # () how many steps have been taken
+    tuning: parameters.Tuning  # of the moves of the parameters
+
+
+class Info(NamedTuple):
+    acceptance: parameters.Acceptance  # of the moves of the parameters
+    summary: Summary  # of the new state
+    at_capacity: Array  # () whether the last stick, which stands for all later ones, holds an event
+
+
+def init(key: random.Key, problem: Problem) -> State:
+    """Begin at one of the target's starts."""
+    latents = start(key, problem.target, bundled=problem.layout.bundled)
+    tuning = parameters.first_tuning(problem.target, latents)
+    return State(latents, even_log_gammas(problem.target, latents), jnp.zeros((), jnp.int32), tuning)
 
 
 def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
-    """Draw the labels, the atoms, their order, the hyperparameters and then the sticks."""
-    label_key, atom_key, order_key, hyper_key, weight_key = random.split(key, 5)
-    setting, breaks = setting_of(problem, state.free), _breaks(problem)
-    last = problem.slots - breaks
-    state = allocate(label_key, problem, setting, state)
-    state = move_atoms(atom_key, problem, setting, state, 0.0)
-    state = reorder(order_key, problem, setting.mass, state)
-    remaining, held_last = _later(state.sizes) + state.sizes, total(last * state.sizes)
+    """Draw the labels, the atoms, their order, the parameters and then the sticks."""
+    label_key, atom_key, order_key, parameter_key, weight_key = random.split(key, 5)
+    target = problem.target.given(state.latents.whitened)
+    setting, breaks = setting_of(target, state.latents.free), _breaks(target)
+    last = target.slots - breaks
+    latents = allocate(label_key, target, problem.layout, state.latents, state.log_gammas, state.sweep)
+    latents = move_atoms(atom_key, target, setting, latents, 0.0)
+    latents = reorder(order_key, target, setting.mass, latents)
+    remaining, held_last = _later(latents.sizes) + latents.sizes, sum_first_axis(last * latents.sizes)
 
     def partition(mass: Array, sizes: Array, decay: Array) -> Array:
         return last * log_rising(mass, held_last) - breaks * jnp.log1p(remaining / mass)
 
-    state, acceptance = move_parameters(hyper_key, problem, state, partition)
-    log_gammas = _lengths(problem, draw_gammas(weight_key, _shapes(problem, state)))
-    state = state._replace(log_gammas=log_gammas, sweep=state.sweep + 1)
-    return state, report(problem, state, acceptance, held_last > 0)
+    latents, acceptance = parameters.move_parameters(parameter_key, target, latents, state.tuning, partition)
+    log_gammas = _lengths(target, draw_gammas(weight_key, _shapes(target, latents)))
+    state = State(latents, log_gammas, state.sweep + 1, state.tuning)
+    return state, Info(acceptance, summarise(target, latents), held_last > 0)
 
 
-def measure(key: random.Key, state: State, problem: Problem) -> Measure:
-    """The breaks and the total are independent, so their means multiply as they do."""
-    return Measure(state.sites, state.log_gammas, _lengths(problem, jnp.log(_shapes(problem, state))))
+def adapt(state: State, info: Info, iteration: Array) -> State:
+    """Tune the moves of the parameters during warm-up."""
+    return state._replace(tuning=parameters.adapt(state.tuning, state.latents, info.acceptance, iteration))
 
 
-def reorder(key: random.Key, problem: Problem, mass: Array, state: State) -> State:
+def measure(key: random.Key | None, state: State, problem: Problem) -> Measure:
+    """The state holds an exact draw. The breaks and the total are independent, so their means multiply as they do."""
+    log_means = _lengths(problem.target, jnp.log(_shapes(problem.target, state.latents)))
+    return Measure(state.latents.sites, state.log_gammas, log_means)
+
+
+def reorder(key: random.Key, target: Target, mass: Array, latents: Latents) -> Latents:
     """Propose a whole new order of the sticks, which Gibbs steps would change only very slowly.
 
     Without truncation the order is that of exponential clocks: a cluster's has its size as its rate, and the empty
     sticks arrive as a Poisson process with the mass as its rate. So only the last stick can cause a rejection.
     """
-    sizes, used = state.sizes, problem.slots > 0
+    sizes, used = latents.sizes, target.slots > 0
     uniforms = random.uniform(key, len(sizes) + 2, sizes.dtype)
     waits = -jnp.log(uniforms[1:])
     arrivals = jnp.cumsum(jnp.where(used & (sizes == 0), waits[1:], 0)) / mass
     clocks = jnp.where(sizes > 0, waits[1:] / sizes, jnp.where(used, arrivals, jnp.inf))
     fits = jnp.where(sizes > 0, clocks, 0).max() < arrivals[-1] + waits[0] / mass
     order, slots = jnp.argsort(clocks).astype(jnp.int32), jnp.arange(len(sizes), dtype=jnp.int32)
-    held = jnp.stack([total((problem.slots - _breaks(problem)) * each) for each in (sizes[order], sizes)])
+    held = jnp.stack([sum_first_axis((target.slots - _breaks(target)) * each) for each in (sizes[order], sizes)])
     gain = gammaln(1 + mass + held) - gammaln(1 + held)
     order = accept_or_reject(uniforms[0], jnp.where(fits, gain[0] - gain[1], -jnp.inf), order, slots)[0]
-    members = state.members.moved(jnp.zeros_like(order).at[order].set(slots, unique_indices=True), order)
-    sizes, sites = jax.tree.map(lambda leaf: leaf[..., order], (sizes, state.sites))
-    return state._replace(members=members, sizes=sizes, sites=sites)
+    members = latents.members.moved(jnp.zeros_like(order).at[order].set(slots, unique_indices=True), order)
+    sizes, sites = jax.tree.map(lambda leaf: leaf[..., order], (sizes, latents.sites))
+    return latents._replace(members=members, sizes=sizes, sites=sites)
 
 
-def _breaks(problem: Problem) -> Array:
+def _breaks(target: Target) -> Array:
     """1 for every stick but the last, which takes what is left."""
-    return jnp.pad(problem.slots[1:], (0, 1))
+    return jnp.pad(target.slots[1:], (0, 1))
 
 
 def _later(sizes: Array) -> Array:
     return jnp.cumsum(sizes[::-1])[::-1] - sizes
 
 
-def _shapes(problem: Problem, state: State) -> Array:
+def _shapes(target: Target, latents: Latents) -> Array:
     """The shapes of the gammas behind each break's two parts, and of the total."""
-    mass = setting_of(problem, state.free).mass
-    return jnp.concatenate([1 + state.sizes, mass + _later(state.sizes), (mass + problem.events)[None]])
+    mass = setting_of(target, latents.free).mass
+    return jnp.concatenate([1 + latents.sizes, mass + _later(latents.sizes), (mass + target.events)[None]])
 
 
-def _lengths(problem: Problem, log_gammas: Array) -> Array:
+def _lengths(target: Target, log_gammas: Array) -> Array:
     taken, left = log_gammas[:-1].reshape(2, -1)
     both = jnp.logaddexp(taken, left)
     before = jnp.pad(jnp.cumsum((left - both)[:-1]), (1, 0))
-    return log_gammas[-1] + before + _breaks(problem) * (taken - both) + jnp.log(problem.slots)
+    return log_gammas[-1] + before + _breaks(target) * (taken - both) + jnp.log(target.slots)

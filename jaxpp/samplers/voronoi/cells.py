@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.arrays import count_below, interpolate, look_up, once
+from jaxpp.numerics.arrays import count_below, fusion_barrier, interpolate, look_up
 from jaxpp.numerics.lanes import earlier, extend, pick, slots, splice
 from jaxpp.numerics.priors import Hyperparameter
 
@@ -29,21 +29,21 @@ class Problem(NamedTuple):
     """Positions are on the domain rescaled to length 1, and so are intensities."""
 
     room: Array  # (capacity,) zeros; only its length matters
-    times: Array  # sorted, and padded with infinity
-    events: Array  # ()
+    times: Array  # of the events, sorted, and padded with infinity
+    events: Array  # () their number
     exposure: Exposure | Array  # a number, if it is constant over the domain
     fingerprint: Array  # () tells whether a state's counts are of this data
     typical: Array  # () the constant intensity that data and prior would agree on
     prior: tuple[Hyperparameter, ...]  # cells, mean, dependence, variance
     trend: Array  # () or (points,): added to the mean; a vector is a function on an even grid
-    start: Array  # (learned,) unconstrained
+    start: Array  # (learned,) the hyperparameters that chains start near, unconstrained
     span: Array  # (2,) the domain's ends, on the window's unit interval
     closed: tuple[()] | None  # () on a circle; as structure, it is known when compiling
 
 
 class Pattern(NamedTuple):
-    size: Array  # () K
-    sites: Array  # (capacity,) xi, increasing
+    size: Array  # () the number of cells, the paper's K
+    sites: Array  # (capacity,) the points that generate the cells, increasing
     events: Array  # (capacity + 1,) before each edge
     exposure: Array | None  # (capacity + 1,) before each edge, unless exposure is constant
     origin: Array  # () sites lie from here to 1 further; 0 on a line
@@ -70,22 +70,22 @@ def before(values: Array, size: Array, problem: Problem) -> Array:
     )
 
 
-def beside_edges(size: Array, sites: Array, problem: Problem) -> tuple[Array, Array]:
+def beside_edges(size: Array, sites: Array, *, closed: bool) -> tuple[Array, Array]:
     """The sites on either side of every edge. Past an end they wrap, or on a line mirror the end site."""
     left, right = extend(sites, 1, 0), extend(sites, 0, 1)
-    low, high = (-right, 2 - left) if problem.closed is None else (pick(sites, size - 1) - 1, sites[0] + 1)
+    low, high = (pick(sites, size - 1) - 1, sites[0] + 1) if closed else (-right, 2 - left)
     return jnp.where(slots(left) == 0, low, left), jnp.where(slots(left) >= size, high, right)
 
 
-def edges_of(size: Array, sites: Array, problem: Problem) -> Array:
+def edges_of(size: Array, sites: Array, *, closed: bool) -> Array:
     """Return the capacity + 1 edges. On a circle the last in use is the first plus 1."""
-    left, right = beside_edges(size, sites, problem)
+    left, right = beside_edges(size, sites, closed=closed)
     return (left + right) / 2
 
 
 def tally(size: Array, sites: Array, origin: Array, problem: Problem) -> Pattern:
     """Search the data for every edge."""
-    edges = edges_of(size, sites, problem)
+    edges = edges_of(size, sites, closed=problem.closed is not None)
     return Pattern(size, sites, *_running_totals(edges, slots(edges), size, problem), origin)
 
 
@@ -96,14 +96,14 @@ def edit(pattern: Pattern, sites: Array, index: Array, change: Array, problem: P
     """
     size, closed = pattern.size + change, problem.closed is not None
     moved = jnp.stack([index, jnp.minimum(index + 1, size), *[jnp.zeros_like(index)] * closed])
-    found = _running_totals(pick(edges_of(size, sites, problem), moved), moved, size, problem)
+    found = _running_totals(pick(edges_of(size, sites, closed=closed), moved), moved, size, problem)
 
     def update(old: Array, whole: Array, new: Array) -> Array:
         number = slots(old)
         values = jnp.where(
             number == moved[0], new[0], jnp.where(number == moved[1], new[1], splice(old, index, change))
         )
-        return once(
+        return fusion_barrier(
             jnp.where(number == 0, new[2], jnp.where(number == size, new[2] + whole, values)) if closed else values
         )
 
@@ -123,8 +123,8 @@ def recut(pattern: Pattern, origin: Array, problem: Problem) -> tuple[Pattern, A
 def cells_of(pattern: Pattern, problem: Problem) -> Cells:
     """Measure the cells."""
     size, sites = pattern.size, pattern.sites
-    left, right = beside_edges(size, sites, problem)
-    half_gap, used = once((right - left) / 2), slots(sites) < size
+    left, right = beside_edges(size, sites, closed=problem.closed is not None)
+    half_gap, used = fusion_barrier((right - left) / 2), slots(sites) < size
     width = jnp.where(used, half_gap[:-1] + half_gap[1:], 1)
     fits = (jnp.minimum(half_gap[:-1], half_gap[1:]) > SMALLEST_GAP / 2) & (sites >= pattern.origin)
     fits &= sites <= pattern.origin + 1
@@ -149,11 +149,11 @@ def _running_totals(edges: Array, index: Array, size: Array, problem: Problem) -
         turns, edges = jnp.zeros_like(edges), jnp.where(index == 0, -1, jnp.where(index >= size, 2, edges))
     else:
         turns = jnp.floor(edges)
-    edges = once(edges - turns)
-    events = once(count_below(problem.times, edges).astype(edges.dtype) + turns * problem.events)
+    edges = fusion_barrier(edges - turns)
+    events = fusion_barrier(count_below(problem.times, edges).astype(edges.dtype) + turns * problem.events)
     if not isinstance(problem.exposure, Exposure):
         return events, None
     inside = jnp.clip(edges, 0, 1)
     step = jnp.maximum(count_below(problem.exposure.knots, inside) - 1, 0)
     knot, running, height = (look_up(column, step) for column in problem.exposure)
-    return events, once(running + height * (inside - knot) + turns * problem.exposure.running[-1])
+    return events, fusion_barrier(running + height * (inside - knot) + turns * problem.exposure.running[-1])

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.numerics import lanes, random
-from jaxpp.numerics.arrays import autoregress, once
+from jaxpp.numerics.arrays import autoregress, fusion_barrier
 from jaxpp.numerics.lanes import earlier, pick, slots, splice
 from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.numerics.tridiagonal import eliminate_right_side, pivots
@@ -128,8 +128,8 @@ def _weigh(pattern: Pattern, free: Array, white: Array, given: Array, entering: 
 
     deviation = given - mean
     white = jnp.where(entering, (deviation - coupling * earlier(deviation) - centre) * root, white)
-    white = once(jnp.where(cells.used, white, 0))
+    white = fusion_barrier(jnp.where(cells.used, white, 0))
     log_levels = jnp.where(entering, given, mean + autoregress(coupling, centre + white / root))
-    log_levels = once(jnp.where(cells.used, log_levels, 0))
+    log_levels = fusion_barrier(jnp.where(cells.used, log_levels, 0))
     terms = target.log_terms(cells, pattern.size, log_levels, prior, problem, scale=2 * math.pi / precision)
-    return _Weighed(pattern, free, white, log_levels, once(terms + white**2 / 2), prior.log_density)
+    return _Weighed(pattern, free, white, log_levels, fusion_barrier(terms + white**2 / 2), prior.log_density)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.arrays import once
+from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.lanes import pick, slots, splice
 from jaxpp.samplers.voronoi.cells import Pattern, Problem, beside_edges, edges_of
 
@@ -41,7 +41,7 @@ def birth_or_death(uniforms: Array, pattern: Pattern, change: Array) -> Proposal
 def shift_site(uniforms: Array, pattern: Pattern, problem: Problem) -> Proposal:
     """Move a site between its neighbours, and with it the two edges of its cell."""
     slot = (uniforms[0] * pattern.size.astype(uniforms.dtype)).astype(jnp.int32)
-    left, right = beside_edges(pattern.size, pattern.sites, problem)
+    left, right = beside_edges(pattern.size, pattern.sites, closed=problem.closed is not None)
     if problem.closed is None:
         left, right = jnp.maximum(left, 0), jnp.minimum(right, 1)
     step = (uniforms[1] - 0.5) * jnp.minimum(right[1:] - left[:-1], 1) * _scale(uniforms[2], problem)
@@ -63,12 +63,12 @@ def redraw_edge(uniforms: Array, pattern: Pattern, change: Array, problem: Probl
     last = jnp.where(splitting, first, first + 1)
 
     # How far each site can go down and up within its cell. The chosen cells count as one.
-    edges = edges_of(size, sites, problem)
-    edges = once(
+    edges = edges_of(size, sites, closed=problem.closed is not None)
+    edges = fusion_barrier(
         jnp.where(slots(edges) == 0, pattern.origin, jnp.where(slots(edges) >= size, pattern.origin + 1, edges))
     )
-    down = once(sites - jnp.where(number == last, pick(edges, first), edges[:-1]))
-    up = once(jnp.where(number == first, pick(edges, last + 1), edges[1:]) - sites)
+    down = fusion_barrier(sites - jnp.where(number == last, pick(edges, first), edges[:-1]))
+    up = fusion_barrier(jnp.where(number == first, pick(edges, last + 1), edges[1:]) - sites)
 
     def chain(member: Array, end: Array) -> tuple[Array, Array, Array, Array]:
         """Return each site's direction, the inner end's site, and the start and length of its range."""
@@ -84,7 +84,7 @@ def redraw_edge(uniforms: Array, pattern: Pattern, change: Array, problem: Probl
 
     def draw(uniform: Array, site: Array, start: Array, length: Array) -> Array:
         moved = site + (uniform - 0.5) * length * scale
-        return once(
+        return fusion_barrier(
             jnp.where(splitting, start + uniform * length, jnp.where(change < 0, low + uniforms[2] * overlap, moved))
         )
 
@@ -93,7 +93,9 @@ def redraw_edge(uniforms: Array, pattern: Pattern, change: Array, problem: Probl
         draw(uniforms[2], left_site, left_low, left_length),
         draw(uniforms[3], right_site, right_low, right_length),
     )
-    zigzag = once(sites + jnp.where(number <= first, left_way * (left - left_site), right_way * (right - right_site)))
+    zigzag = fusion_barrier(
+        sites + jnp.where(number <= first, left_way * (left - left_site), right_way * (right - right_site))
+    )
     log_ratio = jnp.where(change == 0, 0, change.astype(sites.dtype) * jnp.log(left_length * right_length / overlap))
     possible = (choices > 0) & ((change == 0) | (overlap > 0))
     return Proposal(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.numerics import lanes, random
-from jaxpp.numerics.arrays import once, total
+from jaxpp.numerics.arrays import fusion_barrier, sum_first_axis
 from jaxpp.numerics.lanes import pick, slots, splice
 from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.samplers.voronoi import target
@@ -60,16 +60,16 @@ def _move(problem: Problem, old: _Carry, row: tuple[Array, Array]) -> tuple[_Car
     below = ((slots(sites) < size) & (sites < place)).astype(sites.dtype).sum(axis=0)
     index = jnp.where(birth, below, place * count).astype(jnp.int32)
 
-    pattern = edit(old.pattern, once(splice(sites, index, change, place)), index, change, problem)
+    pattern = edit(old.pattern, fusion_barrier(splice(sites, index, change, place)), index, change, problem)
     cells = cells_of(pattern, problem)
     born, birth_ratio = _split(old.log_levels, old.width, cells.width, cells.used, index, noise)
     merged, death_ratio = _merge(old.log_levels, old.width, cells.width, cells.used, index)
     nudged = old.log_levels + jnp.where((slots(sites) == index) & (kind == 0), _LEVEL_STEP * (2 * noise - 1), 0)
-    log_levels = once(jnp.where(cells.used, jnp.where(birth, born, jnp.where(change < 0, merged, nudged)), 0))
+    log_levels = fusion_barrier(jnp.where(cells.used, jnp.where(birth, born, jnp.where(change < 0, merged, nudged)), 0))
     free = jnp.where(on_prior, target.walk(uniforms, old.free), old.free)
     prior = target.prior_at(free, problem)
 
-    terms = once(target.log_terms(cells, pattern.size, log_levels, prior, problem))
+    terms = fusion_barrier(target.log_terms(cells, pattern.size, log_levels, prior, problem))
     log_ratio = target.change_in(terms, old.terms, index, change) + (prior.log_density - old_prior.log_density)
     log_ratio += jnp.where(birth, birth_ratio, jnp.where(change < 0, -death_ratio, 0))
     log_ratio -= change.astype(sites.dtype) * jnp.log(prior.cells)
@@ -89,7 +89,7 @@ def _split(
     )
     kept = jnp.where(used & ~newborn, new_width / width, 1)
     noise = jnp.log(uniform / (1 - uniform)) / _SHARPNESS
-    level = total((1 - kept) * width * levels) / pick(new_width, index) + noise
+    level = sum_first_axis((1 - kept) * width * levels) / pick(new_width, index) + noise
     return jnp.where(newborn, level, (levels - (1 - kept) * level) / kept), _log_jacobian(kept) - _log_noise_density(
         noise
     )
@@ -99,13 +99,13 @@ def _merge(levels: Array, width: Array, new_width: Array, used: Array, index: Ar
     """Equations (3.10) and (3.11). Returns the new levels, and the log ratio of the birth that would undo this."""
     level, kept = pick(levels, index), jnp.where(used, splice(width, index, -1) / new_width, 1)
     merged = kept * splice(levels, index, -1) + (1 - kept) * level
-    noise = level - total((1 - kept) * new_width * merged) / pick(width, index)
+    noise = level - sum_first_axis((1 - kept) * new_width * merged) / pick(width, index)
     return merged, _log_jacobian(kept) - _log_noise_density(noise)
 
 
 def _log_jacobian(kept: Array) -> Array:
     """Equation (3.17), from the share of its length that each cell keeps at a birth."""
-    return -total(jnp.log(kept))
+    return -sum_first_axis(jnp.log(kept))
 
 
 def _log_noise_density(noise: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.numerics import lanes, random
-from jaxpp.numerics.arrays import total
+from jaxpp.numerics.arrays import sum_first_axis
 from jaxpp.numerics.lanes import later, slots, splice
 from jaxpp.numerics.priors import constrain
 from jaxpp.numerics.tridiagonal import pivots
@@ -22,17 +22,17 @@ _SPIKE = 1e-4
 
 
 class State(NamedTuple):
-    pattern: Pattern
-    log_levels: Array  # (capacity,) eta
+    pattern: Pattern  # the sites, and the data between their edges
+    log_levels: Array  # (capacity,) the log intensity in each cell
     free: Array  # (learned,) unconstrained hyperparameters
-    fingerprint: Array
+    fingerprint: Array  # () of the data that `pattern` has counted
 
 
 class Info(NamedTuple):
     """`tried` and `accepted` follow the sampler's `MOVES`."""
 
-    tried: Array
-    accepted: Array
+    tried: Array  # (moves,) how many of each kind were proposed
+    accepted: Array  # (moves,) the sum of their acceptance probabilities
     at_capacity: Array  # moves that wanted one more cell and had no room
     spiked: Array  # whether a very narrow cell holds several events
 
@@ -100,7 +100,7 @@ def log_terms(
 def change_in(new: Array, old: Array, index: Array, change: Array) -> Array:
     """Return sum(new) - sum(old) for terms that were spliced, matching each cell with its old self."""
     removed = jnp.where((slots(old) == index) & (change < 0), old, 0)
-    return total(new - splice(old, index, change) - removed)
+    return sum_first_axis(new - splice(old, index, change) - removed)
 
 
 def walk(uniforms: Array, free: Array) -> Array:
@@ -124,5 +124,5 @@ def _log_closure(cells: Cells, size: Array, links: Array, factors: Array) -> Arr
     """The log of a circle's determinant over that of the line cut from it."""
     inner = later(cells.used) & (slots(links) > 0)
     shorter = pivots(jnp.where(inner, cells.width, 1), jnp.where(inner & (slots(links) > 1), links, 0))
-    across = jnp.where(size > 1, links[0] ** 2 * jnp.exp(total(jnp.log(shorter / factors))), 0)
+    across = jnp.where(size > 1, links[0] ** 2 * jnp.exp(sum_first_axis(jnp.log(shorter / factors))), 0)
     return jnp.log1p(-across - 2 * jnp.where(cells.used, links / factors, 1).prod(axis=0))

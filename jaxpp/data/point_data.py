@@ -1,0 +1,131 @@
+"""Checked points in space, as the other packages see them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.box import Box
+from jaxpp.data.covariates import Covariates
+from jaxpp.data.exposure import Exposure
+from jaxpp.data.polygon import Outline
+from jaxpp.data.raster import Raster
+from jaxpp.data.thinning import Rate, thin_box
+from jaxpp.errors import DataError
+
+if TYPE_CHECKING:
+    import shapely
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PointData:
+    """The contents of `Points`. A *position* is a place in the unit box, which stands for `box`."""
+
+    kind: ClassVar[str] = "Points"
+
+    xy: np.ndarray  # (points, axes) in the user's coordinates
+    names: tuple[str, ...]  # of the axes
+    box: Box  # the window, or the box around it
+    polygon: "shapely.Geometry | None" = None  # the window, unless it is a box
+    replicates: float = 1  # not a whole number for a fold of the points
+    raster: Raster | None = None
+    marks: pd.DataFrame | None = None  # the points' own covariates
+    members: pd.DataFrame | None = None  # those of the population at risk
+    population: Covariates | None = None  # the same, as numbers
+
+    @property
+    def axes(self) -> int:
+        return len(self.box.low)
+
+    @cached_property
+    def outline(self) -> Outline | None:
+        """The polygon, on the unit square."""
+        return None if self.polygon is None else Outline.of(self.polygon, self.box)
+
+    @property
+    def window(self) -> "list[tuple[float, float]] | shapely.Geometry":
+        """One `(low, high)` for each axis, or the polygon."""
+        if self.polygon is not None:
+            return self.polygon
+        return list(zip(self.box.low.tolist(), self.box.high.tolist(), strict=True))
+
+    @property
+    def exposure(self) -> Exposure:
+        """Constant, and stated along the first axis."""
+        return Exposure(np.array([0.0, 1.0]), np.array([float(self.replicates)]))
+
+    @property
+    def covariate_sets(self) -> tuple[Covariates, ...]:
+        """The raster's covariates, then the population's."""
+        return tuple(part for part in (self.raster and self.raster.covariates, self.population) if part)
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    def covers(self, xy: np.ndarray) -> np.ndarray:
+        """Whether each row of coordinates lies in the window."""
+        return self.box.covers(xy) if self.outline is None else self.outline.covers(self.box.position(xy))
+
+    def with_events(self, xy: np.ndarray) -> Self:
+        """Return other points under the same observation."""
+        return replace(self, xy=xy)
+
+    def with_marks_of(self, members: np.ndarray) -> Self:
+        """Give each point the marks of one of the population's members."""
+        assert self.members is not None
+        return replace(self, marks=self.members.iloc[members].reset_index(drop=True))
+
+    def simulated(self, rate: Rate, rng: np.random.Generator) -> Self:
+        """Simulate under the same observation. `rate` is for one replicate, and is asked only inside the window."""
+
+        def pooled(xy: np.ndarray) -> np.ndarray:
+            rates, inside = np.zeros(len(xy)), self.covers(xy)
+            if inside.any():
+                rates[inside] = self.replicates * rate(xy[inside])
+            return rates
+
+        return self.with_events(thin_box(pooled, self.box.low, self.box.high, rng))
+
+    def split(self, folds: int, rng: np.random.Generator) -> list[tuple["PointData", "PointData"]]:
+        """Thin at random. Return, for each fold, the other points and its own, each under its share of the exposure."""
+
+        def thinned(rows: np.ndarray, share: float) -> "PointData":
+            marks = None if self.marks is None else self.marks[rows].reset_index(drop=True)
+            return replace(self, xy=self.xy[rows], replicates=share * self.replicates, marks=marks)
+
+        fold = rng.integers(folds, size=len(self))
+        return [(thinned(fold != each, 1 - 1 / folds), thinned(fold == each, 1 / folds)) for each in range(folds)]
+
+    def aligned(self, other: object) -> Self:
+        """Refuse new data from another window."""
+        if not isinstance(other, type(self)):
+            raise TypeError(f"new_data must be Points, not {getattr(other, 'kind', None)}.")
+        if other.window != self.window:
+            theirs, ours = other.describe_window(), self.describe_window()
+            raise DataError(f"The new data's window is {theirs}, but the fitted one is {ours}.")
+        return other
+
+    def pooled(self, other: Self) -> Self:
+        """Add further replicates."""
+        return replace(self, xy=np.concatenate([self.xy, other.xy]), replicates=self.replicates + other.replicates)
+
+    def describe(self) -> str:
+        """Say in a phrase what the data are."""
+        replicates = f", {self.replicates:,} replicates" * (self.replicates > 1)
+        return f"{len(self):,} point{'s' * (len(self) != 1)} in {self.describe_window()}{replicates}"
+
+    def describe_window(self) -> str:
+        """Say in a phrase what the window is."""
+        if self.polygon is None:
+            return str(self.box)
+        return f"a polygon of area {self.polygon.area:.6g} within {self.box}"
+
+    def notes(self) -> list[str]:
+        """Return what a reader of the results should know about the data."""
+        return []
+
+    def cautions(self) -> list[str]:
+        """Return what a fit should warn of in these data."""
+        return []

@@ -1,0 +1,1 @@
+"""What the data say about an intensity. Nothing here knows a prior on the intensity, or a sampler."""

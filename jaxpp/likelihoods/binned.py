@@ -1,0 +1,47 @@
+"""The events' likelihood, roughly, in terms of the intensity on an even grid over the unit interval or square."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.kernels.regions import hat_integrals
+from jaxpp.numerics.arrays import as_leaf, capacity_for, pad, padded_leaf
+
+_hat_integrals = jax.jit(hat_integrals, static_argnums=2)
+
+
+class BinnedLikelihood(NamedTuple):
+    """Its cost does not depend on the number of events. It is built on the host."""
+
+    counts: Array  # the events shared between their nearest nodes; or with `spans`, each interval's count
+    spans: Array | None  # (intervals, nodes) weights that integrate over each interval
+
+    @classmethod
+    def of_places(cls, positions: np.ndarray, nodes: int) -> "BinnedLikelihood":
+        """Share each of the (events, axes) among the corners of its cell, so that its mean place is kept."""
+        places = np.clip(positions, 0, 1) * (nodes - 1)
+        cells, counts = np.minimum(places.astype(int), nodes - 2), np.zeros([nodes] * places.shape[1])
+        for corner in itertools.product((0, 1), repeat=places.shape[1]):
+            np.add.at(counts, tuple((cells + corner).T), np.prod(1 - np.abs(places - cells - corner), axis=1))
+        return cls(as_leaf(counts), None)
+
+    @classmethod
+    def of_intervals(cls, ends: np.ndarray, counts: np.ndarray, nodes: int) -> "BinnedLikelihood":
+        """Take counts in the (intervals, 2) `ends`, which may repeat."""
+        distinct, which = np.unique(ends, axis=0, return_inverse=True)
+        with jax.enable_x64(True):
+            spans = np.asarray(_hat_integrals(*pad(distinct.T, capacity_for(len(distinct))), nodes))
+        return cls(padded_leaf(np.bincount(which, counts), spans.shape[1]), as_leaf(spans.T))
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        return self.counts.shape if self.spans is None else self.spans.shape[1:]
+
+    def log_likelihood(self, intensity: Array) -> Array:
+        """Return the events' terms, given the intensity at the nodes."""
+        values = intensity if self.spans is None else self.spans @ intensity
+        return jnp.vdot(self.counts, jnp.log(values + 1e-20))

@@ -1,0 +1,26 @@
+"""What a user chose for a mixture, in one form for both models."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from jaxpp.models.coefficients import CoefficientPrior
+from jaxpp.models.mixture.smoothing import Kernel
+from jaxpp.numerics.priors import Distribution, Hyperparameter
+from jaxpp.samplers.mixture.target import TotalCountPrior
+
+
+class Arguments(NamedTuple):
+    """None stands for a default."""
+
+    kernel: Kernel | None
+    mass: Hyperparameter | None
+    scale: Hyperparameter | None
+    base: Distribution | None
+    atoms: int | None
+    sampler: str
+    relative_scale: Callable[..., ArrayLike] | None = None  # a scale that is a function of place; `scale` is then 1
+    coefficients: CoefficientPrior = None
+    total_count: TotalCountPrior | None = None  # for the shrinkage prior
+    least_mass: float = 0.0  # above which that prior's default mass must stay

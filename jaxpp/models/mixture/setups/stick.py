@@ -1,0 +1,24 @@
+"""Setting up the stick-breaking sampler."""
+
+import numpy as np
+from jax.tree_util import register_static
+
+from jaxpp.models.mixture.setups.setup import Cost, Parts, Setup, sweep_cost, with_quadrature
+from jaxpp.samplers.mixture import stick
+from jaxpp.samplers.mixture.target import Target
+
+
+@register_static
+class StickSetup(Setup[stick.Problem]):
+    name = "stick"
+    sampler = stick
+
+    def assemble(self, target: Target, parts: Parts, anchor: stick.Problem | None) -> stick.Problem:
+        return stick.Problem(with_quadrature(target, parts.quadrature), parts.layout)
+
+    def needed(self, mass: float, events: float) -> float:
+        """The share of the measure beyond N sticks is about exp(-N / mass)."""
+        return 1 + mass * (np.log1p(events) + 3)
+
+    def cost(self, problem: stick.Problem) -> Cost:
+        return Cost(sweep_cost(problem.target, problem.layout), len(problem.target.slots))

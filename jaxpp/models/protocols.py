@@ -1,0 +1,260 @@
+"""The whole contract between a model and the rest of jaxpp, apart from the closed forms in `closed_form`.
+
+A `Model` samples, and its `Family` evaluates the draws. Every other class here is an ability, which a model or a family
+gains by extending it. Abilities are never guessed from a method's name, since a user's model may have any methods.
+
+Everything is in rescaled units. Positions lie on the unit interval, or are rows of coordinates in the unit box, and an
+intensity is expected events a replicate per unit of that. *Pure* methods run under `jit` and `vmap`, for one state or
+draw. The others run on the host.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.polygon import Outline
+from jaxpp.data.raster import Raster
+from jaxpp.data.time_scale import TimeScale
+from jaxpp.data.timeline import Pieces
+from jaxpp.models.reports import Defaults, Review, RunPlan
+from jaxpp.numerics import quadrature
+from jaxpp.numerics.random import Key
+
+Problem = TypeVar("Problem")
+State = TypeVar("State")
+Draw = TypeVar("Draw")
+Parameters = dict[str, np.ndarray]
+
+
+class FourMethods(Protocol[Problem, State]):
+    """All that a user's own model needs. It need not extend anything."""
+
+    def prepare(self, data: Dataset) -> Problem:
+        """Turn data and hyperparameters into a pytree of padded arrays, on the host."""
+
+    def init(self, key: Key, problem: Problem) -> State:
+        """Return a starting state. Pure."""
+
+    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, object]:
+        """Return the next state, and a pytree of facts about the step. Pure."""
+
+    def intensity(self, state: State, problem: Problem, x: Array) -> Array:
+        """Evaluate a state's intensity at the positions `x`. Pure."""
+
+
+class Family(ABC, Generic[Draw]):
+    """The functions that a model's draws stand for. It is a pytree of what all draws share, such as the bins."""
+
+    @abstractmethod
+    def at(self, draw: Draw, x: Array) -> Array:
+        """Evaluate the intensity. Pure."""
+
+    def watched(self, draw: Draw, x: Array) -> Array:
+        """Evaluate it for convergence checks. They use ranks, so a log that cannot underflow will do. Pure."""
+        return self.at(draw, x)
+
+    def on_grid(self, draw: Draw, x: Array, y: Array) -> Array:
+        """Evaluate it at every pair of an `x` and a `y`. Pure."""
+        return quadrature.on_grid(lambda places: self.at(draw, places), x, y)
+
+    def integral(self, draw: Draw, intervals: Array) -> Array:
+        """Integrate it over (lower, upper) rows of numbers or of corners; by default with the midpoint rule. Pure."""
+        return quadrature.midpoint_rule(lambda places: self.at(draw, places), intervals)
+
+    def prepare_polygon(self, outline: Outline, draws: Draw) -> object:
+        """Return a pytree for `polygon_integral`, given all the draws."""
+        return outline.nodes(quadrature.CELLS)
+
+    def polygon_integral(self, draw: Draw, polygon: Any) -> Array:
+        """Integrate the intensity over a prepared polygon. Pure."""
+        nodes, areas = polygon
+        return self.at(draw, nodes) @ areas
+
+    def shape_only(self, draw: Draw) -> Draw:
+        """Rescale a draw whose whole intensity may underflow, for ratios such as the density. Pure."""
+        return draw
+
+    def terms(self, draws: Draw) -> int:
+        """Count the terms of the intensity at one place, which sets how many draws are evaluated at once."""
+        return 1
+
+    def breaks(self) -> np.ndarray | None:
+        """Return the edges between which every draw is constant, if there are such."""
+        return None
+
+    def reach(self) -> np.ndarray:
+        """Return the lowest and the highest position on a line that the draws say anything about."""
+        return np.array([0.0, 1.0]) if (breaks := self.breaks()) is None else breaks[[0, -1]]
+
+    def rescaling(self) -> TimeScale | None:
+        """Return the rescaling of time that the prior was put on, if there is one."""
+        return None
+
+
+class Sample(NamedTuple):
+    """Draws from a posterior or a prior, with nothing of the sampler. Arrays have the axes (chain, draw, ...)."""
+
+    family: Family
+    draws: object  # a pytree
+    parameters: Parameters  # the learned hyperparameters, on their natural scale
+    constants: Mapping[str, object] = {}  # the fixed ones
+
+
+class Model(ABC, FourMethods[Problem, State]):
+    """The four methods, and what the engine asks beside them. Those have defaults."""
+
+    def adapt(self, state: State, info: Any, iteration: Array) -> State:
+        """Tune the proposals after a warm-up step. Pure."""
+        return state
+
+    def draw(self, key: Key, state: State, problem: Problem) -> object:
+        """Return what is stored of a state, for the family to evaluate. Pure."""
+        return state
+
+    def family(self, problem: Problem) -> Family:
+        """Return what evaluates the draws. The default calls `intensity`. Pure."""
+        return OwnIntensity(problem, self.without_values())
+
+    def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
+        """Return the learned hyperparameters by name. Pure."""
+        return {}
+
+    def constants(self, problem: Problem) -> Mapping[str, object]:
+        """Return by name the values that were fixed, or chosen before sampling."""
+        return {}
+
+    def without_values(self) -> "Model":
+        """Return a hashable model with the same pure methods, on which compiled code is keyed."""
+        return self
+
+    def run_plan(self, problem: Problem) -> RunPlan:
+        """Say how much to run when the user does not."""
+        return RunPlan()
+
+    def coarsened(self, problem: Problem) -> Problem:
+        """Pad a problem further, so that those of many data sets fall into few shapes."""
+        return problem
+
+    def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
+        """Interpret the steps' info, averaged over `steps` steps of all chains. Nested fields have dotted names."""
+        return Review({name: value for name, value in averages.items() if "." not in name})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OwnIntensity(Family):
+    """The default family, whose draws are a model's states."""
+
+    problem: object
+    model: Model = field(metadata={"static": True})
+
+    def at(self, draw: object, x: Array) -> Array:
+        return self.model.intensity(draw, self.problem, x)
+
+
+class HasPriorDraws(ABC):
+    """A model that `calibrate` can check."""
+
+    _defaults_from: Data | None = None  # if given, defaults scale to these data and not to the fitted ones
+
+    def anchored(self, like: Dataset) -> Self:
+        """Return this model with every default that scales to the data fixed by `like`."""
+        anchored = copy.copy(self)
+        object.__setattr__(anchored, "_defaults_from", unwrap(like))
+        return anchored
+
+    @abstractmethod
+    def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
+        """Draw from an anchored model's prior. The arrays have the one leading axis (draw,)."""
+
+
+class HasDefaults(ABC, Generic[Problem]):
+    """A model whose prior is partly chosen from the data."""
+
+    @abstractmethod
+    def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
+        """Say, after a fit, what the user should know about those choices."""
+
+
+class SavesDraws(ABC):
+    """A model whose fits can be saved. What it writes is part of the file format."""
+
+    @abstractmethod
+    def write_draws(self, family: Any, draws: Any) -> Mapping[str, object]:
+        """Return named arrays and numbers from which the intensity follows."""
+
+    @abstractmethod
+    def read_draws(self, saved: Mapping[str, Any], data: Data) -> tuple[Family, object]:
+        """Invert `write_draws`."""
+
+
+class OnFixedBins(ABC, Generic[Draw]):
+    """A family of step functions between its `breaks`, which NumPy can read without anything being compiled."""
+
+    @abstractmethod
+    def log_levels(self, draws: Draw) -> np.ndarray:
+        """Return the log intensity in each bin, on the last axis."""
+
+
+class RaoBlackwellised(ABC, Generic[Draw]):
+    """A family whose draws come with conditional means."""
+
+    @abstractmethod
+    def conditional_mean(self, draw: Draw) -> Draw:
+        """Return a draw whose intensity has the same posterior mean, and varies less. Pure."""
+
+
+class HasGammaTotal(ABC, Generic[Draw]):
+    """A family whose intensity is a gamma variate times an independent shape."""
+
+    @abstractmethod
+    def total_count(self, draw: Draw) -> tuple[Array, Array, Array]:
+        """Return that variate, its shape and its rate. Pure."""
+
+
+class HasRandomSteps(ABC, Generic[Draw]):
+    """A family of step functions, each with edges of its own."""
+
+    @abstractmethod
+    def step_edges(self, draw: Draw) -> Array:
+        """Return the edges, padded with infinity. Pure."""
+
+
+class HasMixingMeasure(ABC, Generic[Draw]):
+    """A family of sums of kernels."""
+
+    @abstractmethod
+    def has_margin(self) -> bool:
+        """Whether atoms lie beyond the window only to keep the intensity from sagging at its edges."""
+
+    @abstractmethod
+    def mixing_measure(self, draw: Draw) -> tuple[Array, Array, Array]:
+        """Return the (atoms, axes) places in the user's numbers, their weights, and the weights' means. Pure."""
+
+
+class HasRegression(ABC, Generic[Draw]):
+    """A family whose draws are the intensity at the data's mean covariates, and have coefficients for the others."""
+
+    @abstractmethod
+    def is_proportional(self) -> bool:
+        """Whether covariates multiply the intensity. If not, they follow a position's coordinates."""
+
+    @abstractmethod
+    def coefficients(self, draw: Draw) -> Array:
+        """Return theta. Pure."""
+
+    @abstractmethod
+    def prepare_raster(self, raster: Raster, region: Outline | Pieces) -> object:
+        """Return a pytree for `raster_integral`, for a polygon or one box."""
+
+    @abstractmethod
+    def raster_integral(self, draw: Draw, cells: Any) -> Array:
+        """Integrate the intensity at the raster's covariates, and at the mean of any marks. Pure."""

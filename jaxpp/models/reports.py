@@ -1,0 +1,39 @@
+"""What a model tells the engine, before, during and after a run."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+
+class RunPlan(NamedTuple):
+    """Default sizes of a run."""
+
+    chains: int = 64
+    warmup: int = 500
+    draws: int = 1 << 15  # over all chains, before convergence is first checked
+    most_draws: float = np.inf  # over all chains, beyond which an open-ended run thins
+    most_steps: float = np.inf  # over all chains, at which an open-ended run gives up
+    few_chains: int = 8  # for each of many fits
+    lanes: int = 32  # how many chains of different fits are worth running in one call on a CPU
+    same_at_half_width: bool = False  # whether calls of 16 and of 32 chains are known to give the same draws
+    ess_a_chain: float = 1.5  # before an open-ended run may end. Chains that never move would have 1.
+    needs_float64: bool = False  # whether float32 is too coarse for this posterior
+
+
+class Review(NamedTuple):
+    """What a model makes of its sampler's reports."""
+
+    facts: Mapping[str, object]  # for `Posterior.diagnostics`
+    notes: tuple[str, ...] = ()  # for the summary
+    trouble: str | None = None  # a warning about the run
+    retry: object = None  # a roomier problem, if this run must be thrown away
+    hopeless: bool = False  # whether running longer cannot help
+
+
+class Defaults(NamedTuple):
+    """What a model has to say, after a fit, about the parts of its prior that the user left to it."""
+
+    notes: tuple[str, ...] = ()  # for the summary
+    remedy: str | None = None  # what to try if the fit does not follow the data. None if the prior is the user's own.
+    at_bound: str | None = None  # a warning that a hyperparameter sits at the bound of its default prior

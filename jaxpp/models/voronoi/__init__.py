@@ -1,0 +1,1 @@
+"""The Voronoi step functions of Arjas and Heikkinen (1997)."""

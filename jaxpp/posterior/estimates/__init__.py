@@ -1,0 +1,1 @@
+"""What queries return: summaries of a quantity, from draws or from a closed form."""

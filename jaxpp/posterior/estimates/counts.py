@@ -1,0 +1,69 @@
+"""The predictive distribution of a count."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxpp.posterior.estimates.estimate import Estimate, check_level
+
+
+class PredictiveCount:
+    """The number of events in a region in one new replicate: a Poisson count, mixed over the posterior of its mean."""
+
+    def __init__(self, expected: Estimate) -> None:
+        self._expected = expected
+
+    @property
+    def mean(self) -> float:
+        """The predictive mean."""
+        return float(self._expected.mean)
+
+    def pmf(self, k: ArrayLike) -> np.ndarray:
+        """Return the probability of exactly `k` events, for a count or an array of them."""
+        counts = np.asarray(k, dtype=np.float64)
+        values = [self._probability(count) if count >= 0 and count.is_integer() else 0.0 for count in counts.flat]
+        return np.reshape(values, counts.shape)[()]
+
+    def interval(self, level: float = 0.95) -> tuple[int, int]:
+        """Return the equal-tailed `(lower, upper)`, both included. It holds at least `level` of the probability."""
+        tail = check_level(level)
+        return self._quantile(tail), self._quantile(1 - tail)
+
+    def __repr__(self) -> str:
+        return f"PredictiveCount(mean={self.mean:.4g}, 95% interval={self.interval()})"
+
+    @property
+    def _rates(self) -> np.ndarray:
+        return np.minimum(self._expected.draws.ravel(), 1e300)
+
+    def _probability(self, count: float) -> float:
+        from scipy.special import gammaln, xlogy
+
+        return float(np.exp(xlogy(count, self._rates) - self._rates - gammaln(count + 1)).mean())
+
+    def _cdf(self, count: int) -> float:
+        from scipy.special import gammaincc
+
+        return float(gammaincc(count + 1.0, self._rates).mean())
+
+    def _quantile(self, probability: float) -> int:
+        below, above = -1, 1
+        while self._cdf(above) < probability:
+            below, above = above, 2 * above
+        while above - below > 1:
+            middle = (below + above) // 2
+            below, above = (middle, above) if self._cdf(middle) < probability else (below, middle)
+        return above
+
+
+class KnownCount(PredictiveCount):
+    def __init__(self, expected: Estimate, pmf: Callable[[float], float], cdf: Callable[[int], float]) -> None:
+        super().__init__(expected)
+        self._exact_pmf, self._exact_cdf = pmf, cdf
+
+    def _probability(self, count: float) -> float:
+        return float(self._exact_pmf(count))
+
+    def _cdf(self, count: int) -> float:
+        return float(self._exact_cdf(count))

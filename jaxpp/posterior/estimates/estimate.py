@@ -1,0 +1,207 @@
+"""The posterior of one quantity, or of an array of them."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.posterior.diagnostics import convergence
+
+BLOCK_VALUES = 1 << 21
+
+
+def check_level(level: float) -> float:
+    """Return the probability in each tail."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
+    return (1 - level) / 2
+
+
+class Estimate:
+    """Summaries of a posterior quantity, as NumPy arrays in the shape of the query. A `Posterior` makes these.
+
+    Each is computed when first asked for, a block at a time. Only `draws` needs memory for every draw at every point.
+    """
+
+    def __init__(
+        self,
+        evaluate: Callable[[slice], np.ndarray],
+        sample_shape: tuple[int, int],
+        layout: np.ndarray,
+        labels: pd.Index | None = None,
+        *,
+        light_tailed: bool = False,
+        block_values: int = BLOCK_VALUES,
+    ) -> None:
+        # `evaluate` gives a row a draw, for a slice of the distinct columns. `layout` names each point's column.
+        self._evaluate, self._sample_shape, self._layout, self._labels = evaluate, sample_shape, layout, labels
+        self._light_tailed, self._block_values = light_tailed, block_values
+        self._size, self._columns = sample_shape[0] * sample_shape[1], int(layout.max(initial=-1)) + 1
+
+    @classmethod
+    def _of(cls, draws: np.ndarray) -> "Estimate":
+        """Wrap an array with the axes (chain, draw, ...)."""
+        flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+        layout = np.arange(flat.shape[1]).reshape(draws.shape[2:])
+        return cls(lambda columns: flat[:, columns], (draws.shape[0], draws.shape[1]), layout)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The posterior mean. Warns where a few draws dominate it, as they can where nothing was observed."""
+        mean, _, dominated = self._moments
+        if dominated.any():
+            warnings.warn(
+                f"At {int(dominated.sum())} of {dominated.size} points the mean is dominated by a few draws and may be "
+                "infinite, as happens where nothing was observed. Use the median and intervals there.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return mean
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        """The posterior standard deviation."""
+        return self._moments[1]
+
+    @cached_property
+    def median(self) -> np.ndarray:
+        """The posterior median."""
+        return self._quantiles([0.5])[0]
+
+    @cached_property
+    def mcse(self) -> np.ndarray:
+        """The Monte Carlo standard error of `mean`."""
+        return self.sd / np.sqrt(self._reduce(lambda block: [convergence.effective_size(self._by_chain(block))], 1)[0])
+
+    @cached_property
+    def draws(self) -> np.ndarray:
+        """Every draw, with the axes (chain, draw, ...)."""
+        values = np.empty((self._size, self._columns))
+        for columns, block in self._blocks():
+            values[:, columns] = block
+        return self._by_chain(values)[:, :, self._layout]
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pointwise, equal-tailed `(lower, upper)`."""
+        tail = check_level(level)
+        lower, upper = self._quantiles([tail, 1 - tail])
+        return lower, upper
+
+    def band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Return a `(lower, upper)` that holds all points at once with probability `level`.
+
+        It is the narrowest band of equal pointwise quantiles that holds that share of the draws whole.
+        """
+        check_level(level)
+        depth = np.full(self._size, self._size // 2)
+        for _, block in self._blocks():
+            for column in block.T:
+                order = np.argsort(column)
+                ordered = column[order]
+                below, above = (
+                    np.searchsorted(ordered, ordered, "right"),
+                    self._size - np.searchsorted(ordered, ordered),
+                )
+                depth[order] = np.minimum(depth[order], np.minimum(below, above) - 1)
+        rank = np.quantile(depth, 1 - level, method="lower")
+        lower, upper = self._reduce(lambda block: np.sort(block, axis=0)[[rank, -1 - rank]], 2)
+        return lower, upper
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a row a point, with `mean`, `median`, `sd`, `lower` and `upper`."""
+        tail = check_level(level)
+        median, lower, upper = self._quantiles([0.5, tail, 1 - tail])
+        table = {"mean": self.mean, "median": median, "sd": self.sd, "lower": lower, "upper": upper}
+        return pd.DataFrame({name: np.ravel(values) for name, values in table.items()}, index=self._labels)
+
+    def __repr__(self) -> str:
+        if self._layout.size != 1:
+            return f"Estimate(shape={self._layout.shape})"
+        mean, lower, upper = np.ravel([self.mean, *self.interval()])
+        return f"Estimate(mean={mean:.4g}, 95% interval=({lower:.4g}, {upper:.4g}))"
+
+    @cached_property
+    def _moments(self) -> list[np.ndarray]:
+        """The mean, the sd, and whether the largest thousandth of the draws holds over half of the total."""
+
+        def moments(block: np.ndarray) -> list[np.ndarray]:
+            dominated = np.isinf(block).any(axis=0)
+            if not self._light_tailed and self._size >= 100:
+                size, top = np.abs(block), self._size // 1000 + 1
+                dominated |= np.partition(size, -top, axis=0)[-top:].sum(axis=0) > size.sum(axis=0) / 2
+            spread = (block - block[0]).std(axis=0, ddof=min(1, self._size - 1))
+            return [np.where(spread == 0, block[0], block.mean(axis=0)), spread, dominated]
+
+        return self._reduce(moments, 3)
+
+    def _convergence(self) -> list[np.ndarray]:
+        """The bulk ESS and R-hat."""
+
+        def measure(block: np.ndarray) -> list[np.ndarray]:
+            values = self._by_chain(block)
+            scores = convergence.normal_scores(values)
+            return [convergence.effective_size(scores), convergence.rhat(values, scores)]
+
+        return self._reduce(measure, 2)
+
+    def _quantiles(self, probabilities: list[float]) -> list[np.ndarray]:
+        row = np.array(probabilities) * (self._size - 1)
+        below, above, share = np.floor(row).astype(int), np.ceil(row).astype(int), (row % 1)[:, None]
+
+        def quantiles(block: np.ndarray) -> np.ndarray:
+            ordered = np.sort(block, axis=0)
+            low, high = ordered[below], ordered[above]
+            return np.where(low == high, low, low + share * (high - low))
+
+        return self._reduce(quantiles, len(probabilities))
+
+    def _reduce(self, summarise: Callable[[np.ndarray], np.ndarray | list[np.ndarray]], count: int) -> list[np.ndarray]:
+        result = np.empty((count, self._columns))
+        for columns, block in self._blocks():
+            with np.errstate(all="ignore"):  # Draws may be infinite, and `mean` says so.
+                result[:, columns] = summarise(block)
+        return [row[self._layout] for row in result]
+
+    def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        width = max(1, self._block_values // self._size)
+        if 0 < self._columns <= width:
+            yield slice(0, self._columns), self._only_block
+            return
+        for first in range(0, self._columns, width):
+            columns = slice(first, min(first + width, self._columns))
+            yield columns, self._evaluate(columns)
+
+    @cached_property
+    def _only_block(self) -> np.ndarray:
+        return self._evaluate(slice(0, self._columns))
+
+    def _by_chain(self, block: np.ndarray) -> np.ndarray:
+        return block.reshape(*self._sample_shape, block.shape[1])
+
+
+class RaoBlackwellisedEstimate(Estimate):
+    """Takes its mean from an estimate of conditional `means`, which vary less than the draws."""
+
+    def __init__(self, evaluate: Callable[[slice], np.ndarray], means: Estimate) -> None:
+        means._light_tailed = True
+        super().__init__(
+            evaluate,
+            means._sample_shape,
+            means._layout,
+            means._labels,
+            light_tailed=True,
+            block_values=means._block_values,
+        )
+        self._means = means
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The posterior mean."""
+        return self._means.mean
+
+    @cached_property
+    def mcse(self) -> np.ndarray:
+        """The Monte Carlo standard error of `mean`."""
+        return self._means.mcse

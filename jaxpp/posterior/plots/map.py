@@ -1,0 +1,64 @@
+"""The picture of a fit in the plane."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from matplotlib.typing import ColorType
+
+from jaxpp.data.point_data import PointData
+from jaxpp.posterior.plots.curve import plain
+
+
+def require_plane(data: PointData) -> None:
+    """Refuse points that no map can show."""
+    if (axes := len(data.box.low)) != 2:
+        raise ValueError(f"Only points in a plane can be drawn, and these have {axes} axes.")
+
+
+def new_maps(data: PointData, count: int) -> np.ndarray:
+    """Open a figure for maps of this window: side by side, or if it is wide one above another."""
+    import matplotlib.pyplot as plt
+
+    require_plane(data)
+    width, height = data.box.high - data.box.low
+    shape = np.clip(height / width, 0.3, 1.6)
+    rows, size = (count, (7.5, count * (5.8 * shape + 0.6))) if shape < 0.6 else (1, (5.2 * count, 3.8 * shape + 0.6))
+    return plt.subplots(rows, count // rows, figsize=size, layout="compressed", squeeze=False)[1].ravel()
+
+
+def plot_map(
+    data: PointData,
+    values: np.ndarray,
+    label: str,
+    ax: Axes | None,
+    colours: ColorType = "Blues",
+    *,
+    signed: bool = False,
+) -> Axes:
+    """Draw (x, y) values on equal cells of the box, under the points. Unless `signed`, colour follows their root."""
+    ax, (left, bottom), (right, top) = ax or new_maps(data, 1)[0], data.box.low, data.box.high
+    aspect = 1 if 0.1 < (right - left) / (top - bottom) < 10 else "auto"
+    most, extent = max(np.nanmax(np.abs(values)), 3 if signed else 1e-300), (left, right, bottom, top)
+    norm = Normalize(-most, most) if signed else PowerNorm(0.5, 0, most)
+    image = ax.imshow(_filled(values).T, colours, norm, origin="lower", extent=extent, aspect=aspect)  # type: ignore[arg-type]
+    if data.outline is not None:
+        rings = [Path(data.box.label(ring), closed=True) for ring in data.outline.rings]
+        border = PathPatch(
+            Path.make_compound_path(*rings), facecolor="none", edgecolor="0.2", linewidth=0.8, clip_on=False
+        )
+        image.set_clip_path(ax.add_patch(border))
+        ax.spines[["top", "right"]].set_visible(False)
+    size = np.clip(60 / np.sqrt(len(data) + 1), 0.02, 10)
+    ax.scatter(*data.xy.T, s=size, color="0.1" if signed else "#d1580f", linewidths=0, rasterized=len(data) > 5000)  # type: ignore[misc]
+    ax.set(xlabel=plain(data.names[0]), ylabel=plain(data.names[1]), xlim=(left, right), ylim=(bottom, top))
+    ax.figure.colorbar(image, ax=ax, label=label)
+    return ax
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """Give cells whose middles lie outside a polygon their nearest value, so that colour reaches its boundary."""
+    from scipy.ndimage import distance_transform_edt
+
+    return values[tuple(distance_transform_edt(np.isnan(values), return_distances=False, return_indices=True))]

@@ -1,0 +1,1 @@
+"""The results that only some fits have: `Posterior.process`, `.evidence` and `.steps`."""

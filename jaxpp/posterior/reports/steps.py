@@ -1,0 +1,115 @@
+"""`Posterior.steps`: what Arjas and Heikkinen (1997) report about random step functions."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.arguments import Seed, Times
+from jaxpp.data.thinning import generator
+from jaxpp.data.values import as_count
+from jaxpp.models import binning
+from jaxpp.models.protocols import HasRandomSteps
+from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.draws import Draws
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Steps:
+    """Reports on the steps themselves. Times and lengths are in the data's units."""
+
+    def __init__(self, curve: Curve, diagnostics: Mapping[str, object]) -> None:
+        self._curve, self._diagnostics, self._line = curve, diagnostics, curve.line
+
+    def cell_distribution(self) -> pd.Series:
+        """Return the posterior probability of each number of cells, the paper's K."""
+        counts = np.bincount(self._curve.draws.sample.parameters["cells"].ravel().astype(int))[1:]
+        return pd.Series(counts / counts.sum(), pd.RangeIndex(1, len(counts) + 1, name="cells"), name="probability")
+
+    def realisations(self, size: int = 4, seed: Seed = 0) -> list[pd.DataFrame]:
+        """Return `size` posterior draws, each with a row a step: `start`, `end` and `intensity`."""
+        draws, frames = self._curve.draws, []
+        for index in generator(seed).choice(draws.size, as_count(size, "size"), replace=size > draws.size):
+            one = draws.one(int(index))
+            cuts = np.union1d(self._curve.reach, next(self._jumps(one)))
+            cuts = cuts[np.isfinite(cuts)]
+            rates = one.intensity((cuts[1:] + cuts[:-1]) / 2)[0] / self._line.length
+            times = self._line.label(cuts)
+            frames.append(pd.DataFrame({"start": times[:-1], "end": times[1:], "intensity": rates}))
+        return frames
+
+    def jump_probability(self, bins: int | Times = 100) -> pd.Series:
+        """Return the probability of a jump in each of `bins`, a count or edges, indexed by the bins' middles."""
+        checked = binning.check_bins(bins, ())
+        if isinstance(checked, int):
+            edges = np.linspace(self._curve.reach[0], self._curve.reach[1], checked + 1)
+        else:
+            edges = self._line.locate(checked, "bins", fold=False)
+        hits = np.zeros(len(edges) + 1)
+        for jumps in self._jumps(self._curve.draws):
+            index = np.searchsorted(edges, np.sort(jumps, axis=1), side="right")
+            hits += np.bincount(index[np.diff(index, prepend=-1) > 0], minlength=len(hits))
+        middles = self._curve.reader.labels((edges[1:] + edges[:-1]) / 2)
+        return pd.Series(hits[1:-1] / self._curve.draws.size, middles, name="probability")
+
+    def step_lengths(self, x: Times | None = None) -> pd.DataFrame:
+        """Return the mean distance from each time to its step's `left` and `right` ends, and their sum, `length`."""
+        positions = self._curve.grid()[1] if x is None else self._curve.reader.locate(x, "x").ravel()
+        totals = np.zeros((len(positions), 2))
+        for edges in _edges(self._curve.draws):
+            rows, last = np.arange(len(edges)), np.isfinite(edges).sum(axis=1) - 2
+            for total, position in zip(totals, positions, strict=True):
+                at = position - np.floor(position - edges[:, 0]) if self._line.period else np.full(len(edges), position)
+                cell = np.clip(np.sum(edges <= at[:, None], axis=1) - 1, 0, last)
+                total += np.sum(at - edges[rows, cell]), np.sum(edges[rows, cell + 1] - at)
+        left, right = totals.T * self._line.length / self._curve.draws.size
+        return pd.DataFrame(
+            {"left": left, "right": right, "length": left + right}, self._curve.reader.labels(positions)
+        )
+
+    def acceptance(self) -> pd.Series:
+        """Return the acceptance rate of each kind of move."""
+        rates = {
+            name.removesuffix("_acceptance"): rate for name, rate in self._diagnostics.items() if "_acceptance" in name
+        }
+        return pd.Series(rates, name="acceptance").rename_axis("move")
+
+    def running_mean(self, x: Times | None, chain: int | None = None) -> pd.DataFrame:
+        """Return the `mean` intensity at one time over the first draws, with `lower` and `upper` as in (4.3).
+
+        The band is two Monte Carlo standard errors, by Geyer's initial monotone sequence, and says nothing of the
+        posterior's spread. It is over all chains, or over one `chain`.
+        """
+        from numpyro.diagnostics import effective_sample_size
+
+        draws = self._curve.rate(x).draws
+        if draws.ndim != 2:
+            raise ValueError("running_mean takes one time.")
+        draws = draws if chain is None else draws[[chain]]
+        count = pd.RangeIndex(1, draws.shape[1] + 1, name="draws")
+        mean = np.cumsum(draws.mean(axis=0)) / count.to_numpy()
+        error = draws.std() * np.sqrt(draws.shape[1] / effective_sample_size(draws) / count.to_numpy())
+        return pd.DataFrame({"mean": mean, "lower": mean - 2 * error, "upper": mean + 2 * error}, count)
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Draw realisations, jump probabilities, step lengths, the number of cells, and running means."""
+        from jaxpp.posterior.plots.steps import plot_steps
+
+        return plot_steps(self, self._curve, figure)
+
+    def _jumps(self, draws: Draws) -> Iterator[np.ndarray]:
+        """Yield blocks with a row a draw: where its level changes, padded with infinity."""
+        for edges in _edges(draws):
+            size = np.isfinite(edges).sum(axis=1, keepdims=True) - 1
+            number = np.arange(edges.shape[1])
+            real = (number < size) & (size > 1) & ((number > 0) | bool(self._line.period))
+            finite = np.where(real, edges, 0)
+            yield np.where(real, finite % 1 if self._line.period else finite, np.inf)
+
+
+def _edges(draws: Draws) -> Iterator[np.ndarray]:
+    assert isinstance(draws.family, HasRandomSteps)
+    return draws.blocks(type(draws.family).step_edges)

@@ -1,1 +1,0 @@
-"""Saving a fit as one NetCDF file, and loading it. docs/saved-fits.md describes the format."""

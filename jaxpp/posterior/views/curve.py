@@ -1,0 +1,187 @@
+"""A posterior intensity on a line or a circle, held as draws. This is where results return to the user's units."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpp.data.arguments import Seed, Table, Times
+from jaxpp.data.event_data import EventData
+from jaxpp.data.interface import Data
+from jaxpp.data.line_data import LineData
+from jaxpp.data.subject_data import SubjectData
+from jaxpp.data.thinning import generator, thin_line
+from jaxpp.data.timeline import Pieces
+from jaxpp.hyperparameters import one_of
+from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
+from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.views import subjects
+from jaxpp.posterior.views.draws import Draws, Variant
+from jaxpp.posterior.views.regions import LineReader, Regions
+from jaxpp.posterior.views.regression import Conditioned, Effects, one_or_stacked
+from jaxpp.posterior.views.sampled import Sampled
+from jaxpp.posterior.views.view import HeldOut, View
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+_GRID = 256
+
+
+class Curve(Sampled):
+    """Answers questions about times and regions from draws on the unit interval."""
+
+    data: LineData
+    reader: LineReader
+
+    def __init__(self, data: LineData, draws: Draws) -> None:
+        self.data, self.draws, self.line = data, draws, data.timeline
+        self.reach = draws.family.reach()
+        self.reader = LineReader(data, self.reach)
+
+    def given(self, covariates: Table | None) -> View:
+        if covariates is None or self.effects.regression is None:
+            return super().given(covariates)
+        design = self.data.covariate_sets[0].coding.read(covariates)
+        return one_or_stacked([Curve(self.data, Conditioned(self.effects, z)) for z in design])
+
+    @functools.cached_property
+    def effects(self) -> Effects:
+        """Evaluates the draws at covariates."""
+        return Effects(self.data, self.draws)
+
+    def grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the edges and middles of a few hundred cells that resolve the curve."""
+        breaks = self.reach if self.draws.breaks is None else self.draws.breaks
+        bins = len(breaks) - 1
+        edges = np.interp(np.linspace(0, bins, bins * -(-_GRID // bins) + 1), np.arange(bins + 1), breaks)
+        if (scale := self.draws.family.rescaling()) is not None:
+            edges = np.union1d(edges[::2], scale.even_cells(_GRID // 2))
+        return edges, (edges[1:] + edges[:-1]) / 2
+
+    def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:
+        return self.intensity(self.grid()[1] if x is None else self.reader.locate(x, "x"), normalised=normalised)
+
+    def intensity(self, positions: np.ndarray, *, normalised: bool = False) -> Estimate:
+        """Like `rate`, at positions."""
+        points, layout = self._distinct(positions)
+
+        def evaluate(columns: slice, variant: Variant) -> np.ndarray:
+            return self.draws.intensity(points[columns], variant) / self.line.length
+
+        return self._rates(evaluate, layout, self.reader.labels(positions), normalised)
+
+    def simulate(self, seed: Seed) -> Data:
+        rng, data, line = generator(seed), self.data, self.line
+        draw = self.draws.one(int(rng.integers(self.draws.size)))
+        if isinstance(data, SubjectData):
+            grid = subjects.grid_for(data)
+            return subjects.simulate(data, grid, *subjects.one_draws_curves(Effects(data, draw), data, grid), rng)
+        assert isinstance(data, EventData)
+        if data.counts is not None:
+            means, seen = data.counted.weights.copy(), data.counted.weights > 0
+            means[seen] *= Curve(data, draw)._integrate(line.pieces(data.count_intervals[seen]), seen.sum())[0]
+            return data.with_events(rng.poisson(means))
+        effort = data.summed_effort
+
+        def rate(positions: np.ndarray) -> np.ndarray:
+            points, layout = self._distinct(positions)
+            return data.replicates / line.length * draw.intensity(points)[0, layout]
+
+        # Probes along a long window could step over a peak that recurs in every period; the cycle's grid cannot.
+        ceiling = None
+        if line.period:
+            edges, middles = self.grid()
+            ceiling = float(rate(middles[data.exposure.over(edges) > 0]).max() * effort.heights.max())
+        if data.effort is None:
+            return data.with_events(thin_line(lambda t: rate(line.position(t)), data.intervals, rng, ceiling))
+        steps = np.column_stack(effort.pieces()[:2])
+        return data.with_events(thin_line(lambda t: effort.at(t) * rate(line.position(t)), steps, rng, ceiling))
+
+    def log_score(self, new: Data) -> float:
+        new, line = self.data.aligned(new), self.line
+        self.reader.covered(line.pieces(new.intervals), "new_data's window")
+        if isinstance(new, SubjectData):
+            at_rows, rows, integral = subjects.likelihood_parts(self.effects, new)
+            return self._mean_likelihood(at_rows, rows, new.tally[rows], integral)
+        assert isinstance(new, EventData)
+        integral = self._masses(_exposed(new), slice(0, 1))[:, 0]
+        if new.counts is not None:
+
+            def average_rates(rows: np.ndarray) -> np.ndarray:
+                return self._integrate(line.pieces(rows), len(rows)) / (rows[:, 1] - rows[:, 0])
+
+            some = new.counts > 0
+            return self._mean_likelihood(average_rates, new.count_intervals[some], new.counts[some], integral)
+        parts = [self._distinct(block) for block in new.positions()] or [(np.empty(0), np.empty(0, int))]
+        places, which = np.unique(np.concatenate([points for points, _ in parts]), return_inverse=True)
+        counts = np.bincount(which, np.concatenate([np.bincount(layout) for _, layout in parts]), len(places))
+        return self._mean_likelihood(lambda block: self.draws.intensity(block) / line.length, places, counts, integral)
+
+    def held_out_terms(self, held: Data) -> HeldOut:
+        """A term is a subject's mean likelihood, or the mean intensity at an event or over an interval with some."""
+        if isinstance(held, SubjectData):
+            return HeldOut(subjects.subject_scores(self.effects, held), np.ones(held.subjects), 0.0)
+        assert isinstance(held, EventData)
+        if held.counts is None:
+            rates, times = self.intensity(held.ordered()), np.ones(len(held))
+        else:
+            rows, times = held.count_intervals[held.counts > 0], held.counts[held.counts > 0]
+
+            def averaging(part: slice) -> Pieces:
+                laid = self.line.pieces(rows[part])
+                return laid._replace(weight=laid.weight / np.diff(rows[part])[laid.owner, 0])
+
+            rates = self.mass(Regions(averaging, np.arange(len(rows))))
+        with np.errstate(divide="ignore"):
+            return HeldOut(np.log(rates.mean), times, float(self.mass(_exposed(held)).mean))
+
+    def notes(self) -> list[str]:
+        return [] if self.effects.regression is None else ["Curves are for the subjects' mean covariates."]
+
+    def expected_events(self) -> np.ndarray:
+        if isinstance(self.data, SubjectData):
+            return subjects.likelihood_parts(self.effects, self.data)[2]
+        return self._masses(_exposed(self.data), slice(0, 1))[:, 0]
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        exposure = self.data.exposure
+        edges = np.union1d(np.linspace(0, 1, 2 * _GRID + 1), np.clip([*self.grid()[0], *exposure.knots], 0, 1))
+        used = exposure.over(edges) > 0
+        return self.line.label(((edges[1:] + edges[:-1]) / 2)[used]), np.diff(edges)[used] * self.line.length
+
+    def profile(self) -> dict[str, Estimate]:
+        return {"intensity": self.intensity(WATCHED_POSITIONS)}
+
+    def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
+        from jaxpp.posterior.plots.curve import plot_curve
+
+        one_of(kind, "On a line, kind", ("intensity", "cumulative", "survival"))
+        edges, middles = self.grid()
+        if kind == "intensity":
+            return plot_curve(self.data, edges, self.intensity(middles), ax, color, steps=self.draws.breaks is not None)
+        edges, middles = edges[edges >= 0], middles[edges[:-1] >= 0]
+        estimate = self.mass(self.reader.up_to_positions(middles), survival=kind == "survival")
+        return plot_curve(self.data, edges, estimate, ax, color, steps=False, kind=kind)
+
+    def _distinct(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return positions that stand for all of these, one a bin, and which of them stands for each."""
+        breaks = self.draws.breaks
+        if breaks is None:
+            return positions.ravel(), np.arange(positions.size).reshape(positions.shape)
+        bins = np.searchsorted(breaks[1:-1], positions + self.line.rounding, side="right")
+        used, layout = np.unique(bins, return_inverse=True)
+        return (breaks[used] + breaks[used + 1]) / 2, layout.reshape(positions.shape)
+
+    def _whole(self) -> Regions:
+        return self.reader.up_to_positions(np.ones(1)) if self.line.period else self.reader.region(None)
+
+    def _light_tailed(self) -> bool:
+        """Exposure gives a level a gamma's tail, so only a gap can make a mean infinite."""
+        return not len(self.data.exposure.gaps(*self.reach))
+
+
+def _exposed(data: LineData) -> Regions:
+    """The region whose mass is the expected number of these events."""
+    return Regions.one(data.exposure.pieces())

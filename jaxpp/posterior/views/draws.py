@@ -1,0 +1,139 @@
+"""Stored draws, evaluated through their family in blocks, in float64 and in rescaled units."""
+
+import enum
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpp.models.protocols import Family, RaoBlackwellised, Sample
+from jaxpp.numerics.arrays import cast
+
+Result = TypeVar("Result")
+
+_FEW_DRAWS, _MOST_DRAWS, _POINTS = 256, 2048, 64  # Queries are padded to these, so that few shapes are compiled.
+_MOST_TERMS, _GRID_SIDE = 1 << 14, 128
+
+
+class Variant(enum.Enum):
+    """What is done to each draw before it is evaluated."""
+
+    DRAWN = enum.auto()
+    SHAPE_ONLY = enum.auto()
+    CONDITIONAL_MEAN = enum.auto()
+
+
+class Draws:
+    """A sample, whose arrays have the leading axes `shape`: chains and draws. Results have a row a draw."""
+
+    def __init__(self, family: Family, shape: tuple[int, int], source: Sample | Callable[[], Sample]) -> None:
+        # A function as the `source` is called when the draws are first needed.
+        self.family, self.shape, self._source = family, shape, source
+        self.size, self.breaks = shape[0] * shape[1], family.breaks()
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        return self._source() if callable(self._source) else self._source
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Draws, (self.family, self.shape, self._source)
+
+    def one(self, index: int) -> "Draws":
+        """Select a single draw."""
+        return self._select(np.array([index]))
+
+    def spread(self, count: int) -> "Draws":
+        """Select at most `count` draws, evenly over the chains."""
+        count = min(count, self.size)
+        return self._select(((np.arange(count) + 0.5) * self.size / count).astype(int))
+
+    def intensity(self, positions: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
+        """Evaluate every draw at each position."""
+        return self._by_points(type(self.family).at, positions, variant)
+
+    def integral(self, intervals: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
+        """Integrate every draw over each (lower, upper) row."""
+        return self._by_points(type(self.family).integral, intervals, variant)
+
+    def on_grid(self, x: np.ndarray, y: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
+        """Evaluate every draw at each pair of an `x` and a `y`, with the axes (x, y, draw)."""
+        result = np.empty((len(x), len(y), self.size))
+        wide, high = (min(_GRID_SIDE, 1 << max(4, (len(line) - 1).bit_length())) for line in (x, y))
+        for left, low in itertools.product(range(0, len(x), wide), range(0, len(y), high)):
+            lines = x.take(np.arange(left, left + wide), mode="clip"), y.take(np.arange(low, low + high), mode="clip")
+            target, row = result[left : left + wide, low : low + high], 0
+            for values in self.blocks(type(self.family).on_grid, *lines, variant=variant):
+                target[..., row : row + len(values)] = np.moveaxis(values, 0, -1)[: len(target), : target.shape[1]]
+                row += len(values)
+        return result
+
+    def gather(self, method: Callable[..., object], *arguments: object, variant: Variant = Variant.DRAWN) -> Any:
+        """Apply a pure method of the family's class to every draw. Returns what it does, with a first axis of draws."""
+        blocks = self.blocks(method, *arguments, variant=variant)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=np.float64), *blocks)
+
+    def blocks(
+        self, method: Callable[..., object], *arguments: object, variant: Variant = Variant.DRAWN
+    ) -> Iterator[Any]:
+        """Like `gather`, but yield the results a block of draws at a time."""
+        with jax.enable_x64(True):
+            inputs = jax.device_put(cast((self.family, *arguments), np.float64))
+        for row, block in self._blocks():
+            with jax.enable_x64(True):
+                result = jax.device_get(_apply(method, variant, block, *inputs))
+            yield jax.tree.map(operator.itemgetter(slice(self.size - row)), result)
+
+    @functools.cached_property
+    def _flat(self) -> object:
+        return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), self.sample.draws)
+
+    @functools.cached_property
+    def _height(self) -> int:
+        """How many draws are evaluated at once."""
+        most = 1 if self.size == 1 else _FEW_DRAWS if self.size <= 4 * _FEW_DRAWS else _MOST_DRAWS
+        return int(np.clip(_MOST_TERMS // self.family.terms(self.sample.draws), 1, most))
+
+    def _select(self, rows: np.ndarray) -> "Draws":
+        draws = jax.tree.map(lambda leaf: leaf[None, rows], self._flat)
+        return Draws(self.family, (1, len(rows)), Sample(self.family, draws, {}))
+
+    def _by_points(self, method: Callable[..., object], points: np.ndarray, variant: Variant) -> np.ndarray:
+        result = np.empty((len(points), self.size))  # Each point's draws lie together, which suits sorting.
+        width = _POINTS if self.size > 1 else _POINTS**2
+        padding_is_costly = len(points) == 1 or self.size * self.family.terms(self.sample.draws) > _MOST_DRAWS * 16
+        if padding_is_costly:
+            width = next((few for few in (1, 4, 16) if len(points) <= few), width)
+        with jax.enable_x64(True):
+            family = jax.device_put(cast(self.family, np.float64))
+            for row, block in self._blocks():
+                for column in range(0, len(points), width):
+                    padded = points.take(np.arange(column, column + width), axis=0, mode="clip")
+                    target = result[column : column + width, row : row + self._height]
+                    values = np.asarray(_apply(method, variant, block, family, padded))
+                    target[:] = values.T[: target.shape[0], : target.shape[1]]
+        return result.T
+
+    def _blocks(self) -> Iterator[tuple[int, object]]:
+        height = self._height
+        for row in range(0, self.size, height):
+            rows = slice(row, row + height) if row + height <= self.size else np.arange(row, row + height) % self.size
+            yield row, jax.tree.map(operator.itemgetter(rows), self._flat)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _apply(
+    method: Callable[..., Result], variant: Variant, draws: object, family: Family, *arguments: object
+) -> Result:
+    def one(draw: object) -> Result:
+        draw = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, draw)
+        if variant is Variant.SHAPE_ONLY:
+            draw = family.shape_only(draw)
+        elif variant is Variant.CONDITIONAL_MEAN and isinstance(family, RaoBlackwellised):
+            draw = family.conditional_mean(draw)
+        return method(family, draw, *arguments)
+
+    return jax.vmap(one)(draws)

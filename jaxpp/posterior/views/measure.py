@@ -1,0 +1,128 @@
+"""A posterior that is a random measure with no intensity."""
+
+import functools
+import zlib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpp.data.arguments import Seed, Times
+from jaxpp.data.event_data import EventData
+from jaxpp.data.grid import Grid
+from jaxpp.data.interface import Data
+from jaxpp.data.point_data import PointData
+from jaxpp.data.subject_data import SubjectData
+from jaxpp.data.thinning import generator
+from jaxpp.hyperparameters import one_of
+from jaxpp.models.closed_form import NO_INTENSITY, RandomMeasure
+from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
+from jaxpp.posterior.estimates.closed_form import Masses
+from jaxpp.posterior.estimates.counts import PredictiveCount
+from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.views import subjects
+from jaxpp.posterior.views.regions import BoxReader, LineReader, Regions
+from jaxpp.posterior.views.view import View
+from jaxpp.storage.fits import Seeded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+_MOST_VALUES = 1 << 27
+
+
+class MeasureView(View):
+    """Each query draws afresh on the cells that it cuts, so draws are joint within a query and not between two."""
+
+    def __init__(self, closed_form: RandomMeasure, shape: tuple[int, int], seed: np.ndarray) -> None:
+        self.data, self.closed_form, self.shape, self.seed = closed_form.data, closed_form, shape, seed
+        self.reader = (
+            BoxReader(closed_form.data)
+            if isinstance(closed_form.data, PointData)
+            else LineReader(closed_form.data, np.array([0.0, 1.0]))
+        )
+
+    def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:
+        raise ValueError(NO_INTENSITY)
+
+    def log_score(self, new: Data) -> float:
+        raise ValueError(f"log_score needs an intensity. {NO_INTENSITY}")
+
+    def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
+        cells = functools.cache(lambda: self._draw_cells(regions))
+
+        def evaluate(columns: slice) -> np.ndarray:
+            grid, masses = cells()
+            totals = masses @ grid.coverage(regions.pieces(columns), columns.stop - columns.start).T
+            return np.exp(-totals) if survival else totals
+
+        sampled = Estimate(evaluate, self.shape, regions.layout, regions.labels)
+        return Masses(self.closed_form, regions).estimate(sampled, survival=survival)
+
+    def count(self, region: Regions) -> PredictiveCount:
+        return Masses(self.closed_form, region).count(self.mass(region))
+
+    def simulate(self, seed: Seed) -> Data:
+        rng, data = generator(seed), self.data
+        if isinstance(data, PointData):
+            return data.with_events(data.box.label(self.closed_form.predict(data.replicates, rng)))
+        if isinstance(data, SubjectData):
+            edges, spells = subjects.grid_for(data), len(data.exit)
+            curve = np.append(0, np.cumsum(rng.gamma(*self.closed_form.cell_gammas(Grid((edges,))))))
+            return subjects.simulate(data, edges, curve[None], np.zeros(spells, int), np.ones(spells), rng)
+        assert isinstance(data, EventData)
+        # Simulate as if every cycle that the window touches were watched with the most effort, then keep what was seen.
+        effort = data.summed_effort
+        most = data.replicates * effort.heights.max()
+        line, (starts, ends) = data.timeline, data.intervals.T
+        if line.period is None:
+            times = np.minimum(line.start + self.closed_form.predict(most, rng)[:, 0] * line.length, line.end)
+        else:
+            first, last = np.floor(line.clock.wall(np.array([line.start, line.end]), line.period) / line.period)
+            phases = self.closed_form.predict(most * (last - first + 1), rng)[:, 0]
+            times = line.clock.from_wall(
+                (rng.integers(first, last + 1, len(phases)) + phases) * line.period, line.period
+            )
+        if data.effort is not None:
+            times = times[rng.uniform(0, effort.heights.max(), len(times)) < effort.at(times)]
+        part = np.searchsorted(starts, times, side="right") - 1
+        return data.with_events(np.sort(times[(part >= 0) & (times <= ends[part])]))
+
+    def constants(self) -> Mapping[str, object]:
+        return self.closed_form.constants()
+
+    def contents(self) -> Seeded:
+        return Seeded(self.closed_form, self.seed)
+
+    def profile(self) -> dict[str, Estimate]:
+        if not isinstance(self.reader, LineReader):
+            return {}
+        return {"cumulative": self.mass(self.reader.up_to_positions(WATCHED_POSITIONS))}
+
+    def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
+        from jaxpp.posterior.plots.curve import plot_curve
+        from jaxpp.posterior.plots.map import plot_map, require_plane
+
+        if not isinstance(self.data, PointData):
+            assert isinstance(self.reader, LineReader)
+            one_of(kind, "On a line, kind", ("intensity", "cumulative", "survival"))
+            edges, kind = np.linspace(0, 1, 513), kind if kind == "survival" else "cumulative"
+            estimate = self.mass(self.reader.up_to_positions((edges[1:] + edges[:-1]) / 2), survival=kind == "survival")
+            return plot_curve(self.data, edges, estimate, ax, color, steps=True, kind=kind)
+        one_of(kind, "For a GammaProcess in space, kind", ("intensity",))
+        require_plane(self.data)
+        grid = Grid((np.linspace(0, 1, 1 + int(np.clip(np.sqrt(len(self.data) / 4), 2, 64))),) * 2)
+        shape, scale = self.closed_form.cell_gammas(grid)
+        return plot_map(self.data, (shape * scale).reshape(grid.shape), "Expected count in each cell", ax)
+
+    def _draw_cells(self, regions: Regions) -> tuple[Grid, np.ndarray]:
+        grid, size = self.closed_form.grid(regions.pieces(slice(None))), self.shape[0] * self.shape[1]
+        if size * (cells := np.prod(grid.shape, dtype=float)) > _MOST_VALUES:
+            raise MemoryError(
+                f"{size:,} joint draws on the {cells:,.0f} cells that these regions cut would not fit in a gigabyte. "
+                "Ask about fewer regions at once, or fit with a lower num_samples."
+            )
+        rng = np.random.default_rng([*self.seed, zlib.crc32(np.concatenate(grid.cuts).tobytes())])
+        shape, scale = self.closed_form.cell_gammas(grid)
+        return grid, rng.gamma(shape, scale, (size, len(shape)))

@@ -1,0 +1,137 @@
+"""A posterior intensity in space, held as draws."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpp.data.arguments import Seed, Times
+from jaxpp.data.interface import Data
+from jaxpp.data.point_data import PointData
+from jaxpp.data.thinning import generator
+from jaxpp.errors import DataError
+from jaxpp.hyperparameters import one_of
+from jaxpp.posterior.diagnostics.landmarks import landmarks
+from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.views.draws import Draws, Variant
+from jaxpp.posterior.views.regions import BoxReader
+from jaxpp.posterior.views.sampled import Sampled
+from jaxpp.posterior.views.view import HeldOut
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+_CELLS = 128 * 96
+
+
+class Surface(Sampled):
+    """Answers questions about places and regions from draws on the unit box."""
+
+    data: PointData
+    reader: BoxReader
+    block_values = 1 << 24  # A grid costs least when many of its lines are evaluated together.
+
+    def __init__(self, data: PointData, draws: Draws) -> None:
+        self.data, self.draws, self.box, self.reader = data, draws, data.box, BoxReader(data)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.data, self.draws)
+
+    def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:
+        if x is None:
+            return self.rate(self._cells[0][self._cells[1]], normalised=True) if normalised else self._map
+        positions, layout, labels = self.reader.locate(x, "x")
+        return self._rates(lambda columns, variant: self._at(positions[columns], variant), layout, labels, normalised)
+
+    def simulate(self, seed: Seed) -> PointData:
+        rng = generator(seed)
+        one = type(self)(self.data, self.draws.one(int(rng.integers(self.draws.size))))
+        risks = one._members_risks()[0]
+        points = self.data.simulated(lambda xy: risks.mean() * one._at(self.box.position(xy))[0], rng)
+        if self.data.members is None:
+            return points
+        return points.with_marks_of(rng.choice(len(risks), len(points), p=risks / risks.sum()))
+
+    def log_score(self, new: Data) -> float:
+        new, integral = self._integral_over(new)
+        places, counts = np.unique(self.box.position(new.xy), axis=0, return_counts=True)
+        return self._mean_likelihood(self._at, places, counts, integral)
+
+    def held_out_terms(self, held: Data) -> HeldOut:
+        """A term is the mean intensity at a point."""
+        assert isinstance(held, PointData)
+        positions, rows = self.box.position(held.xy), np.arange(len(held))
+        rates = self._averaged(
+            lambda part, variant: self._at(positions[part], variant) * self._mark_ratio(held, part), rows, None
+        )
+        integral = held.replicates * float(self.mass(self.reader.region(None)).mean)
+        with np.errstate(divide="ignore"):
+            return HeldOut(np.log(rates.mean), np.ones(len(held)), integral)
+
+    def _mark_ratio(self, points: PointData, rows: slice | np.ndarray) -> np.ndarray:
+        """By how much the marks of these points multiply each draw's intensity."""
+        return np.ones(())
+
+    def _members_risks(self, members: slice = slice(None)) -> np.ndarray:
+        """Each draw's relative risk for these members of the population, or for the one kind of point."""
+        size = 1 if self.data.members is None else len(self.data.members)
+        return np.ones((self.draws.size, size))[:, members]
+
+    def _integral_over(self, new: Data) -> tuple[PointData, np.ndarray]:
+        """Check new data, and return each draw's expected count in its window."""
+        if not isinstance(new, PointData):
+            raise TypeError(f"new_data must be Points, not {new.kind}.")
+        if new.axes != self.data.axes or not self.box.covers(np.stack([new.box.low, new.box.high])).all():
+            window = new.describe_window()
+            raise DataError(f"The new data's window is {window}, which the fitted {self.box} does not cover.")
+        return new, new.replicates * self._masses(self.reader.region(new.window), slice(0, 1))[:, 0]
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        middles, inside = self._cells
+        volume = self.box.length if self.data.polygon is None else self.data.polygon.area
+        return middles[inside], np.full(inside.sum(), volume / inside.sum())
+
+    def profile(self) -> dict[str, Estimate]:
+        return {"intensity": self.rate(self.box.label(landmarks(self.data)))}
+
+    def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
+        from jaxpp.posterior.plots.map import new_maps
+
+        one_of(kind, "For points, kind", ("intensity", "sd"))
+        if kind == "sd":
+            return self._draw(ax, "Posterior sd", color or "Purples", "sd")
+        if ax is None:
+            ax, beside = new_maps(self.data, 2)
+            self.plot(beside, None, "sd")
+        return self._draw(ax, "Posterior mean", color or "Blues", "mean")
+
+    def _draw(self, ax: "Axes | None", label: str, colours: "ColorType", statistic: str) -> "Axes":
+        from jaxpp.posterior.plots.map import plot_map, require_plane
+
+        require_plane(self.data)
+        values = np.full(self._cells[1].shape, np.nan)
+        values[self._cells[1]] = getattr(self._map, statistic)
+        return plot_map(self.data, values, f"{label}, points per unit area", ax, colours)
+
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middles of nearly square cells over the box, and which of them lie in the window."""
+        sides = self.box.high - self.box.low
+        cells = 256 if len(sides) == 1 else _CELLS
+        counts = np.clip(
+            np.round(sides * (cells / sides.prod()) ** (1 / len(sides))), min(16, cells ** (1 / len(sides))), 256
+        )
+        middles = self.box.label((np.moveaxis(np.indices(counts.astype(int)), 0, -1) + 0.5) / counts.astype(int))
+        return middles, self.data.covers(middles)
+
+    @cached_property
+    def _map(self) -> Estimate:
+        return self.rate(self._cells[0][self._cells[1]])
+
+    def _at(self, positions: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
+        if positions.shape[1] == 2 and len(positions) >= 128:
+            (x, column), (y, row) = (np.unique(line, return_inverse=True) for line in positions.T)
+            if len(x) * len(y) <= 4 * len(positions):
+                return (self.draws.on_grid(x, y, variant)[column, row] / self.box.length).T
+        return self.draws.intensity(positions, variant) / self.box.length

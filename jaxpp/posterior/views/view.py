@@ -1,0 +1,102 @@
+"""What a `Posterior` asks of the way its fit is held: as draws, or in closed form."""
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxpp.data.arguments import Region, Seed, Table, Times
+from jaxpp.data.interface import Data
+from jaxpp.models.protocols import Sample
+from jaxpp.posterior.estimates.counts import PredictiveCount
+from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.views.regions import BoxReader, LineReader, Regions
+from jaxpp.storage.fits import Seeded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+
+class HeldOut(NamedTuple):
+    """The log score is the sum of the `terms`, each so many `times`, less the `integral`."""
+
+    terms: np.ndarray
+    times: np.ndarray
+    integral: float
+
+
+class View:
+    """Answers in the user's units."""
+
+    data: Data
+    reader: LineReader | BoxReader
+
+    def given(self, covariates: Table | None) -> "View":
+        """The view for these covariates."""
+        if covariates is not None:
+            raise ValueError("This fit has no covariates, so leave `covariates` unset.")
+        return self
+
+    def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:
+        """The intensity, or if `normalised` the density."""
+        raise NotImplementedError
+
+    def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
+        """The integral over each region, or if `survival` the probability of no event there."""
+        raise NotImplementedError
+
+    def count(self, region: Regions) -> PredictiveCount:
+        """The predictive count in one region."""
+        return PredictiveCount(self.mass(region))
+
+    def mixing_mass(self, region: Region | None) -> Estimate:
+        """A mixture's mixing measure of a region of atoms."""
+        raise ValueError("Only a KernelMixture or ShrinkageMixture fit has a mixing measure.")
+
+    def simulate(self, seed: Seed) -> Data:
+        """A predictive data set."""
+        raise NotImplementedError
+
+    def log_score(self, new: Data) -> float:
+        """The log mean likelihood of new data."""
+        raise NotImplementedError
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times or places that resolve the intensity over the window or one period, and the size each stands for."""
+        raise ValueError("This fit has no intensity to integrate.")
+
+    @functools.cached_property
+    def on_cells(self) -> tuple[np.ndarray, np.ndarray, Estimate]:
+        """The places and the sizes of `quadrature`, and the intensity there."""
+        places, sizes = self.quadrature()
+        return places, sizes, self.rate(places)
+
+    def held_out_terms(self, held: Data) -> HeldOut:
+        """The log score of a fold of the fitted data, term by term."""
+        raise NotImplementedError
+
+    def contents(self) -> Sample | Seeded:
+        """What a saved file must hold."""
+        raise NotImplementedError
+
+    def notes(self) -> list[str]:
+        """What a reader should know about the meaning of the results."""
+        return []
+
+    def learned(self) -> dict[str, Estimate]:
+        """The learned hyperparameters."""
+        return {}
+
+    def constants(self) -> Mapping[str, object]:
+        """The fixed ones."""
+        return {}
+
+    def profile(self) -> dict[str, Estimate]:
+        """The curve at a few evenly spread places, under its name."""
+        raise NotImplementedError
+
+    def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
+        """Draw the fit."""
+        raise NotImplementedError

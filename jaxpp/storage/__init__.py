@@ -1,0 +1,1 @@
+"""Saved fits and checkpoints. docs/saved-fits.md and docs/scaling.md describe the formats."""

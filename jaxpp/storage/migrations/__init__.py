@@ -1,0 +1,1 @@
+"""Reading what earlier releases wrote. This package alone may know each model by name."""

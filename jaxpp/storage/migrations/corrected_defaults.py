@@ -1,0 +1,59 @@
+"""Whether a fit's posterior is another one than it was when checkpoints had format 1.
+
+Since then, rounded times are read as intervals, default bins follow crowded events, and a default mixture has a margin,
+a wider prior on its kernel's width, and a rescaled time. Chains that ran without those cannot go on with them.
+"""
+
+import jax
+import numpy as np
+
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import unwrap, wrap
+from jaxpp.data.line_data import LineData
+from jaxpp.data.timeline import TOLERANCE
+from jaxpp.models import binning
+from jaxpp.models.gamma_chain.model import GammaChain
+from jaxpp.models.independent_gamma.model import IndependentGamma
+from jaxpp.models.log_gaussian import LogGaussian
+from jaxpp.models.mixture.common import Mixture
+from jaxpp.models.protocols import Model
+from jaxpp.numerics.priors import ShiftedLogNormal
+
+
+def posterior_changed(model: Model, dataset: Dataset) -> bool:
+    """Prepare the data as it was read then and as it is now, and look for each corrected default."""
+    data, problem = unwrap(dataset), model.prepare(dataset)
+    if isinstance(data, LineData) and data.rounding is not None:
+        as_recorded = model.prepare(wrap(data.with_rounding(None), like=dataset))
+        if not _same(jax.tree.leaves(problem), jax.tree.leaves(as_recorded)):
+            return True
+    if isinstance(model, Mixture):
+        width = problem.target.prior.width
+        other_width = isinstance(width, ShiftedLogNormal) and width.spread != 1
+        return other_width or problem.frame.has_margin or model.family(problem).rescaling() is not None
+    if not isinstance(data, LineData) or data.counts is not None or getattr(model, "bins", 0) is not None:
+        return False
+    count = binning.fine_count(len(data))
+    if isinstance(model, GammaChain | LogGaussian):
+        count = count if isinstance(model, GammaChain) else min(count, 128)
+        return not _same([model.family(problem).breaks()], [_earlier_default_edges(data, count)])
+    return isinstance(model, IndependentGamma) and data.occupied.crowd(count)
+
+
+def _same(ours: list[np.ndarray], theirs: list[np.ndarray]) -> bool:
+    if [np.shape(each) for each in ours] != [np.shape(each) for each in theirs]:
+        return False
+    return all(np.allclose(a, b, rtol=1e-9, atol=1e-9, equal_nan=True) for a, b in zip(ours, theirs, strict=True))
+
+
+def _earlier_default_edges(data: LineData, count: int) -> np.ndarray:
+    """The bins were equal, and held whole steps if a tenth of the times were ties."""
+    gaps = np.diff(np.sort(data.timeline.position(data.with_rounding(None).readings[:: max(1, len(data) // 20_000)])))
+    distinct = gaps[gaps > TOLERANCE]
+    if 4 <= len(distinct) <= 0.9 * len(gaps) and distinct.min() >= 1 / (32 * count):
+        steps = distinct / distinct.min()
+        if np.abs(steps - np.rint(steps)).max() <= 1e-3:
+            step = distinct.sum() / np.rint(steps).sum()
+            inner = step * np.arange(1, max(1, int(1 / step + 0.5 + 1e-6)))
+            return binning.merged_edges(np.concatenate([[0], inner, [1]]), count)
+    return np.linspace(0, 1, count + 1)

@@ -1,0 +1,35 @@
+"""The fits whose checkpoints `format_1` keeps, interrupted while they sampled. No corrected default touches them.
+
+The answers beside the files are those of the same fits, run to their end by the release that wrote the files.
+"""
+
+import numpy as np
+import pandas as pd
+from numpyro import distributions as dist
+
+import jaxpp as pp
+from tests.engine.toy import Ramp
+
+TIMES = 4 * np.linspace(0.01, 1, 50) ** 1.3
+LINE, CYCLE = pp.Events(TIMES, (0, 4)), pp.Events(TIMES, (0, 4), period=4)
+TRIAL = pp.Survival(TIMES[::4], np.arange(13) % 5 > 0, pd.DataFrame({"arm": np.arange(13) % 2}))
+BASE = dist.Uniform(0.0, 4.0)
+SETTINGS = {"num_chains": 2, "num_warmup": 20, "num_samples": 6, "thinning": 32}
+
+CASES = {
+    "gibbs": (LINE, pp.GammaChain(4, sampler="gibbs")),
+    "jump": (LINE, pp.IndependentGamma(dist.DiscreteUniform(1, 3), dist.Gamma(2.0, 2.0), sampler="jump")),
+    "log-gaussian": (LINE, pp.LogGaussian(4, amplitude=0.5)),
+    "voronoi": (LINE, pp.VoronoiSteps(2, capacity=16, sampler="published")),
+    "urn": (TRIAL, pp.KernelMixture(pp.kernels.Gaussian(0.6), base=BASE, atoms=16, sampler="urn")),
+    "blocked": (CYCLE, pp.KernelMixture(mass=2, atoms=24)),
+    "stick": (CYCLE, pp.ShrinkageMixture(mass=2, atoms=24, sampler="stick")),
+    "own": (LINE, Ramp(0.9)),
+}
+
+
+def answers(posterior):
+    """Each has the axes (chain, draw, ...)."""
+    return {"intensity": posterior.intensity([1, 3]).draws} | {
+        name: estimate.draws for name, estimate in posterior.params.items()
+    }
