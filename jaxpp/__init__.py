@@ -7,6 +7,7 @@ from jaxpp.data.points import Points
 from jaxpp.data.simulate import simulate
 from jaxpp.data.tables.table import read_table
 from jaxpp.engine.fit import fit, fit_many
+from jaxpp.engine.sample import sample
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.models.gamma_chain.model import GammaChain
 from jaxpp.models.gamma_process.model import GammaProcess
@@ -49,6 +50,7 @@ __all__ = [
     "load",
     "metrics",
     "read_table",
+    "sample",
     "simulate",
     "study",
 ]

@@ -9,6 +9,7 @@ from jaxpp.data.values import as_positive
 from jaxpp.numerics.arrays import cast
 from jaxpp.numerics.priors import Distribution, Hyperparameter, ShiftedLogNormal, constrain, is_learned
 
+_ROWS_AT_ONCE = 4096
 _constrain_rows = jax.jit(jax.vmap(constrain, in_axes=(None, 0)))
 
 
@@ -96,10 +97,13 @@ def one_of(value: object, name: str, choices: tuple[str, ...]) -> None:
 
 
 def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Apply `constrain` to each row of `free`, in float64."""
+    """Apply `constrain` to each row of `free`, in float64. The rows go in blocks of one size, which compiles once."""
+    padded = np.zeros((-(-len(free) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE, free.shape[1]))
+    padded[: len(free)] = free
     with jax.enable_x64(True):
-        values, log_prior = _constrain_rows(hyperparameters, free)
-    return np.asarray(values), np.asarray(log_prior)
+        blocks = [_constrain_rows(hyperparameters, block) for block in np.split(padded, len(padded) // _ROWS_AT_ONCE)]
+    values, log_prior = (np.concatenate([np.asarray(each) for each in parts]) for parts in zip(*blocks, strict=True))
+    return values[: len(free)], log_prior[: len(free)]
 
 
 class Start(NamedTuple):
@@ -121,7 +125,7 @@ def starting_point(hyperparameter: Hyperparameter, guess: float, *, signed: bool
     """
     if not is_learned(hyperparameter):
         return Start(hyperparameter, np.nan)
-    free = np.linspace(-60, 60, 4096)[:, None]
+    free = np.linspace(-60, 60, _ROWS_AT_ONCE)[:, None]
     values, log_prior = constrain_rows((hyperparameter,), free)
     with np.errstate(all="ignore"):
         score = log_prior - (values[:, 0] - guess if signed else np.log(values[:, 0] / guess)) ** 2 / (2 * within**2)

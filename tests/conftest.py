@@ -39,6 +39,32 @@ def room_to_compile():
     programs.release_above(0.65)
 
 
+@pytest.fixture(params=["cpu", "accelerator"])
+def form(request):
+    """Runs a test with the computations that suit a CPU, and again, still on the CPU, with an accelerator's."""
+    from jaxpp.numerics import forms
+
+    with forms.only(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def as_on_an_accelerator():
+    from jaxpp.numerics import forms
+
+    with forms.only("accelerator"):
+        yield
+
+
+@pytest.fixture
+def set_cores(monkeypatch):
+    def pretend(count):
+        for module in ("driver", "layout", "overlap"):
+            monkeypatch.setattr(f"jaxpp.engine.{module}.core_count", lambda: count)
+
+    return pretend
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of reference data that may not ship with the project."""

@@ -34,7 +34,7 @@ class Exposure(NamedTuple):
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """Evaluate Y."""
-        return np.pad(self.heights, 1)[np.searchsorted(self.knots, positions, side="right")]
+        return np.concatenate([[0], self.heights, [0]])[np.searchsorted(self.knots, positions, side="right")]
 
     def over(self, edges: np.ndarray) -> np.ndarray:
         """Integrate Y over each bin. A bin that only rounding lets touch the window gets exactly 0."""

@@ -59,12 +59,10 @@ class LineData(ABC):
             return self._binned_counts(edges)
         exposure = self.exposure.over(edges)
         cuts = np.concatenate([[-np.inf], edges[1:-1] - self.timeline.rounding, [np.inf]])
-        parts = (
-            [np.diff(np.searchsorted(ordered, cuts))]
-            if ordered is not None
-            else (np.histogram(block, cuts)[0] for block in self.positions())
-        )
-        counts = sum(parts, np.zeros(len(exposure)))
+        blocks = map(np.sort, self.positions()) if ordered is None else [ordered]
+        counts = sum((np.diff(np.searchsorted(block, cuts)) for block in blocks), np.zeros(len(exposure)))
+        if exposure.all():
+            return counts, exposure
         observed, stray = np.flatnonzero(exposure), np.flatnonzero(exposure == 0)
         before = np.searchsorted(observed, stray) - 1
         np.add.at(counts, observed[before if self.period else np.maximum(before, 0)], counts[stray])

@@ -66,6 +66,8 @@ def rounding_of_events(positions: np.ndarray, exposure: Exposure, *, whole_steps
 
     With events on both ends, `whole_steps` says that those stand for a whole step each, as dates do.
     """
+    if not np.any(np.diff(np.sort(positions)) <= TOLERANCE):  # The usual case, found quickly: no two events are tied.
+        return None
     ties = Ties.of(positions)
     if len(ties.times) < 3 or (step := _step(ties.times, ties.counts, any_schedule=False)) is None:
         return None

@@ -1,5 +1,6 @@
 """Drawing a Poisson process by thinning. It runs on the host, where Poisson counts stay exact at any rate."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -70,5 +71,6 @@ def _probe(rate: Rate, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Probes stay just inside each cell, so a rate that is infinite at the window's very edge still works."""
     axes = lower.shape[1]
     along = np.linspace(1e-3, 1 - 1e-3, {1: 8, 2: 4, 3: 3}.get(axes, 2))
-    probes = lower[:, None] + (upper - lower)[:, None] * np.array(list(itertools.product(along, repeat=axes)))
-    return 1.25 * rate(probes.reshape(-1, axes)).reshape(probes.shape[:2]).max(axis=1)
+    probes = lower + (upper - lower) * np.array(list(itertools.product(along, repeat=axes)))[:, None]
+    rates = rate(probes.swapaxes(0, 1).reshape(-1, axes))  # In order along a line, in case `rate` relies on that.
+    return 1.25 * functools.reduce(np.maximum, rates.reshape(len(lower), -1).T)

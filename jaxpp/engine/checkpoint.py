@@ -9,6 +9,7 @@ import numpy as np
 from jaxpp.data.dataset import Dataset
 from jaxpp.engine.loop import Output
 from jaxpp.engine.schedule import Job, Stage
+from jaxpp.numerics.forms import Form
 from jaxpp.numerics.random import is_key
 from jaxpp.numerics.trees import paths
 from jaxpp.posterior.diagnostics.convergence import Verdict
@@ -28,10 +29,13 @@ class Checkpoint:
         self._jobs: list[Job] = []
         self._runs: dict[Job, SavedRun] = {}
         self.cautions: dict[Job, list[str]] = {}  # what the user should know about how each was resumed
+        self.form: Form | None = None  # that the problems were prepared for. Earlier formats knew only the CPU's.
+        if self._found is not None and self._found.content:
+            self.form = self._found.content[0]["form"] if self._found.version == checkpoints.FORMAT else "cpu"
 
-    def take_charge(self, jobs: Sequence[Job], datasets: Sequence[Dataset]) -> None:
+    def take_charge(self, jobs: Sequence[Job], datasets: Sequence[Dataset], form: Form) -> None:
         """Find each job's saved run. Those whose posterior a corrected default has changed start again."""
-        found, self._found, self._jobs = self._found, None, list(jobs)
+        found, self._found, self._jobs, self.form = self._found, None, list(jobs), form
         self.cautions = {job: [] for job in jobs}
         if found is None:
             return
@@ -56,7 +60,7 @@ class Checkpoint:
                 job.dtype = np.dtype(run.dtype)
                 note = f"This run began in {run.dtype}, and so it went on in that, whatever JAX's mode is now."
                 self.cautions[job].append(note)
-            job.landmarks = job.landmarks[: run.landmarks]
+            job.landmarks, job.spread = job.landmarks[: run.landmarks], run.spread
             job.pose(job.problem)
             for averages, steps in run.retries:
                 job.pose(job.model.review(averages, steps, job.problem).retry)
@@ -68,10 +72,10 @@ class Checkpoint:
     def save(self, *, if_due: bool = False) -> None:
         """Write every job's stage."""
         if self._archive.due or not if_due:
-            checkpoints.write_runs(self._archive, [_saved_run(job) for job in self._jobs])
+            checkpoints.write_runs(self._archive, [_saved_run(job, self.form) for job in self._jobs])
 
 
-def _saved_run(job: Job) -> SavedRun:
+def _saved_run(job: Job, form: Form | None) -> SavedRun:
     stage = job.stage
     output, began = stage.output, stage.steps > 0
     return SavedRun(
@@ -84,6 +88,8 @@ def _saved_run(job: Job) -> SavedRun:
         states=None if stage.states is None else dict(zip(paths(job.shapes.states), stage.states, strict=True)),
         kept=None if output is None else dict(zip(paths(output.kept), jax.tree.leaves(output.kept), strict=True)),
         watched=None if output is None else output.watched,
+        spread=job.spread,
+        form=form or "cpu",
     )
 
 

@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -22,6 +24,15 @@ def memory_size() -> float:
 
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     return min([psutil.virtual_memory().total, *(limit for (limit,) in limits)])
+
+
+def keep_freed_memory() -> None:
+    """Spare the page faults of arrays that are freed and made again, which can take a tenth of a study's time.
+
+    The GNU C library gives freed memory back to the system, except for up to twice the largest block of under 32 MB
+    that it has ever freed. So this frees one, without having touched it.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def _limits(controller: str, *names: str) -> Iterator[list[int]]:

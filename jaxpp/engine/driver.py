@@ -1,45 +1,63 @@
 """Running any number of jobs to their end: sorted by signature, a wave at a time."""
 
 import time
-from collections.abc import Callable, Sequence
-
-import jax
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import CancelledError
 
 from jaxpp.engine.chains import Chains
 from jaxpp.engine.checkpoint import Checkpoint
-from jaxpp.engine.cores import memory_size
-from jaxpp.engine.loop import Stretch
+from jaxpp.engine.cores import core_count, keep_freed_memory, memory_size
+from jaxpp.engine.devices import Placement
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.schedule import Job
+from jaxpp.engine.threads import Threads
 
 _SLICE_SECONDS = 2.0
 _LARGEST_WAVE = 64  # fits that are being worked on at once
 _WORKING_COPIES = {False: 0.2, True: 1.3}  # of their draws, without and with a checkpoint
 
 
+class Driver:
+    """Holds the compiled calls and the threads, which any number of batches of jobs may share."""
+
+    def __init__(self, placement: Placement) -> None:
+        keep_freed_memory()
+        self.placement = placement
+        self.threads = Threads(core_count() if placement.uses_threads else 1)
+        self._runners: dict[Hashable, Chains] = {}
+
+    def runner_for(self, job: Job, jobs: int) -> Chains:
+        """Find the compiled calls for one of `jobs` jobs."""
+        if (runner := self._runners.get(job.signature)) is None:
+            runner = self._runners[job.signature] = Chains(job, self.placement, jobs)
+        return runner
+
+    def close(self) -> None:
+        """End any work that is still going on."""
+        self.threads.close()
+
+
 def drive(
     jobs: Sequence[Job],
-    devices: tuple[jax.Device, ...],
+    driver: Driver,
     progress: Progress,
     checkpoint: Checkpoint | None = None,
     on_error: Callable[[list[Job], Exception], None] | None = None,
 ) -> None:
     """Advance every job until it has a verdict. Given `on_error`, a failure ends only the jobs that shared the call."""
-    runners: dict[object, Chains] = {}
     runner_of: dict[Job, Chains] = {}
 
     def admit(job: Job) -> None:
         """Find the job its compiled calls, and plan its first stretch."""
-        if (runner := runners.get(job.signature)) is None:
-            runner = runners[job.signature] = Chains(job, devices, len(jobs))
-        runner_of[job] = runner
-        job.begin(runner.shapes)
+        runner = driver.runner_for(job, len(jobs))
+        runner_of[job] = driver.runner_for(job, len(jobs)) if job.narrowed_to_fit(runner.shapes) else runner
+        job.begin(runner_of[job].shapes)
 
     def guarded(group: list[Job], action: Callable[..., None], *arguments: object) -> None:
         try:
             action(*arguments)
         except Exception as error:
-            if on_error is None or isinstance(error, MemoryError):
+            if on_error is None or isinstance(error, MemoryError | CancelledError):
                 raise
             on_error(group, error)
             waiting[:] = [job for job in waiting if job not in group]
@@ -56,9 +74,9 @@ def drive(
         while waiting := [job for job in waiting if job.stage.verdict is None]:
             runner = runner_of[waiting[0]]
             wave = [job for job in waiting if runner_of[job] is runner][: runner.jobs_at_once]
-            guarded(wave, _finish, wave, runner, progress, checkpoint)
+            guarded(wave, _finish, wave, runner, driver.threads, progress, checkpoint)
             for job in wave:
-                if job in waiting and not job.stage.draws:  # It starts again, with more room.
+                if not job.stage.draws and job in waiting:  # It starts again, with more room.
                     guarded([job], admit, job)
                     progress.expect(_planned(job) - job.count * job.stage.steps)
     finally:
@@ -66,12 +84,15 @@ def drive(
             checkpoint.save()
 
 
-def _finish(wave: list[Job], runner: Chains, progress: Progress, checkpoint: Checkpoint | None) -> None:
+def _finish(
+    wave: list[Job], runner: Chains, threads: Threads, progress: Progress, checkpoint: Checkpoint | None
+) -> None:
     """With a checkpoint, requests are cut into slices of a few seconds. That changes no draw."""
-    limit = 1 << 62 if checkpoint is None else 64
+    limit = 64  # steps
     while active := [job for job in wave if job.stage.verdict is None and job.stage.draws]:
         started, planned = time.monotonic(), [_planned(job) for job in active]
-        runner.advance([(job, _first_part(job.request, limit)) for job in active], progress.report)
+        work = {job: job.request if checkpoint is None else job.request.first_part(limit) for job in active}
+        runner.advance(work, threads, progress.report)
         progress.expect(sum(max(_planned(job) - before, 0) for job, before in zip(active, planned, strict=True)))
         if checkpoint is not None:
             checkpoint.save(if_due=True)
@@ -81,10 +102,6 @@ def _finish(wave: list[Job], runner: Chains, progress: Progress, checkpoint: Che
 def _planned(job: Job) -> int:
     stage = job.stage
     return job.count * (stage.steps + stage.to_warm + stage.to_draw * stage.thinning)
-
-
-def _first_part(request: Stretch, steps: int) -> Stretch:
-    return request._replace(draws=min(request.draws, max(1, steps // request.thinning)))
 
 
 def _check_memory(jobs: Sequence[Job], *, checkpointed: bool) -> None:

@@ -8,8 +8,10 @@ from numpy.typing import DTypeLike
 
 from jaxpp.data.arguments import Seed
 from jaxpp.data.dataset import Dataset
-from jaxpp.engine.settings import Devices, Settings, derived, seed_words
-from jaxpp.engine.tasks import Task, perform
+from jaxpp.engine.devices import Devices
+from jaxpp.engine.outcomes import Task
+from jaxpp.engine.settings import Settings, derived, seed_words
+from jaxpp.engine.tasks import perform
 from jaxpp.errors import ConvergenceWarning
 from jaxpp.models.protocols import FourMethods
 from jaxpp.posterior.posterior import Posterior

@@ -39,7 +39,7 @@ class Stretch(NamedTuple):
     """A run of steps. These are values, not shapes, so one compiled loop serves warm-up and any thinning."""
 
     first: int  # the number of steps taken before
-    draws: int  # to keep; in warm-up, steps to take
+    draws: int  # to store
     thinning: int  # steps a draw
     adapting: bool  # whether this is warm-up
 
@@ -62,9 +62,10 @@ def start(model: Model, mesh: Mesh | None, groups: Group) -> object:
     """Initialise the chains. In a group's key, origins count down and chains count up."""
 
     def one_group(group: Group) -> object:
-        return jax.vmap(lambda origin: model.init(random.fold_in(_key(group), -1 - origin), group.problem))(
-            group.origins
-        )
+        keys = jax.vmap(random.fold_in, in_axes=(None, 0))(_key(group), -1 - group.origins)
+        states = jax.vmap(model.init, in_axes=(0, None))(keys, group.problem)
+        # States that have been on the host have no weak types, and must share the compiled loop with these.
+        return jax.tree.map(lambda leaf: leaf if random.is_key(leaf) else leaf.astype(leaf.dtype), states)
 
     return _over_groups(one_group, mesh, (groups,))
 
@@ -130,7 +131,8 @@ def _advance(model: Model, group: Group, states: State, buffers: Kept, stretch: 
 
 
 def _keep(model: Model, key: random.Key, state: object, problem: object) -> Kept:
-    return Kept(model.draw(key, state, problem), model.parameters(state, problem))
+    learned = {name: value for name, value in model.parameters(state, problem).items() if name != "at_capacity"}
+    return Kept(model.draw(key, state, problem), learned)
 
 
 def _watch(model: Model, kept: Kept, group: Group) -> Array:

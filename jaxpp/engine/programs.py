@@ -4,18 +4,27 @@ A loop compiled for the CPU takes up to some 1,500 memory maps, and Linux allows
 XLA crashes.
 """
 
-from collections.abc import Hashable
+import contextlib
+import threading
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 
 import jax
 
 _known: set[int] = set()
+_compiling = threading.Lock()
 
 
-def make_room(signature: Hashable) -> None:
-    """Call before running a loop. Counting takes milliseconds, so it is skipped for one that has been compiled."""
-    if hash(signature) not in _known:
-        release_above(0.75)
+@contextlib.contextmanager
+def first_use(signature: Hashable) -> Iterator[bool]:
+    """Yield whether a loop has yet to be compiled. If so, room is made for it, and other threads wait for the block."""
+    if hash(signature) in _known:
+        yield False
+        return
+    with _compiling:
+        if first := hash(signature) not in _known:
+            release_above(0.75)
+        yield first
         _known.add(hash(signature))
 
 

@@ -6,17 +6,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpp.engine.loop import Kept, Output, Stretch
+from jaxpp.engine.loop import Kept, Output
 from jaxpp.engine.settings import Settings
 from jaxpp.models.protocols import Model, Parameters
-from jaxpp.models.reports import Review
+from jaxpp.models.reports import Review, RunPlan
 from jaxpp.numerics.arrays import cast
-from jaxpp.posterior.diagnostics.convergence import Verdict, judge
+from jaxpp.posterior.diagnostics.convergence import Verdict
+from jaxpp.posterior.diagnostics.statistics import MANY_CHAINS
 
 STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their number
 SHARED_BUDGET = 16 << 20  # the same for each of many fits
 MOST_STEPS = 1 << 16  # kept or thinned steps a chain, at which an open-ended run gives up
 _FEWEST_DRAWS, _SHARED_DRAWS = 16, 2048
+_BRIEF_CHAINS, _BRIEF_DRAWS = 4, 384  # Nine in ten runs of a sampler that mixes well converge within these.
 
 
 class Shapes(NamedTuple):
@@ -29,6 +31,21 @@ class Shapes(NamedTuple):
     @property
     def draw_bytes(self) -> int:
         return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((self.kept, self.watched)))
+
+
+class Request(NamedTuple):
+    """What to run next: warm-up, and then draws."""
+
+    first: int  # the number of steps taken before
+    warmup: int  # steps
+    draws: int
+    thinning: int  # steps a draw
+
+    def first_part(self, steps: int) -> "Request":
+        """Cut it to about this many steps."""
+        if self.warmup:
+            return self._replace(warmup=min(self.warmup, steps), draws=0)
+        return self._replace(draws=min(self.draws, max(1, steps // self.thinning)))
 
 
 @dataclass(frozen=True)
@@ -51,26 +68,44 @@ class Job:
     """Warms up, then samples the given number of draws, or else doubles the run until it has converged."""
 
     def __init__(
-        self, model: Model, problem: object, landmarks: np.ndarray, words: np.ndarray, settings: Settings
+        self,
+        model: Model,
+        problem: object,
+        landmarks: np.ndarray,
+        words: np.ndarray,
+        settings: Settings,
+        spread: int = 1,
     ) -> None:
+        # A lone fit gets `spread` times the model's default number of chains, which fills an accelerator.
+        self.spread = spread
         self.model, self.landmarks, self.words, self.settings = model, landmarks, words, settings
-        self.too_narrow = model.run_plan(problem).needs_float64
+        plan = model.run_plan(problem)
+        self.too_narrow = plan.needs_float64
         wide = self.too_narrow or jax.config.read("jax_enable_x64")
         self.dtype = np.dtype(np.float64 if wide else np.float32) if settings.dtype is None else settings.dtype
         self.stage = Stage()
-        self.pose(problem)
+        self.pose(problem, plan)
 
-    def pose(self, problem: object) -> None:
-        """Take up a problem. Jobs with one `signature` can share compiled code."""
+    def pose(self, problem: object, plan: RunPlan | None = None) -> None:
+        """Take up a problem, with its plan if that is known. Jobs with one `signature` can share compiled code."""
         settings = self.settings
         self.problem = self.model.coarsened(problem) if settings.many else problem
-        self.plan = self.model.run_plan(self.problem)
-        self.count = settings.num_chains or (
-            min(self.plan.chains, self.plan.few_chains) if settings.many else self.plan.chains
-        )
-        self.leaves, tree = jax.tree.flatten(cast((self.problem, self.landmarks), self.dtype))
+        self.plan = plan if plan is not None and self.problem is problem else self.model.run_plan(self.problem)
+        self.count = settings.num_chains or self._default_chains()
+        leaves, tree = jax.tree.flatten((self.problem, self.landmarks))
+        self.leaves = cast(leaves, self.dtype)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
         self.signature = self.model.without_values(), tree, shapes, self.count, self.plan.lanes, self.dtype
+
+    def narrowed_to_fit(self, shapes: Shapes) -> bool:
+        """Give up chains that were added to fill an accelerator, if their draws would not fit in storage."""
+        spread, draws = self.spread, self.settings.num_samples or _FEWEST_DRAWS
+        if not (self.settings.num_chains or self.settings.many or self.stage.steps):
+            while self.spread > 1 and self.plan.chains * self.spread * draws * shapes.draw_bytes > self._budget:
+                self.spread //= 2
+        if self.spread < spread:
+            self.pose(self.problem)
+        return self.spread < spread
 
     def begin(self, shapes: Shapes) -> None:
         """Plan the first stretch, given the sizes of its arrays."""
@@ -81,6 +116,8 @@ class Job:
         wanted = wanted if settings.enough is None else min(wanted, 4 * settings.enough.ess)
         # A power of two, so that it can be halved.
         draws = settings.num_samples or 1 << (int(np.clip(wanted // self.count, _FEWEST_DRAWS, 2048)).bit_length() - 1)
+        if self._is_brief and not settings.num_chains:
+            draws = min(draws, _BRIEF_DRAWS)
         warmup = self.warmup
         self.stage = Stage(0, warmup, warmup, draws, draws, settings.thinning or 1, retries=self.stage.retries)
 
@@ -90,23 +127,33 @@ class Job:
         return self.plan.warmup if self.settings.num_warmup is None else self.settings.num_warmup
 
     @property
-    def request(self) -> Stretch:
-        """What to run next. In warm-up, `draws` counts steps."""
+    def ess_a_chain(self) -> float | None:
+        """What an open-ended run must reach before it may end."""
+        return self.plan.ess_a_chain if self.settings.num_samples is None else None
+
+    @property
+    def request(self) -> Request:
         stage = self.stage
-        return (
-            Stretch(stage.steps, stage.to_warm, 1, True)
-            if stage.to_warm
-            else Stretch(stage.steps, stage.to_draw, stage.thinning, False)
+        return Request(stage.steps, stage.to_warm, stage.to_draw, stage.thinning)
+
+    def stage_after(self, done: Request, states: list[np.ndarray], output: Output | None) -> Stage:
+        """Return where the run stands after its request, or a first part of it.
+
+        `stage` itself only ever changes in one assignment, so that Ctrl-C leaves it whole.
+        """
+        stage = self.stage
+        return replace(
+            stage,
+            steps=stage.steps + done.warmup + done.draws * done.thinning,
+            to_warm=stage.to_warm - done.warmup,
+            to_draw=stage.to_draw - done.draws,
+            states=states,
+            output=stage.output if output is None else _joined(stage.output, output),
         )
 
-    def receive(self, ran: Stretch, states: list[np.ndarray], output: Output | None) -> None:
-        """Take in the request, or a first part of it. `stage` changes in one assignment, so Ctrl-C leaves it whole."""
-        stage = replace(self.stage, steps=self.stage.steps + ran.draws * ran.thinning, states=states)
-        if output is None:
-            stage = replace(stage, to_warm=stage.to_warm - ran.draws)
-        else:
-            stage = replace(stage, to_draw=stage.to_draw - ran.draws, output=_joined(stage.output, output))
-        self.stage = stage if stage.to_draw else self._decide(stage)
+    def decide(self, stage: Stage, verdict: Verdict) -> None:
+        """Take up a stage that has all its draws: end the run, double it, or start again."""
+        self.stage = self._next_stage(stage, verdict)
 
     def review(self, stage: Stage) -> tuple[Review, tuple[Parameters, int]]:
         """Return what the model makes of the steps since warm-up, and what it was told."""
@@ -116,22 +163,32 @@ class Job:
         return self.model.review(averages, steps, self.problem), (averages, steps)
 
     @property
+    def _is_brief(self) -> bool:
+        """R-hat asks for long chains, so fewer chains converge in fewer steps. Nested R-hat needs its many."""
+        return self.settings.brief and not self.settings.num_samples and self.plan.few_chains < MANY_CHAINS
+
+    def _default_chains(self) -> int:
+        if not self.settings.many:
+            return self.plan.chains * self.spread
+        return min(self.plan.chains, _BRIEF_CHAINS if self._is_brief else self.plan.few_chains)
+
+    @property
     def _budget(self) -> int:
         return SHARED_BUDGET if self.settings.many else STORAGE_BUDGET
 
-    def _decide(self, stage: Stage) -> Stage:
+    def _next_stage(self, stage: Stage, verdict: Verdict) -> Stage:
         settings, output, steps = self.settings, stage.output, stage.steps - stage.warmup
-        assert output is not None and output.watched is not None
+        assert output is not None
         review, told = self.review(stage)
         if review.retry is not None:
             self.pose(review.retry)
             return Stage(retries=(*stage.retries, told))
-        verdict = judge(output.watched, open_ended=settings.num_samples is None, ess_a_chain=self.plan.ess_a_chain)
         doubled = 2 * stage.draws * self.count
         full = doubled * self.shapes.draw_bytes > self._budget or (
             doubled > self.plan.most_draws and not settings.thinning
         )
-        most_steps = min(MOST_STEPS, max(self.plan.most_steps / self.count / 2, 4 * self.plan.warmup))
+        paid_chains = settings.num_chains or self.count / self.spread  # Those that fill an accelerator cost no time.
+        most_steps = min(MOST_STEPS, max(self.plan.most_steps / paid_chains / 2, 4 * self.plan.warmup))
         at_limit = settings.num_samples or steps >= most_steps or (full and settings.thinning)
         if verdict.meets(settings.enough) or at_limit or np.isnan(verdict.rhat) or review.hopeless:
             return replace(stage, verdict=verdict, states=None, output=output._replace(watched=None))

@@ -1,8 +1,7 @@
 """Checking the arguments that every way of fitting shares."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +10,6 @@ from numpy.typing import DTypeLike
 from jaxpp.data.arguments import Seed
 from jaxpp.data.values import as_count
 from jaxpp.posterior.diagnostics.convergence import Verdict
-
-Devices: TypeAlias = int | str | jax.Device | Sequence[jax.Device] | None
 
 
 class Settings(NamedTuple):
@@ -25,6 +22,7 @@ class Settings(NamedTuple):
     dtype: np.dtype | None = None
     many: bool = False  # whether fits share compiled calls and storage, and so default to fewer chains and draws
     enough: Verdict | None = None  # a weaker standard than convergence, at which an open-ended run may stop
+    brief: bool = False  # whether posteriors are only measured, so that an open-ended run should be as short as it can
 
     @property
     def given(self) -> dict[str, object]:
@@ -66,23 +64,6 @@ def seed_words(seed: Seed) -> np.ndarray:
 def derived(words: np.ndarray, *path: int) -> np.ndarray:
     """Return the words of an independent key for each `path`."""
     return np.random.SeedSequence(words.tolist(), spawn_key=path).generate_state(2)
-
-
-def as_devices(devices: Devices) -> tuple[jax.Device, ...]:
-    """None and "all" are every local device, and a number that many of them."""
-    local = jax.local_devices()
-    if devices is None and isinstance(chosen := jax.config.jax_default_device, jax.Device):  # type: ignore[attr-defined]
-        return (chosen,)
-    if devices is None or (isinstance(devices, str) and devices == "all"):
-        return tuple(local)
-    if isinstance(devices, int | np.integer):
-        if as_count(devices, "devices") > len(local):
-            raise ValueError(f"devices is {devices}, but JAX finds only {len(local)}: {', '.join(map(str, local))}.")
-        return tuple(local[:devices])
-    listed = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
-    if not listed or not all(isinstance(device, jax.Device) for device in listed) or len(set(listed)) < len(listed):
-        raise ValueError(f"devices must be a count, 'all', or a list of different JAX devices; not {devices!r}.")
-    return listed
 
 
 def _as_dtype(dtype: DTypeLike | None) -> np.dtype | None:

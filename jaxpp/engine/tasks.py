@@ -2,65 +2,115 @@
 
 import contextlib
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
 
-import numpy as np
+import jax
 
-from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import unwrap
 from jaxpp.engine.checkpoint import Checkpoint
-from jaxpp.engine.driver import drive
+from jaxpp.engine.devices import Devices, Placement
+from jaxpp.engine.driver import Driver, drive
 from jaxpp.engine.identity import digest
+from jaxpp.engine.outcomes import Outcome, Task, in_closed_form, sampled
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.schedule import Job
-from jaxpp.engine.settings import Devices, Settings, as_devices
-from jaxpp.likelihoods.cautions import likelihood_cautions
-from jaxpp.models.closed_form import ClosedForm, ClosedFormSteps, HasClosedForm
-from jaxpp.models.protocols import FourMethods, HasDefaults, Model, Sample
-from jaxpp.models.registry import default_model
-from jaxpp.models.reports import Defaults
+from jaxpp.engine.settings import Settings
+from jaxpp.models.closed_form import HasClosedForm
+from jaxpp.models.protocols import Model
 from jaxpp.models.user import as_model
-from jaxpp.posterior.checks.misfit import gross_misfit
-from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
+from jaxpp.numerics import forms
 from jaxpp.posterior.diagnostics.landmarks import watched_positions
-from jaxpp.posterior.posterior import Posterior
-from jaxpp.posterior.views.choice import closed_form_view, sampled_view
-from jaxpp.posterior.views.curve import Curve
-from jaxpp.posterior.views.draws import Draws
-from jaxpp.posterior.views.surface import Surface
-from jaxpp.posterior.views.view import View
 from jaxpp.storage.checkpoints import Archive
 
-_EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
+_SPREAD = 16  # times a model's default chains, for each accelerator
 
 
-class Task(NamedTuple):
-    data: Dataset
-    model: FourMethods | None  # None for the default
-    words: np.ndarray  # of the key
+class Batch:
+    """Tasks that are fitted together. It is prepared and read in the caller's thread, and may run in another.
 
-    def chosen_model(self) -> FourMethods:
-        """Check the type of the data, and return the user's model or else the default."""
-        default = default_model(self.data)
-        return default if self.model is None else self.model
+    An error is raised, or if `forgiving` becomes that task's outcome.
+    """
 
+    def __init__(
+        self,
+        tasks: Sequence[Task],
+        settings: Settings,
+        placement: Placement,
+        *,
+        checkpoint: Checkpoint | None = None,
+        forgiving: bool = False,
+    ) -> None:
+        self.tasks, self._settings, self._checkpoint, self._forgiving = tasks, settings, checkpoint, forgiving
+        self._outcomes: dict[int, Outcome] = {}
+        self._jobs: dict[int, Job] = {}
+        # A model may choose its sampler by the device, and a run that is resumed must keep the one it began with.
+        form = (None if checkpoint is None else checkpoint.form) or placement.form
+        self._spread = _SPREAD * len(placement.devices) if form == "accelerator" and not settings.many else 1
+        with jax.default_device(placement.devices[0]), forms.only(form):
+            for model, indices in self._sampled_by_model():
+                self._prepare(model, indices)
+        self._jobs = dict(sorted(self._jobs.items()))
+        if checkpoint is not None:
+            checkpoint.take_charge([*self._jobs.values()], [tasks[index].data for index in self._jobs], form)
 
-@dataclass
-class Outcome:
-    """A posterior or an error, with what is wrong with the run (`troubles`) and with the data (`cautions`)."""
+    def run(self, driver: Driver, progress: bool | None = False) -> None:
+        """Sample until every task has its verdict."""
 
-    result: Posterior | Exception
-    troubles: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
+        def record(failed: list[Job], error: Exception) -> None:
+            unfinished = (index for index, job in self._jobs.items() if job in failed and job.stage.verdict is None)
+            self._outcomes |= {index: Outcome(error) for index in unfinished}
 
-    @property
-    def posterior(self) -> Posterior:
-        """Raises the error, if there was one."""
-        if isinstance(self.result, Exception):
-            raise self.result
-        return self.result
+        if self._jobs or self._checkpoint:
+            with contextlib.closing(Progress(progress)) as bar:
+                drive([*self._jobs.values()], driver, bar, self._checkpoint, record if self._forgiving else None)
+
+    def take_outcomes(self) -> list[Outcome]:
+        """Return one for each task. The batch keeps no draws after that."""
+        outcomes, jobs, self._outcomes, self._jobs = self._outcomes, self._jobs, {}, {}
+        for index, job in jobs.items():
+            if index not in outcomes:
+                outcomes[index] = sampled(self.tasks[index], job)
+                outcomes[index].cautions += [] if self._checkpoint is None else self._checkpoint.cautions[job]
+        return [outcomes[index] for index in range(len(self.tasks))]
+
+    def _sampled_by_model(self) -> Iterable[tuple[Model, list[int]]]:
+        """Settle the tasks that have a closed form, and return the others' numbers under their models."""
+        by_model: dict[object, tuple[Model, list[int]]] = {}
+        for index, task in enumerate(self.tasks):
+            with self._guarding(index):
+                chosen = task.chosen_model()
+                # A user's model is wrapped once, since it shares compiled code only with itself.
+                key = type(chosen) if task.model is None else id(chosen)
+                model, indices = by_model.get(key) or by_model.setdefault(key, (as_model(chosen), []))
+                if isinstance(model, HasClosedForm) and (closed_form := model.closed_form(task.data)) is not None:
+                    self._outcomes[index] = in_closed_form(task, closed_form, self._settings)
+                else:
+                    indices.append(index)
+        return by_model.values()
+
+    def _prepare(self, model: Model, indices: list[int]) -> None:
+        """If preparing all at once fails, each is prepared alone, so that the error is laid to the right task."""
+        problems: dict[int, object] = {}
+        if len(indices) > 1:
+            with contextlib.suppress(Exception):
+                problems = dict(zip(indices, model.prepare_each([self.tasks[i].data for i in indices]), strict=True))
+        for index in indices:
+            with self._guarding(index):
+                data, _, words = self.tasks[index]
+                problem = problems[index] if problems else model.prepare(data)
+                watched = watched_positions(unwrap(data))
+                self._jobs[index] = Job(model, problem, watched, words, self._settings, self._spread)
+
+    @contextlib.contextmanager
+    def _guarding(self, index: int) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._forgiving:
+                if self._settings.many:
+                    error.add_note(f"This is fit {index} of {len(self.tasks):,}, counting from 0.")
+                raise
+            self._outcomes[index] = Outcome(error)
 
 
 def perform(
@@ -70,45 +120,14 @@ def perform(
     devices: Devices = None,
     progress: bool | None = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    forgiving: bool = False,
 ) -> list[Outcome]:
-    """Fit every task. An error is raised, or if `forgiving` becomes that task's outcome."""
+    """Fit every task, as one batch."""
+    placement = Placement.choose(devices)
     saved = None if checkpoint is None else Checkpoint(Archive(checkpoint, "fit", _identity(tasks, settings)))
-    outcomes: dict[int, Outcome] = {}
-    jobs: dict[int, Job] = {}
-    wrapped: dict[int, Model] = {}  # A user's model shares compiled code only with itself.
-    for index, task in enumerate(tasks):
-        try:
-            chosen = task.chosen_model()
-            model = chosen if isinstance(chosen, Model) else wrapped.setdefault(id(chosen), as_model(chosen))
-            if isinstance(model, HasClosedForm) and (closed_form := model.closed_form(task.data)) is not None:
-                outcomes[index] = _in_closed_form(task, closed_form, settings)
-            else:
-                jobs[index] = Job(
-                    model, model.prepare(task.data), watched_positions(unwrap(task.data)), task.words, settings
-                )
-        except Exception as error:
-            if not forgiving:
-                if settings.many:
-                    error.add_note(f"This is fit {index} of {len(tasks):,}, counting from 0.")
-                raise
-            outcomes[index] = Outcome(error)
-
-    def record(failed: list[Job], error: Exception) -> None:
-        outcomes.update(
-            {index: Outcome(error) for index, job in jobs.items() if job in failed and job.stage.verdict is None}
-        )
-
-    if saved is not None:
-        saved.take_charge([*jobs.values()], [tasks[index].data for index in jobs])
-    if jobs or devices is not None or saved:
-        with contextlib.closing(Progress(progress)) as bar:
-            drive([*jobs.values()], as_devices(devices), bar, saved, record if forgiving else None)
-    for index, job in jobs.items():
-        if index not in outcomes:
-            outcomes[index] = _sampled(tasks[index], job)
-            outcomes[index].cautions += [] if saved is None else saved.cautions[job]
-    return [outcomes[index] for index in range(len(tasks))]
+    batch = Batch(tasks, settings, placement, checkpoint=saved)
+    with contextlib.closing(Driver(placement)) as driver:
+        batch.run(driver, progress)
+    return batch.take_outcomes()
 
 
 def _identity(tasks: Sequence[Task], settings: Settings) -> dict[str, str]:
@@ -119,72 +138,3 @@ def _identity(tasks: Sequence[Task], settings: Settings) -> dict[str, str]:
         settings.given,
     )
     return dict(zip(("data", "model", "seed", "settings"), map(digest, parts), strict=True))
-
-
-def _in_closed_form(task: Task, closed_form: ClosedForm, settings: Settings) -> Outcome:
-    shape = (settings.num_chains or _EXACT_SHAPE[0], settings.num_samples or _EXACT_SHAPE[1])
-    facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
-    view = closed_form_view(unwrap(task.data), closed_form, shape, task.words)
-    defaults = closed_form.defaults if isinstance(closed_form, ClosedFormSteps) else Defaults()
-    return _outcome(task, view, facts, defaults, settings)
-
-
-def _sampled(task: Task, job: Job) -> Outcome:
-    model, stage, review, data = job.model, job.stage, job.review(job.stage)[0], unwrap(task.data)
-    assert stage.verdict is not None and stage.output is not None
-    facts = {"converged": stage.verdict.meets(), "exact": False, "num_chains": job.count, "num_samples": stage.draws}
-    facts |= {"num_warmup": stage.warmup, "thinning": stage.thinning}
-    draws, parameters = stage.output.kept
-    sample = Sample(model.family(job.problem), draws, parameters, model.constants(job.problem))
-    view = sampled_view(data, Draws(sample.family, (job.count, stage.draws), sample))
-    defaults = model.report_defaults(data, job.problem, parameters) if isinstance(model, HasDefaults) else Defaults()
-    defaults = defaults._replace(notes=(*review.notes, *defaults.notes))
-    outcome = _outcome(task, view, {**review.facts, **facts}, defaults, job.settings)
-    if job.too_narrow and job.dtype == np.float32:
-        outcome.troubles.append(
-            "This posterior is too narrow for float32, so the draws may be wrong. Use dtype='float64'."
-        )
-    if not stage.verdict.meets(job.settings.enough):
-        outcome.troubles.append(_shortfall(job))
-    if review.trouble:
-        outcome.troubles.append(review.trouble)
-    return outcome
-
-
-def _outcome(task: Task, view: View, facts: Mapping[str, object], defaults: Defaults, settings: Settings) -> Outcome:
-    """Make the posterior, and see whether any default prior suits the data. Rough fits show the user no caution."""
-    if settings.enough is not None:
-        return Outcome(Posterior(task.data, task.chosen_model(), view, facts))
-    found = []
-    if defaults.remedy and isinstance(view, Curve | Surface) and (misfit := gross_misfit(view)):
-        found.append(f"{misfit} {defaults.remedy}")
-    if defaults.at_bound:
-        found.append(defaults.at_bound)
-    posterior = Posterior(task.data, task.chosen_model(), view, facts, (*defaults.notes, *found))
-    return Outcome(posterior, cautions=[*view.data.cautions(), *likelihood_cautions(view.data), *found])
-
-
-def _shortfall(job: Job) -> str:
-    verdict, steps = job.stage.verdict, job.stage.steps - job.stage.warmup
-    assert verdict is not None
-    if np.isnan(verdict.rhat):
-        return "Convergence cannot be judged: there are fewer than 4 draws a chain, or the sampler gave NaN."
-    remedy = (
-        "Raise num_samples, or leave it unset."
-        if job.settings.num_samples
-        else "Set num_samples and thinning to run longer."
-    )
-    faults = []
-    if verdict.rhat > LARGEST_RHAT or verdict.ess < SMALLEST_ESS:
-        faults.append(
-            f"the worst R-hat is {verdict.rhat:.3f} (at most {LARGEST_RHAT} wanted) and the worst bulk ESS "
-            f"{verdict.ess:.0f} (at least {SMALLEST_ESS})"
-        )
-    if verdict.drifting:
-        faults.append("their late draws differ from their early ones, so warm-up was too short")
-        remedy += " Raise num_warmup too, or leave it unset." if job.settings.num_warmup is not None else ""
-    if verdict.stuck:
-        faults.append(f"{verdict.stuck:,} of the {job.count:,} chains stood still while the others moved")
-    if verdict.sluggish:
-        faults.append("each chain has moved through too little of the posterior")
-    return f"The chains have not converged after {steps:,} steps each: {'; '.join(faults)}. {remedy}"

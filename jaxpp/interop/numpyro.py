@@ -27,6 +27,7 @@ from jaxpp.data.events import Events
 from jaxpp.data.values import as_count
 from jaxpp.models import binning
 from jaxpp.models.gamma_chain.closure import closure_table
+from jaxpp.numerics.arrays import dot
 from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
 from jaxpp.samplers.gamma_chain.target import log_closure
 
@@ -145,16 +146,16 @@ def poisson_process(
     middles, halves = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / 2
     heights = checked.exposure.at(middles)
     middles, halves, heights = middles[heights > 0], halves[heights > 0], heights[heights > 0]
-    masses = rate((middles[:, None] + halves[:, None] * nodes).ravel()).reshape(-1, 8) @ weights * halves
+    masses = dot(rate((middles[:, None] + halves[:, None] * nodes).ravel()).reshape(-1, 8), weights) * halves
     if checked.counts is None:
         events = jnp.sum(jnp.log(rate(checked.ordered())))
     elif line.period and isinstance(checked, EventData):
         lower, upper, counts = (each[checked.counts > 0] for each in checked.counted[:3])
         phases = (lower[:, None] + (upper - lower)[:, None] * (nodes + 1) / 2) % 1
-        events = counts @ jnp.log(rate(phases.ravel()).reshape(-1, 8) @ weights / 2)
+        events = dot(counts, jnp.log(dot(rate(phases.ravel()).reshape(-1, 8), weights) / 2))
     else:
         owner = np.clip(np.searchsorted(known, middles) - 1, 0, len(checked.counts) - 1)
         events = jnp.sum(
             xlogy(checked.counts, jax.ops.segment_sum(masses, owner, len(checked.counts)) / np.diff(known))
         )
-    numpyro.factor(name, events - line.length * (masses @ heights))
+    numpyro.factor(name, events - line.length * dot(masses, heights))

@@ -3,10 +3,11 @@
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpp.kernels.form import Form
-from jaxpp.numerics.arrays import look_up
+from jaxpp.numerics.arrays import dot, look_up
+from jaxpp.numerics.forms import sum_tiles
 
 BOXES_AT_ONCE = 16
 
@@ -53,21 +54,20 @@ class Boxes(NamedTuple):
     weight: Array  # (groups, boxes)
 
     def integral(self, kernel: Form, atoms: Array) -> Array:
-        def add(total: Array, group: Boxes) -> tuple[Array, None]:
+        def over(group: Boxes) -> Array:
             each = kernel.integral(group.lower[..., None], group.upper[..., None], atoms[:, None])
-            return total + (group.weight[:, None] * each).sum(axis=0), None
+            return (group.weight[:, None] * each).sum(axis=0)
 
-        zero = jnp.zeros(atoms.shape[1], atoms.dtype)
         if len(self.weight) == 1:
-            return add(zero, Boxes(*(part[0] for part in self)))[0]
-        return jnp.maximum(lax.scan(add, zero, self)[0], 0)
+            return over(Boxes(*(part[0] for part in self)))
+        return jnp.maximum(sum_tiles(over, self, jnp.zeros(atoms.shape[1], atoms.dtype)), 0)
 
     def on_grid(self, nodes: tuple[int, ...]) -> Array:
         hats = [
             hat_integrals(self.lower[:, axis].ravel(), self.upper[:, axis].ravel(), count)
             for axis, count in enumerate(nodes)
         ]
-        return hats[0] @ self.weight.ravel() if len(hats) == 1 else (hats[0] * self.weight.ravel()) @ hats[1].T
+        return dot(hats[0], self.weight.ravel()) if len(hats) == 1 else dot(hats[0] * self.weight.ravel(), hats[1].T)
 
 
 class Blurred(NamedTuple):
@@ -94,11 +94,11 @@ class Blurred(NamedTuple):
         middle = jnp.clip(jnp.round(level), 1, self.levels - 2)
         t, index = level - middle, middle.astype(jnp.int32)
 
-        def add(total: Array, offset: Array) -> tuple[Array, None]:
+        def term(offset: Array) -> Array:
             share = jnp.where(offset == 0, 1 - t**2, t * (t + offset.astype(t.dtype)) / 2)
-            return total + share * jnp.log(self._read(index + offset, atoms) + 1e-12), None
+            return share * jnp.log(self._read(index + offset, atoms) + 1e-12)
 
-        return self.weight * jnp.exp(lax.scan(add, jnp.zeros_like(atoms[0]), jnp.arange(-1, 2, dtype=jnp.int32))[0])
+        return self.weight * jnp.exp(sum_tiles(term, jnp.arange(-1, 2, dtype=jnp.int32), jnp.zeros_like(atoms[0])))
 
     def _read(self, level: Array, atoms: Array) -> Array:
         shape, cells, weights = self.shape[level], [], []

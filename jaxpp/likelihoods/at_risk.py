@@ -12,7 +12,7 @@ from jax import Array
 from jaxpp.kernels.form import Form
 from jaxpp.kernels.indicator import Indicator
 from jaxpp.kernels.regions import Blurred, Boxes, hat_integrals
-from jaxpp.numerics.arrays import count_below, fusion_barrier, look_up
+from jaxpp.numerics.arrays import count_below, dot, fusion_barrier, look_up
 
 
 class Ramp(NamedTuple):
@@ -37,13 +37,11 @@ class Nodes(NamedTuple):
     weight: Array  # (nodes,)
 
     def integral(self, kernel: Form, atoms: Array) -> Array:
-        return jnp.maximum(
-            jnp.dot(self.weight, kernel.value(self.places[None, :, None], atoms[:, None]), precision="highest"), 0
-        )
+        return jnp.maximum(dot(self.weight, kernel.value(self.places[None, :, None], atoms[:, None])), 0)
 
     def on_grid(self, nodes: tuple[int, ...]) -> Array:
         offsets = self.places * (nodes[0] - 1) - jnp.arange(nodes[0], dtype=self.places.dtype)[:, None]
-        return jnp.maximum(1 - jnp.abs(offsets), 0) @ self.weight
+        return dot(jnp.maximum(1 - jnp.abs(offsets), 0), self.weight)
 
 
 class Cells(NamedTuple):
@@ -56,13 +54,11 @@ class Cells(NamedTuple):
     def integral(self, kernel: Form, atoms: Array) -> Array:
         across, up = (kernel.between(axis, edges[:, None], atoms[axis]) for axis, edges in enumerate(self[:2]))
         ones = 1 + 0 * self.weight[0]  # Under vmap, a shared vector would have the product transposed.
-        return jnp.dot(
-            ones, fusion_barrier(jnp.dot(self.weight.T, across, precision="highest") * up), precision="highest"
-        )
+        return dot(ones, fusion_barrier(dot(self.weight.T, across) * up))
 
     def on_grid(self, nodes: tuple[int, ...]) -> Array:
         across, up = (hat_integrals(edges[:-1], edges[1:], count) for edges, count in zip(self[:2], nodes, strict=True))
-        return across @ self.weight @ up.T
+        return dot(dot(across, self.weight), up.T)
 
 
 class Spells(NamedTuple):

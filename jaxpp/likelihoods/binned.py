@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.kernels.regions import hat_integrals
-from jaxpp.numerics.arrays import as_leaf, capacity_for, pad, padded_leaf
+from jaxpp.numerics.arrays import as_leaf, capacity_for, dot, pad, padded_leaf
 
 _hat_integrals = jax.jit(hat_integrals, static_argnums=2)
 
@@ -43,5 +43,5 @@ class BinnedLikelihood(NamedTuple):
 
     def log_likelihood(self, intensity: Array) -> Array:
         """Return the events' terms, given the intensity at the nodes."""
-        values = intensity if self.spans is None else self.spans @ intensity
-        return jnp.vdot(self.counts, jnp.log(values + 1e-20))
+        values = intensity if self.spans is None else dot(self.spans, intensity)
+        return dot(self.counts.ravel(), jnp.log(values + 1e-20).ravel())

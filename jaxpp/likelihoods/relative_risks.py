@@ -13,7 +13,7 @@ from jax import Array
 from jaxpp.data.interface import Data
 from jaxpp.data.point_data import PointData
 from jaxpp.likelihoods.partial import risk_sets_of
-from jaxpp.numerics.arrays import as_leaf, capacity_for, padded_leaf
+from jaxpp.numerics.arrays import as_leaf, capacity_for, dot, padded_leaf
 
 
 class Population(NamedTuple):
@@ -55,8 +55,8 @@ class RelativeRisks(NamedTuple):
 
     def at(self, theta: Array) -> Array:
         """Return each unit's relative risk."""
-        risks = self.present * jnp.exp(jnp.dot(theta, self.design, precision="highest"))
+        risks = self.present * jnp.exp(dot(theta, self.design))
         if self.population is None:
             return risks
-        of_members = jnp.exp(jnp.dot(theta, self.population.design, precision="highest"))
-        return risks * jnp.dot(self.population.shares, of_members, precision="highest")
+        of_members = jnp.exp(dot(theta, self.population.design))
+        return risks * dot(self.population.shares, of_members)

@@ -19,6 +19,7 @@ from jaxpp.models.step_functions import FixedBins, SavesFixedBins, sample_of_ste
 from jaxpp.numerics.arrays import as_leaf, capacity_for, cast, on_device, padded_leaf
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, fixed_by_name, learned_by_name
 from jaxpp.numerics.random import Key
+from jaxpp.numerics.trees import Padding
 from jaxpp.samplers import log_gaussian, nuts
 from jaxpp.samplers.log_gaussian import Problem
 
@@ -96,6 +97,9 @@ class LogGaussian(Model[Problem, nuts.State], HasDefaults[Problem], HasPriorDraw
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
         return {"bins": int(problem.bins), **fixed_by_name(_NAMES, problem.kernel)}
+
+    def padding(self) -> Padding:
+        return {"edges": np.inf}
 
     def without_values(self) -> Self:
         return type(self)()

@@ -10,7 +10,7 @@ draw. The others run on the host.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -26,7 +26,9 @@ from jaxpp.data.time_scale import TimeScale
 from jaxpp.data.timeline import Pieces
 from jaxpp.models.reports import Defaults, Review, RunPlan
 from jaxpp.numerics import quadrature
+from jaxpp.numerics.arrays import dot
 from jaxpp.numerics.random import Key
+from jaxpp.numerics.trees import Padding, stack
 
 Problem = TypeVar("Problem")
 State = TypeVar("State")
@@ -76,7 +78,7 @@ class Family(ABC, Generic[Draw]):
     def polygon_integral(self, draw: Draw, polygon: Any) -> Array:
         """Integrate the intensity over a prepared polygon. Pure."""
         nodes, areas = polygon
-        return self.at(draw, nodes) @ areas
+        return dot(self.at(draw, nodes), areas)
 
     def shape_only(self, draw: Draw) -> Draw:
         """Rescale a draw whose whole intensity may underflow, for ratios such as the density. Pure."""
@@ -111,6 +113,33 @@ class Sample(NamedTuple):
 class Model(ABC, FourMethods[Problem, State]):
     """The four methods, and what the engine asks beside them. Those have defaults."""
 
+    def prepare_many(self, datasets: Iterable[Dataset]) -> Problem:
+        """Prepare several data sets as one pytree, with the data sets along the first axis of every array.
+
+        They are padded to the size of the largest, so that `jax.vmap` can run the pure methods over them.
+
+        Raises:
+            ValueError: If their problems differ in more than size, as those on a line and on a circle do.
+        """
+        if not (listed := list(datasets)):
+            raise ValueError("datasets is empty. Give at least one data set.")
+        problems = self._prepare_alike(listed)
+        for index, problem in enumerate(problems):
+            if len({jax.tree.structure(problem), jax.tree.structure(problems[0])}) > 1:
+                raise ValueError(
+                    f"The data sets 0 and {index} cannot be stacked, since they differ in their type, their period, "
+                    "their covariates or their kind of window. Prepare each kind by itself, or use jaxpp.fit_many."
+                )
+        return stack(problems, self.padding())
+
+    def prepare_each(self, datasets: Sequence[Dataset]) -> list[Problem]:
+        """Return what `prepare` would for each data set. A model may do that faster for many at once."""
+        return [self.prepare(data) for data in datasets]
+
+    def padding(self) -> Padding | None:
+        """Say how a problem's arrays grow without changing its posterior, if they can."""
+        return None
+
     def adapt(self, state: State, info: Any, iteration: Array) -> State:
         """Tune the proposals after a warm-up step. Pure."""
         return state
@@ -124,7 +153,10 @@ class Model(ABC, FourMethods[Problem, State]):
         return OwnIntensity(problem, self.without_values())
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
-        """Return the learned hyperparameters by name. Pure."""
+        """Return the learned hyperparameters by name. Pure.
+
+        If the state's capacity can bind, `"at_capacity"` says whether it does. The engine does not store that one.
+        """
         return {}
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
@@ -146,6 +178,10 @@ class Model(ABC, FourMethods[Problem, State]):
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
         """Interpret the steps' info, averaged over `steps` steps of all chains. Nested fields have dotted names."""
         return Review({name: value for name, value in averages.items() if "." not in name})
+
+    def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
+        """Where the data would decide a problem's structure, decide once for all of them."""
+        return self.prepare_each(datasets)
 
 
 @jax.tree_util.register_dataclass

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
+
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import unwrap
 from jaxpp.models.protocols import Model
@@ -17,7 +19,7 @@ def built_in(name: str, *, for_maps: bool = False) -> Callable[[Kind], Kind]:
     """Register a model's class, which must be a frozen dataclass of its arguments."""
 
     def register(kind: Kind) -> Kind:
-        MODELS[name] = kind
+        MODELS[name] = jax.tree_util.register_static(kind)  # So that a model may be an argument of a jitted function.
         FOR_MAPS.extend([name] if for_maps else [])
         return kind
 

@@ -12,7 +12,7 @@ from jax.tree_util import register_dataclass
 from jaxpp.data.interface import Data
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.models.protocols import Family, OnFixedBins, Parameters, Sample, SavesDraws
-from jaxpp.numerics.arrays import as_leaf, capacity_for, pad, padded_leaf
+from jaxpp.numerics.arrays import as_leaf, capacity_for, dot, pad, padded_leaf
 
 
 @register_dataclass
@@ -113,4 +113,6 @@ def integral_over(log_levels: Array, edges: Array, intervals: Array) -> Array:
     overlap = jnp.where(overlap > 1e-14, overlap, 0)
     levels = jnp.exp(log_levels)
     overflowed = jnp.isinf(levels)
-    return jnp.where(overlap @ overflowed.astype(levels.dtype) > 0, jnp.inf, overlap @ jnp.where(overflowed, 0, levels))
+    return jnp.where(
+        dot(overlap, overflowed.astype(levels.dtype)) > 0, jnp.inf, dot(overlap, jnp.where(overflowed, 0, levels))
+    )

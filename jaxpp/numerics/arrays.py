@@ -1,4 +1,4 @@
-"""Padded arrays, tables and bidiagonal systems."""
+"""Padded arrays, tables and sums."""
 
 import typing
 
@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from jaxpp.numerics.forms import by_device
 
 Tree = typing.TypeVar("Tree")
 
@@ -42,18 +44,31 @@ def fusion_barrier(values: Array) -> Array:
     """Return `values`, computed once.
 
     XLA copies cheap operations into every loop that uses their result, however long the run of them. It never
-    copies a division, so this divides by a 1 that the compiler cannot see.
+    copies a division, so this divides by a 1 that the compiler cannot see. A GPU gains from every fusion.
     """
-    if values.dtype.kind != "f":
-        return lax.div(values, (values | 1) & 1)
-    return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+
+    def divide(values: Array) -> Array:
+        if values.dtype.kind != "f":
+            return lax.div(values, (values | 1) & 1)
+        return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+
+    return by_device(values, cpu=divide, accelerator=lambda values: values)
 
 
 def sum_first_axis(values: Array) -> Array:
-    """Sum over the first of one or two axes. As a product, it keeps what comes before out of one scalar loop."""
-    ones = jnp.ones(len(values), values.dtype)
-    # A vector goes on the left, where nested vmaps need not transpose it.
-    return jnp.dot(*((values, ones) if values.ndim == 1 else (ones, values)), precision="highest")
+    """Sum over the first of one or two axes. On a CPU it is a product, which keeps what comes before vectorised."""
+
+    def as_product(values: Array) -> Array:
+        ones = jnp.ones(len(values), values.dtype)
+        # A vector goes on the left, where nested vmaps need not transpose it.
+        return dot(values, ones) if values.ndim == 1 else dot(ones, values)
+
+    return by_device(values, cpu=as_product, accelerator=lambda values: values.sum(axis=0))
+
+
+def dot(left: ArrayLike, right: ArrayLike) -> Array:
+    """Multiply in full precision. By default a GPU rounds the factors of a float32 product to 10 bits."""
+    return jnp.dot(left, right, precision="highest")
 
 
 def interpolate(table: Array, position: Array, *, extend: bool = False) -> Array:
@@ -63,15 +78,6 @@ def interpolate(table: Array, position: Array, *, extend: bool = False) -> Array
     share = share if extend else jnp.clip(share, 0, 1)
     below, above = look_up(table, row), look_up(table, row + 1)
     return below + share * (above - below)
-
-
-def autoregress(coupling: Array, noise: Array) -> Array:
-    """Solve y[k] = coupling[k] y[k - 1] + noise[k], with y[0] = noise[0]."""
-
-    def advance(k: Array, solved: Array) -> Array:
-        return solved.at[k].set(solved[k] + coupling[k] * solved[k - 1])
-
-    return lax.fori_loop(1, len(noise), advance, noise)
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:

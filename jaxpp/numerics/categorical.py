@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpp.numerics.arrays import fusion_barrier
+from jaxpp.numerics.forms import by_device
 
 GROUP = 8
 
@@ -15,10 +16,32 @@ GROUP = 8
 def draw_rows(weights: Array, uniforms: Array, outside: ArrayLike = 0, *, unrolled: int = 16) -> tuple[Array, Array]:
     """Draw a row for each column of `weights` by inversion, and return the columns' totals too.
 
-    The search goes down a tree of partial sums, since a running sum over all rows costs more than computing the
-    weights. The result is -1 with the weight `outside`, for a column of zeros, and for the rare search that rounding
-    carries past the last positive weight.
+    The result is -1 with the weight `outside`, for a column of zeros, and for the rare search that rounding carries
+    past the last positive weight.
     """
+    return by_device(
+        cpu=lambda: _down_a_tree(weights, uniforms, outside, unrolled),
+        accelerator=lambda: _by_running_sum(weights, uniforms, outside),
+    )
+
+
+def smallest(values: Array) -> Array:
+    """Return each column's minimum, in a form that vectorises. The rows number a multiple of 8."""
+    if len(values) > 128:
+        return functools.reduce(jnp.minimum, jnp.split(values, GROUP)).min(axis=0)
+    return functools.reduce(jnp.minimum, list(values))
+
+
+def _by_running_sum(weights: Array, uniforms: Array, outside: ArrayLike) -> tuple[Array, Array]:
+    """Sums made in parallel need not increase, so only a row with some weight is ever taken."""
+    running, rows = jnp.cumsum(weights, axis=0), jnp.arange(len(weights), dtype=jnp.int32)[:, None]
+    passed = (running > uniforms * (running[-1] + outside)) & (weights > 0)
+    index = jnp.where(passed, rows, len(weights)).min(axis=0)
+    return jnp.where(index < len(weights), index, -1), running[-1]
+
+
+def _down_a_tree(weights: Array, uniforms: Array, outside: ArrayLike, unrolled: int) -> tuple[Array, Array]:
+    """On a CPU, a running sum over all rows costs more than computing the weights."""
     levels = [weights]
     while len(levels[-1]) > unrolled:
         rows = jnp.pad(levels[-1], ((0, -len(levels[-1]) % GROUP), (0, 0)))
@@ -35,13 +58,6 @@ def draw_rows(weights: Array, uniforms: Array, outside: ArrayLike = 0, *, unroll
         child, left = _descend(children, fusion_barrier(left))
         index = jnp.where((index < 0) | (child < 0), -1, child * stride + parent)
     return index, total
-
-
-def smallest(values: Array) -> Array:
-    """Return each column's minimum, in a form that vectorises. The rows number a multiple of 8."""
-    if len(values) > 128:
-        return functools.reduce(jnp.minimum, jnp.split(values, GROUP)).min(axis=0)
-    return functools.reduce(jnp.minimum, list(values))
 
 
 def _add(parts: list[Array]) -> Array:

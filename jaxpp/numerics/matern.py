@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.arrays import autoregress
+from jaxpp.numerics.recurrences import autoregress
 from jaxpp.numerics.special import horner
 
 

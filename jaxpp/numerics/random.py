@@ -11,10 +11,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpp.numerics.arrays import fusion_barrier
+from jaxpp.numerics.forms import by_device
 from jaxpp.numerics.special import horner
 
 Key = Array
 
+_GAMMA_ATTEMPTS = 8
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # A minimax fit to the normal quantile over (2u - 1), in -log(4u(1 - u)). Over float32's uniforms it is right to 1e-8.
 _QUANTILE_TOP = (1.25331415, 0.432330803, 0.0839727079, 0.0109434525, 0.00090839697, 3.50153869e-05)
@@ -89,17 +91,36 @@ def log_gamma_attempt(uniforms: Array, shape: Array) -> tuple[Array, Array]:
 
 
 def log_gamma(key: Key, shape: Array) -> Array:
-    """Draw a vector of log(G / shape), G ~ Gamma(shape), repeating attempts until all have succeeded."""
+    """Draw a vector of log(G / shape), G ~ Gamma(shape), by repeated attempts.
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, values = carry
-        uniforms = uniform(fold_in(key, index), 2 * len(shape), shape.dtype).reshape(2, -1)
-        return index + 1, jnp.where(values == jnp.inf, log_gamma_attempt(uniforms, shape)[0], values)
+    An accelerator makes a fixed number of them. All fail less than once in 10^10 draws, which then give the mean.
+    """
 
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return jnp.any((carry[1] == jnp.inf) & (shape > 0) & (shape < jnp.inf))
+    def attempt(index: Array) -> Array:
+        return log_gamma_attempt(uniform(fold_in(key, index), 2 * len(shape), shape.dtype).reshape(2, -1), shape)[0]
 
-    return lax.while_loop(unfinished, attempt, (jnp.zeros((), jnp.int32), jnp.full_like(shape, jnp.inf)))[1]
+    def until_done() -> Array:
+        def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, values = carry
+            return index + 1, jnp.where(values == jnp.inf, attempt(index), values)
+
+        def unfinished(carry: tuple[Array, Array]) -> Array:
+            return jnp.any((carry[1] == jnp.inf) & (shape > 0) & (shape < jnp.inf))
+
+        return lax.while_loop(unfinished, again, (jnp.zeros((), jnp.int32), jnp.full_like(shape, jnp.inf)))[1]
+
+    def all_at_once() -> Array:
+        attempts = jax.vmap(attempt)(jnp.arange(_GAMMA_ATTEMPTS, dtype=jnp.int32))
+        return first_success(attempts, attempts < jnp.inf, jnp.zeros_like(shape))
+
+    return by_device(cpu=until_done, accelerator=all_at_once)
+
+
+def first_success(attempts: Array, succeeded: Array, otherwise: Array) -> Array:
+    """Return for each column the first of its attempts that succeeded."""
+    for attempt, success in zip(attempts[::-1], succeeded[::-1], strict=True):
+        otherwise = jnp.where(success, attempt, otherwise)
+    return otherwise
 
 
 def choose(uniform: Array, log_weights: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxpp.data.line_data import LineData
 from jaxpp.data.thinning import generator
 from jaxpp.interop.arviz import as_dataset, to_arviz
 from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
+from jaxpp.posterior.cells import Cells
 from jaxpp.posterior.estimates.counts import PredictiveCount
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.estimates.summary import Summary, tabulate
@@ -223,6 +224,10 @@ class Posterior:
     def _learned(self) -> dict[str, Estimate]:
         return self._view.learned()
 
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(self._view)
+
     def _headline(self) -> dict[str, Estimate]:
         return self._learned | {"expected_count": self.expected_count()} | self._view.profile()
 
@@ -261,3 +266,8 @@ def load(path: str | os.PathLike[str]) -> Posterior:
 def view_of(posterior: Posterior) -> View:
     """Return what answers a posterior's queries, for other parts of jaxpp."""
     return posterior._view
+
+
+def cells_of(posterior: Posterior) -> Cells:
+    """Return a posterior's summaries on cells, which all metrics of it share."""
+    return posterior._cells

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import sum_first_axis
+from jaxpp.numerics.arrays import dot, sum_first_axis
 from jaxpp.numerics.leapfrog import leapfrog
 from jaxpp.numerics.metropolis import accept_or_reject, summed_change, track, tune
 from jaxpp.numerics.priors import Distribution, is_learned
@@ -35,7 +35,7 @@ class Coefficients(NamedTuple):
         return self.root.shape[1]
 
     def theta(self, whitened: Array) -> Array:
-        return self.centre + jnp.dot(self.root, whitened, precision="highest")
+        return self.centre + dot(self.root, whitened)
 
     def start(self, uniforms: Array) -> Array:
         """Scatter the whitened coordinates, unless the prior forbids that point."""

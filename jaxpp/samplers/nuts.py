@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -36,10 +37,11 @@ def step(key: Key, state: State, potential: Callable[[Array], Array]) -> tuple[S
 
     begin, transition = hmc(potential, algo="NUTS")
     fixed = {"adapt_step_size": False, "adapt_mass_matrix": False}
-    start = begin(
-        state.position, 0, step_size=state.step_size, inverse_mass_matrix=state.variance, rng_key=key, **fixed
-    )
-    end = transition(start)
+    with jax.default_matmul_precision("highest"):
+        start = begin(
+            state.position, 0, step_size=state.step_size, inverse_mass_matrix=state.variance, rng_key=key, **fixed
+        )
+        end = transition(start)
     return state._replace(position=end.z), Info(end.accept_prob, end.diverging, end.num_steps)
 
 

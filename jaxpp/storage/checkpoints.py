@@ -30,6 +30,8 @@ class SavedRun(NamedTuple):
     states: dict[str, np.ndarray] | None  # with the axes (chain, ...)
     kept: dict[str, np.ndarray] | None  # the draws and their parameters, with the axes (chain, draw, ...)
     watched: np.ndarray | None  # the quantities that decide convergence, with the same axes
+    spread: int = 1  # how many times the model's default chains it has, to fill an accelerator
+    form: str = "cpu"  # or "accelerator": the kind of device for which its problem was prepared
 
 
 class Found(NamedTuple):

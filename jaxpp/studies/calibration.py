@@ -2,11 +2,10 @@
 
 import contextlib
 import functools
-import gc
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -18,9 +17,12 @@ from jaxpp.data.dataset import Dataset
 from jaxpp.data.follow_up import Survival
 from jaxpp.data.interface import unwrap, wrap
 from jaxpp.data.values import as_count
+from jaxpp.engine.devices import Devices, Placement
+from jaxpp.engine.outcomes import Task
+from jaxpp.engine.overlap import overlapped
 from jaxpp.engine.progress import Progress
-from jaxpp.engine.settings import Devices, Settings, derived, seed_words
-from jaxpp.engine.tasks import Task, perform
+from jaxpp.engine.settings import Settings, derived, seed_words
+from jaxpp.engine.tasks import Batch
 from jaxpp.models.closed_form import IsMeasure
 from jaxpp.models.protocols import FourMethods, HasPriorDraws, Model
 from jaxpp.models.registry import default_model
@@ -36,11 +38,13 @@ from jaxpp.posterior.views.draws import Draws
 from jaxpp.posterior.views.regions import LineReader
 from jaxpp.posterior.views.surface import Surface
 from jaxpp.posterior.views.view import View
+from jaxpp.studies.measuring import Sweeper
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DRAWS, _BATCH = 63, 128
+_DRAWS = 63
+_TRUTHS = 128  # that are drawn at once
 _ENOUGH = Verdict(rhat=1.05, ess=3 * _DRAWS)  # The ranked draws must be nearly independent, and no more.
 _PLACES = [0, 5, 10, 15]  # of the 16 landmarks
 
@@ -74,6 +78,12 @@ class Calibration:
             f"Calibration of {len(self.ranks):,} repeats; {self.redrawn:,} redrawn, {self.unconverged:,} not converged."
         )
         return f"{head}\n{self.p_values.to_frame('p').to_string(float_format='{:.3g}'.format)}"
+
+
+class _Case(NamedTuple):
+    data: Dataset
+    truth: dict[str, np.ndarray]
+    passed_over: int  # data sets, before this one
 
 
 def calibrate(
@@ -111,21 +121,27 @@ def calibrate(
         raise TypeError(f"{type(checked).__name__} cannot be calibrated, since it cannot draw from its prior.")
     anchored = checked.anchored(like)
     cap = max(1000, 10 * len(like)) if most_events is None else as_count(most_events, "most_events")
-    rng, rows, redrawn, unconverged = np.random.default_rng(words), [], 0, 0
-    cases = _cases(anchored, like, cap, rng)
-    with contextlib.closing(Progress(progress, "fits")) as bar:
+    rng, tie_breaker = np.random.default_rng(words), np.random.default_rng(derived(words))
+    placement, cases, sweeper = Placement.choose(devices), _cases(anchored, like, cap, rng), Sweeper()
+
+    def prepare(numbers: Sequence[int]) -> Iterator[tuple[list[_Case], Batch]]:
+        chosen = [next(cases) for _ in numbers]
+        tasks = [Task(case.data, anchored, derived(words, n)) for n, case in zip(numbers, chosen, strict=True)]
+        yield chosen, Batch(tasks, settings, placement)
+
+    rows, redrawn, unconverged = [], 0, 0
+    with (
+        contextlib.closing(Progress(progress, "fits")) as bar,
+        contextlib.closing(overlapped(range(repeats), prepare, placement)) as results,
+    ):
         bar.expect(repeats)
-        for first in range(0, repeats, _BATCH):
-            batch = [next(cases) for _ in range(min(_BATCH, repeats - first))]
-            tasks = [Task(data, anchored, derived(words, first + index)) for index, (data, _, _) in enumerate(batch)]
-            for (_, truth, passed), outcome in zip(batch, perform(tasks, settings, devices=devices), strict=True):
-                rows.append(_ranks(view_of(outcome.posterior), anchored, truth, rng))
-                redrawn, unconverged = (
-                    redrawn + passed,
-                    unconverged + any("converge" in each.lower() for each in outcome.troubles),
-                )
-            bar.report(len(batch))
-            gc.collect()
+        for chosen, outcomes in results:
+            for case, outcome in zip(chosen, outcomes, strict=True):
+                rows.append(_ranks(view_of(outcome.posterior), anchored, case.truth, tie_breaker))
+                redrawn += case.passed_over
+                unconverged += any("converge" in each.lower() for each in outcome.troubles)
+            bar.report(len(chosen))
+            sweeper.release(outcomes)
     ranks = pd.DataFrame(rows).rename_axis("repeat").dropna(axis=1).astype(int)
     return Calibration(ranks, ranks.apply(_p_value), _DRAWS, redrawn, unconverged)
 
@@ -141,25 +157,23 @@ def _curves(view: View, model: Model) -> dict[str, Estimate]:
     return {"expected_count": count, "intensity": view.rate(view.box.label(positions))}
 
 
-def _cases(
-    model: Model, like: Dataset, cap: int, rng: np.random.Generator
-) -> Iterator[tuple[Dataset, dict[str, np.ndarray], int]]:
-    """Yield data, the truth behind it, and how many data sets were passed over before it."""
+def _cases(model: Model, like: Dataset, cap: int, rng: np.random.Generator) -> Iterator[_Case]:
+    """Draw truths from the prior, and data from each."""
     assert isinstance(model, HasPriorDraws)
     observed, passed = unwrap(like), 0
     while True:
-        sample = model.prior_sample(like, rng, _BATCH)
+        sample = model.prior_sample(like, rng, _TRUTHS)
         one_chain = sample._replace(draws=jax.tree.map(lambda leaf: leaf[None], sample.draws))
-        view = sampled_view(observed, Draws(sample.family, (1, _BATCH), one_chain))
+        view = sampled_view(observed, Draws(sample.family, (1, _TRUTHS), one_chain))
         with np.errstate(all="ignore"):
             truth = sample.parameters | {name: estimate.draws[0] for name, estimate in _curves(view, model).items()}
             expected = view.expected_events()
         # This far above the cap a Poisson count always passes it, so there is no need to simulate. Deaths are bounded.
         possible = np.isfinite(expected) if isinstance(like, Survival) else expected < cap + 10 * cap**0.5 + 50
-        for index in range(_BATCH):
+        for index in range(_TRUTHS):
             seed = int(rng.integers(1 << 62))
             if possible[index] and len(data := sampled_view(observed, view.draws.one(index)).simulate(seed)) <= cap:
-                yield wrap(data, like), {name: values[index] for name, values in truth.items()}, passed
+                yield _Case(wrap(data, like), {name: values[index] for name, values in truth.items()}, passed)
                 passed = 0
             elif (passed := passed + 1) > 2000:
                 raise ValueError(

@@ -12,8 +12,10 @@ from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, unwrap, wrap
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import as_count
-from jaxpp.engine.settings import Devices, Settings, derived, seed_words
-from jaxpp.engine.tasks import Task, perform
+from jaxpp.engine.devices import Devices
+from jaxpp.engine.outcomes import Task
+from jaxpp.engine.settings import Settings, derived, seed_words
+from jaxpp.engine.tasks import perform
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.models.closed_form import IsMeasure
 from jaxpp.models.protocols import FourMethods

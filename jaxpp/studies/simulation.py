@@ -2,11 +2,11 @@
 
 import concurrent.futures
 import contextlib
-import gc
+import functools
 import os
 import warnings
 import zlib
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,18 +17,21 @@ from numpy.typing import DTypeLike
 from jaxpp.data.arguments import Seed
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.values import as_count
+from jaxpp.engine.devices import Devices, Placement, as_devices
 from jaxpp.engine.identity import digest
+from jaxpp.engine.outcomes import Outcome, Task
+from jaxpp.engine.overlap import overlapped
 from jaxpp.engine.progress import Progress
-from jaxpp.engine.settings import Devices, Settings, as_devices, derived, seed_words
-from jaxpp.engine.tasks import Outcome, Task, perform
+from jaxpp.engine.settings import Settings, derived, seed_words
+from jaxpp.engine.tasks import Batch
 from jaxpp.models.protocols import FourMethods
 from jaxpp.models.user import as_model
-from jaxpp.posterior.posterior import Posterior
 from jaxpp.storage.checkpoints import Archive
 from jaxpp.storage.migrations.corrected_defaults import posterior_changed
+from jaxpp.studies.measuring import Metric, Sweeper, measure, own_columns
 
-_BATCH = 32  # repeats
-_LEADING, _TRAILING = ["repeat", "model", "seed"], ["converged", "warning", "error"]
+_SENT_AT_ONCE = 32  # repeats, to a worker
+_LEADING = ["repeat", "model", "seed"]
 
 _EARLIER_ROWS = (
     "The checkpoint's rows are kept. They are from an earlier jaxpp, whose default priors or reading of rounded times "
@@ -36,8 +39,14 @@ _EARLIER_ROWS = (
     "another checkpoint."
 )
 
-Metric = Callable[[Posterior], object]
 Rows = list[dict[str, Any]]
+
+
+class _Label(NamedTuple):
+    """What a batch of fits stands for."""
+
+    model: str
+    failures: Mapping[int, Exception | None]  # for each repeat, the error of its `simulate`
 
 
 class Design(NamedTuple):
@@ -49,11 +58,12 @@ class Design(NamedTuple):
     words: np.ndarray
     settings: Settings
     devices: Devices
+    first_seed: int
     x64: bool  # JAX's mode where the study was called, which a worker does not inherit
 
     def seed(self, repeat: int) -> int:
         """Consecutive seeds, so that no two repeats share one."""
-        return (int(derived(self.words)[0]) + repeat) % (1 << 31)
+        return (self.first_seed + repeat) % (1 << 31)
 
 
 def study(
@@ -93,8 +103,8 @@ def study(
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True)
     repeats = as_count(repeats, "repeats")
-    x64 = bool(jax.config.read("jax_enable_x64"))
-    design = _checked(Design(simulate, models, metrics, seed_words(seed), settings, devices, x64))
+    words, x64 = seed_words(seed), bool(jax.config.read("jax_enable_x64"))
+    design = _checked(Design(simulate, models, metrics, words, settings, devices, int(derived(words)[0]), x64))
     if executor is None:
         as_devices(devices)
     archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(design))
@@ -104,10 +114,9 @@ def study(
         warnings.warn(_EARLIER_ROWS, UserWarning, stacklevel=2)
     finished = {row["repeat"] for row in rows}
     waiting = [repeat for repeat in range(repeats) if repeat not in finished]
-    batches = [waiting[first : first + _BATCH] for first in range(0, len(waiting), _BATCH)]
     with (
         contextlib.closing(Progress(progress, "fits")) as bar,
-        contextlib.closing(_run(design, batches, executor)) as results,
+        contextlib.closing(_run(design, waiting, executor)) as results,
     ):
         bar.expect(len(waiting) * len(design.models))
         try:
@@ -117,13 +126,13 @@ def study(
                 if archive is not None and archive.due:
                     archive.write(rows, {})
         finally:
-            if archive is not None and batches:
+            if archive is not None and waiting:
                 archive.write(rows, {})
     order = {name: index for index, name in enumerate(design.models)}
     rows = sorted(
         (row for row in rows if row["repeat"] < repeats), key=lambda row: (row["repeat"], order[row["model"]])
     )
-    table = pd.DataFrame(rows, columns=[*_LEADING, *design.metrics, *(own := _own_columns(design.metrics))])
+    table = pd.DataFrame(rows, columns=[*_LEADING, *design.metrics, *(own := own_columns(design.metrics))])
     return table.astype(dict.fromkeys(design.metrics, float) | dict.fromkeys(own[1:], object))
 
 
@@ -173,12 +182,13 @@ def _defaults_changed(design: Design) -> bool:
 
 
 def _run(
-    design: Design, batches: list[list[int]], executor: concurrent.futures.Executor | None
+    design: Design, repeats: list[int], executor: concurrent.futures.Executor | None
 ) -> Generator[Rows, None, None]:
     """Yield each batch's rows as it ends. If the executor itself fails, the others are collected first."""
     if executor is None:
-        yield from (run_batch(design, batch) for batch in batches)
+        yield from _run_here(design, repeats)
         return
+    batches = [repeats[first : first + _SENT_AT_ONCE] for first in range(0, len(repeats), _SENT_AT_ONCE)]
     futures, failure = [executor.submit(run_batch, design, batch) for batch in batches], None
     try:
         for future in concurrent.futures.as_completed(futures):
@@ -193,63 +203,37 @@ def _run(
 
 
 def run_batch(design: Design, repeats: list[int]) -> Rows:
-    """Return the rows of these repeats."""
+    """Return the rows of these repeats, on a worker."""
     with jax.enable_x64(design.x64):
-        return _rows_of(design, repeats)
+        return [row for rows in _run_here(design, repeats) for row in rows]
 
 
-def _rows_of(design: Design, repeats: list[int]) -> Rows:
+def _run_here(design: Design, repeats: list[int]) -> Generator[Rows, None, None]:
+    """The user's `simulate` and metrics run in the calling thread alone, while other threads sample."""
+    placement, sweeper, rows = Placement.choose(design.devices), Sweeper(), []
+    prepare = functools.partial(_prepared, design, placement)
+    with contextlib.closing(overlapped(repeats, prepare, placement)) as results:
+        for (name, failures), outcomes in results:
+            fitted = iter(measure(outcomes, design.metrics))
+            sweeper.release(outcomes)
+            for repeat, failure in failures.items():
+                values = next(fitted) if failure is None else measure([Outcome(failure)], design.metrics)[0]
+                rows.append({"repeat": repeat, "model": name, "seed": design.seed(repeat), **values})
+            if name == list(design.models)[-1]:  # A checkpoint holds whole repeats.
+                yield rows
+                rows = []
+
+
+def _prepared(design: Design, placement: Placement, repeats: Sequence[int]) -> Iterator[tuple[_Label, Batch]]:
+    """Simulate these repeats, and yield a batch for each model."""
     datasets: dict[int, Dataset] = {}
-    failures: dict[int, Outcome] = {}
+    failures: dict[int, Exception | None] = dict.fromkeys(repeats)
     for repeat in repeats:
         try:
             datasets[repeat] = design.simulate(design.seed(repeat))
         except Exception as error:
-            failures[repeat] = Outcome(error)
-    rows: Rows = []
+            failures[repeat] = error
     for name, model in design.models.items():
-        tasks = [
-            Task(data, model, derived(design.words, repeat, zlib.crc32(name.encode())))
-            for repeat, data in datasets.items()
-        ]
-        outcomes = failures | dict(
-            zip(datasets, perform(tasks, design.settings, devices=design.devices, forgiving=True), strict=True)
-        )
-        for repeat in repeats:
-            rows.append(
-                {
-                    "repeat": repeat,
-                    "model": name,
-                    "seed": design.seed(repeat),
-                    **_measure(outcomes.pop(repeat), design.metrics),
-                }
-            )
-        gc.collect()  # A posterior's cached estimates refer back to it.
-    return rows
-
-
-def _measure(outcome: Outcome, metrics: Mapping[str, Metric]) -> dict[str, object]:
-    values, errors, converged = dict.fromkeys(metrics, np.nan), [], False
-    if isinstance(outcome.result, Exception):
-        errors.append(_spelled(outcome.result))
-    else:
-        converged = bool(outcome.result.diagnostics["converged"])
-        for name, metric in metrics.items():
-            try:
-                values[name] = float(np.asarray(metric(outcome.result), float).item())
-            except Exception as error:
-                errors.append(f"In the metric '{name}', {_spelled(error)}")
-    own = converged, " ".join(outcome.troubles + outcome.cautions) or None, " ".join(errors) or None
-    return {**values, **dict(zip(_own_columns(metrics), own, strict=True))}
-
-
-def _own_columns(metrics: Mapping[str, Metric]) -> list[str]:
-    """They give way to a metric of the same name."""
-    names = _TRAILING
-    while set(names) & set(metrics):
-        names = [f"fit_{name}" if name in metrics else name for name in names]
-    return names
-
-
-def _spelled(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}"
+        code = zlib.crc32(name.encode())
+        tasks = [Task(data, model, derived(design.words, repeat, code)) for repeat, data in datasets.items()]
+        yield _Label(name, failures), Batch(tasks, design.settings._replace(brief=True), placement, forgiving=True)

@@ -10,6 +10,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.engine import chains, loop, schedule
+from jaxpp.engine.devices import Placement
 from jaxpp.engine.settings import Settings
 from tests.checks import Z, assert_mean, assert_same_posterior
 from tests.engine.toy import Ramp
@@ -47,9 +48,9 @@ def test_a_users_state_may_hold_a_key():
     np.testing.assert_array_equal(ends(pp.fit(DATA, Keyed())), ends(pp.fit(DATA, Ramp())))
 
 
-def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(coal_fit, monkeypatch):
+def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(coal_fit, set_cores):
     for cores, seed in ((1, 0), (2, jax.random.key(0)), (2, jax.random.PRNGKey(0))):
-        monkeypatch.setattr(chains, "core_count", lambda cores=cores: cores)
+        set_cores(cores)
         np.testing.assert_array_equal(ends(pp.fit(coal_fit.data, num_samples=128, seed=seed)), ends(coal_fit))
     assert not np.any(ends(pp.fit(coal_fit.data, num_samples=128, seed=2**32)) == ends(coal_fit))
 
@@ -68,7 +69,7 @@ def test_thinning_keeps_every_nth_step():
     np.testing.assert_array_equal(third, every[:, 2::3])
 
 
-def test_every_core_gets_work(monkeypatch):
+def test_every_core_gets_work(monkeypatch, set_cores):
     barrier, waited, advance = threading.Barrier(4, timeout=60), set(), loop.advance
 
     def meet(*arguments):
@@ -77,7 +78,7 @@ def test_every_core_gets_work(monkeypatch):
             barrier.wait()
         return advance(*arguments)
 
-    monkeypatch.setattr(chains, "core_count", lambda: 4)
+    set_cores(4)
     monkeypatch.setattr(loop, "advance", meet)
     pp.fit(DATA, Ramp())
     assert len(waited) == 4
@@ -212,11 +213,10 @@ def test_the_loop_lowers_for_cuda(model, period, many):
     """With `many`, it is the loop over several data sets."""
     data, settings = pp.Events(np.linspace(0, 10, 300), period=period), Settings(num_chains=2, many=many)
     job = schedule.Job(model, model.prepare(data), np.ones(16), np.zeros(2, np.uint32), settings)
-    runner = chains.Chains(job, jax.local_devices()[:1], 1)
-    rows = runner._stack([(job, 0)], np.zeros(2, np.int32))
-    assert (len(rows.words) > 1) == many
+    calls = chains.Chains(job, Placement.choose(1), 1).calls
+    assert (calls.groups > 1) == many
     export = jax.export.export(jax.jit(functools.partial(loop.advance.__wrapped__, model, None)), platforms=["cuda"])
-    exported = export(rows, runner._states, runner._take_buffers(), loop.Stretch(0, 8, 1, True))
+    exported = export(*calls.arguments()[2:])
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
     assert "custom_call" not in exported.mlir_module()
@@ -288,6 +288,10 @@ for run in (lambda **rest: [pp.fit(sets[0], Ramp(0.5), **rest)], lambda **rest: 
             used.clear()
             draws[name] = ends(run(num_chains=count, num_samples=20, devices=devices))
             assert used == {"all": {0, 1, 2}, "two": {0, 1}, "last": {2}}[name]
+        used.clear()
+        with jax.default_device(jax.devices()[1]):
+            run(num_chains=count, num_samples=20)
+        assert used == {1}
         assert draws["all"].shape[1:] == (count, 20)
         np.testing.assert_allclose([draws["all"], draws["two"]], [draws["last"]] * 2, rtol=1e-5)
 assert pp.fit(pp.datasets.coal(), num_chains=64).diagnostics["converged"]

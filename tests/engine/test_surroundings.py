@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.engine import chains, cores, driver
+from jaxpp.engine import cores, driver
 from tests.engine.test_checkpoint import DATA, draws, interrupt_after
 from tests.engine.toy import Constant, Ramp
 
@@ -55,10 +55,10 @@ def test_the_memory_guard_allows_for_a_checkpoints_copy(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
-def test_a_mixture_gives_the_same_draws_on_any_number_of_cores(monkeypatch):
+def test_a_mixture_gives_the_same_draws_on_any_number_of_cores(set_cores):
     found, model = [], pp.KernelMixture(pp.kernels.Gaussian(0.5), atoms=32)
     for count in (1, 3, 16):
-        monkeypatch.setattr(chains, "core_count", lambda count=count: count)
+        set_cores(count)
         found.append(draws(pp.fit(DATA, model, num_chains=8, num_samples=32)))
     np.testing.assert_array_equal(found[1:], [found[0]] * 2)
 
@@ -66,10 +66,10 @@ def test_a_mixture_gives_the_same_draws_on_any_number_of_cores(monkeypatch):
 @pytest.mark.parametrize("model", [pp.GammaChain(), pp.VoronoiSteps()], ids=lambda model: type(model).__name__)
 @pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
 @pytest.mark.thorough
-def test_samplers_that_split_by_the_cores_give_the_same_draws(model, monkeypatch):
+def test_samplers_that_split_by_the_cores_give_the_same_draws(model, set_cores):
     data, found = pp.simulate(lambda t: 300 * (2 + np.sin(3 * t)), (0, 4)), []
     for count in (2, 8):
-        monkeypatch.setattr(chains, "core_count", lambda count=count: count)
+        set_cores(count)
         found.append(draws(pp.fit(data, model, num_samples=64)))
     np.testing.assert_array_equal(*found)
 

@@ -68,6 +68,11 @@ def test_the_shrinkage_mixture_matches_the_oracle(name, sampler):
     assert_exact(name, sampler, shrinks=True)
 
 
+@pytest.mark.parametrize(("name", "sampler"), [("box", "blocked"), ("panel", "blocked"), ("counts", "stick")])
+def test_the_accelerators_forms_pass_too(name, sampler, as_on_an_accelerator):
+    assert_exact(name, sampler, shrinks=False)
+
+
 @pytest.mark.parametrize("name", ["events", "box"])
 def test_the_hamiltonian_move_is_reversible(name):
     """Reversing a move turns its log ratio r into -r. So at equilibrium, the moves with r > 0, which are sure to be

@@ -56,7 +56,9 @@ def test_the_gamma_chain_matches_quadrature(name, sampler):
     case, first, grid = CASES[name], (2.0, 0.5), np.geomspace(0.05, 40, 40)
     prior = np.column_stack([grid, grid]), grid * stats.gamma.pdf(grid, 6, scale=0.5)
     levels, weights = chain_reference.exact_means(COUNTS, case.exposure(EDGES), first, *prior, name == "circle")
-    posterior = pp.fit(case.data, pp.GammaChain(3, dist.Gamma(6.0, 2.0), first, sampler=sampler), num_samples=2000)
+    posterior = pp.fit(
+        case.data, pp.GammaChain(3, dist.Gamma(6.0, 2.0), first, sampler=sampler), num_chains=64, num_samples=2000
+    )
     assert_mean(posterior.intensity(MIDDLES).draws, levels)
     assert_mean(posterior.params["smoothing"].draws, weights @ grid)
 
@@ -122,7 +124,7 @@ def test_voronoi_steps_match_importance_sampling(name, sampler):
     log_weights = sample.at(TIMES).sum(axis=1) - np.sum(exposure * np.exp(np.minimum(sample.log_levels, 50)), axis=1)
     priors = dist.LogNormal(0.8, 0.4), dist.Normal(1.2, 0.4), 0.7, dist.LogNormal(-2.3, 0.4)
     model = pp.VoronoiSteps(*priors, capacity=voronoi_reference.WIDEST, sampler=sampler)
-    posterior = pp.fit(case.data, model, num_samples=1000, thinning=4 if sampler == "published" else 1)
+    posterior = pp.fit(case.data, model, num_chains=64, num_samples=1000, thinning=4 if sampler == "published" else 1)
     expected, mean, variance, cells = (
         posterior.params[each].draws for each in ("expected_cells", "mean", "variance", "cells")
     )
@@ -132,3 +134,17 @@ def test_voronoi_steps_match_importance_sampling(name, sampler):
         np.column_stack([free, sample.size, np.tanh(sample.at(MIDDLES) - 1)]),
         log_weights,
     )
+
+
+@pytest.mark.parametrize(
+    ("check", "arguments"),
+    [
+        (test_the_gamma_chain_matches_quadrature, ("events", "auto")),
+        (test_the_gamma_chain_matches_quadrature, ("circle", "auto")),
+        (test_the_log_gaussian_matches_importance_sampling, ("circle",)),
+        (test_voronoi_steps_match_importance_sampling, ("survival", "auto")),
+        (test_voronoi_steps_match_importance_sampling, ("circle", "auto")),
+    ],
+)
+def test_the_accelerators_forms_pass_too(check, arguments, as_on_an_accelerator):
+    check(*arguments)

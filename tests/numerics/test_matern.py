@@ -12,7 +12,7 @@ GAPS = np.append(np.diff(POINTS, prepend=POINTS[-1] - 1), [0, 0])
 
 @pytest.mark.parametrize("closed", [False, True])
 @pytest.mark.parametrize("lengthscale", [0.003, 0.2, 50.0])
-def test_the_covariance_is_the_materns_in_float32(lengthscale, closed):
+def test_the_covariance_is_the_materns_in_float32(lengthscale, closed, form):
     paths = jax.vmap(lambda white: matern_path(white, jnp.asarray(GAPS), lengthscale, closed=closed))
     root = np.asarray(paths(jnp.eye(16).reshape(16, 2, 8)), float)[:, :6]
     turns = np.arange(-2000, 2001) if closed else np.zeros(1)
@@ -22,7 +22,7 @@ def test_the_covariance_is_the_materns_in_float32(lengthscale, closed):
 
 
 @pytest.mark.parametrize("closed", [False, True])
-def test_the_gradient_is_right(closed):
+def test_the_gradient_is_right(closed, form):
     with jax.enable_x64(True):
         white = jnp.asarray(np.random.default_rng(0).normal(size=(2, 8)))
         path = jax.jit(lambda white, lengthscale: matern_path(white, jnp.asarray(GAPS), lengthscale, closed=closed))

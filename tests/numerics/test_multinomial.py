@@ -15,7 +15,7 @@ SIZE = 400_000
     ("trials", "chance"),
     [(1, 0.3), (19, 0.5), (20, 0.5), (30, 0.6), (1000, 0.0099), (1000, 0.0101), (10**4, 0.9999), (10**6, 0.4)],
 )
-def test_binomials_have_their_law_on_both_sides_of_the_change_of_method(trials, chance, wide):
+def test_binomials_have_their_law_on_both_sides_of_the_change_of_method(trials, chance, wide, form):
     with jax.enable_x64(wide):
         arguments = jnp.asarray(np.full((SIZE, 3), [trials, 7 * chance, 7 * (1 - chance)]).T)
         draws = np.asarray(jax.jit(binomial)(jax.random.key(0), *arguments))
@@ -26,7 +26,7 @@ def test_binomials_have_their_law_on_both_sides_of_the_change_of_method(trials, 
     assert np.all(draws % 1 == 0) and draws.min() >= 0 and draws.max() <= trials
 
 
-def test_multinomials_have_their_joint_law():
+def test_multinomials_have_their_joint_law(form):
     weights, size = np.array([0, 5, 0, 1, 2, 0]) * 1e-12, 100_000
     draws = np.asarray(multinomial(jax.random.key(0), jnp.full(size, 6.0), jnp.tile(weights[:, None], size)))
     assert np.all(draws.sum(axis=0) == 6) and not draws[weights == 0].any()
@@ -37,7 +37,7 @@ def test_multinomials_have_their_joint_law():
     assert stats.chisquare(seen, size * np.array(expected)).pvalue > SMALLEST_P
 
 
-def test_columns_with_no_law_get_nothing_and_do_not_hang():
+def test_columns_with_no_law_get_nothing_and_do_not_hang(form):
     weights = jnp.array([[0, jnp.nan, 1, 1], [0, 1, 1, 1e-30]])
     draws = multinomial(jax.random.key(0), jnp.array([50.0, 50, 0, 50]), weights)
     np.testing.assert_array_equal(draws, [[0, 0, 0, 50], [0, 0, 0, 0]])

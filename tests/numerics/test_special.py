@@ -4,8 +4,9 @@ import pytest
 from scipy import special
 
 from jaxpp.likelihoods.counts import poisson_change
-from jaxpp.numerics.arrays import autoregress, capacity_for
+from jaxpp.numerics.arrays import capacity_for
 from jaxpp.numerics.metropolis import accept_or_reject
+from jaxpp.numerics.recurrences import autoregress
 from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
 
 
@@ -37,7 +38,7 @@ def test_poisson_change_is_zero_without_exposure():
     ).tolist() == [0, 0]
 
 
-def test_autoregress_solves_the_bidiagonal_system():
+def test_autoregress_solves_the_bidiagonal_system(form):
     coupling, noise = np.random.default_rng(0).normal(size=(2, 9))
     expected = np.linalg.solve(np.eye(9) - np.diag(coupling[1:], -1), noise)
     np.testing.assert_allclose(autoregress(jnp.asarray(coupling), jnp.asarray(noise)), expected, rtol=1e-5)

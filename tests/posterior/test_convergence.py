@@ -6,13 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.diagnostics import effective_sample_size
 from scipy import signal
 
 import jaxpp as pp
-from jaxpp.posterior.diagnostics.convergence import judge, superchains
+from jaxpp.posterior.diagnostics import convergence, statistics
+from jaxpp.posterior.diagnostics.convergence import Verdict
+from jaxpp.posterior.diagnostics.statistics import superchains
 from tests.engine.toy import Constant
 
 any_count = pytest.mark.parametrize("chains", [8, 32, 64, 1024, 4096])
+
+
+def judge(values, open_ended=False):
+    return convergence.judge(values[None], ess_a_chain=1.5 if open_ended else None)[0]
 
 
 def healthy(chains, memory=0.3, seed=0):
@@ -57,6 +64,47 @@ def test_superchains_of_unequal_spread_are_seen_by_the_fold():
     values = healthy(64)
     values[superchains(64) == 0] *= 3
     assert judge(values).rhat > 1.01
+
+
+def test_nested_rhat_by_hand():
+    """Each of 8 superchains has the chains (0, 2), (2, 4), (0, 2) and (2, 4), shifted by its own number."""
+    values = np.tile([[0.0, 2], [2, 4]], (16, 1)) + superchains(32)[:, None]
+    between, within = np.var(np.arange(8), ddof=1), 4 / 3 + 2
+    assert statistics.nested_rhat(values) == pytest.approx(np.sqrt(1 + between / within))
+
+
+def test_nested_rhat_sees_superchains_that_remember_their_start():
+    values = healthy(256, 0.5)
+    assert judge(values).meets()
+    assert judge(values + 0.2 * superchains(256)[:, None, None]).rhat > 1.05
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.5, 0.95])
+def test_the_effective_size_is_numpyros_of_the_split_chains(memory):
+    values = healthy(8, memory)
+    expected = effective_sample_size(values.reshape(16, -1, 3))
+    np.testing.assert_allclose(statistics.effective_size(np.moveaxis(values, 2, 0)), expected, rtol=1e-6)
+
+
+def test_rounded_ranks_decide_as_exact_ones_do():
+    """These runs are so short that many lie near the limits."""
+    values = np.array([healthy(4, 0.4, seed)[:, :320] for seed in range(200)], np.float32)
+    scores, folded = statistics.normal_scores(np.moveaxis(values, 3, 1))
+    rhats, sizes = statistics.rhat(scores, folded).max(axis=1), statistics.effective_size(scores).min(axis=1)
+    verdicts = convergence.judge(values)
+    np.testing.assert_allclose([each.rhat for each in verdicts], rhats, atol=4e-4)
+    np.testing.assert_allclose([each.ess for each in verdicts], sizes, rtol=0.03)
+    assert [each.meets() for each in verdicts] == [Verdict(*each).meets() for each in zip(rhats, sizes, strict=True)]
+    assert 0 < sum(each.meets() for each in verdicts) < len(verdicts)
+
+
+def test_each_run_is_judged_as_it_would_be_alone():
+    runs = np.array([healthy(8, seed=seed) for seed in range(6)])
+    runs[1, 0], runs[2, 3, 5, 1], runs[3] = runs[1, 0, 0], np.nan, np.exp(9 * runs[3])
+    runs[4] += np.linspace(0, 1, runs.shape[2])[:, None]
+    together = convergence.judge(runs, ess_a_chain=1.5)
+    np.testing.assert_array_equal(together, [judge(run, open_ended=True) for run in runs])
+    assert [each.meets() for each in together] == [True, False, False, True, False, True]
 
 
 @dataclasses.dataclass(frozen=True)

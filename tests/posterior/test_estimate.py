@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from jaxpp.posterior.diagnostics import convergence
 from jaxpp.posterior.estimates.estimate import Estimate
 
 DRAWS = np.random.default_rng(0).gamma(3, size=(4, 1000, 2, 3))
@@ -67,15 +66,3 @@ def test_diagnostics_match_arviz(rounded):
     ess, rhat = Estimate._of(values)._convergence()
     assert ess == pytest.approx(float(arviz.ess(values[..., 0])), rel=0.02)
     assert rhat == pytest.approx(float(arviz.rhat(values[..., 0])), abs=1e-4)
-
-
-def test_nested_rhat_by_hand():
-    values = np.array([[0, 2], [2, 4], [5, 7], [9, 11]], float)[..., None]
-    between, within = np.var([2, 8], ddof=1), np.mean([2 + 2, 8 + 2])
-    assert convergence.nested_rhat(values, np.array([0, 0, 1, 1])) == pytest.approx(np.sqrt(1 + between / within))
-
-
-def test_nested_rhat_sees_superchains_that_remember_their_start():
-    values = autoregression(256, 16, 0.5)
-    assert convergence.judge(values).meets()
-    assert convergence.judge(values + 0.1 * convergence.superchains(256)[:, None, None]).rhat > 1.05

@@ -4,6 +4,8 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +42,7 @@ def test_a_row_for_each_repeat_and_model(table):
     shapes = 3 + np.array([len(simulate(seed)) for seed in exact["seed"]])
     np.testing.assert_allclose(exact["ise"], (shapes / 1.2 - 15) ** 2, atol=1e-9)
     assert np.all(
-        np.abs(np.sqrt(sampled["ise"].values) - np.sqrt(exact["ise"].values)) < Z * np.sqrt(shapes / 2048) / 1.2
+        np.abs(np.sqrt(sampled["ise"].values) - np.sqrt(exact["ise"].values)) < Z * np.sqrt(shapes / 1536) / 1.2
     )
     np.testing.assert_array_equal(exact["coverage"], np.abs(stats.gamma.cdf(15 * 1.2, shapes) - 0.5) < 0.25)
     assert not set(run(repeats=5, seed=1)["seed"]) & set(table["seed"])
@@ -86,15 +88,55 @@ def test_whatever_fails_is_a_row_that_says_so(table):
     assert rows.loc[("broken", 3), "error"] == "RuntimeError: cannot step"
 
 
-def test_no_posterior_outlives_its_batch():
-    def alive(_):
-        return sum(isinstance(each, pp.Posterior) for each in gc.get_objects())
+@pytest.mark.parametrize("tangled", [False, True])
+def test_posteriors_do_not_pile_up(tangled):
+    """A tangled posterior refers to itself, so that only Python's collector can free it. That is switched off here."""
+    seen = weakref.WeakSet()
 
-    every_so_often = iter(range(1000))
-    counts = pp.study(
-        simulate, {"a": Constant()}, {"alive": lambda p: np.nan if next(every_so_often) % 32 else alive(p)}, repeats=128
-    )
-    assert counts["alive"].max() == counts["alive"][0]
+    def alive(posterior):
+        seen.add(posterior)
+        cycle = [posterior]
+        cycle.append(cycle if tangled else None)
+        return len(seen)
+
+    gc.disable()
+    try:
+        counts = pp.study(simulate, {"a": Constant()}, {"alive": alive}, repeats=400)
+    finally:
+        gc.enable()
+    assert counts["alive"].max() <= 128
+
+
+@pytest.mark.parametrize("window", [(0, 2), [(0, 0.7), (1.1, 2)]])
+def test_ready_metrics_give_many_fits_at_once_what_each_would_get(window):
+    def truth(t):
+        return 30 + 10 * t
+
+    ready = {
+        "error": pp.metrics.integrated_squared_error(truth),
+        "loss": pp.metrics.kullback_leibler(truth),
+        "coverage": pp.metrics.coverage(truth, 0.5),
+        "width": pp.metrics.band_width(),
+        "band": pp.metrics.band_width(simultaneous=True),
+    }
+    alone = {f"{name} alone": lambda posterior, metric=metric: metric(posterior) for name, metric in ready.items()}
+    metrics = ready | alone | {"wrong": pp.metrics.coverage(-1)}
+    rows = pp.study(lambda seed: pp.simulate(truth, window, seed=seed), {"a": pp.GammaChain(8)}, metrics, repeats=12)
+    np.testing.assert_allclose(rows[list(ready)], rows[list(alone)], rtol=1e-9)
+    assert rows[list(ready)].notna().all(axis=None) and rows["fit_error"].str.contains("'wrong', DataError").all()
+
+
+def test_the_cores_change_no_row_and_the_users_functions_stay_in_their_thread(table, set_cores):
+    threads = set()
+
+    def watched(seed):
+        threads.add(threading.get_ident())
+        return simulate(seed)
+
+    for count in (1, 4):
+        set_cores(count)
+        pd.testing.assert_frame_equal(run(watched), table, check_exact=True)
+    assert threads == {threading.get_ident()}
 
 
 def test_threads_give_the_same_table(table):

@@ -1,4 +1,4 @@
-"""Gaussian approximations to the log levels given alpha, for many alphas at once, on the host."""
+"""Gaussian approximations to the log levels given alpha, for many data sets and alphas at once, on the host."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,19 @@ from scipy.linalg import lapack
 
 
 class Chain(NamedTuple):
-    """The unpadded data, with the first level's prior folded in."""
+    """The unpadded data, with the first level's prior folded in. There is a row for each of several problems."""
 
-    counts: np.ndarray
-    exposure: np.ndarray
+    counts: np.ndarray  # (rows, bins)
+    exposure: np.ndarray  # (rows, bins)
     closed: bool
 
     @property
     def linked(self) -> np.ndarray:
-        return np.arange(len(self.counts)) >= (0 if self.closed and len(self.counts) > 1 else 1)
+        bins = self.counts.shape[1]
+        return np.arange(bins) >= (0 if self.closed and bins > 1 else 1)
+
+    def select(self, rows: np.ndarray) -> "Chain":
+        return Chain(self.counts[rows], self.exposure[rows], self.closed)
 
 
 class Precision:
@@ -62,7 +66,7 @@ class Precision:
 
 
 class Approximation(NamedTuple):
-    """One row for each alpha."""
+    """Each has the leading axes (data set, alpha)."""
 
     mode: np.ndarray
     centre: np.ndarray
@@ -73,12 +77,16 @@ class Approximation(NamedTuple):
 
 
 def approximate(chain: Chain, log_alpha: np.ndarray, start: np.ndarray | None = None) -> Approximation:
-    """Expand the log density about its mode, found from `start`."""
-    alpha = np.exp(log_alpha)[:, None]
-    average = chain.counts.sum() / chain.exposure.sum()
+    """Expand the log density about its mode, found from `start`, at each data set's row of `log_alpha`.
+
+    Nothing is shared between data sets, so each gets the result that it would get alone.
+    """
+    chain = chain.select(np.repeat(np.arange(len(log_alpha)), log_alpha.shape[1]))
+    alpha = np.exp(log_alpha).reshape(-1, 1)
+    average = chain.counts.sum(axis=1, keepdims=True) / chain.exposure.sum(axis=1, keepdims=True)
     if start is None:
         start = np.log((chain.counts + alpha) / (chain.exposure + alpha / average))
-    mode = _find_mode(chain, alpha, start)
+    mode = _find_mode(chain, alpha, start.reshape(chain.counts.shape))
     half_step = np.abs(mode - np.roll(mode, 1, axis=1)) / 2
     log_cosh = np.where(half_step < 1e-4, half_step**2 / 2, half_step + np.log((1 + np.exp(-2 * half_step)) / 2))
     log_peak = np.log(special.poch(alpha, 0.5) / (2 * np.sqrt(np.pi)))
@@ -90,7 +98,8 @@ def approximate(chain: Chain, log_alpha: np.ndarray, start: np.ndarray | None = 
     # The likelihood is skewed, so the mean lies under the mode. This is the first-order correction.
     centre = mode - precision.solve(fitted * np.clip(variance, 0, 4) / 2)
     terms = chain.counts * (mode - np.log(average)) - fitted + (log_peak - 2 * alpha * log_cosh) * chain.linked
-    return Approximation(mode, centre, coupling, anchor, log_scale, np.sum(terms + log_scale, axis=1))
+    parts = mode, centre, coupling, anchor, log_scale, np.sum(terms + log_scale, axis=1)
+    return Approximation(*(part.reshape(*log_alpha.shape, *part.shape[1:]) for part in parts))
 
 
 def _find_mode(chain: Chain, alpha: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -101,11 +110,12 @@ def _find_mode(chain: Chain, alpha: np.ndarray, start: np.ndarray) -> np.ndarray
         step = current - np.roll(current, 1, axis=1)
         size = np.abs(step) + 1e-9
         stiffness = alpha[active] * chain.linked * np.tanh(size / 2) / size
-        tension, fitted = stiffness * step, chain.exposure * np.exp(current)
-        gradient = chain.counts - fitted - tension + np.roll(tension, -1, axis=1)
+        tension, fitted = stiffness * step, chain.exposure[active] * np.exp(current)
+        gradient = chain.counts[active] - fitted - tension + np.roll(tension, -1, axis=1)
         change = Precision(fitted, stiffness).solve(gradient)
         mode[active] += change * (3 / np.maximum(change.max(axis=1, keepdims=True), 3))
         active = active[np.sum(change * gradient, axis=1) > 1e-2]
-        if len(active) * mode.shape[1] < 2:
+        if not len(active):
             break
+        active = np.resize(active, max(len(active), 2))  # LAPACK needs two unknowns, and there may be one bin.
     return mode

@@ -1,4 +1,7 @@
-"""Tabulates the Laplace approximation: finds where the smoothing's posterior lies, and tabulates the levels there."""
+"""Tabulates the Laplace approximation: finds where the smoothing's posterior lies, and the levels there.
+
+Data sets with the same bins and prior are worked on together, along a first axis.
+"""
 
 from typing import NamedTuple
 
@@ -8,89 +11,133 @@ from scipy import interpolate
 from jaxpp.hyperparameters import constrain_rows
 from jaxpp.models.gamma_chain.closure import LOG_ALPHA, closure_table
 from jaxpp.models.gamma_chain.laplace import Approximation, Chain, approximate
-from jaxpp.numerics.arrays import as_leaf, padded_leaf
+from jaxpp.numerics.arrays import pad
 from jaxpp.numerics.priors import Hyperparameter, is_learned
 from jaxpp.samplers.gamma_chain.laplace import LaplaceTable
 
 _SURVEY = np.arange(-5.0, 24.0, 2.0)  # log alpha
 _ROWS = 16
 _DEPTH = 8.0  # Log densities this far under the highest are taken to hold no mass.
+_BINS_AT_ONCE = 1024  # of all the data sets that are worked on together, so that their arrays stay in the cache
 
 
-class Region(NamedTuple):
-    """A grid over the bulk of the smoothing's approximate posterior."""
+class _Evidence(NamedTuple):
+    """Each data set's log evidence as a function of log alpha: a cubic between each two of its evenly spaced knots."""
 
-    free: np.ndarray  # (points, learned)
-    log_alpha: np.ndarray  # (points,)
-    log_density: np.ndarray  # (points,) at most 0
+    knots: np.ndarray  # (data sets, knots)
+    cubics: np.ndarray  # (4, knots - 1, data sets) the highest power first, in steps from the left knot
+
+    def at(self, sets: np.ndarray, log_alpha: np.ndarray) -> np.ndarray:
+        """Evaluate these data sets at their rows of `log_alpha`. It is flat above the knots, and straight below."""
+        knots, pieces = self.knots[sets], self.cubics.shape[1]
+        steps = np.nan_to_num((log_alpha - knots[:, :1]) / (knots[:, 1:2] - knots[:, :1]))
+        inside = np.clip(steps, 0, pieces)
+        piece = np.minimum(inside.astype(int), pieces - 1)
+        cubic, square, slope, level = self.cubics.reshape(4, -1).take(piece * len(self.knots) + sets[:, None], axis=1)
+        share, first_slope = inside - piece, np.maximum(self.cubics[2, 0, sets, None], 0)
+        return level + share * (slope + share * (square + share * cubic)) + first_slope * np.minimum(steps, 0)
 
 
-def laplace_table(chain: Chain, smoothing: tuple[Hyperparameter, ...], capacity: int) -> LaplaceTable:
-    """Approximate the posterior. Unequal shapes are stood in for by their harmonic mean."""
-    learned = sum(map(is_learned, smoothing))
+class _Grid(NamedTuple):
+    """Points over the bulk of each data set's approximate posterior of the smoothing."""
+
+    free: np.ndarray  # (data sets, learned, points)
+    log_alpha: np.ndarray  # (data sets, points)
+    log_density: np.ndarray  # (data sets, points) at most 0
+
+    def span(self, values: np.ndarray, depth: float) -> np.ndarray:
+        """Return (data sets, rows, 2): the range of each row of `values` over the points above that `depth`."""
+        inside = (self.log_density > -depth)[:, None]
+        return np.stack([np.where(inside, values, np.inf).min(2), np.where(inside, values, -np.inf).max(2)], axis=2)
+
+
+def laplace_tables(chain: Chain, smoothing: tuple[Hyperparameter, ...], capacity: int) -> list[LaplaceTable]:
+    """Approximate each data set's posterior. Unequal shapes are stood in for by their harmonic mean."""
+    sets, bins = chain.counts.shape
+    parts = np.array_split(np.arange(sets), -(-sets // max(1, _BINS_AT_ONCE // bins)))
+    return [table for part in parts for table in _tables(chain.select(part), smoothing, capacity)]
+
+
+def _tables(chain: Chain, smoothing: tuple[Hyperparameter, ...], capacity: int) -> list[LaplaceTable]:
+    sets, learned = len(chain.counts), sum(map(is_learned, smoothing))
     if not learned:
-        rows = np.log(len(smoothing) / np.sum(1 / np.array(smoothing))) + np.array([0.0, 1.0])
+        rows = np.tile(np.log(len(smoothing) / np.sum(1 / np.array(smoothing))) + np.array([0.0, 1.0]), (sets, 1))
         table = approximate(chain, np.clip(rows, -20, 30))
-        return _assemble(chain, rows, table, np.empty(0), np.empty((0, 0)), capacity)
+        return _assemble(chain, rows, table, np.empty((sets, 0)), np.empty((sets, 0, 0)), capacity)
 
-    survey = approximate(chain, _SURVEY)
+    surveyed = np.tile(_SURVEY, (sets, 1))
+    survey = approximate(chain, surveyed)
     # Between rows this far apart, a spline could invent a peak; a monotone interpolant cannot.
-    rough = interpolate.PchipInterpolator(_SURVEY, _log_evidence(chain, _SURVEY, survey))
-    region = _locate(smoothing, rough, np.tile([-30.0, 30.0], (learned, 1)))
-    bulk = region.log_alpha[region.log_density > -_DEPTH]
-    lowest, highest = np.clip([bulk.min(), bulk.max()], _SURVEY[0], _SURVEY[-1])
-    rows = np.linspace(lowest - 1.5, highest + 1.5, _ROWS)
-    start = interpolate.make_interp_spline(_SURVEY, survey.mode, k=1)(np.clip(rows, _SURVEY[0], _SURVEY[-1]))
-    table = approximate(chain, rows, start)
+    rough = _interpolated(interpolate.PchipInterpolator, chain, surveyed, survey)
+    grid = _locate(smoothing, rough, np.tile([-30.0, 30.0], (sets, learned, 1)))
+    lowest, highest = np.clip(grid.span(grid.log_alpha[:, None], _DEPTH)[:, 0], _SURVEY[0], _SURVEY[-1]).T
+    rows = np.linspace(lowest - 1.5, highest + 1.5, _ROWS, axis=1)
+    table = approximate(chain, rows, _between_rows(survey.mode, rows))
 
-    exact = interpolate.CubicSpline(rows, _log_evidence(chain, rows, table))
-    region = _locate(smoothing, exact, np.stack([region.free.min(axis=0) - 2, region.free.max(axis=0) + 2], axis=1))
-    weights = np.exp(region.log_density)
-    covariance = np.atleast_2d(np.cov(region.free.T, aweights=weights, bias=True)) + 1e-12 * np.eye(learned)
-    mean = np.average(region.free, axis=0, weights=weights)
+    exact = _interpolated(interpolate.CubicSpline, chain, rows, table)
+    grid = _locate(smoothing, exact, grid.span(grid.free, 2 * _DEPTH) + np.array([-2, 2]))
+    weights = np.exp(grid.log_density)
+    weights /= weights.sum(axis=1, keepdims=True)
+    mean = np.sum(grid.free * weights[:, None], axis=2)
+    centred = grid.free - mean[..., None]
+    covariance = np.sum(centred[:, None] * (centred * weights[:, None])[:, :, None], axis=3) + 1e-12 * np.eye(learned)
     return _assemble(chain, rows, table, mean, np.linalg.cholesky(covariance), capacity)
 
 
-def _log_evidence(chain: Chain, rows: np.ndarray, table: Approximation) -> np.ndarray:
-    closure = np.interp(rows, LOG_ALPHA, closure_table(len(chain.counts))) if chain.closed else 0
-    return table.log_evidence - closure
+def _interpolated(kind: type[interpolate.PPoly], chain: Chain, rows: np.ndarray, table: Approximation) -> _Evidence:
+    closure = np.interp(rows, LOG_ALPHA, closure_table(chain.counts.shape[1])) if chain.closed else 0
+    return _Evidence(rows, kind(np.arange(rows.shape[1]), (table.log_evidence - closure).T).c)
 
 
-def _locate(smoothing: tuple[Hyperparameter, ...], evidence: interpolate.PPoly, box: np.ndarray) -> Region:
-    """Narrow `box`, a (low, high) row per learned shape, until a grid on it resolves the posterior."""
-    size = 512 if len(box) == 1 else 96
-    first, last = evidence.x[[0, -1]]
-    slope = max(float(evidence(first, 1)), 0)
-    for _ in range(8):
-        free = np.stack(np.meshgrid(*(np.linspace(low, high, size) for low, high in box)), axis=-1).reshape(
-            -1, len(box)
-        )
-        values, log_prior = constrain_rows(smoothing, free)
-        log_alpha = -np.log(np.mean(1 / values, axis=1))
-        log_density = log_prior + evidence(np.clip(log_alpha, first, last)) + slope * np.minimum(log_alpha - first, 0)
+def _between_rows(modes: np.ndarray, log_alpha: np.ndarray) -> np.ndarray:
+    """Interpolate the survey's modes, as a start for Newton's method."""
+    steps = np.interp(log_alpha, _SURVEY, np.arange(len(_SURVEY)))
+    row, sets = np.minimum(steps.astype(int), len(_SURVEY) - 2), np.arange(len(modes))[:, None]
+    return modes[sets, row] + (steps - row)[..., None] * (modes[sets, row + 1] - modes[sets, row])
+
+
+def _locate(smoothing: tuple[Hyperparameter, ...], evidence: _Evidence, boxes: np.ndarray) -> _Grid:
+    """Narrow each data set's box, a (low, high) row for each learned shape, until a grid resolves the posterior."""
+    (sets, learned, _), boxes = boxes.shape, boxes.copy()
+    side = 256 if learned == 1 else 96
+    shares = np.indices([side] * learned).reshape(learned, -1) / (side - 1)
+    found = _Grid(np.empty((sets, *shares.shape)), *np.empty((2, sets, shares.shape[1])))
+    waiting = np.arange(sets)
+    for _ in range(10):
+        widths = np.diff(boxes[waiting])
+        free = boxes[waiting, :, :1] + widths * shares
+        values, log_prior = constrain_rows(smoothing, free.swapaxes(1, 2).reshape(-1, learned))
+        with np.errstate(all="ignore"):
+            log_alpha = -np.log(np.mean(1 / values.T, axis=0)).reshape(len(waiting), -1)
+            log_density = log_prior.reshape(log_alpha.shape) + evidence.at(waiting, log_alpha)
         log_density[~np.isfinite(log_density)] = -np.inf
-        if log_density.max() == -np.inf:
+        if np.any((peaks := log_density.max(axis=1, keepdims=True)) == -np.inf):
             raise ValueError("The prior on smoothing has no finite density anywhere. Check its parameters.")
-        log_density -= log_density.max()
-        bulk, margin = free[log_density > -2 * _DEPTH], (box[:, 1] - box[:, 0]) / (size - 1)
-        box = np.stack([bulk.min(axis=0) - margin, bulk.max(axis=0) + margin], axis=1)
-        if np.all(box[:, 1] - box[:, 0] > 24 * margin):
+        grid, spacing = _Grid(free, log_alpha, log_density - peaks), widths / (side - 1)
+        for whole, latest in zip(found, grid, strict=True):
+            whole[waiting] = latest
+        boxes[waiting] = grid.span(free, 2 * _DEPTH) + spacing * [-1, 1]
+        if not len(waiting := waiting[np.any(np.diff(boxes[waiting]) <= 24 * spacing, axis=(1, 2))]):
             break
-    inside = log_density > -2 * _DEPTH
-    return Region(free[inside], log_alpha[inside], log_density[inside])
+    return found
 
 
 def _assemble(
     chain: Chain, rows: np.ndarray, table: Approximation, mean: np.ndarray, root: np.ndarray, capacity: int
-) -> LaplaceTable:
-    return LaplaceTable(
-        start=rows[0],
-        spacing=rows[1] - rows[0],
-        centre=padded_leaf(table.centre, capacity),
-        coupling=padded_leaf(table.coupling, capacity),
-        anchor=padded_leaf(table.anchor, capacity) if chain.closed else None,
-        log_scale=padded_leaf(table.log_scale, capacity),
-        mean=as_leaf(mean),
-        root=as_leaf(root),
-        inverse_root=as_leaf(np.linalg.inv(root)),
-    )
+) -> list[LaplaceTable]:
+    centre, coupling, log_scale = (pad(each, capacity) for each in (table.centre, table.coupling, table.log_scale))
+    anchor, inverse_root = pad(table.anchor, capacity) if chain.closed else None, np.linalg.inv(root)
+    return [
+        LaplaceTable(
+            start=rows[index, 0],
+            spacing=rows[index, 1] - rows[index, 0],
+            centre=centre[index],
+            coupling=coupling[index],
+            anchor=None if anchor is None else anchor[index],
+            log_scale=log_scale[index],
+            mean=mean[index],
+            root=root[index],
+            inverse_root=inverse_root[index],
+        )
+        for index in range(len(rows))
+    ]

@@ -1,6 +1,7 @@
 """The gamma chain as users meet it."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
 from typing import Any, Self
@@ -15,13 +16,15 @@ from jaxpp.data.line_data import LineData
 from jaxpp.data.values import as_positive
 from jaxpp.hyperparameters import draw_from, one_of, positive_or_prior, sits_at_floor
 from jaxpp.models import binning, prior_draws
+from jaxpp.models.gamma_chain.problem import Binned, problems_of
 from jaxpp.models.protocols import HasDefaults, HasPriorDraws, Model, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, RunPlan
 from jaxpp.models.step_functions import FixedBins, SavesFixedBins, sample_of_steps
-from jaxpp.numerics.arrays import as_leaf, capacity_for, on_device, pad, padded_leaf
+from jaxpp.numerics.arrays import on_device
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
 from jaxpp.numerics.random import Key
+from jaxpp.numerics.trees import Padding
 from jaxpp.samplers.gamma_chain import block, gibbs
 from jaxpp.samplers.gamma_chain.target import Problem
 
@@ -61,36 +64,12 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
         object.__setattr__(self, "first", _check_first(self.first))
 
     def prepare(self, data: Dataset) -> Problem:
-        from jaxpp.models.gamma_chain.closure import closure_table
-        from jaxpp.models.gamma_chain.laplace import Chain
-        from jaxpp.models.gamma_chain.laplace_table import laplace_table
+        return problems_of([self._binned(data)])[0]
 
-        events = binning.events_on_line(data, type(self).__name__)
-        like = binning.defaults_from(self._defaults_from, events)
-        edges = binning.unit_edges(self.bins, like, binning.fine_count(len(like)))
-        counts, exposure = events.histogram(edges)
-        bins, closed = len(counts), events.period is not None
-        shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
-        smoothing = tuple(_default_smoothing(bins) if shape is None else shape for shape in shapes)
-        if closed and len(smoothing) == 2 and any(map(is_learned, smoothing)):
-            raise ValueError(
-                "A pair of smoothing values describes a trend, which cannot be learned on a circle. "
-                "Give one prior for both, or fix the pair."
-            )
-        shape, rate = self._first(like, (counts, exposure) if like is events else like.histogram(edges))
-        counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
-        capacity = capacity_for(bins)
-        with np.errstate(divide="ignore"):
-            log_exposure = np.log(pad(exposure, capacity))
-        return Problem(
-            bins=as_leaf(np.int32(bins)),
-            edges=padded_leaf(edges, capacity + 1, np.inf),
-            counts=padded_leaf(counts, capacity),
-            log_exposure=as_leaf(log_exposure),
-            smoothing=smoothing,
-            closure=as_leaf(closure_table(bins)) if closed else None,
-            laplace=laplace_table(Chain(counts, exposure, closed), smoothing, capacity),
-        )
+    def prepare_each(self, datasets: Sequence[Dataset]) -> list[Problem]:
+        if type(self).prepare is not GammaChain.prepare:  # A user's subclass may prepare in a way of its own.
+            return super().prepare_each(datasets)
+        return problems_of([self._binned(data) for data in datasets])
 
     def init(self, key: Key, problem: Problem) -> State:
         return self._sampler.init(key, on_device(problem))
@@ -117,6 +96,9 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
         if any(map(is_learned, problem.smoothing)):
             return {"bins": int(problem.bins)}
         return {"bins": int(problem.bins), "smoothing": np.array(problem.smoothing).squeeze()}
+
+    def padding(self) -> Padding:
+        return {"edges": np.inf, "log_exposure": -np.inf}
 
     def without_values(self) -> Self:
         return type(self)(sampler=self.sampler)
@@ -148,6 +130,23 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
         log_levels = prior_draws.gamma_chain(rng, shapes[0], shapes[-1], len(edges) - 1, first, closed=closed)
         return sample_of_steps([edges] * size, list(log_levels), {"smoothing": np.squeeze(np.transpose(shapes))})
 
+    def _binned(self, data: Dataset) -> Binned:
+        events = binning.events_on_line(data, type(self).__name__)
+        like = binning.defaults_from(self._defaults_from, events)
+        edges = binning.unit_edges(self.bins, like, binning.fine_count(len(like)))
+        counts, exposure = events.histogram(edges)
+        bins, closed = len(counts), events.period is not None
+        shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
+        smoothing = tuple(_default_smoothing(bins) if shape is None else shape for shape in shapes)
+        if closed and len(smoothing) == 2 and any(map(is_learned, smoothing)):
+            raise ValueError(
+                "A pair of smoothing values describes a trend, which cannot be learned on a circle. "
+                "Give one prior for both, or fix the pair."
+            )
+        shape, rate = self._first(like, (counts, exposure) if like is events else like.histogram(edges))
+        counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
+        return Binned(edges, counts, exposure, smoothing, closed)
+
     def _first(self, data: LineData, histogram: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
         """The shape of the first level's prior, and its rate on the unit interval."""
         shape, rate = self.first or (None, None)
@@ -159,6 +158,7 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
         return gibbs if self.sampler == "gibbs" else block
 
 
+@functools.cache
 def _default_smoothing(bins: int) -> Hyperparameter:
     """Return 1 plus a log-normal whose median is half the bin count.
 

@@ -26,6 +26,7 @@ from jaxpp.models.step_functions import sample_of_steps
 from jaxpp.numerics import random
 from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.priors import is_learned
+from jaxpp.numerics.trees import Padding
 
 
 class Problem(NamedTuple):
@@ -79,6 +80,9 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
 
     def intensity(self, state: Array, problem: Problem, x: Array) -> Array:
         raise ValueError(NO_INTENSITY)
+
+    def padding(self) -> Padding:
+        return {"shape": 1.0, "log_mean": -np.inf}
 
     def closed_form(self, data: Dataset) -> GammaMeasure:
         return self._posterior(unwrap(data))

@@ -24,6 +24,7 @@ from jaxpp.models.step_functions import FixedBins, SavesFixedBins, sample_of_ste
 from jaxpp.numerics.arrays import as_leaf, on_device, padded_leaf
 from jaxpp.numerics.priors import Distribution, Hyperparameter, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
+from jaxpp.numerics.trees import Padding
 from jaxpp.samplers import bin_jump
 from jaxpp.samplers.bin_jump import Info, Problem, State
 
@@ -122,6 +123,16 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
         return {"bins": int(problem.bins[0])} if len(problem.bins) == 1 else {}
+
+    def padding(self) -> Padding:
+        return {
+            "bins": "edge",
+            "edges": np.inf,
+            "rate_factor": 1.0,
+            "log_weight": -np.inf,
+            "log_start": -np.inf,
+            "log_proposal": -np.inf,
+        }
 
     def without_values(self) -> Self:
         return type(self)()

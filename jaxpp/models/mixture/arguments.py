@@ -11,6 +11,14 @@ from jaxpp.numerics.priors import Distribution, Hyperparameter
 from jaxpp.samplers.mixture.target import TotalCountPrior
 
 
+class Structure(NamedTuple):
+    """Choices that leave the posterior alone. None leaves one to the data, and problems that are stacked share them."""
+
+    bundled: bool | None = None  # whether a row may hold many events
+    panels: bool | None = None  # whether the subjects at risk are integrated by panels
+    marginal_hmc: bool | None = None  # whether the blocked sampler has that move
+
+
 class Arguments(NamedTuple):
     """None stands for a default."""
 
@@ -24,3 +32,4 @@ class Arguments(NamedTuple):
     coefficients: CoefficientPrior = None
     total_count: TotalCountPrior | None = None  # for the shrinkage prior
     least_mass: float = 0.0  # above which that prior's default mass must stay
+    structure: Structure = Structure()

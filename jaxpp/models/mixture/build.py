@@ -26,6 +26,7 @@ from jaxpp.models.mixture.shape import shape_of, tabulate_scale
 from jaxpp.models.mixture.smoothing import Smoothing, has_default_width, smoothing, takes_theta
 from jaxpp.models.mixture.start import Seeds, as_starts
 from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.forms import form_for
 from jaxpp.samplers.mixture import blocked, stick, urn
 from jaxpp.samplers.mixture.target import Proportional, Quadrature, Starts, Target
 
@@ -43,6 +44,10 @@ class Problem(NamedTuple):
     @property
     def target(self) -> Target:
         return self.sampling.target
+
+    @property
+    def has_marginal_hmc(self) -> bool:
+        return self.setup.has_marginal_hmc(self.sampling)
 
 
 class Anchor(NamedTuple):
@@ -70,7 +75,7 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
     shape = shape_of(arguments.base, observed, kernel, margin, skip_gaps=normalised)
 
     # The exposure, at the host's guess of any coefficients.
-    exposed = exposure_of(observed, kernel, proportional=proportional)
+    exposed = exposure_of(observed, kernel, proportional=proportional, panels=arguments.structure.panels)
     coefficients = coefficients_of(arguments.coefficients, data, proportional=proportional)
     if coefficients is not None and anchored is not None and anchored.coefficients is not None:
         coefficients = coefficients._replace(prior=anchored.coefficients.prior)
@@ -87,8 +92,8 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
     lookup = (
         None if arguments.relative_scale is None else tabulate_scale(arguments.relative_scale, shape, observed, kernel)
     )
-    setup = _choose_setup(arguments, observed)
-    laid_out = lay_out(observed, may_bundle=setup.bundles, proportional=proportional)
+    setup = choose_setup(arguments, observed)
+    laid_out = lay_out(observed, bundled=setup.bundles and arguments.structure.bundled, proportional=proportional)
     seeds = Seeds(observed, laid_out.rows, laid_out.source, shape.base, lookup)
     slots, starts = _slots_and_starts(
         setup, arguments.atoms, observed.events, laid_out, seeds, kernel._replace(form=form), priors
@@ -110,11 +115,12 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
         supported_widths=as_leaf(np.array([max(exposed.narrowest, kernel.supported[0]), kernel.supported[1]])),
     )
     quadrature = Quadrature(as_leaf(shape.nodes), as_leaf(shape.weights))
-    parts = Parts(observed, laid_out.layout, quadrature, priors.mass.value, arguments.atoms)
+    with_hmc = arguments.structure.marginal_hmc if anchor is None else anchor.problem.has_marginal_hmc
+    parts = Parts(observed, laid_out.layout, quadrature, priors.mass.value, arguments.atoms, with_hmc)
     means = np.concatenate([np.empty(0), *(each.mean for each in data.covariate_sets)])
     widths = width_range(float(form.width), kernel.prior, observed.length.max())
     frame = Frame(kernel.atom_origin, shape.limits, bool(margin.any()), means, observed.time_scale, widths)
-    return Problem(setup, setup.assemble(target, parts, None if anchor is None else anchor.problem.sampling), frame)
+    return Problem(setup, setup.assemble(target, parts), frame)
 
 
 def _may_rescale_time(arguments: Arguments, observed: Observed) -> bool:
@@ -123,12 +129,13 @@ def _may_rescale_time(arguments: Arguments, observed: Observed) -> bool:
     return left_to_us and arguments.total_count is None and observed.on_line and not observed.closed
 
 
-def _choose_setup(arguments: Arguments, observed: Observed) -> Setup:
+def choose_setup(arguments: Arguments, observed: Observed) -> Setup:
+    """The urn visits the events one after another, so `"auto"` avoids it on an accelerator."""
     if arguments.sampler in SETUPS:
         return SETUPS[arguments.sampler]
     costly = isinstance(observed.data, SubjectData) or observed.data.covariate_sets
     few = observed.events <= (_MOST_FOR_URN_AT_RISK if costly else _MOST_FOR_URN)
-    return UrnSetup() if few and arguments.atoms is None else BlockedSetup()
+    return UrnSetup() if few and arguments.atoms is None and form_for() == "cpu" else BlockedSetup()
 
 
 def _slots_and_starts(

@@ -1,7 +1,7 @@
 """What the two mixture models share."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, unwrap
 from jaxpp.data.values import as_count
 from jaxpp.hyperparameters import one_of, positive_or_prior
-from jaxpp.models.mixture import defaults, prior, review, run_plan, saving
+from jaxpp.models.mixture import defaults, prior, review, run_plan, saving, stacking
 from jaxpp.models.mixture.arguments import Arguments
 from jaxpp.models.mixture.build import SETUPS, Anchor, Problem, build
 from jaxpp.models.mixture.family import KernelSum, NormalisedKernelSum
@@ -26,6 +26,7 @@ from jaxpp.numerics import random
 from jaxpp.numerics.arrays import on_device
 from jaxpp.numerics.priors import Distribution, Hyperparameter, fixed_by_name
 from jaxpp.numerics.random import Key
+from jaxpp.numerics.trees import Padding
 from jaxpp.samplers.mixture import blocked, stick, urn
 from jaxpp.samplers.mixture.allocate import MOST_ATOMS
 from jaxpp.samplers.mixture.measure import Draw, as_draw
@@ -78,9 +79,9 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
         return NormalisedKernelSum(target.kernel, problem.frame, target.exposure)
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
-        target, latents = problem.target, state.latents
+        target, latents = on_device((problem.target, state.latents))
         learned = prior.learned_parameters(target, latents.free, target.theta(latents.whitened))
-        return learned | problem.setup.parameters(latents)
+        return learned | problem.setup.parameters(target, latents)
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
         target = problem.target
@@ -89,6 +90,9 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
         if target.coefficients is None or target.learned_coefficients:
             return fixed
         return {**fixed, "coefficients": target.coefficients.centre}
+
+    def padding(self) -> Padding:
+        return stacking.PADDING
 
     def without_values(self) -> Self:
         return type(self)()
@@ -127,6 +131,9 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
     @abstractmethod
     def _arguments(self) -> Arguments:
         """Return the user's choices."""
+
+    def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
+        return stacking.alike([self._read(Observed.of(unwrap(data))) for data in datasets], self._anchor)
 
     def _read(self, observed: Observed) -> tuple[Arguments, Observed]:
         """Adapt the arguments and the data to each other, or refuse data that the model cannot take."""

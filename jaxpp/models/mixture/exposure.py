@@ -37,7 +37,7 @@ class Exposed(NamedTuple):
     narrowest: float = 0.0  # the width under which the integral is no longer accurate
 
 
-def exposure_of(observed: Observed, kernel: Smoothing, *, proportional: bool) -> Exposed:
+def exposure_of(observed: Observed, kernel: Smoothing, *, proportional: bool, panels: bool | None) -> Exposed:
     """If not `proportional`, the kernel takes the covariates, so every distinct spell is integrated by itself."""
     data, form = observed.data, kernel.form
     if isinstance(data, SubjectData):
@@ -46,7 +46,7 @@ def exposure_of(observed: Observed, kernel: Smoothing, *, proportional: bool) ->
         if proportional:
             spells = spells[np.lexsort(spells.T[::-1])]  # So that the order of the rows changes no draw.
             design = spells[:, 2:] - (0 if data.covariates is None else data.covariates.mean)
-            return _at_risk(spells[:, 0], spells[:, 1], kernel)._replace(design=design)
+            return _at_risk(spells[:, 0], spells[:, 1], kernel, panels)._replace(design=design)
         spells, counts = np.unique(spells, axis=0, return_counts=True)
         return Exposed(regions.of_boxes(Pieces(np.delete(spells, 1, 1), np.delete(spells, 0, 1), counts, counts), form))
     if isinstance(data, PointData) and data.raster is not None:
@@ -136,10 +136,10 @@ def _floor(prior: Distribution) -> float:
     return float(getattr(prior.support, "lower_bound", 0.0))
 
 
-def _at_risk(entry: np.ndarray, exit: np.ndarray, kernel: Smoothing) -> Exposed:
+def _at_risk(entry: np.ndarray, exit: np.ndarray, kernel: Smoothing, panels: bool | None) -> Exposed:
     form, room = kernel.form, capacity_for(len(entry))
     knots, (enter, leave) = np.unique([0, 1, *entry, *exit]), np.zeros((2, room), np.int32)
-    if isinstance(form, Normal) and len(knots) > _FEW_KNOTS:
+    if isinstance(form, Normal) and (len(knots) > _FEW_KNOTS if panels is None else panels):
         narrowest = (_floor(kernel.prior) or float(form.width) / 8) if is_learned(kernel.prior) else float(form.width)
         if (count := 8 * int(np.ceil(1 / (8 * _PANEL_WIDTH * narrowest * form.stretch[0]) - 1e-6))) <= _MOST_PANELS:
             return Exposed(at_risk=_panels(entry, exit, max(count, 8)), narrowest=narrowest / 1.5)

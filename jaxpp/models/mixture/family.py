@@ -18,6 +18,7 @@ from jaxpp.kernels.regions import Region
 from jaxpp.likelihoods.at_risk import Weighted
 from jaxpp.models.mixture import exposure, regions
 from jaxpp.models.protocols import Family, HasGammaTotal, HasMixingMeasure, HasRegression, RaoBlackwellised
+from jaxpp.numerics.arrays import dot
 from jaxpp.samplers.mixture.measure import Draw
 
 
@@ -48,29 +49,27 @@ class KernelSum(Family[Draw], RaoBlackwellised[Draw], HasMixingMeasure[Draw], Ha
         if (scale := self.frame.time_scale) is not None:
             places, slope = scale.rescale(places), scale.slope(places[0])
         values = kernel.value(places[:, :, None], draw.atoms[:, None])
-        return (slope * jnp.dot(values, _weights(draw), precision="highest")).reshape(layout)
+        return (slope * dot(values, _weights(draw))).reshape(layout)
 
     def on_grid(self, draw: Draw, x: Array, y: Array) -> Array:
         kernel = self._kernel(draw)
         if not kernel.separable:
             return super().on_grid(draw, x, y)
         across, up = (kernel.factor(axis, line[:, None], draw.atoms[axis]) for axis, line in enumerate((x, y)))
-        return jnp.dot(across * _weights(draw), up.T, precision="highest")
+        return dot(across * _weights(draw), up.T)
 
     def integral(self, draw: Draw, intervals: Array) -> Array:
         if (scale := self.frame.time_scale) is not None:
             intervals = scale.rescale(intervals)
         corners = jnp.moveaxis(intervals.reshape(len(intervals), 2, -1), 0, 2)
         lower, upper = (self._with_covariates(corner)[..., None] for corner in corners)
-        return jnp.dot(
-            self._kernel(draw).integral(lower, upper, draw.atoms[:, None]), _weights(draw), precision="highest"
-        )
+        return dot(self._kernel(draw).integral(lower, upper, draw.atoms[:, None]), _weights(draw))
 
     def prepare_polygon(self, outline: Outline, draws: Draw) -> Region:
         return regions.of_polygon(outline, 1.0, self.kernel, (float(draws.width.min()), float(draws.width.max())))
 
     def polygon_integral(self, draw: Draw, polygon: Region) -> Array:
-        return jnp.dot(polygon.integral(self._kernel(draw), draw.atoms), _weights(draw), precision="highest")
+        return dot(polygon.integral(self._kernel(draw), draw.atoms), _weights(draw))
 
     def shape_only(self, draw: Draw) -> Draw:
         return draw._replace(log_weights=draw.log_weights - draw.log_weights.max(), total_count=None)
@@ -103,7 +102,7 @@ class KernelSum(Family[Draw], RaoBlackwellised[Draw], HasMixingMeasure[Draw], Ha
 
     def raster_integral(self, draw: Draw, cells: tuple[Weighted, Array]) -> Array:
         at_risk, design = cells
-        risks = jnp.exp(jnp.dot(design, draw.theta[: design.shape[1]], precision="highest"))
+        risks = jnp.exp(dot(design, draw.theta[: design.shape[1]]))
         return self.polygon_integral(draw, at_risk.at(risks))
 
     def _kernel(self, draw: Draw) -> Form:

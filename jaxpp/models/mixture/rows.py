@@ -19,11 +19,11 @@ class LaidOut(NamedTuple):
     source: np.ndarray  # which of the observed rows each one is
 
 
-def lay_out(observed: Observed, *, may_bundle: bool, proportional: bool) -> LaidOut:
+def lay_out(observed: Observed, *, bundled: bool | None, proportional: bool) -> LaidOut:
     """Sort the rows along the longest axis, and pad them.
 
-    Large counts are bundled by interval. Otherwise each event gets a row of its own. A kernel that takes covariates
-    finds them after the coordinates.
+    Counts are `bundled` by interval, by default if they are large. Otherwise each event gets a row of its own. A kernel
+    that takes covariates finds them after the coordinates.
     """
     axis, attached = int(np.argmax(observed.length)), np.empty((len(observed.counts), 0))
     if not proportional and isinstance(observed.data, SubjectData):
@@ -32,10 +32,12 @@ def lay_out(observed: Observed, *, may_bundle: bool, proportional: bool) -> Laid
     source = np.lexsort([*np.hstack(ends).T, observed.middles[:, axis]])
     counts = observed.counts[source]
     firsts = np.flatnonzero(np.any(np.diff(np.hstack(ends)[source], axis=0, prepend=np.nan) != 0, axis=1))
-    bundled = may_bundle and len(ends) > 1 and counts.sum() > _MOST_LABELLED * len(firsts)
+    bundled = len(ends) > 1 and (counts.sum() > _MOST_LABELLED * len(firsts) if bundled is None else bundled)
     source = source[firsts] if bundled else np.repeat(source, counts.astype(int))
     room = int(np.prod(tiles_for(len(source))))
-    padded_counts = padded_leaf(np.add.reduceat(counts, firsts) if bundled else np.ones(len(source)), room)
+    padded_counts = padded_leaf(
+        np.add.reduceat(counts, firsts) if bundled and len(firsts) else np.ones(len(source)), room
+    )
     padded = [
         side[source.take(np.arange(room), mode="clip")].T if len(source) else np.zeros((side.shape[1], room))
         for side in ends

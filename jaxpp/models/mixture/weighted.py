@@ -34,7 +34,7 @@ class KernelMixture(Mixture):
         atoms: The paper's N. For the urn it counts only the fresh atoms in each draw. By default the fit chooses, and
             runs again with more if they were too few.
         sampler: `"urn"` truncates nothing, and `"blocked"` and `"stick"` are faster on large data. `"auto"` takes the
-            urn on small data unless `atoms` is given, and else `"blocked"`.
+            urn on small data on a CPU unless `atoms` is given, and else `"blocked"`.
     """
 
     kernel: Kernel | None = None

@@ -1,6 +1,6 @@
 """Voronoi step functions as users meet them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
 from typing import Any, Self
@@ -23,12 +23,13 @@ from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review, RunPlan
 from jaxpp.models.step_functions import sample_of_steps
 from jaxpp.models.voronoi.family import Draw, VoronoiCells
-from jaxpp.models.voronoi.problem import build, resolve_prior
+from jaxpp.models.voronoi.problem import build, resolve_prior, with_exposure_table
 from jaxpp.numerics.arrays import as_leaf, on_device, padded_leaf
 from jaxpp.numerics.priors import Hyperparameter, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
+from jaxpp.numerics.trees import Padding
 from jaxpp.samplers.voronoi import informed, published, target
-from jaxpp.samplers.voronoi.cells import Problem
+from jaxpp.samplers.voronoi.cells import Exposure, Problem
 from jaxpp.samplers.voronoi.target import Info, State
 
 _NAMES = ("expected_cells", "mean", "dependence", "variance")
@@ -104,11 +105,17 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
         return VoronoiCells(problem.span, closed=problem.closed is not None)
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
-        return {"cells": state.pattern.size} | learned_by_name(_NAMES, problem.prior, state.free)
+        size = state.pattern.size
+        return {"cells": size, "at_capacity": size == len(problem.room)} | learned_by_name(
+            _NAMES, problem.prior, state.free
+        )
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
         fixed = fixed_by_name(_NAMES, problem.prior)
         return {name: value for name, value in fixed.items() if name != "mean" or not np.ndim(problem.trend)}
+
+    def padding(self) -> Padding:
+        return {"times": np.inf, "knots": np.inf, "running": "edge"}
 
     def without_values(self) -> Self:
         return type(self)(sampler=self.sampler)
@@ -170,6 +177,14 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
     def read_draws(self, saved: Mapping[str, Any], data: Data) -> tuple[Family, object]:
         family = VoronoiCells(saved["domain"], closed=isinstance(data, LineData) and data.period is not None)
         return family, Draw(saved["cells"], saved["sites"], saved["log_intensity"])
+
+    def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
+        problems = self.prepare_each(datasets)
+        return (
+            [*map(with_exposure_table, problems)]
+            if any(isinstance(each.exposure, Exposure) for each in problems)
+            else problems
+        )
 
     def _span(self, data: LineData) -> np.ndarray:
         if self.domain is None:

@@ -86,10 +86,22 @@ def build(data: LineData, span: np.ndarray, prior: Prior, capacity: int | None) 
     )
 
 
+def with_exposure_table(problem: Problem) -> Problem:
+    """Hold even a constant exposure as a table, as other data sets' must be held."""
+    if isinstance(problem.exposure, Exposure):
+        return problem
+    height = float(problem.exposure)
+    return problem._replace(exposure=_table(np.array([0.0, 1.0]), np.array([0, height]), np.array([height])))
+
+
 def _exposure(knots: np.ndarray, running: np.ndarray, heights: np.ndarray) -> Exposure | Array:
     """A number if it is constant over the domain, and else a table."""
     if len(heights) == 1 and knots[0] <= TOLERANCE and knots[-1] >= 1 - TOLERANCE:
         return heights[0]
+    return _table(knots, running, heights)
+
+
+def _table(knots: np.ndarray, running: np.ndarray, heights: np.ndarray) -> Exposure:
     columns = zip(([-1, *knots], [0, *running], [0, *heights, 0]), (np.inf, running[-1], 0), strict=True)
     return Exposure(*(as_leaf(pad_for_search(np.array(values, float), 8, fill)) for values, fill in columns))
 

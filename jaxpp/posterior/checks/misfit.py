@@ -9,7 +9,6 @@ from jaxpp.data.exposure import Exposure
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import Pieces
 from jaxpp.models import binning
-from jaxpp.models.protocols import OnFixedBins
 from jaxpp.posterior.checks.cells import equal_cells, expected_in_cells
 from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
 from jaxpp.posterior.views.curve import Curve
@@ -108,21 +107,16 @@ def _in_space(view: Surface) -> tuple[float, float, str]:
 
 
 def _mean_masses(view: Curve, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return edges that include the `cuts`, and the posterior mean's integral over each cell between them.
-
-    Step functions on fixed bins are read with NumPy, since compiling a query would take longer than their whole fit.
-    """
+    """Return edges that include the `cuts`, and the posterior mean's integral over each cell between them."""
     breaks = view.draws.breaks
     edges = np.union1d(np.linspace(0, 1, _CELLS + 1) if breaks is None else np.clip(breaks, 0, 1), cuts)
     middles = (edges[1:] + edges[:-1]) / 2
     if isinstance(view, ClosedFormCurve):
         shape, scale = view.closed_form.levels(middles)
         return edges, view.closed_form.weights @ (shape * scale) * np.diff(edges)
-    few = _few(view)
-    if breaks is None or not isinstance(few.family, OnFixedBins):
-        return edges, few.integral(np.stack([edges[:-1], edges[1:]], axis=1)).mean(axis=0)
-    levels = np.exp(few.family.log_levels(few.sample.draws)[0].astype(float)).mean(axis=0)
-    return edges, levels[np.searchsorted(breaks[1:-1], middles)] * np.diff(edges)
+    if breaks is not None:
+        return edges, _few(view).intensity(middles).mean(axis=0) * np.diff(edges)
+    return edges, _few(view).integral(np.stack([edges[:-1], edges[1:]], axis=1)).mean(axis=0)
 
 
 def _mean_risks(view: Curve, data: SubjectData) -> np.ndarray:

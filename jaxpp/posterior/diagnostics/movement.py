@@ -1,4 +1,4 @@
-"""Whether chains are still travelling, or not moving at all. Arrays have the axes (chain, draw, quantity).
+"""Whether chains still travel, or do not move at all. Arrays have the axes (run, quantity, chain, draw).
 
 Many chains that started alike agree with each other long before they agree with the posterior, and together they reach
 any effective sample size without moving. R-hat and the ESS see neither.
@@ -8,48 +8,60 @@ import functools
 
 import numpy as np
 
+from jaxpp.posterior.diagnostics.statistics import moments
+
 _CHANCE = 1e-6  # of a false alarm, for one quantity
 _LEAST_DRIFT = 0.05  # standard deviations
 _STILL = 1e-3  # of a lively chain's variance
 _FEWEST_FOR_VARIANCE = 8  # draws. In fewer, only a chain that does not change at all counts as still.
 
 
-def drifts(values: np.ndarray) -> bool:
+def drifts(values: np.ndarray) -> np.ndarray:
     """Test the first third of each chain against its last, by Student's paired test across the chains.
 
-    Chains are independent, so the test needs no autocorrelation, and it holds for discrete quantities too.
+    Chains are independent, so the test needs no autocorrelation, and it holds for discrete quantities too. Returns
+    whether each (run, quantity) drifts.
     """
-    chains, third = len(values), values.shape[1] // 3
+    chains, third = values.shape[2], values.shape[3] // 3
     if chains < 4:
-        return False
+        return np.zeros(values.shape[:2], bool)
     with np.errstate(all="ignore"):  # A level in a gap may overflow. Its ranks are tested as well.
-        changes = values[:, -third:].mean(axis=1, dtype=float) - values[:, :third].mean(axis=1, dtype=float)
-        size = np.abs(changes.mean(axis=0))
-        significant = size > _critical_t(chains - 1) * changes.std(axis=0, ddof=1) / chains**0.5
-        return bool(np.any(size[significant] > _LEAST_DRIFT * values[..., significant].std(axis=(0, 1), dtype=float)))
+        changes = np.einsum("...i->...", values[..., -third:] - values[..., :third]).astype(float) / third
+        size = np.abs(changes.mean(axis=2))
+        found = size > _critical_t(chains - 1) * changes.std(axis=2, ddof=1) / chains**0.5
+        if found.any():
+            found[found] = size[found] > _LEAST_DRIFT * values[found].std(axis=(1, 2), dtype=float)
+    return found
 
 
-def stuck_chains(scores: np.ndarray, *, strict: bool) -> int:
-    """Count the chains in which some quantity stands still for half of the run, while it moves in the others.
+def stuck_chains(scores: np.ndarray, *, strict: bool) -> np.ndarray:
+    """Count each run's chains in which some quantity stands still for half of the run, while it moves in the others.
 
     Any sampler rejects a few proposals in a row, and a discrete quantity may rest on its usual value. So chains count
     only if more of them stand still than the others' pace explains. Under `strict`, one chain counts if it rests on a
     value that no other has.
     """
-    half, stuck = scores.shape[1] // 2, np.zeros(len(scores), bool)
-    for part in (scores[:, :half], scores[:, -half:]):
-        variances = np.where(np.ptp(part, axis=1) > 0, part.var(axis=1), 0)
-        lively = np.sort(variances, axis=0)[int(0.9 * (len(part) - 1) + 0.5)]
+    runs, _, chains, draws = scores.shape
+    half, stuck = draws // 2, np.zeros((runs, chains), bool)
+    for part in (scores[..., :half], scores[..., -half:]):
+        _, variances = moments(part)
+        lively = np.sort(variances)[..., int(0.9 * (chains - 1) + 0.5), None]
         still = variances <= _STILL * lively * (half >= _FEWEST_FOR_VARIANCE)
-        for quantity in np.flatnonzero(still.any(axis=0) & ~still.all(axis=0)):
-            stuck |= _beyond_chance(part[..., quantity], still[:, quantity], strict)
-    return int(stuck.sum())
+        for run, quantity in np.argwhere(still.any(axis=2) & ~still.all(axis=2)):
+            stuck[run] |= _beyond_chance(part[run, quantity], still[run, quantity], strict)
+    return stuck.sum(axis=1)
 
 
-def share_within_chains(scores: np.ndarray) -> float:
-    """Return the smallest share of a quantity's variance that lies within the chains. If nothing varies, it is 0."""
-    varying = scores[..., np.ptp(scores, axis=(0, 1)) > 0]
-    return float((varying.var(axis=1, ddof=1).mean(axis=0) / varying.var(axis=(0, 1))).min()) if varying.size else 0.0
+def share_within_chains(scores: np.ndarray) -> np.ndarray:
+    """Return for each run the smallest share of a quantity's variance that lies within the chains.
+
+    If nothing varies, it is 0.
+    """
+    (means, variances), draws = moments(scores), scores.shape[3]
+    within = variances.mean(axis=2)
+    overall = within * (draws - 1) / draws + (means - means[..., :1]).var(axis=2)
+    shares = np.divide(within, overall, out=np.full(within.shape, np.inf), where=overall > 0).min(axis=1)
+    return np.where(shares < np.inf, shares, 0)
 
 
 def _beyond_chance(draws: np.ndarray, still: np.ndarray, strict: bool) -> np.ndarray:

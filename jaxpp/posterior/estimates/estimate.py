@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxpp.posterior.diagnostics import convergence
+from jaxpp.posterior.diagnostics import statistics
 
 BLOCK_VALUES = 1 << 21
 
@@ -73,7 +73,7 @@ class Estimate:
     @cached_property
     def mcse(self) -> np.ndarray:
         """The Monte Carlo standard error of `mean`."""
-        return self.sd / np.sqrt(self._reduce(lambda block: [convergence.effective_size(self._by_chain(block))], 1)[0])
+        return self.sd / np.sqrt(self._reduce(lambda block: [statistics.effective_size(self._by_column(block))], 1)[0])
 
     @cached_property
     def draws(self) -> np.ndarray:
@@ -140,9 +140,8 @@ class Estimate:
         """The bulk ESS and R-hat."""
 
         def measure(block: np.ndarray) -> list[np.ndarray]:
-            values = self._by_chain(block)
-            scores = convergence.normal_scores(values)
-            return [convergence.effective_size(scores), convergence.rhat(values, scores)]
+            scores, folded = statistics.normal_scores(self._by_column(block))
+            return [statistics.effective_size(scores), statistics.rhat(scores, folded)]
 
         return self._reduce(measure, 2)
 
@@ -176,6 +175,9 @@ class Estimate:
     @cached_property
     def _only_block(self) -> np.ndarray:
         return self._evaluate(slice(0, self._columns))
+
+    def _by_column(self, block: np.ndarray) -> np.ndarray:
+        return block.T.reshape(-1, *self._sample_shape)
 
     def _by_chain(self, block: np.ndarray) -> np.ndarray:
         return block.reshape(*self._sample_shape, block.shape[1])

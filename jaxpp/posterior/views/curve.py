@@ -177,7 +177,7 @@ class Curve(Sampled):
     def _whole(self) -> Regions:
         return self.reader.up_to_positions(np.ones(1)) if self.line.period else self.reader.region(None)
 
-    def _light_tailed(self) -> bool:
+    def light_tailed(self) -> bool:
         """Exposure gives a level a gamma's tail, so only a gap can make a mean infinite."""
         return not len(self.data.exposure.gaps(*self.reach))
 

@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxpp.models.protocols import Family, RaoBlackwellised, Sample
+from jaxpp.data.timeline import TOLERANCE
+from jaxpp.models.protocols import Family, OnFixedBins, RaoBlackwellised, Sample
 from jaxpp.numerics.arrays import cast
 
 Result = TypeVar("Result")
 
 _FEW_DRAWS, _MOST_DRAWS, _POINTS = 256, 2048, 64  # Queries are padded to these, so that few shapes are compiled.
+_MOST_LEVELS = 1 << 21
 _MOST_TERMS, _GRID_SIDE = 1 << 14, 128
 
 
@@ -42,6 +44,14 @@ class Draws:
     def __reduce__(self) -> tuple[object, ...]:
         return Draws, (self.family, self.shape, self._source)
 
+    @functools.cached_property
+    def levels(self) -> np.ndarray | None:
+        """(bins, draws) of the intensity, if it is on fixed bins and the table is small. NumPy then does queries."""
+        if not isinstance(self.family, OnFixedBins) or self.size * len(self._edges) > _MOST_LEVELS:
+            return None
+        with np.errstate(over="ignore"):
+            return np.exp(self.family.log_levels(self._flat).T, dtype=float, order="C")
+
     def one(self, index: int) -> "Draws":
         """Select a single draw."""
         return self._select(np.array([index]))
@@ -53,10 +63,14 @@ class Draws:
 
     def intensity(self, positions: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
         """Evaluate every draw at each position."""
+        if self.levels is not None and variant is Variant.DRAWN:
+            return self.levels[np.searchsorted(self._edges[1:-1], positions + TOLERANCE, side="right")].T
         return self._by_points(type(self.family).at, positions, variant)
 
     def integral(self, intervals: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
         """Integrate every draw over each (lower, upper) row."""
+        if self.levels is not None and variant is Variant.DRAWN:
+            return _integrate_steps(self.levels, self._edges, intervals).T
         return self._by_points(type(self.family).integral, intervals, variant)
 
     def on_grid(self, x: np.ndarray, y: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
@@ -86,6 +100,11 @@ class Draws:
             with jax.enable_x64(True):
                 result = jax.device_get(_apply(method, variant, block, *inputs))
             yield jax.tree.map(operator.itemgetter(slice(self.size - row)), result)
+
+    @property
+    def _edges(self) -> np.ndarray:
+        assert self.breaks is not None
+        return self.breaks
 
     @functools.cached_property
     def _flat(self) -> object:
@@ -122,6 +141,20 @@ class Draws:
         for row in range(0, self.size, height):
             rows = slice(row, row + height) if row + height <= self.size else np.arange(row, row + height) % self.size
             yield row, jax.tree.map(operator.itemgetter(rows), self._flat)
+
+
+def _integrate_steps(levels: np.ndarray, edges: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    """Sum overlaps, since a difference of running totals would let one huge level in a gap swamp the others."""
+    overflowed = np.isinf(levels)
+    finite, parts = np.where(overflowed, 0, levels) if overflowed.any() else levels, [np.empty((0, levels.shape[1]))]
+    for block in np.array_split(intervals, 1 + len(intervals) * len(edges) // _MOST_LEVELS):
+        overlap = np.minimum(block[:, 1:], edges[1:]) - np.maximum(block[:, :1], edges[:-1])
+        overlap[overlap <= 1e-14] = 0
+        with np.errstate(over="ignore"):
+            parts.append(
+                overlap @ finite if finite is levels else np.where(overlap @ overflowed > 0, np.inf, overlap @ finite)
+            )
+    return np.concatenate(parts)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -68,7 +68,7 @@ class Sampled(View):
         """The region over which a density integrates to 1."""
         return self.reader.region(None)
 
-    def _light_tailed(self) -> bool:
+    def light_tailed(self) -> bool:
         """Whether every mean is known to be finite."""
         return True
 
@@ -108,7 +108,7 @@ class Sampled(View):
             self.draws.shape,
             layout,
             labels,
-            light_tailed=self._light_tailed(),
+            light_tailed=self.light_tailed(),
             block_values=self.block_values,
         )
 

@@ -1,6 +1,5 @@
 """What a `Posterior` asks of the way its fit is held: as draws, or in closed form."""
 
-import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -66,12 +65,6 @@ class View:
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Times or places that resolve the intensity over the window or one period, and the size each stands for."""
         raise ValueError("This fit has no intensity to integrate.")
-
-    @functools.cached_property
-    def on_cells(self) -> tuple[np.ndarray, np.ndarray, Estimate]:
-        """The places and the sizes of `quadrature`, and the intensity there."""
-        places, sizes = self.quadrature()
-        return places, sizes, self.rate(places)
 
     def held_out_terms(self, held: Data) -> HeldOut:
         """The log score of a fold of the fitted data, term by term."""

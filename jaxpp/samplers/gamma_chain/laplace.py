@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.numerics.arrays import autoregress, fusion_barrier, interpolate
+from jaxpp.numerics.arrays import fusion_barrier, interpolate
+from jaxpp.numerics.recurrences import autoregress
 
 _TAIL = 0.06  # Stretches the smoothing's tails into exponential ones, so that no chain sticks far out.
 

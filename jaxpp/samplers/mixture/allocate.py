@@ -2,7 +2,7 @@
 
 With many atoms and a narrow kernel, a tile of neighbouring events looks only at the atoms in a strip around it. The
 strip does not depend on the labels, and an event whose atom lies outside keeps it, so this is still an exact Gibbs
-step. Now and then each tile looks at every atom.
+step. Now and then each tile looks at every atom. On an accelerator, all events always do.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxpp.kernels.form import Form
 from jaxpp.likelihoods.event_rows import EventRows, across
-from jaxpp.numerics import random
-from jaxpp.numerics.arrays import fusion_barrier, look_up
+from jaxpp.numerics import forms, random
+from jaxpp.numerics.arrays import dot, fusion_barrier, look_up
 from jaxpp.numerics.categorical import draw_rows
 from jaxpp.numerics.multinomial import multinomial
 from jaxpp.samplers.mixture.latents import Latents
@@ -67,12 +67,17 @@ def allocate(
     rows = _in_tiles(target.rows)
     tiles, size = rows.counts.shape
     old = latents.members.slots.reshape(tiles, size)
-    if len(weights) > _MOST_AT_ONCE and kernel.local and not kernel.closed:
-        unrestricted = stale | (jnp.arange(tiles, dtype=jnp.int32) == sweep % (4 * tiles + 16))
-        new = _nearby(key, rows, kernel, atoms, weights, old, layout.axis, unrestricted)
-    else:
+
+    def among_all() -> Array:
         uniforms = random.uniform(key, tiles * size, weights.dtype).reshape(tiles, size)
-        new = lax.map(lambda tile: _draw(tile[0], kernel, atoms, weights, tile[1])[0], (rows, uniforms))
+        return forms.map_tiles(lambda tile: _draw(tile[0], kernel, atoms, weights, tile[1])[0], (rows, uniforms))
+
+    def among_nearby() -> Array:
+        unrestricted = stale | (jnp.arange(tiles, dtype=jnp.int32) == sweep % (4 * tiles + 16))
+        return _nearby(key, rows, kernel, atoms, weights, old, layout.axis, unrestricted)
+
+    has_strips = len(weights) > _MOST_AT_ONCE and kernel.local and not kernel.closed
+    new = forms.skipping(among_nearby, among_all) if has_strips else among_all()
     return latents._replace(members=Labels(jnp.where(new < 0, old, new).ravel()))
 
 
@@ -80,11 +85,9 @@ def intensities(rows: EventRows, kernel: Form, atoms: Array, weights: Array) -> 
     """Sum the weighted kernels at each row."""
 
     def one_tile(tile: EventRows) -> Array:
-        return jnp.dot(
-            weights, across(jax.tree.map(fusion_barrier, tile)).value(kernel, atoms[:, :, None]), precision="highest"
-        )
+        return dot(weights, across(jax.tree.map(fusion_barrier, tile)).value(kernel, atoms[:, :, None]))
 
-    return lax.map(one_tile, _in_tiles(rows)).ravel()
+    return forms.map_tiles(one_tile, _in_tiles(rows)).ravel()
 
 
 def _in_tiles(rows: EventRows) -> EventRows:

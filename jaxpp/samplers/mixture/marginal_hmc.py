@@ -23,7 +23,7 @@ from jaxpp.kernels.form import Form
 from jaxpp.kernels.regions import GriddedRegion
 from jaxpp.likelihoods.binned import BinnedLikelihood
 from jaxpp.numerics import random
-from jaxpp.numerics.arrays import fusion_barrier, sum_first_axis
+from jaxpp.numerics.arrays import dot, fusion_barrier, sum_first_axis
 from jaxpp.numerics.leapfrog import leapfrog
 from jaxpp.numerics.metropolis import accept_or_reject, summed_change
 from jaxpp.samplers.mixture.allocate import intensities
@@ -118,7 +118,7 @@ def _attempt(
     def binned_log_density(point: _Point) -> Array:
         at_point = density(point, exposed=grid_exposure is None)
         intensity = on_grid(at_point.setting.kernel, point.atoms, at_point.weights)
-        whole = at_point.whole - (0 if grid_exposure is None else jnp.vdot(grid_exposure, intensity))
+        whole = at_point.whole - (0 if grid_exposure is None else dot(grid_exposure.ravel(), intensity.ravel()))
         return whole + sum_first_axis(at_point.each) + binned.log_likelihood(intensity)
 
     start, mobility = _Point(log_gammas, sites.atoms, latents.free), _mobility(target, rough, depth)
@@ -166,11 +166,11 @@ def _on_grid(binned: BinnedLikelihood, kernel: Form, atoms: Array) -> Callable[[
     lines = [jnp.linspace(0, 1, nodes, dtype=atoms.dtype) for nodes in binned.nodes]
     if not kernel.positive:
         values = fusion_barrier(kernel.value(lines[0][None, :, None], atoms[:, None]))
-        return lambda _, __, weights: values @ weights
+        return lambda _, __, weights: dot(values, weights)
 
     def on_grid(kernel: Form, atoms: Array, weights: Array) -> Array:
         factors = [_factors(axis, kernel, line, atoms[axis]) for axis, line in enumerate(lines)]
-        return factors[0] @ weights if len(lines) == 1 else (factors[0] * weights) @ factors[1].T
+        return dot(factors[0], weights) if len(lines) == 1 else dot(factors[0] * weights, factors[1].T)
 
     return on_grid
 
@@ -188,7 +188,7 @@ def _factors_back(axis: int, saved: tuple[Form, Array, Array], pull: Array) -> t
     ]
     one, zero = jnp.ones_like(kernel.width), jnp.zeros_like(places)
     ones = jnp.ones_like(line) + 0 * kernel.width  # Under vmap, a shared vector would have the factors transposed.
-    by_width, by_place = (ones @ (pull * slope(*change)) for change in ((one, zero), (0 * one, zero + 1)))
+    by_width, by_place = (dot(ones, pull * slope(*change)) for change in ((one, zero), (0 * one, zero + 1)))
     return jax.tree.map(jnp.zeros_like, kernel).at_width(sum_first_axis(by_width)), jnp.zeros_like(line), by_place
 
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.numerics import lanes, random
-from jaxpp.numerics.arrays import autoregress, fusion_barrier
+from jaxpp.numerics import forms, lanes, random
+from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.lanes import earlier, pick, slots, splice
 from jaxpp.numerics.metropolis import accept_or_reject
-from jaxpp.numerics.tridiagonal import eliminate_right_side, pivots
+from jaxpp.numerics.recurrences import autoregress, eliminate_right_side, pivots
 from jaxpp.samplers.voronoi import proposals, target
 from jaxpp.samplers.voronoi.cells import Pattern, Problem, cells_of, edit, recut
 from jaxpp.samplers.voronoi.proposals import Proposal
@@ -64,7 +64,7 @@ def step(problem: Problem, key: random.Key, state: State) -> tuple[State, Info]:
 def _move(
     problem: Problem, for_levels: Array, carry: tuple[_Weighed, Array], row: tuple[Array, Array]
 ) -> tuple[tuple[_Weighed, Array], tuple[Array, ...]]:
-    """Make one Metropolis move. All chains take the same kind together, so only that branch runs.
+    """Make one Metropolis move. All chains take the same kind together, so on a CPU only that branch runs.
 
     Changes of size keep their direction until one is rejected. That is exact too, and travels further than a coin.
     """
@@ -89,7 +89,7 @@ def _move(
         ),
     ]
     # A kind past the last branch takes that one.
-    (sites, slot, change, log_ratio), white, free = lax.switch(kind, branches)
+    (sites, slot, change, log_ratio), white, free = forms.switch(kind, branches)
     pattern = edit(old.pattern, sites, slot, change, problem)
     new = _weigh(pattern, free, white, old.log_levels, kind == _ENTER, problem)
     log_ratio += target.change_in(new.weights, old.weights, slot, change) + (new.log_prior - old.log_prior)

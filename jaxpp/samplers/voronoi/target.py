@@ -15,7 +15,7 @@ from jaxpp.numerics import lanes, random
 from jaxpp.numerics.arrays import sum_first_axis
 from jaxpp.numerics.lanes import later, slots, splice
 from jaxpp.numerics.priors import constrain
-from jaxpp.numerics.tridiagonal import pivots
+from jaxpp.numerics.recurrences import pivots
 from jaxpp.samplers.voronoi.cells import Cells, Pattern, Problem, before, cells_of, tally
 
 _SPIKE = 1e-4

@@ -1,6 +1,8 @@
 """Setting up the blocked Gibbs sampler."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import register_static
 
 from jaxpp.kernels.form import Form
@@ -10,7 +12,8 @@ from jaxpp.models.mixture.setups.setup import Cost, Parts, Setup, allowed_mass, 
 from jaxpp.models.prior_draws import log_gamma
 from jaxpp.models.protocols import Parameters
 from jaxpp.samplers.mixture import blocked
-from jaxpp.samplers.mixture.target import Target
+from jaxpp.samplers.mixture.latents import Latents
+from jaxpp.samplers.mixture.target import Target, setting_of
 
 _FEWEST_FOR_HMC = 48  # events, or 16 times as many if the kernel's width is fixed
 
@@ -20,9 +23,9 @@ class BlockedSetup(Setup[blocked.Problem]):
     name = "blocked"
     sampler = blocked
 
-    def assemble(self, target: Target, parts: Parts, anchor: blocked.Problem | None) -> blocked.Problem:
+    def assemble(self, target: Target, parts: Parts) -> blocked.Problem:
         enough_events = parts.observed.events >= _FEWEST_FOR_HMC * (1 if target.prior.learned.width else 16)
-        with_hmc = enough_events if anchor is None else anchor.binned is not None
+        with_hmc = enough_events if parts.marginal_hmc is None else parts.marginal_hmc
         return blocked.Problem(target, parts.layout, _binned(parts.observed, target.kernel) if with_hmc else None)
 
     def needed(self, mass: float, events: float) -> float:
@@ -39,6 +42,14 @@ class BlockedSetup(Setup[blocked.Problem]):
         with_hmc = problem.binned is not None and (len(target.kernel.stretch) == 1 or events > 3 * slots)
         hmc = slots * (2 * len(target.rows.counts) + 250 * events**0.5) if with_hmc else 0
         return Cost(sweep_cost(target, problem.layout) + hmc, slots, warms_quickly=with_hmc)
+
+    def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
+        """The capacity binds if the atoms are fewer than `needed` for this state's mass."""
+        mass = setting_of(target, latents.free).mass
+        return {"at_capacity": target.slots.sum() < mass * jnp.maximum(2 * jnp.log1p(target.events / mass), 3)}
+
+    def has_marginal_hmc(self, problem: blocked.Problem) -> bool:
+        return problem.binned is not None
 
     def facts(self, averages: Parameters, problem: blocked.Problem) -> dict[str, object]:
         facts = super().facts(averages, problem)

@@ -32,6 +32,7 @@ class Parts(NamedTuple):
     quadrature: Quadrature
     mass: float  # at which the chains start
     atoms: int | None  # as the user gave them
+    marginal_hmc: bool | None  # whether to have that move, unless the data decide
 
 
 class Cost(NamedTuple):
@@ -64,8 +65,8 @@ class Setup(ABC, Generic[Own]):
         """The module with `State`, `init`, `step`, `adapt` and `measure`."""
 
     @abstractmethod
-    def assemble(self, target: Target, parts: Parts, anchor: Own | None) -> Own:
-        """Return the sampler's problem. Given an `anchor`, it makes the same moves as that one."""
+    def assemble(self, target: Target, parts: Parts) -> Own:
+        """Return the sampler's problem."""
 
     @abstractmethod
     def needed(self, mass: float, events: float) -> float:
@@ -97,9 +98,13 @@ class Setup(ABC, Generic[Own]):
         """Pad the slots towards `capacity`, without changing the prior."""
         return padded_leaf(np.asarray(slots), capacity if capacity <= 512 else len(slots))
 
-    def parameters(self, latents: Latents) -> dict[str, Array]:
-        """Return what the sampler adds to the learned parameters. Pure."""
-        return {}
+    @abstractmethod
+    def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
+        """Return `at_capacity`, and whatever the sampler adds to the learned parameters. Pure."""
+
+    def has_marginal_hmc(self, problem: Own) -> bool:
+        """Whether the sampler makes that move on this problem."""
+        return False
 
     def facts(self, averages: Parameters, problem: Own) -> dict[str, object]:
         """Return what the sampler adds to the diagnostics."""

@@ -1,10 +1,12 @@
 """Setting up the stick-breaking sampler."""
 
 import numpy as np
+from jax import Array
 from jax.tree_util import register_static
 
 from jaxpp.models.mixture.setups.setup import Cost, Parts, Setup, sweep_cost, with_quadrature
 from jaxpp.samplers.mixture import stick
+from jaxpp.samplers.mixture.latents import Latents
 from jaxpp.samplers.mixture.target import Target
 
 
@@ -13,7 +15,7 @@ class StickSetup(Setup[stick.Problem]):
     name = "stick"
     sampler = stick
 
-    def assemble(self, target: Target, parts: Parts, anchor: stick.Problem | None) -> stick.Problem:
+    def assemble(self, target: Target, parts: Parts) -> stick.Problem:
         return stick.Problem(with_quadrature(target, parts.quadrature), parts.layout)
 
     def needed(self, mass: float, events: float) -> float:
@@ -22,3 +24,7 @@ class StickSetup(Setup[stick.Problem]):
 
     def cost(self, problem: stick.Problem) -> Cost:
         return Cost(sweep_cost(problem.target, problem.layout), len(problem.target.slots))
+
+    def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
+        """The last stick stands for all later ones."""
+        return {"at_capacity": latents.sizes[target.slots.sum().astype(np.int32) - 1] > 0}

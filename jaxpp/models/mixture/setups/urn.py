@@ -29,7 +29,7 @@ class UrnSetup(Setup[urn.Problem]):
     sampler = urn
     bundles = False
 
-    def assemble(self, target: Target, parts: Parts, anchor: urn.Problem | None) -> urn.Problem:
+    def assemble(self, target: Target, parts: Parts) -> urn.Problem:
         spare = parts.atoms or _spare_for(2 * parts.mass if target.prior.learned.mass else parts.mass)
         return urn.Problem(with_quadrature(target, parts.quadrature), mask(spare), parts.quadrature)
 
@@ -56,8 +56,9 @@ class UrnSetup(Setup[urn.Problem]):
     def coarse_slots(self, slots: Array, capacity: int) -> Array:
         return mask(capacity)
 
-    def parameters(self, latents: Latents) -> dict[str, Array]:
-        return {"clusters": (latents.sizes > 0).sum(dtype=np.int32)}
+    def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
+        clusters = (latents.sizes > 0).sum(dtype=np.int32)
+        return {"clusters": clusters, "at_capacity": (clusters == len(latents.sizes)) & (clusters < target.events)}
 
     def facts(self, averages: Parameters, problem: urn.Problem) -> dict[str, object]:
         return {"capacity": int(problem.target.slots.sum())}

@@ -1,0 +1,125 @@
+"""A task, and the posterior that is made when its run has ended. Whatever would be a warning is returned as text."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import unwrap
+from jaxpp.engine.schedule import Job
+from jaxpp.engine.settings import Settings
+from jaxpp.likelihoods.cautions import likelihood_cautions
+from jaxpp.models.closed_form import ClosedForm, ClosedFormSteps
+from jaxpp.models.protocols import FourMethods, HasDefaults, Sample
+from jaxpp.models.registry import default_model
+from jaxpp.models.reports import Defaults
+from jaxpp.posterior.checks.misfit import gross_misfit
+from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
+from jaxpp.posterior.posterior import Posterior
+from jaxpp.posterior.views.choice import closed_form_view, sampled_view
+from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.surface import Surface
+from jaxpp.posterior.views.view import View
+
+_EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
+
+
+class Task(NamedTuple):
+    data: Dataset
+    model: FourMethods | None  # None for the default
+    words: np.ndarray  # of the key
+
+    def chosen_model(self) -> FourMethods:
+        """Check the type of the data, and return the user's model or else the default."""
+        default = default_model(self.data)
+        return default if self.model is None else self.model
+
+
+@dataclass
+class Outcome:
+    """A posterior or an error, with what is wrong with the run (`troubles`) and with the data (`cautions`)."""
+
+    result: Posterior | Exception
+    troubles: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def posterior(self) -> Posterior:
+        """Raises the error, if there was one."""
+        if isinstance(self.result, Exception):
+            raise self.result
+        return self.result
+
+
+def in_closed_form(task: Task, closed_form: ClosedForm, settings: Settings) -> Outcome:
+    """Make the outcome of a task that needs no sampling."""
+    shape = (settings.num_chains or _EXACT_SHAPE[0], settings.num_samples or _EXACT_SHAPE[1])
+    facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
+    view = closed_form_view(unwrap(task.data), closed_form, shape, task.words)
+    defaults = closed_form.defaults if isinstance(closed_form, ClosedFormSteps) else Defaults()
+    return _outcome(task, view, facts, defaults, settings)
+
+
+def sampled(task: Task, job: Job) -> Outcome:
+    """Make the outcome of a job that has its verdict."""
+    model, stage, review, data = job.model, job.stage, job.review(job.stage)[0], unwrap(task.data)
+    assert stage.verdict is not None and stage.output is not None
+    facts = {"converged": stage.verdict.meets(), "exact": False, "num_chains": job.count, "num_samples": stage.draws}
+    facts |= {"num_warmup": stage.warmup, "thinning": stage.thinning}
+    draws, parameters = stage.output.kept
+    sample = Sample(model.family(job.problem), draws, parameters, model.constants(job.problem))
+    view = sampled_view(data, Draws(sample.family, (job.count, stage.draws), sample))
+    defaults = model.report_defaults(data, job.problem, parameters) if isinstance(model, HasDefaults) else Defaults()
+    defaults = defaults._replace(notes=(*review.notes, *defaults.notes))
+    outcome = _outcome(task, view, {**review.facts, **facts}, defaults, job.settings)
+    if job.too_narrow and job.dtype == np.float32:
+        outcome.troubles.append(
+            "This posterior is too narrow for float32, so the draws may be wrong. Use dtype='float64'."
+        )
+    if not stage.verdict.meets(job.settings.enough):
+        outcome.troubles.append(_shortfall(job))
+    if review.trouble:
+        outcome.troubles.append(review.trouble)
+    return outcome
+
+
+def _outcome(task: Task, view: View, facts: Mapping[str, object], defaults: Defaults, settings: Settings) -> Outcome:
+    """Make the posterior, and see whether any default prior suits the data. Rough fits show the user no caution."""
+    if settings.enough is not None:
+        return Outcome(Posterior(task.data, task.chosen_model(), view, facts))
+    found = []
+    if defaults.remedy and isinstance(view, Curve | Surface) and (misfit := gross_misfit(view)):
+        found.append(f"{misfit} {defaults.remedy}")
+    if defaults.at_bound:
+        found.append(defaults.at_bound)
+    posterior = Posterior(task.data, task.chosen_model(), view, facts, (*defaults.notes, *found))
+    return Outcome(posterior, cautions=[*view.data.cautions(), *likelihood_cautions(view.data), *found])
+
+
+def _shortfall(job: Job) -> str:
+    verdict, steps = job.stage.verdict, job.stage.steps - job.stage.warmup
+    assert verdict is not None
+    if np.isnan(verdict.rhat):
+        return "Convergence cannot be judged: there are fewer than 4 draws a chain, or the sampler gave NaN."
+    remedy = (
+        "Raise num_samples, or leave it unset."
+        if job.settings.num_samples
+        else "Set num_samples and thinning to run longer."
+    )
+    faults = []
+    if verdict.rhat > LARGEST_RHAT or verdict.ess < SMALLEST_ESS:
+        faults.append(
+            f"the worst R-hat is {verdict.rhat:.3f} (at most {LARGEST_RHAT} wanted) and the worst bulk ESS "
+            f"{verdict.ess:.0f} (at least {SMALLEST_ESS})"
+        )
+    if verdict.drifting:
+        faults.append("their late draws differ from their early ones, so warm-up was too short")
+        remedy += " Raise num_warmup too, or leave it unset." if job.settings.num_warmup is not None else ""
+    if verdict.stuck:
+        faults.append(f"{verdict.stuck:,} of the {job.count:,} chains stood still while the others moved")
+    if verdict.sluggish:
+        faults.append("each chain has moved through too little of the posterior")
+    return f"The chains have not converged after {steps:,} steps each: {'; '.join(faults)}. {remedy}"

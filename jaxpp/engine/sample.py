@@ -1,0 +1,64 @@
+"""One chain as a pure function, for users who run a whole experiment inside their own `jit`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpp.data.values import as_count
+from jaxpp.models.protocols import FourMethods
+from jaxpp.models.user import as_model
+from jaxpp.numerics import random
+from jaxpp.numerics.arrays import on_device
+
+
+def sample(
+    key: Array,
+    model: FourMethods,
+    problem: object,
+    num_warmup: int = 100,
+    num_samples: int = 500,
+    thinning: int = 1,
+    keep: Callable[[Any, Any], object] | None = None,
+) -> Any:
+    """Run one chain: start it, tune it during warm-up, and stack its draws. Pure, so it works under `jit` and `vmap`.
+
+    It neither judges convergence nor enlarges a state. For a model whose capacity can bind, keep
+    `model.parameters(state, problem)["at_capacity"]`, and see that it is rarely true.
+
+    Args:
+        key: A JAX key.
+        model: A built-in model, or any object with `prepare`, `init`, `step` and `intensity`.
+        problem: From `model.prepare`, or under `vmap` from `model.prepare_many`.
+        num_warmup: Steps that tune the proposals and are not kept. Under `jit`, the three counts must be static.
+        num_samples: Draws that are kept.
+        thinning: Steps a kept draw.
+        keep: A pure function of `(state, problem)` that returns what to store. The default stores the state.
+
+    Returns:
+        What `keep` returns, with a new first axis of `num_samples` draws.
+
+    Example:
+        >>> model = pp.GammaChain(16)
+        >>> draws = pp.sample(jax.random.key(0), model, model.prepare(pp.datasets.coal()), keep=model.parameters)
+        >>> draws["smoothing"].shape
+        (500,)
+    """
+    warmup, thinning = as_count(num_warmup, "num_warmup", minimum=0), as_count(thinning, "thinning")
+    draws, runnable, problem = as_count(num_samples, "num_samples"), as_model(model), on_device(problem)
+    start_key, step_key = random.split(key, 2)
+
+    def take_step(iteration: Array, state: object) -> object:
+        state, info = runnable.step(random.fold_in(step_key, iteration), state, problem)
+        tuned = runnable.adapt(state, info, iteration)
+        return jax.tree.map(lambda a, b: a if a is b else jnp.where(iteration < warmup, a, b), tuned, state)
+
+    def take_draw(state: object, index: Array) -> tuple[object, object]:
+        # Warm-up is the start of the first draw's steps, so that the step is compiled just once.
+        first, last = jnp.where(index == 0, 0, warmup + index * thinning), warmup + (index + 1) * thinning
+        state = lax.fori_loop(first, last, take_step, state)
+        return state, state if keep is None else keep(state, problem)
+
+    return lax.scan(take_draw, runnable.init(start_key, problem), jnp.arange(draws, dtype=jnp.int32))[1]

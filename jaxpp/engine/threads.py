@@ -1,0 +1,41 @@
+"""Host threads that keep the cores busy, and that end soon after Ctrl-C or an error."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Stop = Callable[[], None]
+
+
+class Threads:
+    """A pool that several callers may share. With a `count` of 1, work stays in the caller's thread."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self._closed = count, False
+        self._pool = ThreadPoolExecutor(count) if count > 1 else None
+
+    def map(self, run: Callable[[Item, Stop], Result], items: Sequence[Item]) -> list[Result]:
+        """Apply `run` to each item. It should often call its second argument, which raises once it need not go on."""
+        failed = threading.Event()
+
+        def stop() -> None:
+            if self._closed or failed.is_set():
+                raise CancelledError
+
+        if self._pool is None or len(items) == 1:
+            return [run(item, stop) for item in items]
+        futures = [self._pool.submit(run, item, stop) for item in items]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            failed.set()
+            wait([future for future in futures if not future.cancel()])
+
+    def close(self) -> None:
+        """Have all work end with its current chunk."""
+        self._closed = True
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)

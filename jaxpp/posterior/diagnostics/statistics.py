@@ -1,0 +1,158 @@
+"""R-hat and the effective sample size, for arrays with the axes (..., chain, draw).
+
+NumPyro has these for one fit, with the quantities last. Here any number of fits and quantities go along the leading
+axes, and each chain's draws lie together, which is several times faster (`experiments/benchmarks/scaling.py judging`).
+"""
+
+import functools
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+MANY_CHAINS = 32
+_LEVELS = 1024
+
+
+def superchains(chains: int) -> np.ndarray:
+    """Number each chain's starting point. Many chains share a few, as nested R-hat requires."""
+    count = chains if chains < MANY_CHAINS else 8 if chains < 128 else 16
+    return np.arange(chains) * count // chains
+
+
+def normal_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Replace draws by the normal quantiles of their ranks, and likewise their distances from the median.
+
+    Ties share their mean rank. The second, folded kind of score compares the chains' spreads.
+    """
+    rows = values.reshape(-1, values.shape[-2] * values.shape[-1])
+    scores, ordered = _scores(rows)
+    with np.errstate(all="ignore"):
+        median = ordered[:, [(rows.shape[1] - 1) // 2, rows.shape[1] // 2]].mean(axis=1, keepdims=True)
+        folded, _ = _scores(np.abs(rows - median))
+    return scores.reshape(values.shape), folded.reshape(values.shape)
+
+
+def rounded_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Approximate `normal_scores` without sorting, by counting the draws at each of some equally spaced levels.
+
+    Also returns the largest share of each quantity's draws that one level has. The scores are good if that is small.
+    """
+    rows = values.reshape(-1, values.shape[-2] * values.shape[-1])
+    (count, size), lowest = rows.shape, rows.min(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        scale = (_LEVELS - 1) / (rows.max(axis=1, keepdims=True) - lowest)
+        scaled = (rows - lowest) * scale
+    scaled[~(np.isfinite(scale) & (scale > 0))[:, 0]] = 0
+    levels = scaled.astype(np.intp)
+    levels += _LEVELS * np.arange(count)[:, None]
+    counts = np.bincount(levels.ravel(), minlength=count * _LEVELS).astype(np.int32).reshape(count, _LEVELS)
+    # A level's draws have the ranks just under `through`, counted from 0. They share the mean of those.
+    through = counts.cumsum(axis=1, dtype=np.int32)
+    twice_rank, quantiles = 2 * through - counts - 1, _half_rank_quantiles(size, np.dtype(np.float32))
+    # The draws that are nearer to the median than a level lie between it and its mirror image, maybe past an end.
+    median, each = np.argmax(through >= size / 2, axis=1), np.arange(count)
+    extended = np.empty((count, 3 * _LEVELS), np.int32)
+    extended[:, :_LEVELS], extended[:, _LEVELS:-_LEVELS], extended[:, -_LEVELS:] = -1, twice_rank, 2 * size - 1
+    mirrored = sliding_window_view(extended, _LEVELS, axis=1)[each, 2 * median + 1, ::-1]
+    twice_folded_rank = np.abs(twice_rank - mirrored) - 1
+    twice_folded_rank[each, median] = counts[each, median] - 1
+    scores, folded = (quantiles.take(ranks, mode="clip") for ranks in (twice_rank, twice_folded_rank))
+    fullest = counts.max(axis=1).reshape(values.shape[:-2]) / size
+    return scores.take(levels).reshape(values.shape), folded.take(levels).reshape(values.shape), fullest
+
+
+def effective_size(values: np.ndarray) -> np.ndarray:
+    """Return the ESS of split chains by Geyer's initial monotone sequence. Given normal scores, it is the bulk ESS.
+
+    A constant counts every draw.
+    """
+    from scipy import fft
+
+    size = values.shape[-2] * values.shape[-1]
+    if values.shape[-1] < 4:
+        return np.full(values.shape[:-2], np.nan)
+    halves = _halves(values)
+    (chains, draws), means = halves.shape[-2:], halves.mean(axis=-1, keepdims=True)
+    length = 2 * fft.next_fast_len(draws, real=True)
+    with np.errstate(all="ignore"):
+        spectrum = fft.rfft(halves - means, length)
+        power = (spectrum.real**2 + spectrum.imag**2).sum(axis=-2)
+        covariance = fft.irfft(power, length)[..., :draws].astype(float) / (chains * draws)
+        within = covariance[..., :1] * draws / (draws - 1)
+        correlation = 1 - (within - covariance) / (covariance[..., :1] + means.var(axis=-2, ddof=1))
+        correlation[..., 0] = 1
+        pairs = correlation[..., :-1:2] + correlation[..., 1::2]
+        later = np.minimum.accumulate(np.maximum(pairs[..., 1:], 0), axis=-1)
+        ess = chains * draws / (2 * (pairs[..., 0] + later.sum(axis=-1)) - 1)
+    most = size * max(np.log10(size), 1)  # Beyond this, antithetic chains make the estimate unstable.
+    return np.where(_constant(values), size, np.where(ess < 0, most, np.minimum(ess, most)))
+
+
+def rhat(scores: np.ndarray, folded: np.ndarray) -> np.ndarray:
+    """Return the larger R-hat of the two kinds of normal scores.
+
+    Few chains get the split R-hat of Vehtari et al. (2021). Many get the nested R-hat of Margossian et al., which does
+    not need each chain to be long.
+    """
+    if scores.shape[-1] < 4:
+        return np.full(scores.shape[:-2], np.nan)
+    statistic = nested_rhat if scores.shape[-2] >= MANY_CHAINS else _split_rhat
+    with np.errstate(all="ignore"):
+        return np.fmax(*(np.where(_constant(each), 1.0, statistic(each)) for each in (scores, folded)))
+
+
+def nested_rhat(values: np.ndarray) -> np.ndarray:
+    """Compare the variance between superchains with the variance inside them."""
+    (means, variances), groups = moments(values), superchains(values.shape[-2])
+    members = [groups == group for group in np.unique(groups)]
+    between = np.var([means[..., each].mean(axis=-1) for each in members], axis=0, ddof=1)
+    inside = [means[..., each].var(axis=-1, ddof=1) + variances[..., each].mean(axis=-1) for each in members]
+    return np.sqrt(1 + between / np.mean(inside, axis=0))
+
+
+def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the unbiased variance along the last axis, in fewer passes than NumPy's own take."""
+    shifted, size = values - values[..., :1], values.shape[-1]  # A chain that stands still gets exactly 0.
+    sums, squares = np.einsum("...i->...", shifted).astype(float), np.einsum("...i,...i->...", shifted, shifted)
+    return values[..., 0] + sums / size, np.maximum(squares - sums**2 / size, 0) / (size - 1)
+
+
+def _split_rhat(values: np.ndarray) -> np.ndarray:
+    halves = _halves(values)
+    (means, variances), draws = moments(halves), halves.shape[-1]
+    return np.sqrt((draws - 1) / draws + means.var(axis=-1, ddof=1) / variances.mean(axis=-1))
+
+
+def _scores(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's scores, and its values in order."""
+    size = rows.shape[1]
+    order = np.argsort(rows)
+    order += size * np.arange(len(rows))[:, None]
+    ordered = rows.take(order)
+    # A run of ties from the place `first` up to but not `last` has the mean rank (first + last - 1) / 2.
+    starts_run = np.ones(rows.size + 1, bool)
+    np.not_equal(ordered.ravel()[1:], ordered.ravel()[:-1], out=starts_run[1:-1])
+    starts_run[::size] = True
+    bounds = np.flatnonzero(starts_run)
+    lengths, firsts = np.diff(bounds), bounds[:-1] - bounds[:-1] // size * size
+    scores = np.empty(rows.size, np.float32 if rows.dtype == np.float32 else float)
+    scores[order.ravel()] = np.repeat(_half_rank_quantiles(size, scores.dtype).take(2 * firsts + lengths - 1), lengths)
+    return scores.reshape(rows.shape), ordered
+
+
+@functools.lru_cache(maxsize=4)
+def _half_rank_quantiles(size: int, dtype: np.dtype) -> np.ndarray:
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4)).astype(dtype)
+
+
+def _halves(values: np.ndarray) -> np.ndarray:
+    """Split each chain in two. Of an odd number of draws, the middle one is left out."""
+    half = values.shape[-1] // 2
+    even = np.delete(values, half, axis=-1) if values.shape[-1] % 2 else values
+    return even.reshape(*values.shape[:-2], -1, half)
+
+
+def _constant(values: np.ndarray) -> np.ndarray:
+    return (values == values[..., :1, :1]).all(axis=(-2, -1))
