@@ -21,10 +21,10 @@ def assert_mean(draws, expected):
     np.testing.assert_array_less(np.abs(mean - expected) / error, Z)
 
 
-def assert_same_posterior(first, second):
+def assert_same_posterior(first, second, powers=(1, 2)):
     """Compare the means and the variances of two sets of chains."""
     centre = first.mean(axis=(0, 1))
-    for power in (1, 2):
+    for power in powers:
         (a, a_error), (b, b_error) = (mean_and_error((draws - centre) ** power) for draws in (first, second))
         np.testing.assert_array_less(np.abs(a - b) / np.hypot(a_error, b_error), Z)
 

@@ -81,7 +81,7 @@ def loop_cost(model: Any, data: Any) -> gpu_cost.Cost:
         calls = Chains(job, Placement.choose(1), jobs=1).calls
     model, mesh, *arrays = calls.arguments()
     with jax.enable_x64(job.dtype == np.float64):
-        return gpu_cost.cost(functools.partial(loop.advance.__wrapped__, model, mesh), *arrays)
+        return gpu_cost.cost(functools.partial(loop.advance, model, mesh), *arrays)
 
 
 def count(cases: list[Case]) -> None:

@@ -9,6 +9,7 @@ hits all, and figures are medians over the turns after one that compiles. Needs 
 import argparse
 import collections
 import contextlib
+import importlib.util
 import json
 import os
 import resource
@@ -53,15 +54,13 @@ def truth(t: Any) -> Any:
 
 def clocked(call: Callable[..., Any], name: str, seconds: Figures) -> Callable[..., Any]:
     """Wrap a function so that it adds its time to `seconds[name]`."""
-    import jax
 
     def wrapper(*arguments: Any) -> Any:
         started = time.perf_counter()
-        result = jax.block_until_ready(call(*arguments))
+        result = call(*arguments)
         seconds[name] += time.perf_counter() - started
         return result
 
-    wrapper.__dict__.update(eval_shape=getattr(call, "eval_shape", None))
     return wrapper
 
 
@@ -70,12 +69,14 @@ def study_runner(written: str, repeats: int) -> Callable[[int], Figures]:
     from numpyro.distributions import Exponential
 
     import jaxpp as pp
-    from jaxpp.engine import loop
 
     models = {"model": eval(written, {**vars(pp), "Exponential": Exponential})}
     metrics = {"error": pp.metrics.integrated_squared_error(truth), "coverage": pp.metrics.coverage(truth)}
     seconds: Figures = collections.defaultdict(float)
-    loop.start, loop.advance = (clocked(call, "compiled", seconds) for call in (loop.start, loop.advance))
+    if importlib.util.find_spec("jaxpp.engine.calls"):  # The release has no such module.
+        from jaxpp.engine import calls
+
+        calls.make_call = clocked(calls.make_call, "compiled", seconds)
     simulate = clocked(lambda seed: pp.simulate(truth, (0, 10), seed=seed), "simulate", seconds)
     study = clocked(lambda seed: pp.study(simulate, models, metrics, repeats=repeats, seed=seed), "whole", seconds)
 

@@ -99,8 +99,7 @@ class Calls:
     @contextlib.contextmanager
     def advanced(self, groups: Group, states: object, stretch: Stretch) -> Iterator[tuple[object, Chunk]]:
         """Make one call. Its draws must be copied within the block, since their memory is then used again."""
-        states, output = loop.advance(self._model, self._mesh, groups, states, self._take_buffers(), stretch)
-        jax.block_until_ready(output.watched)
+        states, output = make_call(self._model, self._mesh, groups, states, self._take_buffers(), stretch)
         yield states, self._to_host(output, stretch)
         self._spare_buffers.append(output.kept)
 
@@ -115,7 +114,7 @@ class Calls:
     def device_bytes(self) -> int:
         """Compile the loop, and return the memory that it needs on each device."""
         with self.modes():
-            return bytes_needed(loop.advance.lower(*self.arguments()).compile())
+            return bytes_needed(loop.jitted_advance().lower(*self.arguments()).compile())
 
     def _to_host(self, output: Output, stretch: Stretch) -> Chunk:
         """A CPU's arrays are read in place. From an accelerator, only the places that were written are copied."""
@@ -157,6 +156,13 @@ class Calls:
         except IndexError:
             zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._buffer_shapes())
             return jax.device_put(zeros, self._sharding, may_alias=False)
+
+
+def make_call(*arguments: object) -> tuple[object, Output]:
+    """Run `loop.advance` in compiled code, and wait for it."""
+    states, output = loop.jitted_advance()(*arguments)
+    jax.block_until_ready(output.watched)
+    return states, output
 
 
 def bytes_needed(compiled: jax.stages.Compiled) -> int:

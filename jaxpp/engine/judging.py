@@ -23,16 +23,22 @@ def settle(stages: Mapping[Job, Stage], threads: Threads) -> None:
             assert stage.output is not None and stage.output.watched is not None
             watched[job] = stage.output.watched
             alike[watched[job].shape, job.ess_a_chain].append(job)
-    blocks = []
     for jobs in alike.values():
-        size = min(max(1, _MOST_VALUES // watched[jobs[0]].size), -(-len(jobs) // threads.count))
-        blocks += [jobs[first : first + size] for first in range(0, len(jobs), size)]
-
-    def judge_block(jobs: list[Job], _: object) -> list[Verdict]:
-        # `judge` wants each quantity's draws to lie together, so they are stacked that way and copied only once.
-        values = np.array([np.moveaxis(watched[job], 2, 0) for job in jobs], order="C")
-        return judge(np.moveaxis(values, 1, 3), ess_a_chain=jobs[0].ess_a_chain)
-
-    for jobs, verdicts in zip(blocks, threads.map(judge_block, blocks), strict=True):
-        for job, verdict in zip(jobs, verdicts, strict=True):
+        values, ess_a_chain = [watched[job] for job in jobs], jobs[0].ess_a_chain
+        for job, verdict in zip(jobs, _judge_alike(values, ess_a_chain, threads), strict=True):
             job.decide(stages[job], verdict)
+
+
+def _judge_alike(watched: list[np.ndarray], ess_a_chain: float | None, threads: Threads) -> list[Verdict]:
+    """Small runs are judged in blocks. Large ones take a few long operations each, so threads can share them."""
+
+    def judge_block(block: list[np.ndarray]) -> list[Verdict]:
+        # `judge` wants each quantity's draws to lie together, so they are stacked that way and copied only once.
+        values = np.array([np.moveaxis(each, 2, 0) for each in block], order="C")
+        return judge(np.moveaxis(values, 1, 3), ess_a_chain=ess_a_chain)
+
+    size = _MOST_VALUES // watched[0].size
+    if size < 2:
+        return threads.map(lambda each, _: judge_block([each])[0], watched)
+    with threads.turn_on_host:
+        return [each for first in range(0, len(watched), size) for each in judge_block(watched[first : first + size])]

@@ -14,14 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxpp.engine.compiler import loop_options
 from jaxpp.models.protocols import Model
 from jaxpp.numerics import random
 
 State = TypeVar("State")
 Result = TypeVar("Result")
 
-# Every core already runs its own group of chains, so XLA's splitting of single operations would only add hand-overs.
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 GROUPS = PartitionSpec("groups")
 
 
@@ -70,7 +69,6 @@ def start(model: Model, mesh: Mesh | None, groups: Group) -> object:
     return _over_groups(one_group, mesh, (groups,))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="buffers", compiler_options=_ONE_THREAD)
 def advance(
     model: Model, mesh: Mesh | None, groups: Group, states: State, buffers: Kept, stretch: Stretch
 ) -> tuple[State, Output]:
@@ -79,6 +77,12 @@ def advance(
     A step's key depends only on the seed, the chain's number and the step's number, never on how work is divided.
     """
     return _over_groups(functools.partial(_advance, model), mesh, (groups, states, buffers), stretch)
+
+
+@functools.cache
+def jitted_advance() -> jax.stages.Wrapped:
+    """It is made on first use, since asking for the compiler's options starts JAX's devices."""
+    return jax.jit(advance, static_argnums=(0, 1), donate_argnames="buffers", compiler_options=loop_options())
 
 
 @functools.partial(jax.jit, static_argnums=0)

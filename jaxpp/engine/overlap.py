@@ -31,10 +31,11 @@ def overlapped(
     """
     running: deque[tuple[Label, Batch, Future[None]]] = deque()
 
-    def finish_oldest() -> tuple[Label, list[Outcome]]:
+    def finish_oldest() -> Iterator[tuple[Label, list[Outcome]]]:
         label, batch, future = running.popleft()
         future.result()
-        return label, batch.take_outcomes()
+        with driver.threads.turn_on_host:
+            yield label, batch.take_outcomes()
 
     # An accelerator takes one batch at a time, since its memory was checked for one.
     with (
@@ -43,16 +44,18 @@ def overlapped(
     ):
         one_core = placement.form == "cpu" and core_count() == 1
         for number, chosen in enumerate(_rounds(repeats, placement)):
-            for label, batch in prepare(chosen):
+            with driver.threads.turn_on_host:
+                batches = list(prepare(chosen))
+            for label, batch in batches:
                 if one_core or not number:
                     batch.run(driver)
                     yield label, batch.take_outcomes()
                     continue
                 running.append((label, batch, pool.submit(batch.run, driver)))
                 while running and (len(running) > _IN_FLIGHT or running[0][2].done()):
-                    yield finish_oldest()
+                    yield from finish_oldest()
         while running:
-            yield finish_oldest()
+            yield from finish_oldest()
 
 
 def _rounds(repeats: Sequence[int], placement: Placement) -> Iterator[Sequence[int]]:

@@ -12,7 +12,9 @@ from jax.tree_util import register_dataclass
 from jaxpp.data.interface import Data
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.models.protocols import Family, OnFixedBins, Parameters, Sample, SavesDraws
-from jaxpp.numerics.arrays import as_leaf, capacity_for, dot, pad, padded_leaf
+from jaxpp.numerics.arrays import as_leaf, capacity_for, dot, look_up, pad, padded_leaf
+
+_FEW_POINTS = 32
 
 
 @register_dataclass
@@ -95,8 +97,10 @@ def sample_of_steps(edges: list[np.ndarray], log_levels: list[np.ndarray], param
 
 def value_at(values: Array, edges: Array, bins: Array, x: Array) -> Array:
     """Evaluate a step function. Bins are closed on the left, and the last on both sides."""
-    index = jnp.searchsorted(edges, x + TOLERANCE, side="right", method="scan_unrolled").astype(bins.dtype) - 1
-    return values[jnp.clip(index, 0, bins - 1)]
+    # XLA would repeat a bisection for every draw that shares these edges, but it counts only once.
+    method = "compare_all" if jnp.size(x) <= _FEW_POINTS else "scan_unrolled"
+    index = jnp.searchsorted(edges, x + TOLERANCE, side="right", method=method).astype(bins.dtype) - 1
+    return look_up(values, jnp.clip(index, 0, bins - 1))
 
 
 def below_one(log_levels: Array, observed: Array) -> Array:

@@ -1,6 +1,5 @@
 """Summaries of the intensity on cells that resolve it, for one fit or for many that share their bins."""
 
-import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -13,7 +12,6 @@ from jaxpp.posterior.estimates.estimate import Estimate, check_level
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.view import View
 
-_SHORT_ROW = 512
 _MOST_VALUES = 1 << 22  # of the fits that are summarised together
 
 
@@ -53,13 +51,13 @@ class SharedCells(Cells):
 
     @cached_property
     def mean(self) -> np.ndarray:
-        means = [np.exp(table, dtype=float).mean(axis=1) for table in self._log_levels]
+        means = [np.exp(table).mean(axis=1, dtype=float) for table in self._log_levels]
         return np.array(means)[:, self._bins] / self._length
 
     def interval(self, level: float) -> np.ndarray:
         place = check_level(level) * (self._curves[0].draws.size - 1)  # of each limit, among the draws from its end
         rank, share = int(place), place % 1
-        pairs = np.exp([_order_statistics(table, rank) for table in self._log_levels], dtype=float)
+        pairs = np.exp([_order_statistics(table.copy(), rank) for table in self._log_levels], dtype=float)
         limits = pairs[..., 0] + share * (pairs[..., 1] - pairs[..., 0])
         return limits.swapaxes(0, 1)[..., self._bins] / self._length
 
@@ -77,15 +75,13 @@ class SharedCells(Cells):
 def _order_statistics(rows: np.ndarray, rank: int) -> np.ndarray:
     """Return (2, rows, 2): each row's values of this rank and the next, counted from below and then from above.
 
-    NumPy sorts short rows several times faster for each value than long ones, so blocks are sorted first, and only
-    their ends go on.
+    It reorders the rows. NumPy selects one rank several times faster than it selects several or sorts.
     """
-    wanted = rank + 2
-    while rows.shape[1] > _SHORT_ROW and (block := math.gcd(rows.shape[1], _SHORT_ROW)) >= 3 * wanted:
-        blocks = np.sort(rows.reshape(len(rows), -1, block))
-        rows = np.concatenate([blocks[..., :wanted], blocks[..., -wanted:]], axis=2).reshape(len(rows), -1)
-    ordered = np.sort(rows)
-    return np.array([ordered[:, [rank, rank + 1]], ordered[:, [-1 - rank, -2 - rank]]])
+    rows.partition(rank + 1)
+    lowest = np.array([rows[:, : rank + 1].max(axis=1), rows[:, rank + 1]])
+    rows.partition(-2 - rank)
+    highest = np.array([rows[:, -1 - rank :].min(axis=1), rows[:, -2 - rank]])
+    return np.array([lowest.T, highest.T])
 
 
 def shared_cells(views: Mapping[int, View]) -> Iterator[tuple[list[int], SharedCells]]:

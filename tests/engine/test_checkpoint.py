@@ -8,7 +8,7 @@ import pytest
 from numpyro.distributions import Exponential, Gamma
 
 import jaxpp as pp
-from jaxpp.engine import checkpoint, loop
+from jaxpp.engine import calls, checkpoint
 from jaxpp.engine.identity import digest
 from jaxpp.models.mixture.setups.urn import UrnSetup
 from jaxpp.numerics.trees import paths
@@ -22,18 +22,18 @@ FORMAT_1 = Path(__file__).parent / "format_1"
 DATA = pp.Events(np.linspace(0, 4, 40), (0, 4))
 
 
-def interrupt_after(calls, monkeypatch):
+def interrupt_after(count, monkeypatch):
     """Returns a list that grows by one for each compiled call."""
-    made, advance = [], loop.advance
+    made, advance = [], calls.make_call
 
     def counted(*arguments):
-        if len(made) == calls:
+        if len(made) == count:
             made.append(None)
             raise KeyboardInterrupt
         made.append(None)
         return advance(*arguments)
 
-    monkeypatch.setattr(loop, "advance", counted)
+    monkeypatch.setattr(calls, "make_call", counted)
     return made
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.engine import chains, loop, schedule
+from jaxpp.engine import calls, chains, loop, schedule
 from jaxpp.engine.devices import Placement
 from jaxpp.engine.settings import Settings
 from tests.checks import Z, assert_mean, assert_same_posterior
@@ -70,7 +70,7 @@ def test_thinning_keeps_every_nth_step():
 
 
 def test_every_core_gets_work(monkeypatch, set_cores):
-    barrier, waited, advance = threading.Barrier(4, timeout=60), set(), loop.advance
+    barrier, waited, advance = threading.Barrier(4, timeout=60), set(), calls.make_call
 
     def meet(*arguments):
         if threading.current_thread() is not threading.main_thread() and len(waited) < 4:
@@ -79,7 +79,7 @@ def test_every_core_gets_work(monkeypatch, set_cores):
         return advance(*arguments)
 
     set_cores(4)
-    monkeypatch.setattr(loop, "advance", meet)
+    monkeypatch.setattr(calls, "make_call", meet)
     pp.fit(DATA, Ramp())
     assert len(waited) == 4
 
@@ -215,7 +215,7 @@ def test_the_loop_lowers_for_cuda(model, period, many):
     job = schedule.Job(model, model.prepare(data), np.ones(16), np.zeros(2, np.uint32), settings)
     calls = chains.Chains(job, Placement.choose(1), 1).calls
     assert (calls.groups > 1) == many
-    export = jax.export.export(jax.jit(functools.partial(loop.advance.__wrapped__, model, None)), platforms=["cuda"])
+    export = jax.export.export(jax.jit(functools.partial(loop.advance, model, None)), platforms=["cuda"])
     exported = export(*calls.arguments()[2:])
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
@@ -269,15 +269,15 @@ def test_devices_share_the_work_and_change_no_draw():
 import jax, numpy as np, warnings
 jax.config.update("jax_num_cpu_devices", 3)
 import jaxpp as pp
-from jaxpp.engine import loop
+from jaxpp.engine import calls
 from tests.engine.toy import Ramp
 warnings.simplefilter("ignore")
-used, advance = set(), loop.advance
+used, advance = set(), calls.make_call
 def spy(*arguments):
     result = advance(*arguments)
     used.update(shard.device.id for shard in result[1].watched.addressable_shards)
     return result
-loop.advance = spy
+calls.make_call = spy
 def ends(posteriors):
     return np.array([each.intensity(1).draws for each in posteriors])
 sets = [pp.Events(np.linspace(0, 1, size), (0, 1)) for size in range(5, 19)]

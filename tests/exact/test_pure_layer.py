@@ -48,4 +48,8 @@ def test_stacked_problems_have_the_posteriors_of_many_fits(name):
     stacked = run(jax.random.split(jax.random.key(0), (len(datasets), CHAINS)), model.prepare_many(datasets))
     fits = pp.fit_many(datasets, model, num_chains=CHAINS, num_warmup=warmup, num_samples=DRAWS)
     for draws, posterior in zip(np.asarray(stacked, float), fits, strict=True):
-        assert_same_posterior(np.sqrt(draws), np.sqrt(posterior.intensity(POSITIONS).draws))
+        expected = posterior.intensity(POSITIONS).draws
+        if name == "urn":  # Its state gives the mean intensity for its clusters, which varies less than a draw.
+            assert_same_posterior(draws, expected, powers=[1])
+        else:
+            assert_same_posterior(np.sqrt(draws), np.sqrt(expected))

@@ -102,5 +102,6 @@ def following(values: Array, problem: Problem) -> Array:
 
 def link_energy(log_levels: Array, smoothing: Smoothing, problem: Problem) -> Array:
     """Return, for each link, how far its log density lies under its peak, with zeta integrated out."""
-    gap = log_mean_gap(log_levels - previous(log_levels, problem), smoothing.weight)
+    steps = fusion_barrier(log_levels - previous(log_levels, problem))  # A shift would keep the rest from vectorising.
+    gap = log_mean_gap(steps, smoothing.weight)
     return jnp.where(linked(problem), smoothing.shape_sum * gap, 0)
