@@ -50,7 +50,8 @@ def test_the_code_runs(page, length, tmp_path, monkeypatch):
 
 
 def test_signatures_are_as_written():
-    written = [" ".join(block.split()) for page in PAGES for block in blocks(page, "text") if "#" not in block]
+    written = [" ".join(block.split()) for page in PAGES for block in blocks(page, "text")]
+    written = [line for line in written if line.startswith("pp.") and line.endswith(")") and "#" not in line]
     assert len(written) > 10
     for line in written:
         name = line.partition("(")[0].removeprefix("pp.")

@@ -1,6 +1,6 @@
 """Print how the default model for events scales, on whatever device JAX finds.
 
-    python experiments/benchmarks/scaling.py {chains,datasets,events,cores,study}
+    python experiments/benchmarks/scaling.py {chains,datasets,events,cores,judging}
 
 Times are of whole calls, after a first one that compiles. Peak memory and pinning need Linux.
 """
@@ -13,12 +13,15 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from numpyro import diagnostics
 
 import jaxpp as pp
+from jaxpp.posterior.diagnostics import statistics
 
 WARMUP = 100
 
@@ -48,24 +51,40 @@ def chains() -> None:
 
 
 def datasets() -> None:
-    """Compare 1,000 data sets of 50 to 500 events with as many chains on one of 275."""
+    """Compare 1,000 data sets with as many chains on one data set of their middle size. The two take turns."""
     compiled: list[Any] = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **facts: (
             compiled.append(facts.get("fun_name")) if event.endswith("backend_compile_duration") else None
         )
     )
-    sets = [simulated(size, seed) for seed, size in enumerate(np.linspace(50, 500, 1000, dtype=int))]
-    pp.fit_many(sets[::20])
-    print(f"The loop compiled {compiled.count('jit(advance)')} times.")
-    pp.fit(simulated(275), num_chains=64, num_samples=16)
-    print("| Chains x steps each | 1,000 data sets | One data set | Ratio |\n|--:|--:|--:|--:|")
-    for thinning in (1, 8):
-        run, steps = {"num_warmup": WARMUP, "num_samples": 256, "thinning": thinning}, WARMUP + 256 * thinning
-        many = seconds(lambda run=run: pp.fit_many(sets, num_chains=8, **run), 1)
-        one = seconds(lambda run=run: pp.fit(simulated(275), num_chains=8000, **run), 1)
-        costs = " | ".join(f"{1e6 * each / 8000 / steps:.2f} us" for each in (many, one))
-        print(f"| 8 x {steps:,} | {costs} | {many / one:.2f} |")
+    print(
+        "| Events | Chains x steps each | Compilations | 1,000 data sets | One data set | Ratio |\n" + "|--:" * 6 + "|"
+    )
+    for fewest, most in ((50, 500), (2, 8)):
+        sets = [simulated(size, seed) for seed, size in enumerate(np.linspace(fewest, most, 1000).round().astype(int))]
+        middle = simulated((fewest + most) // 2)
+        compiled.clear()
+        pp.fit_many(sets[::10])
+        compilations = compiled.count("jit(advance)")
+        pp.fit(middle, num_chains=8000, num_warmup=0, num_samples=4)
+        for thinning in (1, 8):
+            run, steps = {"num_warmup": WARMUP, "num_samples": 256, "thinning": thinning}, WARMUP + 256 * thinning
+            calls = partial(pp.fit_many, sets, num_chains=8, **run), partial(pp.fit, middle, num_chains=8000, **run)
+            many, one = np.median([[seconds(call, 1) for call in calls] for _ in range(3)], axis=0)
+            costs = " | ".join(f"{1e6 * each / 8000 / steps:.2f} us" for each in (many, one))
+            print(f"| {fewest} to {most} | 8 x {steps:,} | {compilations} | {costs} | {many / one:.2f} |", flush=True)
+
+
+def judging() -> None:
+    """Time R-hat and the ESS of 17 quantities for each of 64 fits, without the ranks that both would need first."""
+    values = np.random.default_rng(0).normal(size=(64, 17, 4, 384)).astype(np.float32)
+    ours = seconds(
+        lambda: [(statistics.effective_size(part), statistics.rhat(part, part)) for part in np.split(values, 8)]
+    )
+    each = (diagnostics.effective_sample_size, diagnostics.split_gelman_rubin, diagnostics.split_gelman_rubin)
+    theirs = seconds(lambda: [[statistic(fit) for statistic in each] for fit in np.moveaxis(values, 1, 3).copy()])
+    print(f"| jaxpp | NumPyro |\n|--:|--:|\n| {1e3 * ours / 64:.2f} ms | {1e3 * theirs / 64:.2f} ms |")
 
 
 def events() -> None:
@@ -81,30 +100,24 @@ def on_cores(count: int) -> None:
     print(f"| {count} | {taken:.2f} s |")
 
 
-def one_study(repeats: int) -> None:
-    metrics, models = {"error": pp.metrics.integrated_squared_error(50)}, {"chain": pp.GammaChain(16, 10.0)}
-    run = {"repeats": repeats, "num_chains": 4, "num_warmup": 20, "num_samples": 128}
-    taken = seconds(lambda: pp.study(lambda seed: pp.simulate(50, (0, 1), seed=seed), models, metrics, **run), 1)
-    print(f"| {repeats:,} | {taken:.0f} s | {peak():.2f} GB |")
+def cores() -> None:
+    print("| Cores | Time |\n|--:|--:|", flush=True)
+    for count in 2 ** np.arange(len(os.sched_getaffinity(0)).bit_length()):
+        subprocess.run([sys.executable, __file__, "cores", "--count", str(count)], check=True)
 
 
 def main() -> None:
+    tables = {table.__name__: table for table in (chains, datasets, events, cores, judging)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("table", choices=["chains", "datasets", "events", "cores", "study"])
-    parser.add_argument("--row", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("--count", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", pp.ConvergenceWarning)
-    if options.row:
-        {"cores": on_cores, "study": one_study}[options.table](options.row)
+    if options.count:
+        on_cores(options.count)
         return
     print(f"Device: {jax.devices()[0].device_kind} x {jax.local_device_count()}", flush=True)
-    if options.table not in ("cores", "study"):
-        {"chains": chains, "datasets": datasets, "events": events}[options.table]()
-        return
-    cores = options.table == "cores"
-    print("| Cores | Time |\n|--:|--:|" if cores else "| Repeats | Time | Peak memory |\n|--:|--:|--:|", flush=True)
-    for row in 2 ** np.arange(len(os.sched_getaffinity(0)).bit_length()) if cores else (1000, 10_000):
-        subprocess.run([sys.executable, __file__, options.table, "--row", str(row)], check=True)
+    tables[options.table]()
 
 
 if __name__ == "__main__":

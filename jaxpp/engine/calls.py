@@ -45,9 +45,9 @@ class Calls:
         self._mesh = Mesh(np.array(devices), ("groups",)) if len(devices) > 1 else None
         self._sharding = None if self._mesh is None else NamedSharding(self._mesh, loop.GROUPS)  # None: as in `modes`
         self.groups = layout.groups_a_device * len(devices)
-        self._origins = superchains(example.count).astype(np.int32)
+        self._chains = example.count
         with self.modes():
-            self.example = self._stack(self.parts_of(example)[:1])
+            self.example = self._stack([Part(example, slice(0, layout.width))])
             states = loop.start.eval_shape(self._model, self._mesh, self.example)
             self.shapes = Shapes(states, *loop.one_draw.eval_shape(self._model, self.example, states))
         self._capacity = layout.capacity(self.shapes.draw_bytes)
@@ -143,7 +143,7 @@ class Calls:
         leaves = [np.array(each) for each in zip(*(job.leaves for job in jobs), strict=True)]
         problem, landmarks = jax.tree.unflatten(self._tree, leaves)
         chains, words = np.array([self._numbers(each) for each in slices]), np.array([job.words for job in jobs])
-        origins = self._origins.take(chains, mode="clip")
+        origins = superchains(chains, self._chains).astype(np.int32)
         return Group(problem, landmarks, as_leaf(words), as_leaf(chains), as_leaf(origins))
 
     def _buffer_shapes(self) -> Kept:

@@ -37,8 +37,8 @@ def fit(
         data: The events, points or subjects.
         model: The prior; by default `GammaChain()` for events and `KernelMixture()` for the rest. Any object with
             `prepare`, `init`, `step` and `intensity` works.
-        num_chains: 64 for most models, and 4 or 32 for mixtures. Chains are vectorised, so on small data a few cost
-            nearly as much as dozens.
+        num_chains: 64 for most models and 4 or 32 for mixtures, or 16 times that for each GPU. Chains are vectorised,
+            so on small data a few cost nearly as much as dozens.
         num_warmup: Steps a chain that tune the proposals and are not kept.
         num_samples: Draws kept a chain. By default, sampling goes on until R-hat is at most 1.01 and bulk ESS at least
             400, and the chains neither drift nor stand still. From 32 chains up, R-hat is the nested kind.
@@ -46,7 +46,8 @@ def fit(
         seed: An integer or a JAX key. The same seed gives the same draws.
         dtype: `"float32"` or `"float64"`. The default is float32, unless that is too coarse for the posterior or JAX
             is in 64-bit mode. Results are float64 either way.
-        devices: The JAX devices to shard the chains over: a list, a count, or by default all local ones.
+        devices: The JAX devices to shard the chains over: a list, a count, or a kind such as `"cpu"`. The default is
+            the one given to `jax.default_device`, or else all local ones.
         progress: Whether to show a bar. By default, long runs show one in a terminal or a notebook.
         checkpoint: A file that the run saves itself to as it goes. The same call resumes from it, and gives the draws
             of a run that was never interrupted. A call with other data, model, seed or settings is refused.

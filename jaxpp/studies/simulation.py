@@ -94,7 +94,8 @@ def study(
         executor: Any `concurrent.futures` executor, such as Dask's `client.get_executor()`, to run batches on.
         checkpoint: A file that finished rows are saved to. The same call resumes from it, also with more repeats.
 
-    The other arguments are those of `fit_many`.
+    The other arguments are those of `fit_many`. By default a fit here starts with only 4 chains of at most 384 draws,
+    and goes on until it has converged.
 
     Returns:
         A row for each repeat and model: `repeat`, `model`, `seed`, the metrics, `converged`, and the text of any

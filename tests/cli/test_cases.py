@@ -203,7 +203,7 @@ def test_a_locked_file_leaves_all_earlier_output(locked, monkeypatch, capsys):
 def test_a_damaged_entry_in_the_cache_is_replaced(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    command = [sys.executable, "-m", "jaxpp", *arguments("t\n1\n2\n4\n", "--model independent-gamma")]
+    command = [sys.executable, "-m", "jaxpp", *arguments("t\n1\n2\n4\n", "--model gamma-chain")]
     subprocess.run(command, env=environment, check=True, capture_output=True)
     entry = max((tmp_path / "cache").glob("*-cache"), key=os.path.getsize)
     entry.write_bytes(entry.read_bytes()[:100])

@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 import jaxpp as pp
 from tests.engine.toy import Ramp
 
-TIMES = 4 * np.linspace(0.01, 1, 50) ** 1.3
+TIMES = np.round(4 * np.linspace(0.01, 1, 50) ** 1.3, 10)  # The last bit of a power differs between processors.
 LINE, CYCLE = pp.Events(TIMES, (0, 4)), pp.Events(TIMES, (0, 4), period=4)
 TRIAL = pp.Survival(TIMES[::4], np.arange(13) % 5 > 0, pd.DataFrame({"arm": np.arange(13) % 2}))
 BASE = dist.Uniform(0.0, 4.0)

@@ -62,13 +62,13 @@ def test_chains_that_barely_move_reach_any_ess_but_do_not_pass():
 
 def test_superchains_of_unequal_spread_are_seen_by_the_fold():
     values = healthy(64)
-    values[superchains(64) == 0] *= 3
+    values[superchains(np.arange(64), 64) == 0] *= 3
     assert judge(values).rhat > 1.01
 
 
 def test_nested_rhat_by_hand():
     """Each of 8 superchains has the chains (0, 2), (2, 4), (0, 2) and (2, 4), shifted by its own number."""
-    values = np.tile([[0.0, 2], [2, 4]], (16, 1)) + superchains(32)[:, None]
+    values = np.tile([[0.0, 2], [2, 4]], (16, 1)) + superchains(np.arange(32), 32)[:, None]
     between, within = np.var(np.arange(8), ddof=1), 4 / 3 + 2
     assert statistics.nested_rhat(values) == pytest.approx(np.sqrt(1 + between / within))
 
@@ -76,7 +76,7 @@ def test_nested_rhat_by_hand():
 def test_nested_rhat_sees_superchains_that_remember_their_start():
     values = healthy(256, 0.5)
     assert judge(values).meets()
-    assert judge(values + 0.2 * superchains(256)[:, None, None]).rhat > 1.05
+    assert judge(values + 0.2 * superchains(np.arange(256), 256)[:, None, None]).rhat > 1.05
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.95])

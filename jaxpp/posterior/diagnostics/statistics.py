@@ -1,7 +1,7 @@
 """R-hat and the effective sample size, for arrays with the axes (..., chain, draw).
 
 NumPyro has these for one fit, with the quantities last. Here any number of fits and quantities go along the leading
-axes, and each chain's draws lie together, which is several times faster (`experiments/benchmarks/scaling.py judging`).
+axes, and each chain's draws lie together, which is faster (`experiments/benchmarks/scaling.py judging`).
 """
 
 import functools
@@ -13,10 +13,10 @@ MANY_CHAINS = 32
 _LEVELS = 1024
 
 
-def superchains(chains: int) -> np.ndarray:
-    """Number each chain's starting point. Many chains share a few, as nested R-hat requires."""
+def superchains(numbers: np.ndarray, chains: int) -> np.ndarray:
+    """Return the starting point of the chains with these `numbers`. Many chains share a few, as nested R-hat needs."""
     count = chains if chains < MANY_CHAINS else 8 if chains < 128 else 16
-    return np.arange(chains) * count // chains
+    return np.minimum(numbers.astype(np.int64), chains - 1) * count // chains
 
 
 def normal_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +103,7 @@ def rhat(scores: np.ndarray, folded: np.ndarray) -> np.ndarray:
 
 def nested_rhat(values: np.ndarray) -> np.ndarray:
     """Compare the variance between superchains with the variance inside them."""
-    (means, variances), groups = moments(values), superchains(values.shape[-2])
+    (means, variances), groups = moments(values), superchains(np.arange(values.shape[-2]), values.shape[-2])
     members = [groups == group for group in np.unique(groups)]
     between = np.var([means[..., each].mean(axis=-1) for each in members], axis=0, ddof=1)
     inside = [means[..., each].var(axis=-1, ddof=1) + variances[..., each].mean(axis=-1) for each in members]
