@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -6,7 +8,14 @@ import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the suite's time is compiling, and its data are small.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true")
+QUICK_TO_COMPILE = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+OLDER_EMITTERS = "--xla_cpu_use_fusion_emitters=false"  # They compile a third faster, and their code is slower.
+
+
+def xla_accepts(flags):
+    """A flag that XLA does not know ends the process, so it is tried in another."""
+    command = [sys.executable, "-c", "import jax; jax.numpy.ones(2)"]
+    return not subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True).returncode
 
 
 def pytest_addoption(parser):
@@ -15,6 +24,9 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Workers and subprocesses share compiled code, for this run only."""
+    if "XLA_FLAGS" not in os.environ:
+        older = not config.getoption("--thorough") and xla_accepts(OLDER_EMITTERS)
+        os.environ["XLA_FLAGS"] = f"{QUICK_TO_COMPILE} {OLDER_EMITTERS}" if older else QUICK_TO_COMPILE
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxpp-tests-")
         config.add_cleanup(folder.cleanup)

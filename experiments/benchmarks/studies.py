@@ -30,7 +30,6 @@ MODELS = {
     "GammaChain()": 256,
     "IndependentGamma()": 256,
     "IndependentGamma(sampler='jump')": 64,
-    "GammaProcess()": 64,
     "VoronoiSteps()": 32,
     "LogGaussian()": 8,
     "KernelMixture()": 8,
@@ -55,35 +54,35 @@ def truth(t: Any) -> Any:
 def clocked(call: Callable[..., Any], name: str, seconds: Figures) -> Callable[..., Any]:
     """Wrap a function so that it adds its time to `seconds[name]`."""
 
-    def wrapper(*arguments: Any) -> Any:
+    def wrapper(*arguments: Any, **options: Any) -> Any:
         started = time.perf_counter()
-        result = call(*arguments)
+        result = call(*arguments, **options)
         seconds[name] += time.perf_counter() - started
         return result
 
     return wrapper
 
 
-def study_runner(written: str, repeats: int) -> Callable[[int], Figures]:
-    """Return a function of a seed, which runs a study and gives its milliseconds a repeat and some shares."""
+def study_runner(written: str) -> Callable[[int, int], Figures]:
+    """Return a function of a seed and a count, which runs a study and gives its times a repeat and its shares."""
     from numpyro.distributions import Exponential
 
     import jaxpp as pp
 
     models = {"model": eval(written, {**vars(pp), "Exponential": Exponential})}
-    metrics = {"error": pp.metrics.integrated_squared_error(truth), "coverage": pp.metrics.coverage(truth)}
+    metrics = {"ise": pp.metrics.integrated_squared_error(truth), "coverage": pp.metrics.coverage(truth)}
     seconds: Figures = collections.defaultdict(float)
     if importlib.util.find_spec("jaxpp.engine.calls"):  # The release has no such module.
         from jaxpp.engine import calls
 
         calls.make_call = clocked(calls.make_call, "compiled", seconds)
     simulate = clocked(lambda seed: pp.simulate(truth, (0, 10), seed=seed), "simulate", seconds)
-    study = clocked(lambda seed: pp.study(simulate, models, metrics, repeats=repeats, seed=seed), "whole", seconds)
+    study = clocked(lambda **size: pp.study(simulate, models, metrics, **size), "whole", seconds)
 
-    def run(seed: int) -> Figures:
+    def run(seed: int, repeats: int) -> Figures:
         seconds.update(compiled=0, simulate=0, whole=0)
-        table = study(seed)
-        assert table["error"].notna().all(), table["fit_error"].dropna().iloc[0]
+        table = study(seed=seed, repeats=repeats)
+        assert table["error"].isna().all(), table["error"].dropna().iloc[0]
         figures = {name: 1e3 * value / repeats for name, value in seconds.items()}
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         return figures | {"converged": table["converged"].mean(), "coverage": table["coverage"].mean(), "peak": peak}
@@ -91,7 +90,7 @@ def study_runner(written: str, repeats: int) -> Callable[[int], Figures]:
     return run
 
 
-def c_runner(repeats: int) -> Callable[[int], Figures]:
+def c_runner() -> Callable[[int, int], Figures]:
     """The same for the C sampler: the time in which its worst ESS grows by 400, with no warm-up or metric."""
     import baselines
     import cases
@@ -106,36 +105,39 @@ def c_runner(repeats: int) -> Callable[[int], Figures]:
         taken = 1e3 * (time.perf_counter() - started)
         return taken * 400 / cases.worst_ess(draws[None, :, [*(cases.POSITIONS * 48).astype(int), 48]])
 
-    return lambda seed: {"whole": statistics.mean(milliseconds(seed * repeats + each) for each in range(repeats))}
+    return lambda seed, repeats: {"whole": np.mean([milliseconds(seed * repeats + each) for each in range(repeats)])}
 
 
-def serve(model: str, repeats: int, cores: int) -> None:
-    """Answer each seed on standard input. Libraries size their threads at import, so pinning comes first."""
+def serve(model: str, cores: int) -> None:
+    """Answer the requests on standard input. Libraries size their threads at import, so pinning comes first."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    run = c_runner(repeats) if model == "C" else study_runner(model, repeats)
-    for seed in map(int, sys.stdin):
-        print(json.dumps(run(seed)), flush=True)
+    run = c_runner() if model == "C" else study_runner(model)
+    for seed, repeats in map(json.loads, sys.stdin):
+        print(json.dumps(run(seed, repeats)), flush=True)
 
 
 def measure(contenders: Sequence[Contender], turns: int) -> list[Figures]:
     """Return each contender's figures: medians of the times, and means of the shares."""
     with contextlib.ExitStack() as stack:
         workers = []
-        for model, repeats, cores, package in contenders:
-            command = [sys.executable, __file__, "--serve", json.dumps([model, repeats, cores])]
+        for model, _, cores, package in contenders:
+            command = [sys.executable, __file__, "--serve", json.dumps([model, cores])]
             environment = os.environ | ({"PYTHONPATH": str(package)} if package else {})
             pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             workers.append(stack.enter_context(subprocess.Popen(command, env=environment, **pipes)))
 
-        def ask(worker: Any, seed: int) -> Figures:
-            print(seed, file=worker.stdin, flush=True)
+        def ask(worker: Any, seed: int, repeats: int) -> Figures:
+            print(json.dumps([seed, repeats]), file=worker.stdin, flush=True)
             return json.loads(worker.stdout.readline())
 
-        answers = [[ask(worker, seed) for worker in workers] for seed in range(turns + 1)]
+        sized = [(worker, each.repeats) for worker, each in zip(workers, contenders, strict=True)]
+        for worker, repeats in sized:
+            ask(worker, 0, min(repeats, 32))
+        answers = [[ask(worker, 1 + turn, repeats) for worker, repeats in sized] for turn in range(turns)]
     summaries = {"converged": statistics.mean, "coverage": statistics.mean}
     return [
         {name: summaries.get(name, statistics.median)([row[name] for row in rows]) for name in rows[0]}
-        for rows in zip(*(answers[1:] or answers), strict=True)
+        for rows in zip(*answers, strict=True)
     ]
 
 
@@ -162,7 +164,7 @@ def models(options: argparse.Namespace) -> None:
 
 def cores(options: argparse.Namespace) -> None:
     print("| Model | One core | Two cores | Gain |\n|---|--:|--:|--:|")
-    for model, repeats in ((PAPER, 2048), ("VoronoiSteps()", 128)):
+    for model, repeats in ((PAPER, 2048), ("VoronoiSteps()", 256)):
         if options.only in model:
             one, two = (
                 each["whole"] for each in measure([Contender(model, repeats, n) for n in (1, 2)], options.turns)
@@ -173,7 +175,7 @@ def cores(options: argparse.Namespace) -> None:
 def memory(_: argparse.Namespace) -> None:
     print("| Repeats | Peak memory |\n|--:|--:|")
     for repeats in (1000, 10_000):
-        print(f"| {repeats:,} | {measure([Contender(PAPER, repeats, 2)], 0)[0]['peak']:.2f} GB |", flush=True)
+        print(f"| {repeats:,} | {measure([Contender(PAPER, repeats, 2)], 1)[0]['peak']:.2f} GB |", flush=True)
 
 
 def main() -> None:

@@ -38,10 +38,14 @@ class Exposure(NamedTuple):
 
     def over(self, edges: np.ndarray) -> np.ndarray:
         """Integrate Y over each bin. A bin that only rounding lets touch the window gets exactly 0."""
+        least = np.minimum(TOLERANCE, np.diff(edges) / 2)
+        if len(self.heights) == 1:  # The usual window, which a search over bin counts integrates many times.
+            widths = np.diff(np.clip(edges, *self.knots))
+            return np.where(widths > least, widths * self.heights, 0)
         cuts = np.union1d(edges, np.clip(self.knots, edges[0], edges[-1]))
         widths, heights = np.diff(cuts), self.at(cuts[:-1])
         index, bins = np.searchsorted(edges, cuts[:-1], side="right") - 1, len(edges) - 1
-        observed = np.bincount(index, widths * (heights > 0), bins) > np.minimum(TOLERANCE, np.diff(edges) / 2)
+        observed = np.bincount(index, widths * (heights > 0), bins) > least
         return np.where(observed, np.bincount(index, widths * heights, bins), 0)
 
     def gaps(self, start: float = 0.0, end: float = 1.0) -> np.ndarray:

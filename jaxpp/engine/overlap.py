@@ -31,11 +31,10 @@ def overlapped(
     """
     running: deque[tuple[Label, Batch, Future[None]]] = deque()
 
-    def finish_oldest() -> Iterator[tuple[Label, list[Outcome]]]:
+    def finish_oldest() -> tuple[Label, list[Outcome]]:
         label, batch, future = running.popleft()
         future.result()
-        with driver.threads.turn_on_host:
-            yield label, batch.take_outcomes()
+        return label, batch.take_outcomes()
 
     # An accelerator takes one batch at a time, since its memory was checked for one.
     with (
@@ -53,9 +52,9 @@ def overlapped(
                     continue
                 running.append((label, batch, pool.submit(batch.run, driver)))
                 while running and (len(running) > _IN_FLIGHT or running[0][2].done()):
-                    yield from finish_oldest()
+                    yield finish_oldest()
         while running:
-            yield from finish_oldest()
+            yield finish_oldest()
 
 
 def _rounds(repeats: Sequence[int], placement: Placement) -> Iterator[Sequence[int]]:
