@@ -68,10 +68,10 @@ def datasets() -> None:
         pp.fit_many(sets[::10])
         compilations = compiled.count("jit(advance)")
         pp.fit(middle, num_chains=8000, num_warmup=0, num_samples=4)
-        for thinning in (1, 8):
+        for thinning, turns in ((1, 3), (4, 1)):
             run, steps = {"num_warmup": WARMUP, "num_samples": 256, "thinning": thinning}, WARMUP + 256 * thinning
             calls = partial(pp.fit_many, sets, num_chains=8, **run), partial(pp.fit, middle, num_chains=8000, **run)
-            many, one = np.median([[seconds(call, 1) for call in calls] for _ in range(3)], axis=0)
+            many, one = np.median([[seconds(call, 1) for call in calls] for _ in range(turns)], axis=0)
             costs = " | ".join(f"{1e6 * each / 8000 / steps:.2f} us" for each in (many, one))
             print(f"| {fewest} to {most} | 8 x {steps:,} | {compilations} | {costs} | {many / one:.2f} |", flush=True)
 

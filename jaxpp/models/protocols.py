@@ -263,6 +263,10 @@ class HasRandomSteps(ABC, Generic[Draw]):
     def step_edges(self, draw: Draw) -> Array:
         """Return the edges, padded with infinity. Pure."""
 
+    @abstractmethod
+    def step_function(self, draw: Draw) -> tuple[Array, Array]:
+        """Return the places where steps start, in order, and their intensities. The first step starts at -inf. Pure."""
+
 
 class HasMixingMeasure(ABC, Generic[Draw]):
     """A family of sums of kernels."""

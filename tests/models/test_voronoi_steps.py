@@ -91,6 +91,14 @@ def test_the_reports_agree_with_the_draws(name, request):
     assert np.isfinite(posterior.log_score(posterior.simulate(0)))
 
 
+@pytest.mark.parametrize("name", ["coal", "daily"])
+def test_a_query_of_many_times_agrees_with_queries_of_few(name, request):
+    posterior = request.getfixturevalue(name)
+    times = np.random.default_rng(0).permutation(np.linspace(*((1852, 1962) if name == "coal" else (0, 24)), 120))
+    in_parts = np.concatenate([posterior.intensity(part).draws for part in np.split(times, 2)], axis=-1)
+    np.testing.assert_allclose(posterior.intensity(times).draws, in_parts, rtol=1e-12)
+
+
 def test_capacity_grows_when_it_binds(coal, monkeypatch):
     monkeypatch.setattr(voronoi_problem, "_capacity", lambda *_: 8)
     posterior = pp.fit(COAL, pp.VoronoiSteps(), seed=1)

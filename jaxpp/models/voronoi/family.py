@@ -50,5 +50,14 @@ class VoronoiCells(Family[Draw], HasRandomSteps[Draw]):
         edges = edges_of(draw.size[None], draw.sites[:, None], closed=self.closed)[:, 0]
         return low + (high - low) * jnp.where(jnp.arange(len(edges), dtype=jnp.int32) <= draw.size, edges, jnp.inf)
 
+    def step_function(self, draw: Draw) -> tuple[Array, Array]:
+        edges, levels = self.step_edges(draw), jnp.exp(self._log_levels(draw))
+        if self.closed:  # Three turns cover the window, wherever the first edge lies. Spare cells get no length.
+            starts = jnp.minimum(edges[:-1], edges[draw.size])
+            starts, levels = jnp.concatenate([starts - 1, starts, starts + 1]), jnp.tile(levels, 3)
+        else:
+            starts = jnp.where(jnp.arange(len(levels)) < draw.size, edges[:-1], jnp.inf)
+        return starts.at[0].set(-jnp.inf), levels
+
     def _log_levels(self, draw: Draw) -> Array:
         return draw.log_levels - jnp.log(self.span[1] - self.span[0])

@@ -65,18 +65,15 @@ def judge(values: np.ndarray, *, ess_a_chain: float | None = None) -> list[Verdi
 
 def _judge_all(values: np.ndarray, drifting: np.ndarray, ess_a_chain: float | None) -> list[Verdict]:
     """The axes are (run, quantity, chain, draw). Sorting is slow, so rounded ranks decide the cases that are clear."""
-    verdicts = [Verdict(np.nan, np.nan)] * len(values)
-    doubtful = np.ones(len(values), bool)
-    if values.shape[2] < MANY_CHAINS:  # Among more, a chain that stands still would not crowd a level.
-        scores, folded, fullest = rounded_scores(values)
-        if len(resolved := np.flatnonzero(fullest.max(axis=1) < _FULLEST_LEVEL)):
-            which = slice(None) if len(resolved) == len(values) else resolved
-            found = _judge_scores(scores[which], folded[which], drifting[which], ess_a_chain)
-            for run, verdict in zip(resolved, found, strict=True):
-                verdicts[run], doubtful[run] = verdict, verdict.is_borderline
-    if doubtful.any():
-        found = _judge_scores(*normal_scores(values[doubtful]), drifting[doubtful], ess_a_chain)
-        for run, verdict in zip(np.flatnonzero(doubtful), found, strict=True):
+    if values.shape[2] >= MANY_CHAINS:  # Among so many, a chain that stands still would not crowd a level.
+        return _judge_scores(*normal_scores(values), drifting, ess_a_chain)
+    scores, folded, fullest = rounded_scores(values)
+    if (crowded := fullest >= _FULLEST_LEVEL).any():
+        scores[crowded], folded[crowded] = normal_scores(values[crowded])
+    verdicts = _judge_scores(scores, folded, drifting, ess_a_chain)
+    if doubtful := [run for run, verdict in enumerate(verdicts) if verdict.is_borderline]:
+        exact = _judge_scores(*normal_scores(values[doubtful]), drifting[doubtful], ess_a_chain)
+        for run, verdict in zip(doubtful, exact, strict=True):
             verdicts[run] = verdict
     return verdicts
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxpp.data.timeline import TOLERANCE
-from jaxpp.models.protocols import Family, OnFixedBins, RaoBlackwellised, Sample
+from jaxpp.models.protocols import Family, HasRandomSteps, OnFixedBins, RaoBlackwellised, Sample
 from jaxpp.numerics.arrays import cast
 
 Result = TypeVar("Result")
@@ -65,6 +65,8 @@ class Draws:
         """Evaluate every draw at each position."""
         if self.levels is not None and variant is Variant.DRAWN:
             return self.levels[np.searchsorted(self._edges[1:-1], positions + TOLERANCE, side="right")].T
+        if isinstance(self.family, HasRandomSteps) and variant is Variant.DRAWN and len(positions) > _POINTS:
+            return _evaluate_steps(self.blocks(type(self.family).step_function), self.size, positions).T
         return self._by_points(type(self.family).at, positions, variant)
 
     def integral(self, intervals: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
@@ -141,6 +143,21 @@ class Draws:
         for row in range(0, self.size, height):
             rows = slice(row, row + height) if row + height <= self.size else np.arange(row, row + height) % self.size
             yield row, jax.tree.map(operator.itemgetter(rows), self._flat)
+
+
+def _evaluate_steps(blocks: Iterator[tuple[np.ndarray, np.ndarray]], draws: int, positions: np.ndarray) -> np.ndarray:
+    """Return (positions, draws). Placing a draw's few steps among the positions is quicker than the other way round."""
+    order = np.argsort(positions, kind="stable")
+    ordered, result, done = positions[order] + TOLERANCE, np.empty((len(positions), draws)), 0
+    for starts, levels in blocks:
+        firsts = np.maximum.accumulate(np.searchsorted(ordered, starts), axis=1)  # Rounding may swap equal starts.
+        lengths = np.diff(firsts, append=len(positions))
+        for low in range(0, len(levels), _FEW_DRAWS):
+            rows = slice(low, low + _FEW_DRAWS)
+            values = np.repeat(levels[rows], lengths[rows].ravel()).reshape(-1, len(positions))
+            result[order, done : done + len(values)] = values.T
+            done += len(values)
+    return result
 
 
 def _integrate_steps(levels: np.ndarray, edges: np.ndarray, intervals: np.ndarray) -> np.ndarray:
