@@ -32,8 +32,8 @@ MODELS = {
     "IndependentGamma(sampler='jump')": 64,
     "VoronoiSteps()": 32,
     "LogGaussian()": 8,
-    "KernelMixture()": 4,
-    "ShrinkageMixture()": 4,
+    "KernelMixture()": 2,
+    "ShrinkageMixture()": 2,
 }
 
 
