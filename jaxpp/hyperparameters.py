@@ -159,3 +159,39 @@ def unconstrain(hyperparameters: tuple[Hyperparameter, ...], values: np.ndarray)
             if is_learned(each)
         ]
         return np.reshape(free, (len(free), values.shape[1])).T
+
+
+class PriorTable(NamedTuple):
+    """A prior on a fine grid of its unconstrained coordinate, so that NumPy alone can evaluate it."""
+
+    free: np.ndarray
+    log_values: np.ndarray
+    log_prior: np.ndarray
+
+    @property
+    def mode(self) -> float:
+        return float(self.free[np.argmax(self.log_prior)])
+
+    def span(self, depth: float) -> np.ndarray:
+        """Return the ends of the stretch where the log density is within `depth` of its highest."""
+        inside = np.flatnonzero(self.log_prior > self.log_prior.max() - depth)
+        return self.free[[max(inside[0] - 1, 0), min(inside[-1] + 1, len(self.free) - 1)]]
+
+    def value(self, free: np.ndarray | float) -> np.ndarray:
+        return np.exp(np.interp(free, self.free, self.log_values))
+
+    def log_density(self, free: np.ndarray) -> np.ndarray:
+        return np.interp(free, self.free, self.log_prior)
+
+
+def tabulate_prior(prior: Distribution) -> PriorTable:
+    """Take the prior of a positive number. The grid closes in on its bulk, and keeps a coarse one beyond."""
+    free, tables = np.linspace(-60, 60, _ROWS_AT_ONCE), []
+    for _ in range(2):
+        values, log_prior = constrain_rows((prior,), free[:, None])
+        if not np.any(usable := np.isfinite(log_prior) & (values[:, 0] > 0)):
+            raise ValueError(f"The prior {type(prior).__name__} has no finite density anywhere. Check its parameters.")
+        tables.append(PriorTable(free[usable], np.log(values[usable, 0]), log_prior[usable]))
+        free = np.linspace(*tables[-1].span(20), _ROWS_AT_ONCE)
+    columns = np.hstack(tables)
+    return PriorTable(*columns[:, np.unique(columns[0], return_index=True)[1]])

@@ -19,7 +19,9 @@ _AS_OPTIONS: dict[str, Any] = {
     r"window=\(start, end\)": "--window START END",
     r"\bnum_(samples|chains)\b": r"--\1",
     r"\b(and|raise) thinning\b": r"\1 --thinning",
-    r"`(bins|cumulative|sheet|subject)`": r"--\1",
+    r"`(bins|cumulative|frailty|sheet|subject)`": r"--\1",
+    r"use GammaChain\(frailty=True\) or LogGaussian\(frailty=True\)": "add --frailty",
+    r"Use GammaChain, LogGaussian or KernelMixture": "Use --model gamma-chain, log-gaussian or kernel-mixture",
     r"pass `\((.*) == 0\)\.rename\('event'\)`": r"use --censored \1",
     r"give the parts as `exposure` in place of window": "fit them in Python with `exposure`; otherwise merge them",
     r"\b([Uu]se) (Kernel|Gamma)(Mixture|Chain)\b": lambda found: (
@@ -140,6 +142,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--kernel", metavar="NAME", help=f"for a mixture, one of {', '.join(models.KERNELS)}")
     add("--centre", metavar="VALUE", nargs="+", help="the turning point of a bathtub or hump kernel")
     add("--bins", metavar="N", help="the number of bins (default: chosen from the data)")
+    add("--frailty", action="store_true", help="let subjects differ by a gamma factor (default model: gamma-chain)")
     add("--chains", metavar="N", type=int, help="default: chosen by the model")
     add("--samples", metavar="N", type=int, help="draws kept a chain (default: as many as convergence takes)")
     add("--thinning", metavar="N", type=int, help="steps a kept draw")

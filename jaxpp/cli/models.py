@@ -22,12 +22,16 @@ KERNELS: dict[str, type] = {
 
 def model(options: argparse.Namespace, data: object) -> Any:
     """Make the model named by `--model`, or else the default."""
-    name = options.model or default_name(data, with_kernel=options.kernel is not None)
+    if options.frailty and (options.subject is None and options.event is None and options.censored is None):
+        raise ValueError("--frailty needs data on subjects. Name their columns with --subject, --event or --censored.")
+    default = "gamma-chain" if options.frailty else default_name(data, with_kernel=options.kernel is not None)
+    name = options.model or default
     kind = _named(name, MODELS, "--model")
     arguments: dict[str, object] = {}
     if isinstance(data, pp.Points) and kind not in [MODELS[each] for each in FOR_MAPS]:
         raise ValueError(f"For points, --model must be {' or '.join(sorted(FOR_MAPS))}; not '{name}'.")
-    for option, value in (("bins", number_or_text(options.bins)), ("kernel", _kernel(options))):
+    given = {"bins": number_or_text(options.bins), "kernel": _kernel(options), "frailty": options.frailty or None}
+    for option, value in given.items():
         if value is not None and not hasattr(kind, option):
             raise ValueError(f"--{option} does not apply to {name}, which has no {option}.")
         arguments |= {} if value is None else {option: value}

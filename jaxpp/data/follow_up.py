@@ -85,7 +85,7 @@ class Survival(Subjects):
 class Recurrent(Subjects):
     """Repeated events, with a row for each event and one for the end of each subject's follow-up.
 
-    Counts are taken to be Poisson given the covariates. If subjects differ beyond those, intervals are too narrow.
+    Counts are taken to be Poisson given the covariates. If subjects differ beyond those, fit with a `frailty`.
 
     Args:
         subject: Whose row it is.
@@ -122,7 +122,7 @@ class Recurrent(Subjects):
 class Panel(Subjects):
     """Counts of events that were found at visits, with a row a visit.
 
-    Counts are taken to be Poisson given the covariates. If subjects differ beyond those, intervals are too narrow.
+    Counts are taken to be Poisson given the covariates. If subjects differ beyond those, fit with a `frailty`.
 
     Args:
         subject: Whose visit it is.

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import unwrap
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.engine.schedule import Job
 from jaxpp.engine.settings import Settings
 from jaxpp.likelihoods.cautions import likelihood_cautions
@@ -96,7 +97,9 @@ def _outcome(task: Task, view: View, facts: Mapping[str, object], defaults: Defa
     if defaults.at_bound:
         found.append(defaults.at_bound)
     posterior = Posterior(task.data, task.chosen_model(), view, facts, (*defaults.notes, *found))
-    return Outcome(posterior, cautions=[*view.data.cautions(), *likelihood_cautions(view.data), *found])
+    with_frailty = "frailty" in (*view.learned(), *view.constants()) if isinstance(view.data, SubjectData) else False
+    of_likelihood = likelihood_cautions(view.data, with_frailty=with_frailty)
+    return Outcome(posterior, cautions=[*view.data.cautions(), *of_likelihood, *found])
 
 
 def _shortfall(job: Job) -> str:

@@ -9,9 +9,9 @@ from jaxpp.likelihoods.partial import PRIOR_SD, RiskSets, risk_sets_of
 _UNRESOLVED = 0.1  # the relative error in a subject's expected count that spreading events over intervals may leave
 
 
-def likelihood_cautions(data: Data) -> list[str]:
+def likelihood_cautions(data: Data, *, with_frailty: bool = False) -> list[str]:
     """Name covariates that separate the events, and say if the subjects' repeated events are overdispersed."""
-    repeated = isinstance(data, SubjectData) and not data.fatal
+    repeated = isinstance(data, SubjectData) and not data.fatal and not with_frailty
     risk_sets = risk_sets_of(data) if data.covariate_sets or repeated else []
     found = [_separation(sets, part.coding.names) for sets, part in zip(risk_sets, data.covariate_sets, strict=False)]
     if isinstance(data, SubjectData) and repeated:
@@ -42,5 +42,6 @@ def _overdispersion(sets: RiskSets, data: SubjectData) -> str | None:
         return None
     return (
         f"The subjects' counts are overdispersed: they vary {1 + excess / counts.sum():.1f} times as much as Poisson "
-        "counts would. Subjects differ beyond their covariates, so the intervals are too narrow."
+        "counts would. Subjects differ beyond their covariates, so the intervals are too narrow. To allow for that, "
+        "use GammaChain(frailty=True) or LogGaussian(frailty=True)."
     )

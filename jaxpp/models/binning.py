@@ -32,11 +32,12 @@ def events_on_line(dataset: object, name: str) -> LineData:
 
 
 def refuse_regression(data: Data, name: str) -> None:
-    """Refuse what only `KernelMixture` can fit."""
+    """Refuse what only the models with regression can fit."""
+    others = "GammaChain, LogGaussian or KernelMixture" if isinstance(data, LineData) else "KernelMixture"
     if isinstance(data, PanelData):
-        raise DataError(f"{name} cannot take Panel data, whose intervals overlap. Use KernelMixture.")
+        raise DataError(f"{name} cannot take Panel data, whose intervals overlap. Use {others}.")
     if data.covariate_sets:
-        raise DataError(f"{name} takes no covariates. Use KernelMixture, or leave them out.")
+        raise DataError(f"{name} takes no covariates. Use {others}, or leave them out.")
 
 
 def check_bins(bins: Any, words: tuple[str, ...]) -> Bins:

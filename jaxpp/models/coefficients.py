@@ -41,6 +41,22 @@ def coefficients_of(argument: CoefficientPrior, data: Data, *, proportional: boo
     return Coefficients(as_leaf(centre), as_leaf(root), prior)
 
 
+def as_hashable(argument: CoefficientPrior) -> CoefficientPrior:
+    """Turn fixed values into a number or a tuple, since a model must be hashable to be an argument under `jit`."""
+    if argument is None or is_learned(argument):
+        return argument
+    values = as_numbers(argument, "coefficients")
+    if values.ndim > 1:
+        raise ValueError(f"coefficients has shape {values.shape}. Give one for all, or one for each.")
+    return tuple(values.tolist()) if values.ndim else float(values)
+
+
+def normal_stand_in(coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and sds of independent normals that resemble the prior of learned coefficients."""
+    prior, zero = coefficients.prior, np.zeros(len(coefficients.centre))
+    return _read(prior, zero, proportional=True)[1:] if is_learned(prior) else (zero, np.asarray(prior))
+
+
 def draw_coefficients(coefficients: Coefficients | None, rng: np.random.Generator, size: int) -> np.ndarray:
     """Draw (size, coefficients) from the prior."""
     if coefficients is None:

@@ -1,8 +1,8 @@
 """The log-Gaussian model of appendix B of Gugushvili et al."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -10,108 +10,126 @@ from jax import Array
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data
-from jaxpp.hyperparameters import draw_from, free_coordinates, positive_or_prior, starting_point, unconstrain
+from jaxpp.data.line_data import LineData
+from jaxpp.data.subject_data import SubjectData
+from jaxpp.hyperparameters import draw_from, free_coordinates, one_of, positive_or_prior, starting_point
 from jaxpp.models import binning
+from jaxpp.models.coefficients import CoefficientPrior, as_hashable
+from jaxpp.models.joint import regression, results
+from jaxpp.models.joint.expansions import BinnedCounts
+from jaxpp.models.joint.family import ProportionalBins
+from jaxpp.models.joint.matern_prior import MaternPrior
 from jaxpp.models.protocols import HasDefaults, HasPriorDraws, Model, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review, RunPlan
-from jaxpp.models.step_functions import FixedBins, SavesFixedBins, sample_of_steps
+from jaxpp.models.step_functions import FixedBins
 from jaxpp.numerics.arrays import as_leaf, capacity_for, cast, on_device, padded_leaf
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, fixed_by_name, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
-from jaxpp.samplers import log_gaussian, nuts
-from jaxpp.samplers.log_gaussian import Problem
+from jaxpp.samplers import nuts
+from jaxpp.samplers.hyperproposal import Moments
+from jaxpp.samplers.joint import by_nuts
+from jaxpp.samplers.joint import sampler as joint
+from jaxpp.samplers.joint.matern_maps import Dense, Filtered, NonCentred, Process
+from jaxpp.samplers.joint.target import Counts, Draw, LevelMap, Problem
+
+State = joint.State | nuts.State
 
 _NAMES = ("lengthscale", "amplitude")
-_MOST_DEFAULT_BINS = 128
-_log_levels = jax.jit(jax.vmap(log_gaussian.log_levels_and_prior, (0, None)))
+_MOST_DEFAULT_BINS = 512
+_paths = jax.jit(jax.vmap(Process.path, (None, 0, 0)))
 
 
 @built_in("log-gaussian")
 @dataclass(frozen=True)
-class LogGaussian(Model[Problem, nuts.State], HasDefaults[Problem], HasPriorDraws, SavesFixedBins):
-    """A step function whose log levels are a Matérn 3/2 Gaussian process, sampled by NumPyro's NUTS.
+class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, results.SavesRegression):
+    """A step function whose log levels are a Matérn 3/2 Gaussian process. It suits smooth intensities.
 
-    It suits smooth intensities, and is far slower than `GammaChain`. The process is centred on the log of the data's
-    average rate. With a period it wraps round the circle.
+    The process is centred on the log of the data's average rate. With a period it wraps round the circle. Covariates
+    and a frailty multiply the intensity.
 
     Args:
-        bins: A count of equal bins, their edges, or `"rule"` for the paper's rule (14). The default is up to 128.
+        bins: A count of equal bins, their edges, or `"rule"` for the paper's rule (14). The default is up to 512.
         lengthscale: In units of time. The default is a log-normal prior about a fifth of the window. Where
             default bins follow crowded events, that prior is on a time scale on which they are equally wide.
         amplitude: The process's standard deviation. The default is a log-normal prior about 1.
+        coefficients: As for `GammaChain`.
+        frailty: As for `GammaChain`.
+        sampler: `"auto"`, or `"nuts"` for the paper's, which is far slower. They have the same posterior.
     """
 
     bins: binning.Bins = None
     lengthscale: Hyperparameter | None = None
     amplitude: Hyperparameter | None = None
+    _: KW_ONLY
+    coefficients: CoefficientPrior = None
+    frailty: regression.Frailty = None
+    sampler: str = "auto"
 
     def __post_init__(self) -> None:
+        one_of(self.sampler, "sampler", ("auto", "nuts"))
         object.__setattr__(self, "bins", binning.check_bins(self.bins, ("rule",)))
+        object.__setattr__(self, "coefficients", as_hashable(self.coefficients))
+        object.__setattr__(self, "frailty", regression.check_frailty(self.frailty))
         for name in _NAMES:
             object.__setattr__(self, name, positive_or_prior(getattr(self, name), name))
 
     def prepare(self, data: Dataset) -> Problem:
-        events = binning.events_on_line(data, type(self).__name__)
-        like = binning.defaults_from(self._defaults_from, events)
-        edges = binning.unit_edges(self.bins, like, min(binning.fine_count(len(like)), _MOST_DEFAULT_BINS))
-        counts, exposure = events.histogram(edges)
-        capacity, length, widths = capacity_for(len(counts)), events.timeline.length, np.diff(edges)
-        if self._counts_in_bins(like, edges):
-            widths = np.full(len(counts), 1 / len(counts))
-        lengthscale = ShiftedLogNormal(np.log(length / 5), 1.0) if self.lengthscale is None else self.lengthscale
-        amplitude = ShiftedLogNormal(0.0, 0.75) if self.amplitude is None else self.amplitude
-        return Problem(
-            bins=as_leaf(np.int32(len(counts))),
-            edges=padded_leaf(edges, capacity + 1, np.inf),
-            counts=padded_leaf(counts, capacity),
-            exposure=padded_leaf(exposure, capacity),
-            gaps=padded_leaf(length * (widths + np.roll(widths, 1)) / 2, capacity),
-            mean=np.log(max(len(like), 1) / like.exposure.over(edges).sum()),
-            kernel=(lengthscale, amplitude),
-            start=as_leaf(free_coordinates(starting_point(lengthscale, length / 5), starting_point(amplitude, 1.0))),
-            closed=None if events.period is None else (),
-        )
+        line = regression.data_on_line(data, type(self).__name__, self.coefficients, self.frailty)
+        like = binning.defaults_from(self._defaults_from, line)
+        if not regression.needs_regression(line, self.frailty):
+            return self._for_counts(line, like)
+        assert isinstance(line, SubjectData) and isinstance(like, SubjectData)
+        edges = regression.edges_for(self.bins, like)
+        effects, anchor = regression.effects_of(line, like, edges, self.coefficients, self.frailty)
+        return regression.problem_of(self._prior(like, edges, anchor.exposure), effects, edges)
 
-    def init(self, key: Key, problem: Problem) -> nuts.State:
-        return log_gaussian.init(key, on_device(problem))
+    def init(self, key: Key, problem: Problem) -> State:
+        return self._sampler.init(key, on_device(problem))
 
-    def step(self, key: Key, state: nuts.State, problem: Problem) -> tuple[nuts.State, nuts.Info]:
-        return log_gaussian.step(key, state, on_device(problem))
+    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, joint.Info | nuts.Info]:
+        return self._sampler.step(key, state, on_device(problem))
 
-    def intensity(self, state: nuts.State, problem: Problem, x: Array) -> Array:
-        return self.family(problem).at(log_gaussian.log_levels_and_prior(state.position, on_device(problem))[0], x)
+    def intensity(self, state: State, problem: Problem, x: Array) -> Array:
+        draw: Any = _draw_of(state, on_device(problem))
+        return self.family(problem).at(draw, x)
 
-    def adapt(self, state: nuts.State, info: nuts.Info, iteration: Array) -> nuts.State:
-        return nuts.adapt(state, info, iteration)
+    def adapt(self, state: State, info: joint.Info | nuts.Info, iteration: Array) -> State:
+        return self._sampler.adapt(state, info, iteration)
 
-    def draw(self, key: Key, state: nuts.State, problem: Problem) -> Array:
-        return log_gaussian.log_levels_and_prior(state.position, problem)[0]
+    def draw(self, key: Key, state: State, problem: Problem) -> Draw:
+        return _draw_of(state, problem)
 
-    def family(self, problem: Problem) -> FixedBins:
-        return FixedBins(problem.bins, problem.edges, problem.exposure > 0)
+    def family(self, problem: Problem) -> FixedBins | ProportionalBins:
+        return results.family(problem)
 
-    def parameters(self, state: nuts.State, problem: Problem) -> dict[str, Array]:
-        return learned_by_name(_NAMES, problem.kernel, log_gaussian.free_part(state.position, problem))
+    def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
+        problem = on_device(problem)
+        free = by_nuts.free_part(state.position, problem) if isinstance(state, nuts.State) else state.point.free
+        effects = results.learned_effects(_draw_of(state, problem), problem)
+        return learned_by_name(_NAMES, problem.hyperparameters, free) | effects
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
-        return {"bins": int(problem.bins), **fixed_by_name(_NAMES, problem.kernel)}
+        fixed = fixed_by_name(_NAMES, problem.hyperparameters)
+        return {"bins": int(problem.bins), **fixed, **results.fixed_effects(problem)}
 
     def padding(self) -> Padding:
         return {"edges": np.inf}
 
     def without_values(self) -> Self:
-        return type(self)()
+        return type(self)(sampler=self.sampler)
 
     def run_plan(self, problem: Problem) -> RunPlan:
-        many_events = bool(problem.counts.sum() > 1e6)
-        return RunPlan(chains=8, warmup=300, draws=4096, few_chains=4, lanes=4, needs_float64=many_events)
+        plan = results.run_plan(problem)
+        return plan._replace(chains=8, warmup=300, draws=4096, lanes=4) if self.sampler == "nuts" else plan
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
+        if self.sampler == "auto":
+            return results.review(averages, steps)
         count = round(float(averages["divergence_rate"]) * steps)
         note = f"{count:,} of {steps:,} NUTS steps diverged."
-        trouble = f"{note} The draws may miss part of the posterior. Narrow the priors, or try GammaChain."
+        trouble = f"{note} The draws may miss part of the posterior. Narrow the priors, or use sampler='auto'."
         return Review({**averages, "divergences": count}, (note,), trouble if count > 0.01 * steps else None)
 
     def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
@@ -124,13 +142,53 @@ class LogGaussian(Model[Problem, nuts.State], HasDefaults[Problem], HasPriorDraw
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
         problem = self.prepare(like)
-        values = np.array([draw_from(each, rng, size) for each in problem.kernel])
-        positions = np.hstack([rng.normal(size=(size, 2 * len(problem.counts))), unconstrain(problem.kernel, values)])
+        assert isinstance(problem.levels, NonCentred | Filtered | Dense)
+        process = cast(problem.levels.process, np.float64)
+        lengthscales, amplitudes = (draw_from(each, rng, size) for each in problem.hyperparameters)
         with jax.enable_x64(True):
-            log_levels = np.asarray(_log_levels(positions, cast(problem, np.float64))[0])[:, : problem.bins]
-        edges = self.family(problem).breaks()
-        return sample_of_steps([edges] * size, list(log_levels), dict(zip(_NAMES, values, strict=True)))
+            paths = np.asarray(_paths(process, rng.normal(size=(size, problem.levels.size)), lengthscales))
+        log_levels = np.asarray(process.mean) + amplitudes[:, None] * paths[:, : problem.bins]
+        return results.prior_sample(problem, log_levels, {"lengthscale": lengthscales, "amplitude": amplitudes}, rng)
+
+    def _for_counts(self, data: LineData, like: LineData) -> Problem:
+        edges = binning.unit_edges(self.bins, like, min(binning.fine_count(len(like)), _MOST_DEFAULT_BINS))
+        binned, prior = BinnedCounts(*data.histogram(edges)), self._prior(like, edges, like.exposure.over(edges))
+        capacity = capacity_for(len(edges) - 1)
+        levels: LevelMap
+        if self.sampler == "auto":
+            levels, moments, guess = prior.for_counts(binned, capacity)
+        else:
+            starts = map(starting_point, prior.hyperparameters, (data.timeline.length / 5, 1.0))
+            free = free_coordinates(*starts)
+            levels, guess = NonCentred(prior.process(capacity)), binned.start()[0]
+            moments = Moments(*map(as_leaf, (free, np.eye(len(free)), np.eye(len(free)))))
+        return Problem(
+            bins=as_leaf(np.int32(len(edges) - 1)),
+            edges=padded_leaf(edges, capacity + 1, np.inf),
+            observed=padded_leaf(binned.exposure > 0, capacity),
+            likelihood=Counts(*(padded_leaf(each, capacity) for each in binned)),
+            levels=levels,
+            hyperparameters=prior.hyperparameters,
+            moments=moments,
+            guess=padded_leaf(guess, capacity),
+        )
+
+    def _prior(self, like: LineData, edges: np.ndarray, exposure: np.ndarray) -> MaternPrior:
+        length = like.timeline.length
+        lengthscale = ShiftedLogNormal(np.log(length / 5), 1.0) if self.lengthscale is None else self.lengthscale
+        amplitude = ShiftedLogNormal(0.0, 0.75) if self.amplitude is None else self.amplitude
+        spaced = np.linspace(0, 1, len(edges)) if self._counts_in_bins(like, edges) else edges
+        mean = np.log(max(len(like), 1) / exposure.sum())
+        return MaternPrior((lengthscale, amplitude), mean, length * spaced, closed=like.period is not None)
 
     def _counts_in_bins(self, data: Data, edges: np.ndarray) -> bool:
         """Whether distances are counted in bins, since no one lengthscale suits both the narrow and the wide ones."""
         return self.lengthscale is None and bool(binning.notes_on(self.bins, data, edges))
+
+    @property
+    def _sampler(self) -> Any:
+        return by_nuts if self.sampler == "nuts" else joint
+
+
+def _draw_of(state: State, problem: Problem) -> Draw:
+    return by_nuts.evaluate(state.position, problem)[1] if isinstance(state, nuts.State) else state.point.draw

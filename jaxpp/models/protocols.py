@@ -288,8 +288,20 @@ class HasRegression(ABC, Generic[Draw]):
         """Whether covariates multiply the intensity. If not, they follow a position's coordinates."""
 
     @abstractmethod
-    def coefficients(self, draw: Draw) -> Array:
-        """Return theta. Pure."""
+    def coefficients(self, draws: Draw) -> np.ndarray:
+        """Return theta, on the last axis."""
+
+
+class HasFrailty(ABC, Generic[Draw]):
+    """A family whose draws may be for a subject with a frailty of 1, and then have the frailties' variance."""
+
+    @abstractmethod
+    def frailty_variances(self, draws: Draw) -> np.ndarray | None:
+        """Return that of each draw, or None if this fit has no frailty."""
+
+
+class HasRasterRegression(HasRegression[Draw]):
+    """A regression on a map."""
 
     @abstractmethod
     def prepare_raster(self, raster: Raster, region: Outline | Pieces) -> object:

@@ -4,12 +4,41 @@ With r = sqrt(3) / lengthscale, u = f + f' / r is an Ornstein-Uhlenbeck process 
 a path is two scalar autoregressions on two normals a point.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpp.numerics.recurrences import autoregress
 from jaxpp.numerics.special import horner
+
+Values = TypeVar("Values", Array, np.ndarray)
+
+
+class MarkovSteps(NamedTuple):
+    """From one point to the next, u and f decay, f gains `distance` x `decay` x u, and two normals w add noise."""
+
+    distance: Array  # times r
+    decay: Array
+    first_into_drive: Array  # the factor of w[0] in u
+    first_into_path: Array  # the factor of w[0] in f
+    second_into_path: Array  # the factor of w[1] in f
+
+
+def markov_steps(gaps: Array, lengthscale: Array, *, closed: bool) -> MarkovSteps:
+    """Take `gaps` as `matern_path` does."""
+    used = gaps > 0
+    distance = jnp.where(used, 3**0.5 * gaps / lengthscale, 1)
+    if not closed:  # The first point is so far from any before it that it has the stationary distribution.
+        used, distance = used.at[0].set(True), distance.at[0].set(40)
+    first, second, third = _gamma_cdfs(2 * distance)
+    spread = jnp.sqrt(2 * first)
+    factors = distance, spread, second / spread, jnp.sqrt(third - second**2 / (2 * first))
+    distance, *noise = (jnp.where(used, each, 0) for each in factors)
+    return MarkovSteps(distance, jnp.exp(-distance), *noise)
 
 
 def matern_path(white: Array, gaps: Array, lengthscale: Array, *, closed: bool) -> Array:
@@ -19,16 +48,9 @@ def matern_path(white: Array, gaps: Array, lengthscale: Array, *, closed: bool) 
     `gaps[0]` is ignored. If `closed` it reaches round to the last point, and the covariance is the Matérn's summed over
     every way round the circle, scaled back to unit variance.
     """
-    used = gaps > 0
-    distance = jnp.where(used, 3**0.5 * gaps / lengthscale, 1)
-    if not closed:  # The first point is so far from any before it that it has the stationary distribution.
-        used, distance = used.at[0].set(True), distance.at[0].set(40)
-    first, second, third = _gamma_cdfs(2 * distance)
-    spread = jnp.sqrt(2 * first)
-    drive_noise = jnp.where(used, spread * white[0], 0)
-    path_noise = jnp.where(used, second / spread * white[0] + jnp.sqrt(third - second**2 / (2 * first)) * white[1], 0)
-    distance = jnp.where(used, distance, 0)
-    decay = jnp.exp(-distance)
+    steps = markov_steps(gaps, lengthscale, closed=closed)
+    distance, decay, drive_noise = steps.distance, steps.decay, steps.first_into_drive * white[0]
+    path_noise = steps.first_into_path * white[0] + steps.second_into_path * white[1]
 
     def solve(noise: Array) -> Array:
         values = _recur(decay, noise)
@@ -38,11 +60,29 @@ def matern_path(white: Array, gaps: Array, lengthscale: Array, *, closed: bool) 
         return values + jnp.exp(-travelled) * values[-1] / -jnp.expm1(-travelled[-1])
 
     path = solve(path_noise + distance * decay * jnp.roll(solve(drive_noise), 1))
-    if not closed:
-        return path
-    turn = distance.sum()
+    return path * closed_scale(distance.sum()) if closed else path
+
+
+def closed_scale(turn: Array) -> Array:
+    """Return the factor that gives unit variance to a process round a circle, whose length times r is `turn`."""
     lost = -jnp.expm1(-turn)
-    return path * lost / jnp.sqrt(lost * (2 - lost) + 2 * turn * jnp.exp(-turn))
+    return lost / jnp.sqrt(lost * (2 - lost) + 2 * turn * jnp.exp(-turn))
+
+
+def matern_correlation(distance: Values, exp: Callable[[Values], Values]) -> Values:
+    """Take distances in lengthscales, and the `exp` of their array library."""
+    return (1 + 3**0.5 * distance) * exp(-(3**0.5) * distance)
+
+
+def wrapped_correlation(distance: np.ndarray, turn: float) -> np.ndarray:
+    """Sum that over every way round a circle of length `turn`, and scale it back to 1 at no distance. On the host."""
+    # The sum over whole turns is geometric, and adds this to each way's 1 + distance.
+    beyond = 3**0.5 * turn * np.exp(-(3**0.5) * turn) / -np.expm1(-(3**0.5) * turn)
+
+    def both_ways(near: np.ndarray) -> np.ndarray:
+        return np.sum([(1 + beyond + 3**0.5 * way) * np.exp(-(3**0.5) * way) for way in (near, turn - near)], axis=0)
+
+    return both_ways(distance) / both_ways(np.zeros(()))
 
 
 def _gamma_cdfs(x: Array) -> tuple[Array, Array, Array]:

@@ -64,7 +64,7 @@ def _autoregress_by_scan(coupling: Array, noise: Array) -> Array:
     def compose(earlier: Map, later: Map) -> Map:
         return later[0] * earlier[0], later[0] * earlier[1] + later[1]
 
-    return _scan(compose, (coupling, noise), identity=(1, 0))[1]
+    return compose_all(compose, (coupling, noise), identity=(1, 0))[1]
 
 
 def _pivots_by_scan(diagonal: Array, links: Array) -> Array:
@@ -82,10 +82,12 @@ def _pivots_by_scan(diagonal: Array, links: Array) -> Array:
         return (b + later_b * d) * scale, (later_c + later_d * c) * scale, (later_c * b + later_d * d) * scale
 
     # The first row has no tie, so every product's b and d are 0, and it maps any q to 1 / c.
-    return (diagonal / _scan(compose, (-tie, jnp.ones_like(tie), jnp.zeros_like(tie)), identity=(0, 0, 1))[1])[::-1]
+    return (diagonal / compose_all(compose, (-tie, jnp.ones_like(tie), jnp.zeros_like(tie)), identity=(0, 0, 1))[1])[
+        ::-1
+    ]
 
 
-def _scan(compose: Callable[[Map, Map], Map], maps: Map, identity: tuple[float, ...]) -> Map:
+def compose_all(compose: Callable[[Map, Map], Map], maps: Map, identity: tuple[float, ...]) -> Map:
     """Compose each row's map with all before it, by doubling. It has half the depth of `lax.associative_scan`."""
     distance = 1
     while distance < len(maps[0]):

@@ -13,6 +13,7 @@ from jaxpp.data.arguments import Region, Seed, Table, Times
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import unwrap, wrap
 from jaxpp.data.line_data import LineData
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
 from jaxpp.interop.arviz import as_dataset, to_arviz
 from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
@@ -27,6 +28,7 @@ from jaxpp.posterior.views.choice import closed_form_view, sampled_view
 from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.frailties import frailty_table
 from jaxpp.posterior.views.measure import MeasureView
 from jaxpp.posterior.views.regression import coefficient_table, named
 from jaxpp.posterior.views.sampled import Sampled
@@ -74,7 +76,10 @@ class Posterior:
         return self._view.given(covariates).mass(self._view.reader.up_to(t))
 
     def survival(self, t: Times | None, covariates: Table | None = None) -> Estimate:
-        """Estimate the probability of no event from the window's start to `t`."""
+        """Estimate the probability of no event from the window's start to `t`.
+
+        With a frailty this is for a new subject, and so averages over it. The other curves are for a frailty of 1.
+        """
         return self._view.given(covariates).mass(self._view.reader.up_to(t), survival=True)
 
     def density(self, x: Times | None = None) -> Estimate:
@@ -93,7 +98,10 @@ class Posterior:
         return self._view.mixing_mass(region)
 
     def predict_count(self, region: Region | None = None) -> PredictiveCount:
-        """Return the distribution of a new replicate's count in `region`, with `pmf(k)`, `mean` and `interval()`."""
+        """Return the distribution of a new replicate's count in `region`, with `pmf(k)`, `mean` and `interval()`.
+
+        For data on subjects it is that of a new subject with the mean covariates, averaged over any frailty.
+        """
         return self._view.count(self._view.reader.region(region))
 
     def simulate(self, seed: Seed = 0) -> Any:
@@ -138,6 +146,14 @@ class Posterior:
         family = self._view.draws.family if isinstance(self._view, Sampled) else None
         ratios = isinstance(family, HasRegression) and family.is_proportional()
         return coefficient_table(self.params.get("coefficients"), ratios=ratios)
+
+    @property
+    def frailties(self) -> pd.DataFrame:
+        """For a fit with a `frailty`: the `mean`, `sd` and 95% `lower` and `upper` limits of each subject's own."""
+        view = self._view
+        if not isinstance(view, Curve) or not isinstance(view.data, SubjectData) or view.draws.frailty is None:
+            raise AttributeError("Only a fit with a frailty has `frailties`, such as one of GammaChain(frailty=True).")
+        return frailty_table(view.data, view.draws)
 
     @property
     def process(self) -> Process:

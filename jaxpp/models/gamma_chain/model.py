@@ -13,33 +13,45 @@ from jax import Array
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data
 from jaxpp.data.line_data import LineData
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import as_positive
+from jaxpp.errors import DataError
 from jaxpp.hyperparameters import draw_from, one_of, positive_or_prior, sits_at_floor
 from jaxpp.models import binning, prior_draws
+from jaxpp.models.coefficients import CoefficientPrior, as_hashable
 from jaxpp.models.gamma_chain.problem import Binned, problems_of
+from jaxpp.models.joint import regression, results
+from jaxpp.models.joint.chain_prior import ChainPrior
+from jaxpp.models.joint.family import ProportionalBins
 from jaxpp.models.protocols import HasDefaults, HasPriorDraws, Model, Parameters, Sample
 from jaxpp.models.registry import built_in
-from jaxpp.models.reports import Defaults, RunPlan
-from jaxpp.models.step_functions import FixedBins, SavesFixedBins, sample_of_steps
+from jaxpp.models.reports import Defaults, Review, RunPlan
+from jaxpp.models.step_functions import FixedBins, sample_of_steps
 from jaxpp.numerics.arrays import on_device
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, constrain, is_learned
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
-from jaxpp.samplers.gamma_chain import block, gibbs
-from jaxpp.samplers.gamma_chain.target import Problem
+from jaxpp.samplers.gamma_chain import block, gibbs, target
+from jaxpp.samplers.joint import sampler as joint
+from jaxpp.samplers.joint.chain_map import ChainMap
+from jaxpp.samplers.joint.target import Draw
+from jaxpp.samplers.joint.target import Problem as Regression
 
-State = block.State | gibbs.State
+Problem = target.Problem | Regression  # The latter is for covariates, a frailty or visits.
+State = block.State | gibbs.State | joint.State
+Info = block.Info | gibbs.Info | joint.Info
 
 _FIRST_SHAPE = 0.1
 
 
 @built_in("gamma-chain")
 @dataclass(frozen=True)
-class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesFixedBins):
+class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, results.SavesRegression):
     """A step function whose neighbouring levels are tied by a gamma Markov chain. The default for `Events`.
 
     The log intensity is a random walk whose steps have a variance of about 2 / smoothing, and tails heavy enough for
     jumps. With a period, the chain closes on itself. From Gugushvili, van der Meulen, Schauer and Spreij (2018).
+    Covariates and a frailty multiply the intensity.
 
     Args:
         bins: A count of equal bins, their edges, or `"rule"` for the paper's rule (14). The default is fine enough
@@ -48,13 +60,21 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
             distribution learns it. The default is a wide prior scaled to the bin count.
         first: `(shape, rate)` of the first level's gamma prior, with the rate in units of time. A rate of None
             solves the paper's equation (7). The default is `(0.1, None)`.
-        sampler: `"auto"`, or `"gibbs"` for the paper's. They have the same posterior.
+        coefficients: The prior of theta in the covariates' own units: one NumPyro distribution for each or for all, or
+            numbers that fix it. By default each is normal around 0, with an sd of 2.5 over its covariate's sd.
+        frailty: The variance of a gamma factor with mean 1, by which each subject's intensity differs from the others'.
+            None is no frailty, and True learns it under a log-normal prior about 0.5. A number fixes it, and a
+            NumPyro distribution is its prior.
+        sampler: `"auto"`, or `"gibbs"` for the paper's, which takes no covariates, frailty or visits. They have the
+            same posterior.
     """
 
     bins: binning.Bins = None
     smoothing: Hyperparameter | tuple[Hyperparameter | None, ...] | None = None
     first: tuple[float | None, ...] | None = None
     _: KW_ONLY
+    coefficients: CoefficientPrior = None
+    frailty: regression.Frailty = None
     sampler: str = "auto"
 
     def __post_init__(self) -> None:
@@ -62,40 +82,54 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
         object.__setattr__(self, "bins", binning.check_bins(self.bins, ("rule",)))
         object.__setattr__(self, "smoothing", _check_smoothing(self.smoothing))
         object.__setattr__(self, "first", _check_first(self.first))
+        object.__setattr__(self, "coefficients", as_hashable(self.coefficients))
+        object.__setattr__(self, "frailty", regression.check_frailty(self.frailty))
 
     def prepare(self, data: Dataset) -> Problem:
-        return problems_of([self._binned(data)])[0]
+        line = self._unwrapped(data)
+        if regression.needs_regression(line, self.frailty):
+            return self._regression(line)
+        return problems_of([self._binned(line)])[0]
 
     def prepare_each(self, datasets: Sequence[Dataset]) -> list[Problem]:
         if type(self).prepare is not GammaChain.prepare:  # A user's subclass may prepare in a way of its own.
             return super().prepare_each(datasets)
-        return problems_of([self._binned(data) for data in datasets])
+        lines = [self._unwrapped(data) for data in datasets]
+        if any(regression.needs_regression(line, self.frailty) for line in lines):
+            return super().prepare_each(datasets)
+        return [*problems_of([self._binned(line) for line in lines])]
 
     def init(self, key: Key, problem: Problem) -> State:
-        return self._sampler.init(key, on_device(problem))
+        return self._sampler_for(problem).init(key, on_device(problem))
 
-    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, block.Info | gibbs.Info]:
-        return self._sampler.step(key, state, on_device(problem))
+    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, Info]:
+        return self._sampler_for(problem).step(key, state, on_device(problem))
 
     def intensity(self, state: State, problem: Problem, x: Array) -> Array:
-        return self.family(problem).at(state.log_levels, x)
+        draw: Any = _draw_of(state)
+        return self.family(problem).at(draw, x)
 
-    def adapt(self, state: State, info: block.Info | gibbs.Info, iteration: Array) -> State:
-        return self._sampler.adapt(state, info, iteration)
+    def adapt(self, state: State, info: Info, iteration: Array) -> State:
+        return self._sampler_for(state).adapt(state, info, iteration)
 
-    def draw(self, key: Key, state: State, problem: Problem) -> Array:
-        return state.log_levels
+    def draw(self, key: Key, state: State, problem: Problem) -> Draw:
+        return _draw_of(state)
 
-    def family(self, problem: Problem) -> FixedBins:
+    def family(self, problem: Problem) -> FixedBins | ProportionalBins:
+        if isinstance(problem, Regression):
+            return results.family(problem)
         return FixedBins(problem.bins, problem.edges, problem.log_exposure > -np.inf)
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
-        return {"smoothing": jnp.squeeze(constrain(problem.smoothing, state.free)[0])} if state.free.size else {}
+        free = state.point.free if isinstance(state, joint.State) else state.free
+        learned = {"smoothing": jnp.squeeze(constrain(_smoothing_of(problem), free)[0])} if free.size else {}
+        return learned | (results.learned_effects(_draw_of(state), problem) if isinstance(problem, Regression) else {})
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
-        if any(map(is_learned, problem.smoothing)):
-            return {"bins": int(problem.bins)}
-        return {"bins": int(problem.bins), "smoothing": np.array(problem.smoothing).squeeze()}
+        fixed: dict[str, object] = {"bins": int(problem.bins)}
+        if not any(map(is_learned, smoothing := _smoothing_of(problem))):
+            fixed["smoothing"] = np.array(smoothing).squeeze()
+        return fixed | (results.fixed_effects(problem) if isinstance(problem, Regression) else {})
 
     def padding(self) -> Padding:
         return {"edges": np.inf, "log_exposure": -np.inf}
@@ -104,11 +138,19 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
         return type(self)(sampler=self.sampler)
 
     def run_plan(self, problem: Problem) -> RunPlan:
+        if isinstance(problem, Regression):
+            return results.run_plan(problem)
         # float32 will not do if a log level's rounding is coarse beside the steps that the posterior allows it.
         table, middle = problem.laplace, len(problem.laplace.centre) // 2
         rounding = np.finfo(np.float32).eps * np.maximum(np.abs(table.centre[middle]), 1)
         coarse = bool(np.max(rounding * np.exp(-table.log_scale[middle])) > 0.01)
-        return RunPlan(warmup=self._sampler.WARMUP, same_at_half_width=self.sampler == "auto", needs_float64=coarse)
+        warmup = self._sampler_for(problem).WARMUP
+        return RunPlan(warmup=warmup, same_at_half_width=self.sampler == "auto", needs_float64=coarse)
+
+    def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
+        if isinstance(problem, Regression):
+            return results.review(averages, steps)
+        return super().review(averages, steps, problem)
 
     def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
         notes = binning.notes_on(self.bins, data, self.family(problem).breaks())
@@ -120,24 +162,44 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
             "that prior allows. If events come in bursts, the curve follows the bursts. If the rate is truly so rough, "
             "give `smoothing` a prior that reaches lower, or use IndependentGamma."
         )
-        low = sits_at_floor(problem.smoothing[0], parameters["smoothing"], within=0.1)
+        if isinstance(problem, Regression):  # The other models take no covariates, frailty or visits.
+            remedy = "Give `bins` edges that are closer where the events are."
+            at_bound = at_bound.replace(", or use IndependentGamma", "")
+        low = sits_at_floor(_smoothing_of(problem)[0], parameters["smoothing"], within=0.1)
         return Defaults(notes, remedy if self.bins is None else None, at_bound if low else None)
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
-        problem, events = self.prepare(like), binning.events_on_line(like, type(self).__name__)
-        edges, shapes = self.family(problem).breaks(), [draw_from(each, rng, size) for each in problem.smoothing]
-        first, closed = self._first(events, events.histogram(edges)), events.period is not None
+        problem, line = self.prepare(like), self._unwrapped(like)
+        edges, shapes = self.family(problem).breaks(), [draw_from(each, rng, size) for each in _smoothing_of(problem)]
+        if isinstance(problem, Regression):
+            assert isinstance(problem.levels, ChainMap)
+            first = tuple(problem.levels.first.tolist())
+        else:
+            first = self._first(line, line.histogram(edges))
+        closed, parameters = line.period is not None, {"smoothing": np.squeeze(np.transpose(shapes))}
         log_levels = prior_draws.gamma_chain(rng, shapes[0], shapes[-1], len(edges) - 1, first, closed=closed)
-        return sample_of_steps([edges] * size, list(log_levels), {"smoothing": np.squeeze(np.transpose(shapes))})
+        if isinstance(problem, Regression):
+            return results.prior_sample(problem, log_levels, parameters, rng)
+        return sample_of_steps([edges] * size, list(log_levels), parameters)
 
-    def _binned(self, data: Dataset) -> Binned:
-        events = binning.events_on_line(data, type(self).__name__)
+    def _unwrapped(self, data: Dataset) -> LineData:
+        return regression.data_on_line(data, type(self).__name__, self.coefficients, self.frailty)
+
+    def _regression(self, data: LineData) -> Regression:
+        if self.sampler == "gibbs":
+            raise DataError("The sampler 'gibbs' takes no covariates, frailty or Panel data. Use sampler='auto'.")
+        like = binning.defaults_from(self._defaults_from, data)
+        assert isinstance(data, SubjectData) and isinstance(like, SubjectData)
+        edges = regression.edges_for(self.bins, like)
+        effects, anchor = regression.effects_of(data, like, edges, self.coefficients, self.frailty)
+        prior = ChainPrior(self._smoothing(len(edges) - 1), self._first(like, (anchor.counts, anchor.exposure)))
+        return regression.problem_of(prior, effects, edges)
+
+    def _binned(self, events: LineData) -> Binned:
         like = binning.defaults_from(self._defaults_from, events)
         edges = binning.unit_edges(self.bins, like, binning.fine_count(len(like)))
         counts, exposure = events.histogram(edges)
-        bins, closed = len(counts), events.period is not None
-        shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
-        smoothing = tuple(_default_smoothing(bins) if shape is None else shape for shape in shapes)
+        smoothing, closed = self._smoothing(len(counts)), events.period is not None
         if closed and len(smoothing) == 2 and any(map(is_learned, smoothing)):
             raise ValueError(
                 "A pair of smoothing values describes a trend, which cannot be learned on a circle. "
@@ -147,15 +209,28 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sav
         counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
         return Binned(edges, counts, exposure, smoothing, closed)
 
+    def _smoothing(self, bins: int) -> tuple[Hyperparameter, ...]:
+        shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
+        return tuple(_default_smoothing(bins) if shape is None else shape for shape in shapes)
+
     def _first(self, data: LineData, histogram: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
         """The shape of the first level's prior, and its rate on the unit interval."""
         shape, rate = self.first or (None, None)
         shape = shape or _FIRST_SHAPE
         return shape, binning.evidence_rate(shape, *histogram) if rate is None else rate / data.timeline.length
 
-    @property
-    def _sampler(self) -> ModuleType:
+    def _sampler_for(self, given: Problem | State) -> ModuleType:
+        if isinstance(given, Regression | joint.State):
+            return joint
         return gibbs if self.sampler == "gibbs" else block
+
+
+def _draw_of(state: State) -> Draw:
+    return state.point.draw if isinstance(state, joint.State) else state.log_levels
+
+
+def _smoothing_of(problem: Problem) -> tuple[Hyperparameter, ...]:
+    return problem.hyperparameters if isinstance(problem, Regression) else problem.smoothing
 
 
 @functools.cache

@@ -17,7 +17,7 @@ from jaxpp.kernels.form import Form
 from jaxpp.kernels.regions import Region
 from jaxpp.likelihoods.at_risk import Weighted
 from jaxpp.models.mixture import exposure, regions
-from jaxpp.models.protocols import Family, HasGammaTotal, HasMixingMeasure, HasRegression, RaoBlackwellised
+from jaxpp.models.protocols import Family, HasGammaTotal, HasMixingMeasure, HasRasterRegression, RaoBlackwellised
 from jaxpp.numerics.arrays import dot
 from jaxpp.samplers.mixture.measure import Draw
 
@@ -35,7 +35,7 @@ class Frame(NamedTuple):
 
 @register_dataclass
 @dataclass(frozen=True)
-class KernelSum(Family[Draw], RaoBlackwellised[Draw], HasMixingMeasure[Draw], HasRegression[Draw]):
+class KernelSum(Family[Draw], RaoBlackwellised[Draw], HasMixingMeasure[Draw], HasRasterRegression[Draw]):
     """Each draw has its own width and coefficients, which replace those of `kernel`."""
 
     kernel: Form
@@ -94,8 +94,8 @@ class KernelSum(Family[Draw], RaoBlackwellised[Draw], HasMixingMeasure[Draw], Ha
     def is_proportional(self) -> bool:
         return self.kernel.theta is None
 
-    def coefficients(self, draw: Draw) -> Array:
-        return draw.theta
+    def coefficients(self, draws: Draw) -> np.ndarray:
+        return np.asarray(draws.theta)
 
     def prepare_raster(self, raster: Raster, region: Outline | Pieces) -> tuple[Weighted, np.ndarray]:
         return exposure.of_raster(raster, self.kernel, region, 1.0), raster.covariates.centred

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxpp.data.event_data import EventData
 from jaxpp.data.rounding import spread_events
 from jaxpp.data.subject_data import SubjectData
-from jaxpp.posterior.views import subjects
+from jaxpp.posterior.views import frailties, subjects
 from jaxpp.posterior.views.draws import Draws
 from jaxpp.posterior.views.regression import Effects
 
@@ -62,13 +62,20 @@ def of_events(data: EventData, draws: Draws, rng: np.random.Generator) -> Iterat
 
 
 def of_subjects(data: SubjectData, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
-    """Subjects are pooled in time, and also lined up in random order, where differences between them show."""
+    """Subjects are pooled in time, and also lined up in random order, where differences between them show.
+
+    Any frailties are drawn from their posterior, and count as part of the intensity.
+    """
     data = data.with_rounding(data.find_rounding(), rng)  # Evenly spread events would be too regular.
     line, events, grid = data.timeline, data.tally > 0, subjects.grid_for(data)
     entry, exit, moved = (line.position(each) for each in (data.entry, data.end_of_risk, data.event_time[events]))
     order = np.lexsort([-data.tally, exit, rng.permutation(data.subjects)[data.subject]])
     for index in range(draws.size):
-        curves, which, risk = subjects.one_draws_curves(Effects(data, draws.one(index)), data, grid)
+        draw = draws.one(index)
+        curves, which, risk = subjects.one_draws_curves(Effects(data, draw), data, grid)
+        if draw.frailty is not None:  # Covariates then multiply one curve.
+            expected = risk * np.diff(np.interp([entry, exit], grid, curves[0]), axis=0)[0]
+            risk = risk * frailties.of_fitted_subjects(data, expected, draw.frailty.item(), rng)
         spells, pooled = np.zeros(len(exit)), np.zeros(events.sum())
         for number, curve in enumerate(curves):
             rows = which == number

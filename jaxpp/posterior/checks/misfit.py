@@ -10,6 +10,7 @@ from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import Pieces
 from jaxpp.models import binning
 from jaxpp.posterior.checks.cells import equal_cells, expected_in_cells
+from jaxpp.posterior.views import frailties
 from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.draws import Draws
@@ -51,7 +52,7 @@ def _at_times(view: Curve) -> tuple[float, float, str]:
     cuts = np.append((occupied.upper[last] + occupied.lower[last + 1]) / 2, 1)
     edges, masses = _mean_masses(view, cuts)
     exposure = data.exposure
-    if isinstance(data, SubjectData) and view.effects.regression is not None:
+    if isinstance(data, SubjectData) and (view.effects.regression is not None or view.draws.frailty is not None):
         entry, exit = (view.line.position(ends) for ends in (data.entry, data.end_of_risk))
         exposure = Exposure.of(Pieces(entry, exit, _mean_risks(view, data), entry), 1)
     watched = data.exposure.over(edges) > 0
@@ -120,7 +121,9 @@ def _mean_masses(view: Curve, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _mean_risks(view: Curve, data: SubjectData) -> np.ndarray:
-    return Effects(data, _few(view)).ratio(data.design).mean(axis=0)
+    few = _few(view)
+    risks = Effects(data, few).ratio(data.design)
+    return np.mean(risks if few.frailty is None else risks * frailties.conditional_means(data, few), axis=0)
 
 
 def _few(view: Curve) -> Draws:

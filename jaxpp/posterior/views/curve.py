@@ -15,7 +15,7 @@ from jaxpp.data.timeline import Pieces
 from jaxpp.hyperparameters import one_of
 from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
 from jaxpp.posterior.estimates.estimate import Estimate
-from jaxpp.posterior.views import subjects
+from jaxpp.posterior.views import frailties, subjects
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.regions import LineReader, Regions
 from jaxpp.posterior.views.regression import Conditioned, Effects, one_or_stacked
@@ -77,7 +77,10 @@ class Curve(Sampled):
         draw = self.draws.one(int(rng.integers(self.draws.size)))
         if isinstance(data, SubjectData):
             grid = subjects.grid_for(data)
-            return subjects.simulate(data, grid, *subjects.one_draws_curves(Effects(data, draw), data, grid), rng)
+            curves, which, risk = subjects.one_draws_curves(Effects(data, draw), data, grid)
+            if draw.frailty is not None:
+                risk = risk * frailties.of_new_subjects(data, draw.frailty.item(), rng)
+            return subjects.simulate(data, grid, curves, which, risk, rng)
         assert isinstance(data, EventData)
         if data.counts is not None:
             means, seen = data.counted.weights.copy(), data.counted.weights > 0
@@ -138,11 +141,14 @@ class Curve(Sampled):
             return HeldOut(np.log(rates.mean), times, float(self.mass(_exposed(held)).mean))
 
     def notes(self) -> list[str]:
-        return [] if self.effects.regression is None else ["Curves are for the subjects' mean covariates."]
+        notes = [] if self.effects.regression is None else ["Curves are for the subjects' mean covariates."]
+        if self.draws.frailty is not None:
+            notes.append("Curves are for a frailty of 1, but `survival` and `predict_count` average over frailties.")
+        return notes
 
     def expected_events(self) -> np.ndarray:
         if isinstance(self.data, SubjectData):
-            return subjects.likelihood_parts(self.effects, self.data)[2]
+            return subjects.expected_events(self.effects, self.data)
         return self._masses(_exposed(self.data), slice(0, 1))[:, 0]
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from jaxpp.data.timeline import TOLERANCE
-from jaxpp.models.protocols import Family, HasRandomSteps, OnFixedBins, RaoBlackwellised, Sample
+from jaxpp.likelihoods.frailty import SMALLEST_VARIANCE
+from jaxpp.models.protocols import Family, HasFrailty, HasRandomSteps, OnFixedBins, RaoBlackwellised, Sample
 from jaxpp.numerics.arrays import cast
 
 Result = TypeVar("Result")
@@ -50,7 +51,18 @@ class Draws:
         if not isinstance(self.family, OnFixedBins) or self.size * len(self._edges) > _MOST_LEVELS:
             return None
         with np.errstate(over="ignore"):
-            return np.exp(self.family.log_levels(self._flat).T, dtype=float, order="C")
+            return np.exp(self.family.log_levels(self.flat).T, dtype=float, order="C")
+
+    @functools.cached_property
+    def flat(self) -> object:
+        """The sample's draws, with the chains laid end to end."""
+        return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), self.sample.draws)
+
+    @property
+    def frailty(self) -> np.ndarray | None:
+        """(draws, 1) of the variance of the subjects' frailties, if they have such."""
+        variances = self.family.frailty_variances(self.flat) if isinstance(self.family, HasFrailty) else None
+        return None if variances is None else np.maximum(variances[:, None], SMALLEST_VARIANCE, dtype=float)
 
     def one(self, index: int) -> "Draws":
         """Select a single draw."""
@@ -109,17 +121,13 @@ class Draws:
         return self.breaks
 
     @functools.cached_property
-    def _flat(self) -> object:
-        return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), self.sample.draws)
-
-    @functools.cached_property
     def _height(self) -> int:
         """How many draws are evaluated at once."""
         most = 1 if self.size == 1 else _FEW_DRAWS if self.size <= 4 * _FEW_DRAWS else _MOST_DRAWS
         return int(np.clip(_MOST_TERMS // self.family.terms(self.sample.draws), 1, most))
 
     def _select(self, rows: np.ndarray) -> "Draws":
-        draws = jax.tree.map(lambda leaf: leaf[None, rows], self._flat)
+        draws = jax.tree.map(lambda leaf: leaf[None, rows], self.flat)
         return Draws(self.family, (1, len(rows)), Sample(self.family, draws, {}))
 
     def _by_points(self, method: Callable[..., object], points: np.ndarray, variant: Variant) -> np.ndarray:
@@ -142,7 +150,7 @@ class Draws:
         height = self._height
         for row in range(0, self.size, height):
             rows = slice(row, row + height) if row + height <= self.size else np.arange(row, row + height) % self.size
-            yield row, jax.tree.map(operator.itemgetter(rows), self._flat)
+            yield row, jax.tree.map(operator.itemgetter(rows), self.flat)
 
 
 def _evaluate_steps(blocks: Iterator[tuple[np.ndarray, np.ndarray]], draws: int, positions: np.ndarray) -> np.ndarray:

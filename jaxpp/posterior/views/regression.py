@@ -41,7 +41,7 @@ class Effects:
         """(draws, coefficients)."""
         if self.regression is None:
             return np.zeros((self.draws.size, len(self.mean)))
-        return self.draws.gather(type(self.regression).coefficients)
+        return self.regression.coefficients(self.draws.flat).astype(float)
 
     def ratio(self, z: np.ndarray) -> np.ndarray:
         """Return each draw's relative risks."""

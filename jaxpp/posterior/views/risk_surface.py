@@ -10,6 +10,7 @@ from jaxpp.data.point_data import PointData
 from jaxpp.data.polygon import Outline
 from jaxpp.data.timeline import Pieces
 from jaxpp.errors import DataError
+from jaxpp.models.protocols import HasRasterRegression
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.regions import Regions
 from jaxpp.posterior.views.regression import Effects, one_or_stacked
@@ -96,7 +97,7 @@ class RiskSurface(Surface):
 
     def _on_raster(self, regions: Regions, columns: slice, variant: Variant) -> np.ndarray:
         family, raster = self.effects.regression, self._raster
-        assert family is not None and raster is not None
+        assert isinstance(family, HasRasterRegression) and raster is not None
 
         def over(region: Outline | Pieces) -> np.ndarray:
             return self.draws.gather(

@@ -29,9 +29,7 @@ class Sampled(View):
 
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
         if survival:
-            return self._estimate(
-                lambda columns: np.exp(-self._masses(regions, columns)), regions.layout, regions.labels
-            )
+            return self._estimate(functools.partial(self._no_event, regions), regions.layout, regions.labels)
         return self._averaged(functools.partial(self._masses, regions), regions.layout, regions.labels)
 
     def mixing_mass(self, region: Region | None) -> Estimate:
@@ -42,12 +40,16 @@ class Sampled(View):
 
     def count(self, region: Regions) -> PredictiveCount:
         expected = self.mass(region)
-        if self._total_counts is None:
+        if self._total_counts is None and self.draws.frailty is None:
             return PredictiveCount(expected)
         from scipy.stats import nbinom
 
-        total, shape, rate = self._total_counts
-        parts = nbinom(shape, rate / (rate + _share(expected.draws.ravel(), total)))
+        if self._total_counts is not None:
+            total, shape, rate = self._total_counts
+            parts = nbinom(shape, rate / (rate + _share(expected.draws.ravel(), total)))
+        else:  # A variance under 1e-8 would round the chance to 1, and is as good as none.
+            shape = 1 / np.maximum(np.ravel(self.draws.frailty), 1e-8)
+            parts = nbinom(shape, shape / (shape + np.minimum(expected.draws.ravel(), 1e290)))
         return KnownCount(expected, lambda k: parts.pmf(k).mean(), lambda k: parts.cdf(k).mean())
 
     def expected_events(self) -> np.ndarray:
@@ -63,6 +65,11 @@ class Sampled(View):
 
     def constants(self) -> Mapping[str, object]:
         return self.draws.sample.constants
+
+    def _no_event(self, regions: Regions, columns: slice) -> np.ndarray:
+        """With a frailty, this is the chance for a new subject, whose own is unknown."""
+        masses, variance = self._masses(regions, columns), self.draws.frailty
+        return np.exp(-masses if variance is None else -np.log1p(variance * masses) / variance)
 
     def _whole(self) -> Regions:
         """The region over which a density integrates to 1."""

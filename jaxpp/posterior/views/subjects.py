@@ -1,12 +1,14 @@
 """Predicting for subjects: the likelihood of new ones, and new histories for the fitted ones."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.data.spells import predecessors
 from jaxpp.data.subject_data import SubjectData
+from jaxpp.likelihoods import frailty
 from jaxpp.posterior.estimates.estimate import BLOCK_VALUES
 from jaxpp.posterior.views.regression import Effects
 
@@ -16,29 +18,63 @@ _CELLS = 2048
 def likelihood_parts(
     effects: Effects, new: SubjectData
 ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]:
-    """Return the rate at given rows, the rows that have events, and each draw's integral over all the spells."""
+    """Return the rate at given rows, the rows that have events, and each draw's integral over all the spells.
+
+    With a frailty, the last is what takes the integral's place once the frailties are integrated out.
+    """
     order = np.lexsort([new.entry, new.exit])
+    if effects.draws.frailty is None:
+        integral = expected_events(effects, new)
+    else:
+        integral = -np.sum([block.at_risk(effects).sum(axis=1) for block in by_subject(effects, new)], axis=0)
+    return functools.partial(_rates, effects, new), order[new.tally[order] > 0], integral
+
+
+def expected_events(effects: Effects, data: SubjectData) -> np.ndarray:
+    """Return each draw's integral over all the spells."""
+    order = np.lexsort([data.entry, data.exit])
     blocks = np.array_split(order, -(-len(order) * effects.draws.size // BLOCK_VALUES))
-    integral = sum(_on_spells(effects, new, rows).sum(axis=1) for rows in blocks if len(rows))
-    return functools.partial(_rates, effects, new), order[new.tally[order] > 0], np.asarray(integral)
+    return np.sum([_on_spells(effects, data, rows).sum(axis=1) for rows in blocks if len(rows)], axis=0)
+
+
+class Block(NamedTuple):
+    """Some subjects, in order."""
+
+    rows: np.ndarray  # all of theirs, a subject after another
+    firsts: np.ndarray  # (subjects,) where each one's start among those
+    events: np.ndarray  # (subjects,) each one's count
+    expected: np.ndarray  # (draws, subjects) each one's integral, at a frailty of 1
+
+    def at_risk(self, effects: Effects) -> np.ndarray:
+        """Return the terms of the log likelihood that do not depend on when the events fell."""
+        variance = effects.draws.frailty
+        return -self.expected if variance is None else frailty.log_factor(variance, self.events, self.expected)
+
+
+def by_subject(effects: Effects, data: SubjectData) -> Iterator[Block]:
+    """Go through the subjects, as many at a time as keeps memory flat."""
+    order = np.argsort(data.subject, kind="stable")
+    firsts = np.append(np.flatnonzero(np.diff(data.subject[order], prepend=-1)), len(order))
+    for chosen in np.array_split(np.arange(len(firsts) - 1), -(-len(order) * effects.draws.size // BLOCK_VALUES)):
+        if len(chosen):
+            rows, starts = order[firsts[chosen[0]] : firsts[chosen[-1] + 1]], firsts[chosen] - firsts[chosen[0]]
+            expected = np.add.reduceat(_on_spells(effects, data, rows), starts, axis=1)
+            yield Block(rows, starts, np.add.reduceat(data.tally[rows], starts), expected)
 
 
 def subject_scores(effects: Effects, new: SubjectData) -> np.ndarray:
     """Return the log of each new subject's likelihood, averaged over the draws."""
     from scipy.special import logsumexp
 
-    scores, order = [], np.argsort(new.subject, kind="stable")
-    firsts = np.append(np.flatnonzero(np.diff(new.subject[order], prepend=-1)), len(order))
-    for block in np.array_split(np.arange(len(firsts) - 1), -(-len(order) * effects.draws.size // BLOCK_VALUES)):
-        if not len(block):
-            continue
-        rows = order[firsts[block[0]] : firsts[block[-1] + 1]]
-        terms, seen = -_on_spells(effects, new, rows), new.tally[rows] > 0
+    scores = []
+    for block in by_subject(effects, new):
+        rows = block.rows
+        terms, seen = np.zeros((effects.draws.size, len(rows))), new.tally[rows] > 0
         with np.errstate(divide="ignore", invalid="ignore"):  # In a gap, a level may be 0 or infinite.
             if seen.any():
-                terms[:, seen] += new.tally[rows[seen]] * np.log(_rates(effects, new, rows[seen]))
-            each = np.add.reduceat(np.where(np.isnan(terms), -np.inf, terms), firsts[block] - firsts[block[0]], axis=1)
-        scores.append(logsumexp(each, axis=0) - np.log(len(each)))
+                terms[:, seen] = new.tally[rows[seen]] * np.log(_rates(effects, new, rows[seen]))
+            each = np.add.reduceat(terms, block.firsts, axis=1) + block.at_risk(effects)
+        scores.append(logsumexp(np.where(np.isnan(each), -np.inf, each), axis=0) - np.log(len(each)))
     return np.concatenate(scores)
 
 

@@ -16,6 +16,7 @@ from jaxpp.likelihoods.counts import poisson_change
 from jaxpp.numerics import random
 from jaxpp.numerics.arrays import sum_first_axis
 from jaxpp.numerics.metropolis import accept_or_reject, tune
+from jaxpp.samplers import hyperproposal
 from jaxpp.samplers.gamma_chain import laplace
 from jaxpp.samplers.gamma_chain.conditionals import draw_levels, draw_links, start, walk
 from jaxpp.samplers.gamma_chain.target import (
@@ -74,9 +75,9 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
     fresh = jnp.minimum(state.block_size, 1)
     kept = jnp.sqrt(1 - fresh**2)
 
-    old_position = laplace.whiten_smoothing(state.free, problem.laplace)
+    old_position = hyperproposal.whiten(state.free, problem.laplace)
     new_position = kept * old_position + fresh * noise[capacity : capacity + state.free.size]
-    free = laplace.colour_smoothing(new_position, problem.laplace)
+    free = hyperproposal.colour(new_position, problem.laplace)
     old, new, change = smoothing_change(state.free, free, problem, collapsed=True)
 
     old_gaussian, new_gaussian = (laplace.gaussian_at(problem.laplace, s.log_alpha) for s in (old, new))
@@ -93,7 +94,7 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
     log_ratio = (
         sum_first_axis(per_bin)
         + change
-        + (laplace.smoothing_log_density(old_position) - laplace.smoothing_log_density(new_position))
+        + (hyperproposal.log_density(old_position) - hyperproposal.log_density(new_position))
     )
     (log_levels, free), acceptance = accept_or_reject(
         uniforms[-1], log_ratio, (log_levels, free), (state.log_levels, state.free)

@@ -7,7 +7,8 @@ from jaxpp.numerics import random
 from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.priors import is_learned
 from jaxpp.numerics.special import log_mean_gap
-from jaxpp.samplers.gamma_chain.laplace import colour_levels, colour_smoothing, gaussian_at
+from jaxpp.samplers import hyperproposal
+from jaxpp.samplers.gamma_chain.laplace import colour_levels, gaussian_at
 from jaxpp.samplers.gamma_chain.target import Problem, Smoothing, following, in_use, linked, previous, smoothing_at
 
 _OVERDISPERSION = 1.5  # Chains start wider apart than the posterior, or R-hat could not see them fail to meet.
@@ -17,7 +18,7 @@ def start(key: random.Key, problem: Problem) -> tuple[Array, Array]:
     """Draw log levels and the smoothing's unconstrained coordinates from the Laplace approximation."""
     capacity, learned = len(problem.counts), sum(map(is_learned, problem.smoothing))
     white = random.to_normal(random.uniform(key, capacity + learned, problem.counts.dtype))
-    free = colour_smoothing(_OVERDISPERSION * jnp.clip(white[capacity:], -2, 2), problem.laplace)
+    free = hyperproposal.colour(_OVERDISPERSION * jnp.clip(white[capacity:], -2, 2), problem.laplace)
     gaussian = gaussian_at(problem.laplace, smoothing_at(free, problem).log_alpha)
     log_levels = colour_levels(jnp.where(in_use(problem), white[:capacity], 0), gaussian)
     # Over an empty stretch a Gaussian reaches levels that the data rules out entirely.

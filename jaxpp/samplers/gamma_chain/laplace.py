@@ -11,8 +11,6 @@ from jax import Array
 from jaxpp.numerics.arrays import fusion_barrier, interpolate
 from jaxpp.numerics.recurrences import autoregress
 
-_TAIL = 0.06  # Stretches the smoothing's tails into exponential ones, so that no chain sticks far out.
-
 
 class LaplaceTable(NamedTuple):
     """Gaussian approximations to the log levels on a grid of log alpha, and the smoothing's mean and spread.
@@ -63,19 +61,3 @@ def whiten_levels(log_levels: Array, gaussian: Gaussian) -> Array:
     if gaussian.anchor is not None:
         noise -= gaussian.anchor * deviation[0]
     return noise * jnp.exp(-gaussian.log_scale)
-
-
-def colour_smoothing(white: Array, table: LaplaceTable) -> Array:
-    """Map standard normals to the smoothing's unconstrained coordinates."""
-    return table.mean + (table.root * (white * jnp.sqrt(1 + _TAIL * white**2))[None]).sum(1)
-
-
-def whiten_smoothing(free: Array, table: LaplaceTable) -> Array:
-    """Invert `colour_smoothing`."""
-    standard = (table.inverse_root * (free - table.mean)[None]).sum(1)
-    return standard * jnp.sqrt(2 / (1 + jnp.sqrt(1 + 4 * _TAIL * standard**2)))
-
-
-def smoothing_log_density(white: Array) -> Array:
-    """Return the Laplace approximation's log density of the smoothing, up to a constant."""
-    return -jnp.sum(white**2 + jnp.log((1 + 2 * _TAIL * white**2) ** 2 / (1 + _TAIL * white**2))) / 2

@@ -31,7 +31,7 @@ def migrate(found: Found, index: int, model: Model, problem: Any) -> SavedRun:
     floats = [leaf.dtype for leaf in states + kept if leaf.dtype.kind == "f"]
     rename = _mixture_info if isinstance(model, Mixture) else as_arrays
     if watched and isinstance(model, LogGaussian):  # It watched the intensity, and now watches its log.
-        learned = len(problem.start)
+        learned = len(problem.moments.mean)
         watched[0][..., learned:] = np.log(watched[0][..., learned:])
     return SavedRun(
         counters={name: entry[name] for name in _COUNTERS},
@@ -121,7 +121,10 @@ def _kept(leaves: list[np.ndarray], model: Model, problem: Any) -> Leaves:
         draw, parameters = {"draw": log_levels}, unconstrained.learned_smoothing(problem.smoothing, free)
     elif isinstance(model, LogGaussian):
         log_levels, free = leaves
-        draw, parameters = {"draw": log_levels}, unconstrained.learned(unconstrained.MATERN, problem.kernel, free)
+        draw, parameters = (
+            {"draw": log_levels},
+            unconstrained.learned(unconstrained.MATERN, problem.hyperparameters, free),
+        )
     elif isinstance(model, IndependentGamma):
         row, log_levels, free = leaves
         draw = {"draw.row": row, "draw.log_levels": log_levels, "draw": log_levels}

@@ -1,0 +1,95 @@
+"""The Matérn process as the Laplace approximation sees it: a dense covariance, for a few hundred bins at most."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpp.models.joint.expansions import BinnedCounts
+from jaxpp.models.joint.laplace import Approximation, Expansion, approximate
+from jaxpp.numerics.arrays import as_leaf, pad, padded_leaf
+from jaxpp.numerics.matern import matern_correlation, wrapped_correlation
+from jaxpp.numerics.priors import Hyperparameter
+from jaxpp.samplers.hyperproposal import Moments
+from jaxpp.samplers.joint.matern_maps import Dense, Filtered, Process
+
+_MANY_EVENTS = 10_000
+_MOST_BINS = {False: 96, True: 256}  # that counts are approximated on, by whether there are so many events
+
+
+class MaternPrior(NamedTuple):
+    hyperparameters: tuple[Hyperparameter, ...]  # the lengthscale and the amplitude
+    mean: float  # of the log levels
+    edges: np.ndarray  # of the bins, in the lengthscale's unit
+    closed: bool
+
+    @property
+    def grid_sides(self) -> tuple[int, ...]:
+        return 9, 64  # Each lengthscale costs an eigendecomposition, which then serves every amplitude.
+
+    @property
+    def middles(self) -> np.ndarray:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def covariance(self, lengthscale: float, amplitude: float = 1.0) -> np.ndarray:
+        """Return that of the log levels."""
+        distance = np.abs(self.middles[:, None] - self.middles) / lengthscale
+        if self.closed:
+            return amplitude**2 * wrapped_correlation(distance, np.ptp(self.edges) / lengthscale)
+        return amplitude**2 * matern_correlation(distance, np.exp)
+
+    def condition(self, expansion: Expansion, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.linalg import solve_triangular
+
+        (weights, observations), covariance = self._observed(expansion), self.covariance(*values)
+        cross = covariance @ weights
+        signal = weights.T @ cross
+        factor = np.linalg.cholesky(signal + (1 + 1e-13 * np.trace(signal)) * np.eye(len(signal)))
+        solved = solve_triangular(factor, np.column_stack([observations, cross.T]), lower=True, check_finite=False)
+        variance = np.diag(covariance) - np.sum(solved[:, 1:] ** 2, axis=0)
+        return self.mean + solved[:, 0] @ solved[:, 1:], np.maximum(variance, 1e-12 * np.diag(covariance))
+
+    def log_evidence(self, expansion: Expansion, values: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+        (weights, observations), (lengthscales, amplitudes) = self._observed(expansion), axes
+        signals, modes = np.linalg.eigh([weights.T @ self.covariance(each) @ weights for each in lengthscales])
+        variances = 1 + amplitudes[:, None] ** 2 * np.maximum(signals, 0)[:, None]
+        return -np.sum(np.log(variances) + (observations @ modes)[:, None] ** 2 / variances, axis=2) / 2
+
+    def process(self, capacity: int) -> Process:
+        """Return the prior as the sampler holds it."""
+        widths = np.diff(self.edges)
+        gaps = padded_leaf((widths + np.roll(widths, 1)) / 2, capacity)
+        return Process(as_leaf(self.mean), gaps, () if self.closed else None)
+
+    def level_map(self, approximation: Approximation, capacity: int) -> Dense:
+        """Return what the sampler needs for subjects."""
+        weights, observations = self._observed(approximation.expansion)
+        square = pad(pad(weights.T, capacity).T, capacity)
+        return Dense(self.process(capacity), as_leaf(square), padded_leaf(observations, capacity))
+
+    def for_counts(self, data: BinnedCounts, capacity: int) -> tuple[Filtered, Moments, np.ndarray]:
+        """Return the sampler's map, the hyperparameters' moments, and the log levels at the centre.
+
+        Many bins are merged into fewer for the approximation, whose smooth result is then interpolated.
+        """
+        bins, most = len(data.counts), _MOST_BINS[bool(data.counts.sum() > _MANY_EVENTS)]
+        firsts = np.arange(0, bins, -(-bins // most))
+        coarse = self._replace(edges=self.edges[[*firsts, bins]])
+        found = approximate(coarse, BinnedCounts(*(np.add.reduceat(each, firsts) for each in data)))
+        log_levels, lift = (
+            np.interp(self.middles, coarse.middles, each, period=np.ptp(self.edges) if self.closed else None)
+            for each in (found.expansion.log_levels, found.lift)
+        )
+        weight = data.fitted(log_levels + lift)
+        pull = data.counts - weight + weight * (log_levels - self.mean)
+        filtered = Filtered(self.process(capacity), padded_leaf(weight, capacity), padded_leaf(pull, capacity))
+        return filtered, found.moments, log_levels
+
+    def _observed(self, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
+        """Write the expansion as observations, with unit noise, of weighted sums of the centred log levels."""
+        from scipy.linalg import solve_triangular
+
+        floor = 1e-6 + 1e-10 * np.diag(expansion.information).max()
+        weights = np.linalg.cholesky(expansion.information + floor * np.eye(len(expansion.gradient)))
+        residuals = solve_triangular(weights, expansion.gradient, lower=True, check_finite=False)
+        return weights, (expansion.log_levels - self.mean) @ weights + residuals

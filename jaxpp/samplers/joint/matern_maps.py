@@ -1,0 +1,142 @@
+"""From white coordinates to log levels that are a Matérn 3/2 process.
+
+The process is a linear function of two standard normal *innovations* a bin. Each map here turns white coordinates into
+innovations, and so needs no inverse of the process's covariance, which a smooth process would leave beyond float32.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxpp.numerics.arrays import dot, sum_first_axis
+from jaxpp.numerics.matern import closed_scale, markov_steps, matern_correlation, matern_path
+from jaxpp.numerics.pairs import Matrix, Pair, add, autoregress_pairs, each, riccati, subtract
+from jaxpp.samplers.joint.target import ToLevels
+
+
+class Process(NamedTuple):
+    mean: Array  # () of the log levels
+    gaps: Array  # (capacity,) from the middle of the bin before, in the lengthscale's unit; 0 for padding
+    closed: tuple[()] | None  # () on a circle; as structure, it is known when compiling
+
+    def path(self, innovations: Array, lengthscale: Array) -> Array:
+        return matern_path(innovations.reshape(2, -1), self.gaps, lengthscale, closed=self.closed is not None)
+
+
+class NonCentred(NamedTuple):
+    """The white coordinates are the innovations themselves. The data play no part."""
+
+    process: Process
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.process.gaps)
+
+    def given(self, hyperparameters: Array, in_use: Array) -> ToLevels:
+        lengthscale, amplitude = hyperparameters
+
+        def to_levels(white: Array) -> tuple[Array, Array]:
+            return self.process.mean + amplitude * self.process.path(white, lengthscale), -sum_first_axis(white**2) / 2
+
+        return to_levels
+
+
+class Filtered(NamedTuple):
+    """For a likelihood with a term for each bin. A Kalman filter does the work, in time linear in the bins.
+
+    With y the log levels less their mean, the likelihood is taken for the exponential of `pull` y - `weight` y^2 / 2.
+    """
+
+    process: Process
+    weight: Array  # (capacity,)
+    pull: Array  # (capacity,)
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.weight)
+
+    def given(self, hyperparameters: Array, in_use: Array) -> ToLevels:
+        (lengthscale, amplitude), closed = hyperparameters, self.process.closed is not None
+        distance, decay, *noise = markov_steps(self.process.gaps, lengthscale, closed=closed)
+        zero = jnp.zeros_like(decay)
+        transition, spread = Matrix(decay, zero, distance * decay, decay), Matrix(noise[0], zero, *noise[1:])
+        scale = amplitude * (closed_scale(distance.sum()) if closed else 1)
+
+        # Backwards: what the bins from each one on say about the state there, and so about its innovations.
+        information = _information(transition, spread, Matrix(zero, zero, zero, scale**2 * self.weight), closed)
+        root = _covariance_root(spread.transposed @ information @ spread)
+        gain = root @ root.transposed @ spread.transposed
+        feedback = gain @ information @ transition
+        steered = subtract(transition, spread @ feedback)
+        pulls = each(jnp.flip, Pair(zero, scale * self.pull))
+        ahead = gain.apply(each(jnp.flip, autoregress_pairs(_backwards(steered.transposed), pulls, closed=closed)[0]))
+        log_jacobian = sum_first_axis(jnp.log(root.determinant))
+
+        def to_levels(white: Array) -> tuple[Array, Array]:
+            planned = add(ahead, root.apply(Pair(*white.reshape(2, -1))))
+            states, determinant = autoregress_pairs(steered, spread.apply(planned), closed=closed)
+            # On a line the first transition is 0, so nothing wraps round.
+            innovations = subtract(planned, feedback.apply(each(lambda values: jnp.roll(values, 1), states)))
+            log_density = log_jacobian - sum_first_axis(innovations.first**2 + innovations.second**2) / 2
+            if closed:
+                log_density += jnp.log(jnp.expm1(-distance.sum()) ** 2 / jnp.abs(determinant))
+            return self.process.mean + scale * states.second, log_density
+
+        return to_levels
+
+
+class Dense(NamedTuple):
+    """For a likelihood that ties all bins on a line together. Each new lengthscale costs a Cholesky factorisation.
+
+    With y as above, the likelihood is taken for that of observing y `weights` as `observations`, with unit noise.
+    """
+
+    process: Process
+    weights: Array  # (capacity, capacity)
+    observations: Array  # (capacity,)
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.observations)
+
+    def given(self, hyperparameters: Array, in_use: Array) -> ToLevels:
+        (lengthscale, amplitude), places = hyperparameters, jnp.cumsum(self.process.gaps)
+        correlation = matern_correlation(jnp.abs(places[:, None] - places) / lengthscale, jnp.exp)
+        cross = amplitude**2 * dot(correlation, self.weights)  # the covariance of the levels with the observations
+        signal, identity = dot(self.weights.T, cross), jnp.eye(len(places), dtype=places.dtype)
+        factor = jnp.linalg.cholesky(identity + signal, symmetrize_input=False)
+        target, widened = solve_triangular(factor, self.observations, lower=True), factor + identity
+        log_jacobian = -sum_first_axis(jnp.log(jnp.diagonal(factor)))
+
+        def to_levels(white: Array) -> tuple[Array, Array]:
+            # The square-root update of Andrews (1968) moves a draw from the prior to one from the posterior.
+            path = amplitude * self.process.path(white, lengthscale)
+            seen = dot(path, self.weights)
+            shift = solve_triangular(factor, target - solve_triangular(widened, seen, lower=True), lower=True, trans=1)
+            correction = dot(cross, shift)
+            squares = sum_first_axis(white**2) + dot(shift, 2 * seen + dot(correction, self.weights))
+            return self.process.mean + path + correction, log_jacobian - squares / 2
+
+        return to_levels
+
+
+def _backwards(steps: Matrix) -> Matrix:
+    """Reverse the bins, and give each the step that leads out of it."""
+    return each(lambda values: jnp.roll(values[::-1], 1), steps)
+
+
+def _information(transition: Matrix, spread: Matrix, observed: Matrix, closed: bool) -> Matrix:
+    """On a circle the filter goes round twice, so that the last bins have heard from the first."""
+    rows = _backwards(transition), _backwards(spread @ spread.transposed), each(jnp.flip, observed)
+    information = riccati(*each(lambda values: jnp.tile(values, 1 + closed), rows))
+    return each(lambda values: values[::-1][: len(observed.d)], information)
+
+
+def _covariance_root(information: Matrix) -> Matrix:
+    """Return a triangular square root of the inverse of the identity plus `information`."""
+    first = jnp.maximum(1 + information.a, 1)
+    slope = information.b / first
+    second = 1 / jnp.sqrt(jnp.maximum(1 + information.d - slope * information.b, 1))
+    return Matrix(1 / jnp.sqrt(first), -slope * second, jnp.zeros_like(first), second)
