@@ -9,7 +9,7 @@ are moderately informative, so that most data sets have tens of events. The exit
 import argparse
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,13 @@ import jaxpp as pp
 LINE = pp.Events(np.linspace(0, 1, 30), (0, 1))
 CIRCLE = pp.Events(LINE.times, (0, 1), period=1)
 SUBJECTS = pp.Survival(np.linspace(0.2, 1, 32), np.arange(32) % 3 == 0, np.arange(32) % 2)
-TESTS = 120  # at least as many as there are quantities in all rows
+WHO, VISITS = np.arange(48) // 3, np.tile([0.3, 0.55, 0.8], 16) + np.linspace(0, 0.2, 48)
+FOLLOW_UP = {
+    "survival": pp.Survival(SUBJECTS.to_frame()["time"], np.arange(32) % 3 > 0, np.arange(32) % 2, subject=WHO[:32]),
+    "recurrent": pp.Recurrent(WHO, VISITS, np.arange(48) % 3 < 2, WHO % 2),
+    "panel": pp.Panel(WHO, VISITS, np.arange(48) % 4 // 2, WHO % 2),
+}
+TESTS = 240  # at least as many as there are quantities in all rows
 
 
 @dataclass(frozen=True)
@@ -39,12 +45,25 @@ def mixture(sampler: str, kind: Any = pp.KernelMixture, **options: Any) -> Any:
     )
 
 
+def regressions() -> dict[str, tuple[Any, Any]]:
+    """Both smoothing priors on each type of subjects, without and with a frailty."""
+    priors = pp.GammaChain(8, first=(4, 3)), pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3))
+    return {
+        f"{type(prior).__name__}, {kind}{note}": (replace(prior, coefficients=Normal(), frailty=frailty), like)
+        for prior in priors
+        for kind, like in FOLLOW_UP.items()
+        for note, frailty in (("", None), (", frailty", LogNormal(-0.7, 0.7)))
+    }
+
+
 CASES = {
     "GammaChain": (pp.GammaChain(16, first=(4, 0.1)), LINE),
     "GammaChain, circle": (pp.GammaChain(16, first=(4, 0.1)), CIRCLE),
     "GammaChain, gibbs": (pp.GammaChain(8, LogNormal(1.5, 0.5), (4, 0.1), sampler="gibbs"), LINE),
     "IndependentGamma, jump": (pp.IndependentGamma(Poisson(2.0), 8.0, 0.4, sampler="jump"), LINE),
     "LogGaussian": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), LINE),
+    "LogGaussian, circle": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), CIRCLE),
+    **regressions(),
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
     "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),
     **{f"KernelMixture, {sampler}": (mixture(sampler), LINE) for sampler in ("urn", "blocked", "stick")},

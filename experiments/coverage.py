@@ -1,6 +1,7 @@
 """Print the bias and the coverage of default fits to data from plain truths, which were not drawn from any prior.
 
     python experiments/coverage.py [--repeats 32] [--samples 200] [--data Events Points ...] [--truths flat trend ...]
+                                   [--model GammaChain] [--frailty]
 
 Each data set has about 200 events, or on a map 320, in a window of length 1. Rounded times are in fiftieths of it. Bias
 is the mean of estimate / truth - 1, and coverage the share of 95% intervals that hold the truth. Both are given for the
@@ -8,6 +9,9 @@ window's ends or corners, and for eight places inside. "Warned" counts the fits 
 
 Mixtures have their default priors, but to save hours they run two chains of `--samples` draws each. Such short runs can
 only lower the coverage. With `--samples 0` they run until they have converged, as the gamma chain always does.
+
+With `--model`, that model is fitted in place of the default, until it has converged. Subjects then have a covariate
+that has no effect. With `--frailty` they also differ by a gamma frailty of variance 1, and the model learns one.
 """
 
 import argparse
@@ -57,26 +61,40 @@ def points(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Points:
     return pp.Points(rounded_with(np.round, np.column_stack([x, rng.random(len(x))]), rounded), [(0, 1), (0, 1)])
 
 
-def survival(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Survival:
-    """300 subjects, who are censored at the window's end."""
-    curve, spent = cumulative(truth), rng.exponential(size=300)
-    return pp.Survival(rounded_with(np.ceil, np.interp(spent, curve, GRID), rounded), spent < curve[-1])
+def survival(truth: Truth, rounded: bool, rng: np.random.Generator, frailties: np.ndarray | None = None) -> pp.Survival:
+    """300 subjects, who are censored at the window's end. With frailties they are pairs, who share one."""
+    curve, spent, pairs = cumulative(truth), rng.exponential(size=300), None
+    if frailties is not None:
+        spent /= frailties[pairs := np.arange(300) // 2]
+    return pp.Survival(rounded_with(np.ceil, np.interp(spent, curve, GRID), rounded), spent < curve[-1], subject=pairs)
 
 
-def recurrent(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Recurrent:
+def recurrent(
+    truth: Truth, rounded: bool, rng: np.random.Generator, frailties: np.ndarray | None = None
+) -> pp.Recurrent:
     """200 subjects, followed to the window's end."""
-    times = rounded_with(np.ceil, poisson_times(truth, EVENTS, rng), rounded)
-    who = np.append(rng.integers(EVENTS, size=len(times)), np.arange(EVENTS))
+    total, shares = (EVENTS, None) if frailties is None else (frailties.sum(), frailties / frailties.sum())
+    times = rounded_with(np.ceil, poisson_times(truth, total, rng), rounded)
+    who = np.append(rng.choice(EVENTS, len(times), p=shares), np.arange(EVENTS))
     return pp.Recurrent(who, np.append(times, np.ones(EVENTS)), np.arange(len(who)) < len(times))
 
 
-def panel(truth: Truth, rounded: bool, rng: np.random.Generator) -> pp.Panel:
+def panel(truth: Truth, rounded: bool, rng: np.random.Generator, frailties: np.ndarray | None = None) -> pp.Panel:
     """200 subjects, each seen at five random times and at the window's end."""
     visits = np.sort(np.column_stack([rng.random((EVENTS, 5)), np.ones(EVENTS)]))
     who, visits = np.unique([np.arange(EVENTS).repeat(6), rounded_with(np.ceil, visits.ravel(), rounded)], axis=1)
-    previous = np.where(np.diff(who, prepend=-1) > 0, 0, np.roll(visits, 1))
+    who, previous = who.astype(int), np.where(np.diff(who, prepend=-1) > 0, 0, np.roll(visits, 1))
     expected = np.diff(np.interp([previous, visits], GRID, cumulative(truth)), axis=0)[0]
-    return pp.Panel(who.astype(int), visits, rng.poisson(expected))
+    return pp.Panel(who, visits, rng.poisson(expected if frailties is None else expected * frailties[who]))
+
+
+def with_covariate(data: Any) -> Any:
+    """Put every other subject in a second arm."""
+    table = data.to_frame()
+    arms = {"arm": table["subject"] % 2}
+    if isinstance(data, pp.Survival):
+        return pp.Survival(table["time"], table["event"], arms, subject=table["subject"])
+    return type(data)(table["subject"], table["time"], table.iloc[:, 3], arms)
 
 
 SIMULATORS = {"Events": events, "Points": points, "Survival": survival, "Recurrent": recurrent, "Panel": panel}
@@ -94,8 +112,8 @@ def places(kind: str, truth: Truth) -> tuple[np.ndarray, int]:
     return np.vstack([[(0, 0), (0, 1), (1, 0), (1, 1)], np.column_stack([inside, np.tile([0.3, 0.7], 4)])]), 4
 
 
-def score(kind: str, truth: Truth, rounded: bool, repeats: int, samples: int) -> pd.DataFrame:
-    """Fit the default model to `repeats` data sets. Returns a row for each, with the `MEASURES` and `warned`."""
+def score(kind: str, truth: Truth, rounded: bool, repeats: int, samples: int, model: Any = None) -> pd.DataFrame:
+    """Fit a model, or the default, to `repeats` data sets. Returns a row for each, with the `MEASURES` and `warned`."""
     at, edges = places(kind, truth)
     right = POINTS * truth(at[:, 0]) if kind == "Points" else truth(at) * (EVENTS if kind == "Events" else 1)
 
@@ -107,10 +125,19 @@ def score(kind: str, truth: Truth, rounded: bool, repeats: int, samples: int) ->
         parts = bias[:edges], held[:edges], bias[edges:], held[edges:]
         return {name: part.mean() for name, part in zip(MEASURES, parts, strict=True)}
 
-    run: dict[str, Any] = {"num_chains": 2, "num_samples": samples} if samples and kind != "Events" else {}
+    def simulate(seed: int) -> Any:
+        rng = np.random.default_rng(seed)
+        if model is None or kind in ("Events", "Points"):
+            return SIMULATORS[kind](truth, rounded, rng)
+        return with_covariate(
+            SIMULATORS[kind](truth, rounded, rng, rng.exponential(size=EVENTS) if model.frailty else None)
+        )
+
+    short = samples and kind != "Events" and model is None
+    run: dict[str, Any] = {"num_chains": 2, "num_samples": samples} if short else {}
     table = pp.study(
-        lambda seed: SIMULATORS[kind](truth, rounded, np.random.default_rng(seed)),
-        {"default": None},
+        simulate,
+        {"model": model},
         {name: lambda posterior, name=name: measure(posterior)[name] for name in MEASURES},
         repeats=repeats,
         **run,
@@ -127,13 +154,18 @@ def main() -> None:
     parser.add_argument("--data", nargs="+", choices=SIMULATORS, default=list(SIMULATORS))
     parser.add_argument("--truths", nargs="+", choices=TRUTHS, default=list(TRUTHS))
     parser.add_argument("--times", nargs="+", choices=["exact", "rounded"], default=["exact", "rounded"])
+    parser.add_argument("--model", choices=["GammaChain", "LogGaussian"])
+    parser.add_argument("--frailty", action="store_true")
     options = parser.parse_args()
+    if options.frailty and not options.model:
+        parser.error("--frailty needs --model.")
+    model = options.model and getattr(pp, options.model)(frailty=options.frailty)
     print(f"| Data | Truth | Times | {' | '.join(MEASURES)} | Warned |")
     print("|---|---|---|--:|--:|--:|--:|--:|")
     for kind in options.data:
         for name in options.truths:
             for times in options.times:
-                scores = score(kind, TRUTHS[name], times == "rounded", options.repeats, options.samples)
+                scores = score(kind, TRUTHS[name], times == "rounded", options.repeats, options.samples, model)
                 figures = [format(scores[each].mean(), "+.0%" if "Bias" in each else ".0%") for each in MEASURES]
                 print(f"| {kind} | {name} | {times} | {' | '.join(figures)} | {scores['warned'].sum()} |", flush=True)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
-from scipy import stats
+from scipy import special, stats
 
 Z = 4.5  # Two-sided p = 7e-6, so a thousand comparisons raise a false alarm less than once in a hundred suites.
 SMALLEST_P = 7e-6
@@ -19,6 +19,16 @@ def mean_and_error(draws):
 def assert_mean(draws, expected):
     mean, error = mean_and_error(draws)
     np.testing.assert_array_less(np.abs(mean - expected) / error, Z)
+
+
+def assert_weighted_mean(draws, sample, log_weights):
+    """Compare chains with a sample from the prior that is weighted by the likelihood."""
+    weights = special.softmax(log_weights)
+    exact = weights @ sample
+    mean, error = mean_and_error(draws)
+    error = np.hypot(error, np.sqrt(weights**2 @ (sample - exact) ** 2))
+    assert np.all(error < 0.02 * draws.std(axis=(0, 1)))
+    np.testing.assert_array_less(np.abs(mean - exact), Z * error)
 
 
 def assert_same_posterior(first, second, powers=(1, 2)):

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import baselines
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
 import truths
+from jax.scipy.special import betaln
 from numpyro.diagnostics import effective_sample_size
-from numpyro.distributions import Exponential, Normal, Uniform
+from numpyro.distributions import Exponential, Gamma, ImproperUniform, LogNormal, Normal, Uniform, constraints
 from numpyro.infer import MCMC, NUTS
 
 import jaxpp as pp
@@ -63,10 +65,10 @@ def gamma_chain(name: str, bins: int, folder: Path | None) -> dict[str, Contende
 
 
 def log_gaussian(name: str, bins: int, folder: Path | None) -> dict[str, Contender]:
-    data = load(name, folder)
-    baseline = fitted(data, pp.GammaChain(bins), ["smoothing"], 64, 2000)["fixed"]
+    data, names = load(name, folder), ["lengthscale", "amplitude"]
+    baseline = fitted(data, pp.LogGaussian(bins, sampler="nuts"), names, 8, 1000)["fixed"]
     baseline.run(0)  # Compile it.
-    return fitted(data, pp.LogGaussian(bins), ["lengthscale", "amplitude"], 8, 1000) | {"baseline": baseline}
+    return fitted(data, pp.LogGaussian(bins), names, 32, 1000) | {"baseline": baseline}
 
 
 def voronoi_steps(name: str, draws: int, _: Path | None) -> dict[str, Contender]:
@@ -120,15 +122,52 @@ def cohort(subjects: int) -> pd.DataFrame:
     return pd.DataFrame(z).assign(futime=np.minimum(time, end), death=time < end)
 
 
-def cox(folder: Path | None) -> dict[str, Contender]:
-    """The baseline is NUTS, with a dense metric, on 16 constant pieces of hazard. It runs one chain, compiled once."""
+def flchain(folder: Path | None) -> tuple[pd.DataFrame, pp.Survival]:
     table = cohort(7874) if folder is None else pd.read_csv(folder / "flchain.csv")
-    covariates = table.drop(columns=["futime", "death"])
-    data, time, died = (
-        pp.Survival(table["futime"], table["death"], covariates),
-        table["futime"].to_numpy(),
-        table["death"] > 0,
-    )
+    return table, pp.Survival(table["futime"], table["death"], table.drop(columns=["futime", "death"]))
+
+
+def by_nuts(model: Callable[[], None], names: list[str]) -> Contender:
+    """Run one chain of NumPyro's NUTS with a dense metric. It is compiled once, and that is not timed."""
+
+    @jax.jit
+    def nuts(key: jax.Array) -> jax.Array:
+        mcmc = MCMC(NUTS(model, dense_mass=True), num_warmup=500, num_samples=2000, progress_bar=False)
+        mcmc.run(key)
+        return jnp.column_stack([mcmc.get_samples()[name] for name in names])
+
+    contender = Contender(lambda seed: np.asarray(nuts(jax.random.key(seed))), lambda draws: draws[None])
+    contender.run(0)
+    return contender
+
+
+def cox_gamma_chain(folder: Path | None) -> dict[str, Contender]:
+    """The baseline is NUTS on the same posterior. It takes its bins, exposures and priors from the prepared problem."""
+    data = flchain(folder)[1]
+    problem = pp.GammaChain().prepare(data)
+    subjects, bins = problem.likelihood.subjects, int(problem.bins)
+    exposure, counts = subjects.exposure[:bins] / np.exp(subjects.typical), subjects.counts[:bins]
+    prior_sd, (shape, rate) = problem.likelihood.coefficients.prior, problem.levels.first
+
+    def gamma_chain_cox() -> None:
+        alpha = numpyro.deterministic("alpha", 1 + numpyro.sample("excess", LogNormal(np.log(bins / 2), 1.5)))
+        theta = numpyro.deterministic("theta", prior_sd * numpyro.sample("standard", Normal().expand([len(prior_sd)])))
+        scaled = numpyro.sample("scaled", ImproperUniform(constraints.real, (), (bins - 1,)))
+        steps = scaled * jnp.sqrt(2 / alpha)
+        links = -2 * alpha * jnp.log(2 * jnp.cosh(steps / 2)) - betaln(alpha, alpha) - jnp.log(alpha) / 2
+        log_levels = jnp.log(numpyro.sample("first", Gamma(shape, rate))) + jnp.append(0, jnp.cumsum(steps))
+        expected = jnp.exp(log_levels) @ exposure @ jnp.exp(theta @ subjects.design)
+        numpyro.factor("rest", links.sum() + subjects.at_events @ theta + counts @ log_levels - expected)
+        numpyro.deterministic("levels", jnp.exp(log_levels[np.searchsorted(problem.edges, POSITIONS) - 1]))
+
+    baseline = by_nuts(gamma_chain_cox, ["levels", "theta", "alpha"])
+    return fitted(data, pp.GammaChain(), ["coefficients", "smoothing"], 32, 1000) | {"baseline": baseline}
+
+
+def cox_mixture(folder: Path | None) -> dict[str, Contender]:
+    """The baseline is NUTS on 16 constant pieces of hazard."""
+    table, data = flchain(folder)
+    covariates, time, died = table.drop(columns=["futime", "death"]), table["futime"].to_numpy(), table["death"] > 0
     z, edges = pd.get_dummies(covariates, drop_first=True).to_numpy(float), np.linspace(0, time.max(), 17)
     z, exposure = (z - z.mean(axis=0)) / z.std(axis=0), np.clip(time[:, None] - edges[:-1], 0, edges[1])
     deaths, observed = np.histogram(time[died], edges)[0], z[died].sum(axis=0)
@@ -136,19 +175,9 @@ def cox(folder: Path | None) -> dict[str, Contender]:
     def piecewise_exponential() -> None:
         theta = numpyro.sample("theta", Normal(0, 2.5).expand([z.shape[1]]))
         log_hazard = numpyro.sample("log_hazard", Normal(np.log(died.sum() / time.sum()), 2).expand([16]))
-        expected = jax.numpy.exp(z @ theta) @ exposure @ jax.numpy.exp(log_hazard)
+        expected = jnp.exp(z @ theta) @ exposure @ jnp.exp(log_hazard)
         numpyro.factor("likelihood", observed @ theta + deaths @ log_hazard - expected)
 
-    @jax.jit
-    def nuts(key: jax.Array) -> dict[str, jax.Array]:
-        mcmc = MCMC(NUTS(piecewise_exponential, dense_mass=True), num_warmup=500, num_samples=2000, progress_bar=False)
-        mcmc.run(key)
-        return mcmc.get_samples()
-
-    baseline = Contender(
-        lambda seed: jax.device_get(nuts(jax.random.key(seed))), lambda draws: np.hstack(list(draws.values()))[None]
-    )
-    baseline.run(0)
-    return fitted(data, pp.KernelMixture(), ["coefficients", "bandwidth", "mass", "scale"], 4, 512) | {
-        "baseline": baseline
-    }
+    baseline = by_nuts(piecewise_exponential, ["theta", "log_hazard"])
+    names = ["coefficients", "bandwidth", "mass", "scale"]
+    return fitted(data, pp.KernelMixture(), names, 4, 512) | {"baseline": baseline}

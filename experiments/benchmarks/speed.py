@@ -28,11 +28,12 @@ AGAINST_C = {
     "KernelMixture, blocked, redwood": ("square_blocked",),
     "ShrinkageMixture, urn, circle": ("circle_urn",),
 }
-AGAINST_GAMMA_CHAIN = {
+AGAINST_NUTS = {
     "LogGaussian, coal, 48 bins": ("log_gaussian", "coal", 48),
     "LogGaussian, simpson, 50 bins": ("log_gaussian", "simpson", 50),
+    "GammaChain, Cox, flchain": ("cox_gamma_chain",),
+    "KernelMixture, Cox, flchain": ("cox_mixture",),
 }
-AGAINST_NUTS = {"KernelMixture, Cox, flchain": ("cox",)}
 
 
 def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -46,7 +47,7 @@ def serve(name: str, folder: Path | None, cores: int) -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     import cases
 
-    maker, *arguments = (AGAINST_C | AGAINST_GAMMA_CHAIN | AGAINST_NUTS)[name]
+    maker, *arguments = (AGAINST_C | AGAINST_NUTS)[name]
     case = getattr(cases, maker)(*arguments, folder)
     for seed, in_full in map(json.loads, sys.stdin):
         result = {}
@@ -106,7 +107,7 @@ def main() -> None:
     probe = "import jax; print(jax.devices()[0].device_kind, 'x', jax.local_device_count())"
     device = subprocess.check_output([sys.executable, "-c", probe], text=True).strip()
     print(f"jaxpp runs on {device}, and C on the CPU.")
-    for rows, baseline in ((AGAINST_C, "C"), (AGAINST_GAMMA_CHAIN, "GammaChain"), (AGAINST_NUTS, "NUTS")):
+    for rows, baseline in ((AGAINST_C, "C"), (AGAINST_NUTS, "NUTS")):
         if names := [name for name in rows if options.only in name]:
             print_table(names, baseline, options)
 

@@ -19,6 +19,7 @@ _NAMES = [
     "fit.nc",
     "summary.csv",
     "coefficients.csv",
+    "frailties.csv",
     *(f"{kind}.{ending}" for kind in _CURVES for ending in ("csv", "png")),
 ]
 
@@ -106,7 +107,11 @@ def _tables(fit: Fit, further: Sequence[str]) -> dict[str, pd.DataFrame]:
     for kind, estimate in curves.items():
         table = estimate.to_frame()[["mean", "lower", "upper"]]
         tables[kind] = table.rename_axis(["x", "y"]) if isinstance(data, pp.Points) else table
-    return tables | ({"coefficients": posterior.coefficients} if len(posterior.coefficients) else {})
+    if len(posterior.coefficients):
+        tables["coefficients"] = posterior.coefficients
+    if "frailty" in posterior.params:
+        tables["frailties"] = posterior.frailties
+    return tables
 
 
 def _curve(posterior: pp.Posterior) -> tuple[str, pp.Estimate]:

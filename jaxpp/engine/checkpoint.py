@@ -61,6 +61,8 @@ class Checkpoint:
                 note = f"This run began in {run.dtype}, and so it went on in that, whatever JAX's mode is now."
                 self.cautions[job].append(note)
             job.landmarks, job.spread = job.landmarks[: run.landmarks], run.spread
+            if arrays := run.kept or run.states:
+                job.saved_chains = len(next(iter(arrays.values())))
             job.pose(job.problem)
             for averages, steps in run.retries:
                 job.pose(job.model.review(averages, steps, job.problem).retry)

@@ -78,6 +78,7 @@ class Job:
     ) -> None:
         # A lone fit gets `spread` times the model's default number of chains, which fills an accelerator.
         self.spread = spread
+        self.saved_chains: int | None = None  # of a resumed run, which may have begun under another default
         self.model, self.landmarks, self.words, self.settings = model, landmarks, words, settings
         plan = model.run_plan(problem)
         self.too_narrow = plan.needs_float64
@@ -91,7 +92,7 @@ class Job:
         settings = self.settings
         self.problem = self.model.coarsened(problem) if settings.many else problem
         self.plan = plan if plan is not None and self.problem is problem else self.model.run_plan(self.problem)
-        self.count = settings.num_chains or self._default_chains()
+        self.count = settings.num_chains or self.saved_chains or self._default_chains()
         leaves, tree = jax.tree.flatten((self.problem, self.landmarks))
         self.leaves = cast(leaves, self.dtype)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)

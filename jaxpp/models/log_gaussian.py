@@ -146,7 +146,7 @@ class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, re
         process = cast(problem.levels.process, np.float64)
         lengthscales, amplitudes = (draw_from(each, rng, size) for each in problem.hyperparameters)
         with jax.enable_x64(True):
-            paths = np.asarray(_paths(process, rng.normal(size=(size, problem.levels.size)), lengthscales))
+            paths = np.asarray(_paths(process, rng.normal(size=(size, 2 * len(process.gaps))), lengthscales))
         log_levels = np.asarray(process.mean) + amplitudes[:, None] * paths[:, : problem.bins]
         return results.prior_sample(problem, log_levels, {"lengthscale": lengthscales, "amplitude": amplitudes}, rng)
 

@@ -124,8 +124,11 @@ class Model(ABC, FourMethods[Problem, State]):
         if not (listed := list(datasets)):
             raise ValueError("datasets is empty. Give at least one data set.")
         problems = self._prepare_alike(listed)
-        for index, problem in enumerate(problems):
-            if len({jax.tree.structure(problem), jax.tree.structure(problems[0])}) > 1:
+        kinds = [
+            (jax.tree.structure(each), _covariate_count(data)) for each, data in zip(problems, listed, strict=True)
+        ]
+        for index, kind in enumerate(kinds):
+            if kind != kinds[0]:
                 raise ValueError(
                     f"The data sets 0 and {index} cannot be stacked, since they differ in their type, their period, "
                     "their covariates or their kind of window. Prepare each kind by itself, or use jaxpp.fit_many."
@@ -182,6 +185,10 @@ class Model(ABC, FourMethods[Problem, State]):
     def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
         """Where the data would decide a problem's structure, decide once for all of them."""
         return self.prepare_each(datasets)
+
+
+def _covariate_count(dataset: Dataset) -> int:
+    return sum(len(part.coding.names) for part in unwrap(dataset).covariate_sets)
 
 
 @jax.tree_util.register_dataclass

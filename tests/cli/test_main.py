@@ -155,7 +155,13 @@ def test_a_header_alone_means_no_events():
         ("t,d\n1,1\n2,2\n", "--time t --event d", "'d' is neither 0 nor 1 at row 1 (2)"),
         ("t,d,g\n1,1,a\n2,0,NA\n3,1,b\n", "--time t --event d --covariates g", "'g' is missing at row 1"),
         ("t,d,g\n1,1,5\n2,0,?\n3,1,6\n", "--time t --event d --covariates g", "'g' mixes numbers and text at row 1"),
-        ("t,d,g\n1,1,5\n2,0,6\n", "--time t --event d --covariates g --model gamma-chain", "takes no covariates"),
+        (
+            "t,d,g\n1,1,5\n2,0,6\n",
+            "--time t --event d --covariates g --model voronoi-steps",
+            "Use --model gamma-chain,",
+        ),
+        ("t\n1\n2\n", "--frailty", "--frailty needs data on subjects"),
+        ("t,d\n1,1\n2,0\n", "--time t --event d --frailty --model kernel-mixture", "--frailty does not apply"),
         ("t,d\n1,1\n", "--time t --event d --window 0 4", "--window, which does not apply"),
         ("t,d\n1,1\n", "--time t --count d", "at least two different times"),
         ("t,d\n1,1\n", "--time t --subject d", "either --event or"),
@@ -262,6 +268,15 @@ def test_survival_data_give_coefficients_and_a_survival_curve(capsys):
     assert coefficients.loc["karno", "hazard_ratio_upper"] < 1
     assert survival["mean"][0] == 1 and survival["mean"].is_monotonic_decreasing
     assert matplotlib.image.imread("out/survival.png").std() > 0.05
+
+
+def test_a_frailty_is_learned_and_tabulated(capsys):
+    options = ["--subject", "subject", "--time", "time", "--event", "event", "--covariates", "treat,sex,age"]
+    assert fit(pp.datasets.cgd().to_frame().to_csv(), *options, "--frailty") == 0
+    assert capsys.readouterr().err == ""
+    assert pp.load("out/fit.nc").model == pp.GammaChain(frailty=True)
+    frailties = pd.read_csv("out/frailties.csv", index_col=0)
+    assert frailties.shape == (128, 4) and frailties["mean"].max() > 2
 
 
 def test_groups_share_a_window_and_come_first_in_the_tables(capsys):

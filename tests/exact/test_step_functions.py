@@ -8,7 +8,7 @@ from numpyro import distributions as dist
 from scipy import special, stats
 
 import jaxpp as pp
-from tests.checks import Z, assert_mean, mean_and_error
+from tests.checks import Z, assert_mean, assert_weighted_mean
 from tests.samplers import chain_reference, voronoi_reference
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore:.*overdispersed")]
@@ -38,16 +38,6 @@ CASES = {
     "recurrent": Case(pp.Recurrent([0, 0, 1, 0, 1, 1, 0, 1], [*TIMES, 0.5, 1], 6 * [1] + 2 * [0]), [(0, 0.5), (0, 1)]),
 }
 every_type = pytest.mark.parametrize("name", CASES)
-
-
-def assert_weighted_mean(draws, sample, log_weights):
-    """Compare chains with a sample from the prior that is weighted by the likelihood."""
-    weights = special.softmax(log_weights)
-    exact = weights @ sample
-    mean, error = mean_and_error(draws)
-    error = np.hypot(error, np.sqrt(weights**2 @ (sample - exact) ** 2))
-    assert np.all(error < 0.02 * draws.std(axis=(0, 1)))
-    np.testing.assert_array_less(np.abs(mean - exact), Z * error)
 
 
 @every_type
@@ -89,8 +79,8 @@ def test_independent_gammas_match_quadrature(name, sampler):
     )
 
 
-@every_type
-def test_the_log_gaussian_matches_importance_sampling(name):
+@pytest.mark.parametrize(("name", "sampler"), [*((name, "auto") for name in CASES), ("circle", "nuts")])
+def test_the_log_gaussian_matches_importance_sampling(name, sampler):
     case, rng, size = CASES[name], np.random.default_rng(0), 400_000
     logs = rng.normal([[-0.7], [-0.3]], 0.4, (2, size))
     lengthscale, amplitude = np.exp(logs)[..., None, None]
@@ -102,7 +92,7 @@ def test_the_log_gaussian_matches_importance_sampling(name):
     exposure = case.exposure(EDGES)
     log_levels = np.einsum("nij,nj->ni", np.linalg.cholesky(covariance), rng.normal(size=(size, 3)))
     log_levels += np.log(COUNTS.sum() / exposure.sum())
-    model = pp.LogGaussian(3, dist.LogNormal(-0.7, 0.4), dist.LogNormal(-0.3, 0.4))
+    model = pp.LogGaussian(3, dist.LogNormal(-0.7, 0.4), dist.LogNormal(-0.3, 0.4), sampler=sampler)
     posterior = pp.fit(case.data, model, num_chains=32, num_samples=400)
     estimates = posterior.params["lengthscale"], posterior.params["amplitude"], posterior.intensity(MIDDLES)
     assert_weighted_mean(
@@ -141,7 +131,7 @@ def test_voronoi_steps_match_importance_sampling(name, sampler):
     [
         (test_the_gamma_chain_matches_quadrature, ("events", "auto")),
         (test_the_gamma_chain_matches_quadrature, ("circle", "auto")),
-        (test_the_log_gaussian_matches_importance_sampling, ("circle",)),
+        (test_the_log_gaussian_matches_importance_sampling, ("circle", "auto")),
         (test_voronoi_steps_match_importance_sampling, ("survival", "auto")),
         (test_voronoi_steps_match_importance_sampling, ("circle", "auto")),
     ],

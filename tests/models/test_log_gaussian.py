@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -5,6 +7,7 @@ import pytest
 from numpyro import distributions as dist
 
 import jaxpp as pp
+from jaxpp.samplers.joint.target import Counts, given
 from tests.checks import SMALLEST_P, assert_mean, assert_same_posterior, smallest_p
 
 
@@ -21,7 +24,9 @@ def prior(rng, points, size):
 
 
 MODEL = pp.LogGaussian([0, 1, 3, 4], dist.LogNormal(0.5, 0.4), dist.LogNormal(-0.3, 0.4))
+NUTS = dataclasses.replace(MODEL, sampler="nuts")
 MIDDLES = np.array([0.5, 2, 3.5])
+YEARS = [1860, 1880, 1900, 1930, 1955]
 TINY = pp.Events([0.1, 0.2, 0.3, 0.5, 0.7, 3.5], [(0, 1), (3, 4)])
 
 
@@ -31,44 +36,74 @@ def watched(posterior):
 
 
 @pytest.mark.thorough
-def test_tiny_data_with_a_gap_matches_importance_sampling():
+@pytest.mark.parametrize("model", [MODEL, NUTS], ids=["auto", "nuts"])
+def test_tiny_data_with_a_gap_matches_importance_sampling(model):
     sample = prior(np.random.default_rng(0), MIDDLES, 10**6)
     weights = np.exp(sample[:, 2:] @ [5, 0, 1] - 3 * np.exp(sample[:, 2:]) @ [1, 0, 1])
     assert weights.sum() ** 2 / np.sum(weights**2) > 200_000  # Its own error is then a quarter of the chains'.
-    draws = watched(pp.fit(TINY, MODEL, num_chains=32, num_samples=400))
+    draws = watched(pp.fit(TINY, model, num_chains=32, num_samples=400))
     for power in (1, 2):
         assert_mean(draws**power, np.average(sample**power, axis=0, weights=weights))
-    other = watched(pp.fit(TINY, MODEL, num_chains=6, num_samples=1000, dtype="float64", seed=1))
+    other = watched(pp.fit(TINY, model, num_chains=6, num_samples=1000, dtype="float64", seed=1))
     assert_same_posterior(draws, other)
 
 
-@pytest.mark.parametrize(
-    "exposure", [pytest.param(0.0, marks=pytest.mark.thorough), 1.0], ids=["no data", "fresh data"]
-)
-def test_steps_preserve_the_prior(exposure):
-    rng, size, problem = np.random.default_rng(1), 2000, MODEL.prepare(TINY)
-    problem = problem._replace(exposure=exposure * problem.exposure)
-    keys = jax.random.split(jax.random.key(0), (16, size))
-    position = np.column_stack([rng.normal(size=(size, 32)), rng.normal([0.5, -0.3], 0.4, (size, 2))])
-    state = jax.vmap(MODEL.init, (0, None))(keys[0], problem)._replace(position=position.astype("float32"))
-    step = jax.jit(jax.vmap(lambda key, state, counts: MODEL.step(key, state, problem._replace(counts=counts))[0]))
-    levels = jax.jit(jax.vmap(lambda state: MODEL.intensity(state, problem, MIDDLES / 4)))
-    for round_keys in keys[1:]:
-        counts = rng.poisson(np.asarray(levels(state)) * problem.exposure[:3])
-        state = step(round_keys, state, np.pad(counts, ((0, 0), (0, 13))).astype("float32"))
-    ours = np.column_stack([state.position[:, 32:], np.log(levels(state) / 12)])
-    assert smallest_p(ours, prior(rng, MIDDLES, 50_000)) > SMALLEST_P
+@pytest.mark.parametrize("model", [MODEL, pytest.param(NUTS, marks=pytest.mark.thorough)], ids=["auto", "nuts"])
+def test_steps_preserve_the_prior_with_no_data_and_with_fresh_data(model):
+    rng, size, problem = np.random.default_rng(1), 2000, model.prepare(TINY)
+    keys = jax.random.split(jax.random.key(0), (100, size))
+
+    @jax.jit
+    @jax.vmap
+    def step(key, state, likelihood):
+        posed = jax.device_put(problem._replace(likelihood=likelihood))
+        if model.sampler == "auto":  # Its state holds its density, which the new data have changed.
+            log_density, draw = given(state.point.free, posed)(state.point.white)
+            state = state._replace(point=state.point._replace(log_density=log_density, draw=draw))
+            state = state._replace(block_size=np.float32(0.6))
+        return model.step(key, state, posed)[0]
+
+    levels = jax.jit(jax.vmap(lambda state: model.intensity(state, problem, MIDDLES / 4)))
+    for share in (0, 1):
+        exposure = np.tile(share * problem.likelihood.exposure, (size, 1))
+        state = jax.vmap(model.init, (0, None))(keys[0], problem)
+        for round_keys in keys[1:]:
+            counts = np.pad(rng.poisson(levels(state) * exposure[:, :3]), ((0, 0), (0, 13)))
+            state = step(round_keys, state, Counts(counts.astype(float), exposure))
+        learned = jax.vmap(model.parameters, (0, None))(state, problem)
+        ours = np.log(np.column_stack([learned["lengthscale"], learned["amplitude"], levels(state) / 12]))
+        assert smallest_p(ours, prior(rng, MIDDLES, 50_000)) > SMALLEST_P
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("period", [None, 25])
+def test_the_two_samplers_agree_on_coal(period):
+    coal = pp.Events(pp.datasets.coal().times, period=period)
+    fits = [pp.fit(coal, pp.LogGaussian(48, sampler=name)) for name in ("auto", "nuts")]
+    logs = (
+        np.log(np.dstack([fit.params["lengthscale"].draws, fit.params["amplitude"].draws, fit.intensity(YEARS).draws]))
+        for fit in fits
+    )
+    assert_same_posterior(*logs)
+
+
+@pytest.mark.thorough
+def test_defaults_converge_on_177781_events(shared):
+    times = pd.read_csv(shared / "ppi_testdat_n4000.csv").time
+    posterior = pp.fit(pp.Events(times, (0, 10), replicates=4000), pp.LogGaussian())
+    assert posterior.diagnostics["converged"]
+    count = posterior.expected_count()
+    assert abs(4000 * count.mean - len(times)) < 0.2 * len(times) ** 0.5
 
 
 @pytest.mark.thorough
 def test_defaults_converge_on_coal_and_agree_with_the_gamma_chain(coal_fit):
     posterior = pp.fit(coal_fit.data, pp.LogGaussian())
     assert posterior.summary().rhat.max() <= 1.01
-    assert f"{posterior.diagnostics['divergences']} of" in repr(posterior)
+    assert posterior.diagnostics["divergences"] == 0
     assert 10 < posterior.params["lengthscale"].median < 60
-    years = [1860, 1880, 1900, 1930, 1955]
     np.testing.assert_array_less(
-        np.abs(posterior.intensity(years).mean - coal_fit.intensity(years).mean), coal_fit.intensity(years).sd
+        np.abs(posterior.intensity(YEARS).mean - coal_fit.intensity(YEARS).mean), coal_fit.intensity(YEARS).sd
     )
 
 
@@ -86,9 +121,10 @@ def test_no_events_on_a_circle_are_finite():
     assert np.isfinite(pp.fit(pp.Events([], (0, 30), period=24), pp.LogGaussian(12)).summary().to_numpy()).all()
 
 
-def test_divergences_warn():
+@pytest.mark.thorough
+def test_divergences_of_nuts_warn():
     counts = pp.Events.from_counts([3000, 0, 5000], MODEL.bins)
     with pytest.warns(pp.ConvergenceWarning) as caught:
-        posterior = pp.fit(counts, MODEL, num_chains=32, num_warmup=0, num_samples=20)
+        posterior = pp.fit(counts, NUTS, num_chains=32, num_warmup=0, num_samples=20)
     assert posterior.diagnostics["divergences"] > 6
     assert "diverged" in str(caught[-1].message)

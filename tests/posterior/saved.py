@@ -55,6 +55,14 @@ CASES = {
         pp.ShrinkageMixture(mass=3, atoms=16, sampler="urn"),
     ),
 }
+SINCE_FORMAT_2 = {
+    "gamma-chain-frailty": lambda: (
+        pp.Survival(TIMES, TIMES != 7, ARMS[["age"]], subject=list("aabbccdd")),
+        pp.GammaChain(4, frailty=True),
+    ),
+    "log-gaussian-panel": lambda: (pp.Panel([1, 1, 2, 2], [2, 5, 3, 9], [1, 0, 2, 4]), pp.LogGaussian(4)),
+}
+CASES |= SINCE_FORMAT_2
 
 
 def fitted(name):
@@ -77,6 +85,8 @@ def answers(posterior):
         found["mixing_mass"] = posterior.mixing_mass().mean
     if len(posterior.coefficients):
         found["given"] = posterior.intensity([1, 0.5], {"arm": "a", "age": 9, "soil": "dry"}).mean
+    if hasattr(posterior, "frailties"):
+        found["frailties"] = posterior.frailties.to_numpy()
     if hasattr(posterior, "steps"):
         found["jumps"] = posterior.steps.jump_probability(6)
     if hasattr(posterior, "evidence"):

@@ -37,7 +37,8 @@ def test_kept_files_answer_as_their_fits_did_and_save_again(path, tmp_path):
 
 def test_every_model_and_type_of_data_has_a_kept_file():
     for version in range(1, FORMAT + 1):
-        assert {path.stem for path in KEPT if path.parent.name == f"format_{version}"} == set(saved.CASES)
+        expected = set(saved.CASES) - set(saved.SINCE_FORMAT_2 if version < 2 else ())
+        assert {path.stem for path in KEPT if path.parent.name == f"format_{version}"} == expected
     cases = [case() for case in saved.CASES.values()]
     public = {getattr(pp, name) for name in pp.__all__ if hasattr(getattr(pp, name), "prepare")}
     assert {type(model) for _, model in cases} == public

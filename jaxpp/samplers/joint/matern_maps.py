@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxpp.numerics.arrays import dot, sum_first_axis
 from jaxpp.numerics.matern import closed_scale, markov_steps, matern_correlation, matern_path
 from jaxpp.numerics.pairs import Matrix, Pair, add, autoregress_pairs, each, riccati, subtract
+from jaxpp.numerics.whitening import whitening
 from jaxpp.samplers.joint.target import ToLevels
 
 
@@ -91,6 +91,7 @@ class Dense(NamedTuple):
     """For a likelihood that ties all bins on a line together. Each new lengthscale costs a Cholesky factorisation.
 
     With y as above, the likelihood is taken for that of observing y `weights` as `observations`, with unit noise.
+    The white coordinates are the innovations of a path from the prior, and then the noise with which that is observed.
     """
 
     process: Process
@@ -99,25 +100,26 @@ class Dense(NamedTuple):
 
     @property
     def size(self) -> int:
-        return 2 * len(self.observations)
+        return 3 * len(self.observations)
 
     def given(self, hyperparameters: Array, in_use: Array) -> ToLevels:
         (lengthscale, amplitude), places = hyperparameters, jnp.cumsum(self.process.gaps)
         correlation = matern_correlation(jnp.abs(places[:, None] - places) / lengthscale, jnp.exp)
         cross = amplitude**2 * dot(correlation, self.weights)  # the covariance of the levels with the observations
-        signal, identity = dot(self.weights.T, cross), jnp.eye(len(places), dtype=places.dtype)
-        factor = jnp.linalg.cholesky(identity + signal, symmetrize_input=False)
-        target, widened = solve_triangular(factor, self.observations, lower=True), factor + identity
-        log_jacobian = -sum_first_axis(jnp.log(jnp.diagonal(factor)))
+        whiten = whitening(jnp.eye(len(places), dtype=places.dtype) + dot(self.weights.T, cross))
+        target, log_jacobian = dot(whiten, self.observations), sum_first_axis(jnp.log(jnp.diagonal(whiten)))
 
         def to_levels(white: Array) -> tuple[Array, Array]:
-            # The square-root update of Andrews (1968) moves a draw from the prior to one from the posterior.
-            path = amplitude * self.process.path(white, lengthscale)
+            # Matheron's rule corrects the path by how far its own observations are from the real ones. Its own are
+            # left over as auxiliary variables, with their prior distribution.
+            innovations, noise = white[: -len(places)], white[-len(places) :]
+            path = amplitude * self.process.path(innovations, lengthscale)
             seen = dot(path, self.weights)
-            shift = solve_triangular(factor, target - solve_triangular(widened, seen, lower=True), lower=True, trans=1)
+            auxiliary = dot(whiten, seen + noise)
+            shift = dot(target - auxiliary, whiten)
             correction = dot(cross, shift)
-            squares = sum_first_axis(white**2) + dot(shift, 2 * seen + dot(correction, self.weights))
-            return self.process.mean + path + correction, log_jacobian - squares / 2
+            squares = sum_first_axis(innovations**2) + dot(shift, 2 * seen + dot(correction, self.weights))
+            return self.process.mean + path + correction, log_jacobian - (squares + dot(auxiliary, auxiliary)) / 2
 
         return to_levels
 

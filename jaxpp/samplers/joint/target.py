@@ -93,8 +93,8 @@ class Problem(NamedTuple):
     bins: Array  # () bins in use; the rest is padding
     edges: Array  # (capacity + 1,) padded with infinity
     observed: Array  # (capacity,) whether each bin has some exposure
-    likelihood: Counts | Regression
-    levels: LevelMap
+    likelihood: Counts | Regression  # the data, and any effects' priors
+    levels: LevelMap  # from white coordinates to the log levels
     hyperparameters: tuple[Hyperparameter, ...]  # of the prior on the levels
     moments: Moments  # of the approximate posterior of those that are learned
     guess: Draw  # the approximation's centre
