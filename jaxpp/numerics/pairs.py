@@ -4,6 +4,7 @@ Vectors and matrices are tuples of arrays, one an entry, so that their arithmeti
 recurrence is a loop, and on an accelerator a scan of logarithmic depth.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -108,14 +109,15 @@ def riccati(transition: Matrix, covariance: Matrix, gained: Matrix) -> Matrix:
 def _compositions(compose: Callable[[Tree, Tree], Tree], maps: Tree, identity: tuple[float, ...]) -> Tree:
     """Compose each row's map with all before it. JAX drops the parts of the result that are not used."""
     leaves, structure = jax.tree.flatten(maps)
+    unflatten = functools.partial(jax.tree.unflatten, structure)
 
     def compose_leaves(earlier: tuple[Array, ...], later: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(jax.tree.leaves(compose(structure.unflatten(earlier), structure.unflatten(later))))
+        return tuple(jax.tree.leaves(compose(unflatten(earlier), unflatten(later))))
 
     def in_turn(rows: tuple[Array, ...]) -> tuple[Array, ...]:
         start = tuple(jnp.full((), entry, rows[0].dtype) for entry in identity)
         return lax.scan(lambda earlier, later: (compose_leaves(earlier, later),) * 2, start, rows)[1]
 
-    return structure.unflatten(
+    return unflatten(
         by_device(tuple(leaves), cpu=in_turn, accelerator=lambda rows: compose_all(compose_leaves, rows, identity))
     )

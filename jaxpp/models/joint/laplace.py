@@ -136,7 +136,7 @@ class _Survey:
         if not self._tables:
             return True
         sides = [self._prior.grid_sides[axis] for axis in self._tables]
-        lines = [np.linspace(*ends, side) for ends, side in zip(self._box, sides, strict=True)]
+        lines = [np.linspace(low, high, side) for (low, high), side in zip(self._box, sides, strict=True)]
         log_density = self._prior.log_evidence(expansion, self.values, self._values_at(lines))
         points = np.reshape(np.meshgrid(*lines, indexing="ij"), (len(lines), -1))
         log_density = log_density.ravel() + sum(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp.models.joint.expansions import BinnedCounts
 from jaxpp.models.joint.laplace import Approximation, Expansion, approximate
 from jaxpp.numerics.arrays import as_leaf, pad, padded_leaf
+from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.numerics.matern import matern_correlation, wrapped_correlation
 from jaxpp.numerics.priors import Hyperparameter
 from jaxpp.samplers.hyperproposal import Moments
@@ -67,6 +68,7 @@ class MaternPrior(NamedTuple):
         square = pad(pad(weights.T, capacity).T, capacity)
         return Dense(self.process(capacity), as_leaf(square), padded_leaf(observations, capacity))
 
+    @one_blas_thread()
     def for_counts(self, data: BinnedCounts, capacity: int) -> tuple[Filtered, Moments, np.ndarray]:
         """Return the sampler's map, the hyperparameters' moments, and the log levels at the centre.
 

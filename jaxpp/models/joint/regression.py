@@ -17,6 +17,7 @@ from jaxpp.models.coefficients import CoefficientPrior, coefficients_of
 from jaxpp.models.joint import laplace
 from jaxpp.models.joint.expansions import SubjectEffects
 from jaxpp.numerics.arrays import as_leaf, capacity_for, padded_leaf
+from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, is_learned
 from jaxpp.samplers.joint.target import LevelMap, Problem
 
@@ -84,6 +85,7 @@ def effects_of(
     return SubjectEffects(Subjects.on_bins(data, edges, by_subject=variance is not None), theta, variance), anchor
 
 
+@one_blas_thread()
 def problem_of(prior: Prior, effects: SubjectEffects, edges: np.ndarray) -> Problem:
     """Approximate the posterior, and pad everything."""
     found = laplace.approximate(prior, effects)

@@ -40,7 +40,7 @@ class Sampled(View):
 
     def count(self, region: Regions) -> PredictiveCount:
         expected = self.mass(region)
-        if self._total_counts is None and self.draws.frailty is None:
+        if (variance := self.draws.frailty) is None and self._total_counts is None:
             return PredictiveCount(expected)
         from scipy.stats import nbinom
 
@@ -48,7 +48,8 @@ class Sampled(View):
             total, shape, rate = self._total_counts
             parts = nbinom(shape, rate / (rate + _share(expected.draws.ravel(), total)))
         else:  # A variance under 1e-8 would round the chance to 1, and is as good as none.
-            shape = 1 / np.maximum(np.ravel(self.draws.frailty), 1e-8)
+            assert variance is not None
+            shape = 1 / np.maximum(variance.ravel(), 1e-8)
             parts = nbinom(shape, shape / (shape + np.minimum(expected.draws.ravel(), 1e290)))
         return KnownCount(expected, lambda k: parts.pmf(k).mean(), lambda k: parts.cdf(k).mean())
 
