@@ -192,6 +192,7 @@ def tabulate_prior(prior: Distribution) -> PriorTable:
         if not np.any(usable := np.isfinite(log_prior) & (values[:, 0] > 0)):
             raise ValueError(f"The prior {type(prior).__name__} has no finite density anywhere. Check its parameters.")
         tables.append(PriorTable(free[usable], np.log(values[usable, 0]), log_prior[usable]))
-        free = np.linspace(*tables[-1].span(20), _ROWS_AT_ONCE)
+        low, high = tables[-1].span(20)
+        free = np.linspace(low, high, _ROWS_AT_ONCE)
     columns = np.hstack(tables)
     return PriorTable(*columns[:, np.unique(columns[0], return_index=True)[1]])

@@ -14,7 +14,7 @@ import pandas as pd
 import truths
 from jax.scipy.special import betaln
 from numpyro.diagnostics import effective_sample_size
-from numpyro.distributions import Exponential, Gamma, ImproperUniform, LogNormal, Normal, Uniform, constraints
+from numpyro.distributions import Exponential, ImproperUniform, LogNormal, Normal, Uniform, constraints
 from numpyro.infer import MCMC, NUTS
 
 import jaxpp as pp
@@ -127,12 +127,12 @@ def flchain(folder: Path | None) -> tuple[pd.DataFrame, pp.Survival]:
     return table, pp.Survival(table["futime"], table["death"], table.drop(columns=["futime", "death"]))
 
 
-def by_nuts(model: Callable[[], None], names: list[str]) -> Contender:
-    """Run one chain of NumPyro's NUTS with a dense metric. It is compiled once, and that is not timed."""
+def by_nuts(model: Callable[[], None], names: list[str], *, dense_mass: bool) -> Contender:
+    """Run one chain of NumPyro's NUTS. It is compiled once, and that is not timed."""
 
     @jax.jit
     def nuts(key: jax.Array) -> jax.Array:
-        mcmc = MCMC(NUTS(model, dense_mass=True), num_warmup=500, num_samples=2000, progress_bar=False)
+        mcmc = MCMC(NUTS(model, dense_mass=dense_mass), num_warmup=500, num_samples=2000, progress_bar=False)
         mcmc.run(key)
         return jnp.column_stack([mcmc.get_samples()[name] for name in names])
 
@@ -142,7 +142,10 @@ def by_nuts(model: Callable[[], None], names: list[str]) -> Contender:
 
 
 def cox_gamma_chain(folder: Path | None) -> dict[str, Contender]:
-    """The baseline is NUTS on the same posterior. It takes its bins, exposures and priors from the prepared problem."""
+    """The baseline is NUTS on the same posterior. It takes its bins, exposures and priors from the prepared problem.
+
+    A dense metric makes it slower, and so do non-centred steps with one.
+    """
     data = flchain(folder)[1]
     problem = pp.GammaChain().prepare(data)
     subjects, bins = problem.likelihood.subjects, int(problem.bins)
@@ -152,20 +155,19 @@ def cox_gamma_chain(folder: Path | None) -> dict[str, Contender]:
     def gamma_chain_cox() -> None:
         alpha = numpyro.deterministic("alpha", 1 + numpyro.sample("excess", LogNormal(np.log(bins / 2), 1.5)))
         theta = numpyro.deterministic("theta", prior_sd * numpyro.sample("standard", Normal().expand([len(prior_sd)])))
-        scaled = numpyro.sample("scaled", ImproperUniform(constraints.real, (), (bins - 1,)))
-        steps = scaled * jnp.sqrt(2 / alpha)
-        links = -2 * alpha * jnp.log(2 * jnp.cosh(steps / 2)) - betaln(alpha, alpha) - jnp.log(alpha) / 2
-        log_levels = jnp.log(numpyro.sample("first", Gamma(shape, rate))) + jnp.append(0, jnp.cumsum(steps))
+        log_levels = numpyro.sample("log_levels", ImproperUniform(constraints.real, (), (bins,)))
+        links = -2 * alpha * jnp.log(2 * jnp.cosh(jnp.diff(log_levels) / 2)) - betaln(alpha, alpha)
+        numpyro.factor("prior", links.sum() + shape * log_levels[0] - rate * jnp.exp(log_levels[0]))
         expected = jnp.exp(log_levels) @ exposure @ jnp.exp(theta @ subjects.design)
-        numpyro.factor("rest", links.sum() + subjects.at_events @ theta + counts @ log_levels - expected)
+        numpyro.factor("likelihood", subjects.at_events @ theta + counts @ log_levels - expected)
         numpyro.deterministic("levels", jnp.exp(log_levels[np.searchsorted(problem.edges, POSITIONS) - 1]))
 
-    baseline = by_nuts(gamma_chain_cox, ["levels", "theta", "alpha"])
+    baseline = by_nuts(gamma_chain_cox, ["levels", "theta", "alpha"], dense_mass=False)
     return fitted(data, pp.GammaChain(), ["coefficients", "smoothing"], 32, 1000) | {"baseline": baseline}
 
 
 def cox_mixture(folder: Path | None) -> dict[str, Contender]:
-    """The baseline is NUTS on 16 constant pieces of hazard."""
+    """The baseline is NUTS, with a dense metric, on 16 constant pieces of hazard."""
     table, data = flchain(folder)
     covariates, time, died = table.drop(columns=["futime", "death"]), table["futime"].to_numpy(), table["death"] > 0
     z, edges = pd.get_dummies(covariates, drop_first=True).to_numpy(float), np.linspace(0, time.max(), 17)
@@ -178,6 +180,6 @@ def cox_mixture(folder: Path | None) -> dict[str, Contender]:
         expected = jnp.exp(z @ theta) @ exposure @ jnp.exp(log_hazard)
         numpyro.factor("likelihood", observed @ theta + deaths @ log_hazard - expected)
 
-    baseline = by_nuts(piecewise_exponential, ["theta", "log_hazard"])
+    baseline = by_nuts(piecewise_exponential, ["theta", "log_hazard"], dense_mass=True)
     names = ["coefficients", "bandwidth", "mass", "scale"]
     return fitted(data, pp.KernelMixture(), names, 4, 512) | {"baseline": baseline}
