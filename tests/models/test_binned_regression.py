@@ -54,6 +54,19 @@ def test_a_panels_problem_has_one_shape_whatever_its_counts():
     assert (small.exposure.shape, small.visits.shares.shape) == (large.exposure.shape, large.visits.shares.shape)
 
 
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error:The fit does not follow")
+@pytest.mark.parametrize(("rate", "variance", "shared_visits"), [(1e4, 1, False), (1e4, 1, True), (3, 5, False)])
+def test_panels_with_huge_counts_or_frailties_converge(rate, variance, shared_visits):
+    rng, arm = np.random.default_rng(0), np.arange(60) % 2
+    visits = np.tile([1.0, 2, 4, 8], (60, 1)) if shared_visits else rng.uniform(0.5, 3, (60, 4)).cumsum(axis=1)
+    risks = rate * rng.gamma(1 / variance, variance, 60) * np.exp(-0.5 * arm)
+    counts = rng.poisson(risks[:, None] * np.diff(visits, prepend=0))
+    data = pp.Panel(np.arange(60).repeat(4), visits.ravel(), counts.ravel(), arm.repeat(4))
+    assert_finite(posterior := pp.fit(data, pp.GammaChain(frailty=True)))
+    assert abs(posterior.params["frailty"].mean - variance) < Z * posterior.params["frailty"].sd
+
+
 @both_priors
 def test_the_size_of_a_covariate_changes_nothing(model):
     plain, huge = (pp.fit(pp.Survival(*trial(scale=scale)), model(), seed=int(scale)) for scale in (1, 1e6))

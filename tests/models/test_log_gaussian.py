@@ -117,6 +117,16 @@ def test_defaults_converge_on_the_claw(shared):
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*overdispersed")
+def test_large_counts_that_differ_from_bin_to_bin_converge():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(1e4 * rng.lognormal(0, 0.3, 300))
+    posterior = pp.fit(pp.Events.from_counts(counts, np.arange(301)), pp.LogGaussian())
+    assert posterior.diagnostics["block_acceptance"] > 0.5
+    np.testing.assert_allclose(posterior.intensity(np.arange(300) + 0.5).mean, counts, rtol=0.01)
+
+
+@pytest.mark.thorough
 def test_no_events_on_a_circle_are_finite():
     assert np.isfinite(pp.fit(pp.Events([], (0, 30), period=24), pp.LogGaussian(12)).summary().to_numpy()).all()
 

@@ -73,7 +73,7 @@ def p_of_the_prior(case, follow_up, error=1.0):
     return smallest_p(ours, case.from_the_prior(case.rows(5), 30_000)[0])
 
 
-@every_case("chain-panel-frailty")
+@every_case("chain-survival")
 def test_steps_preserve_the_prior_and_an_error_in_the_exposure_shows(case):
     assert p_of_the_prior(case, follow_up=0) > SMALLEST_P
     assert p_of_the_prior(case, follow_up=1) > SMALLEST_P

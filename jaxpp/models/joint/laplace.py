@@ -16,7 +16,7 @@ from jaxpp.samplers.hyperproposal import Moments
 
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 8, 40
 _DEPTH = 10.0  # Log densities this far under the highest are taken to hold no mass.
-_LONGEST_RISE = 2.0  # of a log level, in one Newton step
+_SHORT_RISE, _LONGEST_RISE = 0.3, 2.0  # of a log level, in one Newton step
 _LARGEST_VARIANCE = 3.0  # of a log level, that is allowed for when expanding
 
 
@@ -95,6 +95,10 @@ def _find_centre(
     expansion = likelihood.expand(log_levels, lift, effects)
     for _ in range(_MOST_NEWTON_STEPS):
         mean, variance = prior.condition(expansion, values)
+        if np.abs(mean - log_levels).max() > _SHORT_RISE:
+            # Far from its peak a panel's likelihood is not concave. This bounds the step as Marquardt's method does.
+            cautious = expansion.information + np.diag(np.abs(expansion.gradient))
+            mean = prior.condition(expansion._replace(information=cautious), values)[0]
         rise, lifted = mean - log_levels, np.minimum(variance, _LARGEST_VARIANCE) / 2 - lift
         shift = expansion.effects_at(mean) - effects
         spread = np.sqrt(np.concatenate([variance, np.diag(expansion.covariance) + expansion.slopes**2 @ variance]))

@@ -1,4 +1,4 @@
-"""The Matérn process as the Laplace approximation sees it: a dense covariance, for a few hundred bins at most."""
+"""The Matérn process as the Laplace approximation sees it: a dense covariance, for about a thousand bins at most."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,8 +14,7 @@ from jaxpp.numerics.priors import Hyperparameter
 from jaxpp.samplers.hyperproposal import Moments
 from jaxpp.samplers.joint.matern_maps import Dense, Filtered, Process
 
-_MANY_EVENTS = 10_000
-_MOST_BINS = {False: 96, True: 256}  # that counts are approximated on, by whether there are so many events
+_APPROXIMATE_ON = (96, 256, 1024)  # bins at most, of which the fewest that can follow the counts are used
 
 
 class MaternPrior(NamedTuple):
@@ -72,9 +71,22 @@ class MaternPrior(NamedTuple):
     def for_counts(self, data: BinnedCounts, capacity: int) -> tuple[Filtered, Moments, np.ndarray]:
         """Return the sampler's map, the hyperparameters' moments, and the log levels at the centre.
 
-        Many bins are merged into fewer for the approximation, whose smooth result is then interpolated.
+        Many bins are merged into fewer for the approximation, unless its interpolated result then misses the counts.
         """
-        bins, most = len(data.counts), _MOST_BINS[bool(data.counts.sum() > _MANY_EVENTS)]
+        for most in _APPROXIMATE_ON:
+            moments, log_levels, lift = self._on_merged_bins(data, most)
+            weight = data.fitted(log_levels + lift)
+            squared_errors = (data.counts - weight) ** 2 / (weight + 1)
+            noise = np.sum(weight / (weight + 1))
+            if most >= len(weight) or squared_errors.sum() < noise + 3 * np.sqrt(2 * noise + 1):
+                break
+        pull = data.counts - weight + weight * (log_levels - self.mean)
+        filtered = Filtered(self.process(capacity), padded_leaf(weight, capacity), padded_leaf(pull, capacity))
+        return filtered, moments, log_levels
+
+    def _on_merged_bins(self, data: BinnedCounts, most: int) -> tuple[Moments, np.ndarray, np.ndarray]:
+        """Return the hyperparameters' moments, and in each of the original bins the log level and its lift."""
+        bins = len(data.counts)
         firsts = np.arange(0, bins, -(-bins // most))
         coarse = self._replace(edges=self.edges[[*firsts, bins]])
         found = approximate(coarse, BinnedCounts(*(np.add.reduceat(each, firsts) for each in data)))
@@ -82,10 +94,7 @@ class MaternPrior(NamedTuple):
             np.interp(self.middles, coarse.middles, each, period=np.ptp(self.edges) if self.closed else None)
             for each in (found.expansion.log_levels, found.lift)
         )
-        weight = data.fitted(log_levels + lift)
-        pull = data.counts - weight + weight * (log_levels - self.mean)
-        filtered = Filtered(self.process(capacity), padded_leaf(weight, capacity), padded_leaf(pull, capacity))
-        return filtered, found.moments, log_levels
+        return found.moments, log_levels, lift
 
     def _observed(self, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
         """Write the expansion as observations, with unit noise, of weighted sums of the centred log levels."""

@@ -26,6 +26,7 @@ Frailty = Hyperparameter | bool | None  # a model's `frailty`
 # The middle 95% of this prior runs from 0.04, where subjects hardly differ, to 5.8, where a few have most events.
 _DEFAULT_FRAILTY = ShiftedLogNormal(np.log(0.5), 1.25)
 _PANEL_BINS, _MANY_EVENTS, _MOST_BINS = 48, 5000, 2048
+_HUGE_COUNT = 20_000  # at one time of visit, over all subjects
 
 
 class Prior(laplace.Prior, Protocol):
@@ -106,8 +107,14 @@ def problem_of(prior: Prior, effects: SubjectEffects, edges: np.ndarray) -> Prob
 
 
 def _panel_edges(panel: SubjectData) -> np.ndarray:
-    """The counts play no part. Bins are equal, unless the visits crowd into a few of them."""
+    """Bins are equal, unless the visits crowd into a few of them.
+
+    If all subjects share a few visits and the counts are huge, the sums between visits are known so exactly that no
+    sampler can move the bins within them. Each interval is then one bin.
+    """
     times, counts = np.unique(panel.timeline.position(panel.exit), return_counts=True)
+    if len(times) < _PANEL_BINS and len(panel) > _HUGE_COUNT * len(times):
+        return np.union1d([0, 1], times)
     visits, edges = Occupied(times, times, counts), np.linspace(0, 1, _PANEL_BINS + 1)
     crowded = len(times) > _PANEL_BINS // 4 and visits.crowd(_PANEL_BINS)
     return visits.halve_fullest(edges[::4], _PANEL_BINS) if crowded else edges

@@ -64,6 +64,7 @@ def run_plan(problem: Problem) -> RunPlan:
         chains=chains,
         warmup=sampler.WARMUP,
         draws=draws,
+        most_steps=1 << 19,
         few_chains=4,
         lanes=chains,
         needs_float64=bool(events_in(problem) > most_events),

@@ -10,7 +10,7 @@ from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import Pieces
 from jaxpp.models import binning
 from jaxpp.posterior.checks.cells import equal_cells, expected_in_cells
-from jaxpp.posterior.views import frailties
+from jaxpp.posterior.views import frailties, subjects
 from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.draws import Draws
@@ -122,8 +122,13 @@ def _mean_masses(view: Curve, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def _mean_risks(view: Curve, data: SubjectData) -> np.ndarray:
     few = _few(view)
-    risks = Effects(data, few).ratio(data.design)
-    return np.mean(risks if few.frailty is None else risks * frailties.conditional_means(data, few), axis=0)
+    effects = Effects(data, few)
+    risks = effects.ratio(data.design)
+    if few.frailty is None:
+        return risks.mean(axis=0)
+    # A draw with a higher curve has lower frailties, so a plain mean of each would make their product too large.
+    heights = subjects.expected_events(effects, data) / risks.mean(axis=1)
+    return np.average(risks * frailties.conditional_means(data, few), axis=0, weights=heights)
 
 
 def _few(view: Curve) -> Draws:

@@ -1,7 +1,8 @@
 """Whether a fit's posterior is another one than it was when checkpoints had format 1.
 
-Since then, rounded times are read as intervals, default bins follow crowded events, and a default mixture has a margin,
-a wider prior on its kernel's width, and a rescaled time. Chains that ran without those cannot go on with them.
+Since then, rounded times are read as intervals, default bins follow crowded events, `LogGaussian` has over 128 of them
+for many events, and a default mixture has a margin, a wider prior on its kernel's width, and a rescaled time. Chains
+that ran without those cannot go on with them.
 """
 
 import jax
