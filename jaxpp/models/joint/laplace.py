@@ -16,6 +16,7 @@ from jaxpp.samplers.hyperproposal import Moments
 
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 8, 40
 _DEPTH = 10.0  # Log densities this far under the highest are taken to hold no mass.
+_PRESSING = 0.03  # of the highest density, at a side of the grid
 _SHORT_RISE, _LONGEST_RISE = 0.3, 2.0  # of a log level, in one Newton step
 _LARGEST_VARIANCE = 3.0  # of a log level, that is allowed for when expanding
 
@@ -153,11 +154,11 @@ class _Survey:
         resolved = spacing < 1.7 * np.sqrt(np.diag(covariance))
         covariance += np.diag(np.where(resolved, 1e-4, 1 / 12) * spacing**2)
 
-        bulk = points[:, weights > np.exp(-_DEPTH)]
+        bulk = points[:, _bulk(log_density.reshape(sides)).ravel()]
         ends, widths = np.column_stack([bulk.min(axis=1), bulk.max(axis=1)]), np.diff(self._box)
         # A posterior that presses on a side of the box may lie far beyond it.
-        pressing = np.abs(mean[:, None] - self._box) < 2.5 * np.sqrt(np.diag(covariance))[:, None]
-        self._box = np.clip(ends + np.where(pressing, widths / 2, spacing[:, None] / 2) * [-1, 1], -60, 60)
+        pressing = (points[:, None, weights > _PRESSING] == self._box[..., None]).any(axis=2)
+        self._box = np.clip(ends + np.where(pressing, widths, spacing[:, None] / 2) * [-1, 1], -60, 60)
         moved = (mean - self._mean) @ np.linalg.solve(covariance, mean - self._mean)
         self._mean, self._covariance = mean, covariance
         return bool(resolved.all() and not pressing.any() and moved < 0.25)
@@ -166,3 +167,12 @@ class _Survey:
         """Take unconstrained coordinates of each learned hyperparameter, and return values of every one."""
         learned = {axis: table.value(line) for (axis, table), line in zip(self._tables.items(), lines, strict=True)}
         return [learned.get(axis, np.array([each])) for axis, each in enumerate(self._prior.hyperparameters)]
+
+
+def _bulk(log_density: np.ndarray) -> np.ndarray:
+    """Mark the places on a grid that hold mass. If few rows do, a ridge may pass on to the next rows' peaks."""
+    held = log_density > log_density.max() - _DEPTH
+    if held.ndim == 1 or held.any(axis=1).sum() > 2:
+        return held
+    beside = np.convolve(held.any(axis=1), np.ones(3), "same") > 0
+    return held | (beside[:, None] & (log_density > log_density.max(axis=1, keepdims=True) - _DEPTH))
