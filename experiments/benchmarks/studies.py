@@ -31,7 +31,7 @@ MODELS = {
     "IndependentGamma()": 256,
     "IndependentGamma(sampler='jump')": 64,
     "VoronoiSteps()": 32,
-    "LogGaussian()": 8,
+    "LogGaussian()": 16,
     "KernelMixture()": 2,
     "ShrinkageMixture()": 2,
 }

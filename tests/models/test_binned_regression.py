@@ -7,7 +7,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jaxpp as pp
-from experiments import regression_reference
+from experiments import coverage, regression_reference
 from jaxpp.data.interface import unwrap
 from jaxpp.likelihoods.subjects import Subjects
 from tests.checks import SMALLEST_P, Z, assert_same_posterior
@@ -45,6 +45,15 @@ def test_exposure_within_a_bin_is_exact_and_equal_rows_are_merged():
     by_row = np.diff(np.clip(edges, entry[:, None], exit[:, None]))
     by_arm = subjects.exposure.T[np.argsort(subjects.design[0])] / np.exp(subjects.typical)
     np.testing.assert_allclose(by_arm, [by_row[arm == each].sum(axis=0) for each in (0, 1)], atol=1e-15)
+
+
+def test_a_panels_bins_follow_its_events_only_if_they_crowd():
+    def first_width(truth):
+        data = coverage.panel(coverage.TRUTHS[truth], False, np.random.default_rng(0))
+        return pp.GammaChain().prepare(data).edges[1]
+
+    assert first_width("early events") < 1 / 100
+    assert first_width("edge peak") == pytest.approx(1 / 48)
 
 
 def test_a_panels_problem_has_one_shape_whatever_its_counts():

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxpp.data.interface import unwrap
 from jaxpp.data.line_data import LineData
-from jaxpp.data.resolution import Occupied
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.errors import DataError
@@ -16,6 +15,7 @@ from jaxpp.models import binning
 from jaxpp.models.coefficients import CoefficientPrior, coefficients_of
 from jaxpp.models.joint import laplace
 from jaxpp.models.joint.expansions import SubjectEffects
+from jaxpp.models.joint.panel_bins import panel_edges
 from jaxpp.numerics.arrays import as_leaf, capacity_for, padded_leaf
 from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, is_learned
@@ -25,8 +25,7 @@ Frailty = Hyperparameter | bool | None  # a model's `frailty`
 
 # The middle 95% of this prior runs from 0.04, where subjects hardly differ, to 5.8, where a few have most events.
 _DEFAULT_FRAILTY = ShiftedLogNormal(np.log(0.5), 1.25)
-_PANEL_BINS, _MANY_EVENTS, _MOST_BINS = 48, 5000, 2048
-_HUGE_COUNT = 20_000  # at one time of visit, over all subjects
+_MANY_EVENTS, _MOST_BINS = 5000, 2048
 
 
 class Prior(laplace.Prior, Protocol):
@@ -66,7 +65,7 @@ def needs_regression(data: LineData, frailty: Frailty) -> bool:
 def edges_for(bins: binning.Bins, like: SubjectData) -> np.ndarray:
     """A step costs time for every pair of a bin and a subject, so default bins are fewer than for plain events."""
     count = min(binning.fine_count(len(like)), 128 if len(like) > _MANY_EVENTS else 64)
-    edges = _panel_edges(like) if bins is None and like.unknown_times else binning.unit_edges(bins, like, count)
+    edges = panel_edges(like) if bins is None and like.unknown_times else binning.unit_edges(bins, like, count)
     if len(edges) - 1 > _MOST_BINS:
         raise ValueError(f"With covariates, a frailty or visits, bins may be at most {_MOST_BINS:,}.")
     if edges[0] > TOLERANCE or edges[-1] < 1 - TOLERANCE:
@@ -104,17 +103,3 @@ def problem_of(prior: Prior, effects: SubjectEffects, edges: np.ndarray) -> Prob
         moments=found.moments,
         guess=guess,
     )
-
-
-def _panel_edges(panel: SubjectData) -> np.ndarray:
-    """Bins are equal, unless the visits crowd into a few of them.
-
-    If all subjects share a few visits and the counts are huge, the sums between visits are known so exactly that no
-    sampler can move the bins within them. Each interval is then one bin.
-    """
-    times, counts = np.unique(panel.timeline.position(panel.exit), return_counts=True)
-    if len(times) < _PANEL_BINS and len(panel) > _HUGE_COUNT * len(times):
-        return np.union1d([0, 1], times)
-    visits, edges = Occupied(times, times, counts), np.linspace(0, 1, _PANEL_BINS + 1)
-    crowded = len(times) > _PANEL_BINS // 4 and visits.crowd(_PANEL_BINS)
-    return visits.halve_fullest(edges[::4], _PANEL_BINS) if crowded else edges

@@ -98,7 +98,7 @@ def adapt(state: State, info: Info, iteration: Array) -> State:
         return jnp.where(trial.tried > 0, jnp.clip(tune(size, trial.acceptance, target, iteration), 1e-4, most), size)
 
     return state._replace(
-        block_size=tuned(state.block_size, info.block, 0.25, 3),
+        block_size=tuned(state.block_size, info.block, 0.33, 3),
         walk_size=tuned(state.walk_size, info.walk, 0.35, 10),
         step_size=tuned(state.step_size, info.hamiltonian, 0.75, 0.7),
     )
