@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpp.likelihoods import frailty
-from jaxpp.likelihoods.subjects import Subjects
+from jaxpp.likelihoods.subjects import Schedule, Subjects, Visits
 
 
 class Curvature(NamedTuple):
@@ -18,7 +18,7 @@ class Curvature(NamedTuple):
 
 
 def curvature(subjects: Subjects, log_levels: np.ndarray, theta: np.ndarray, variance: float | None) -> Curvature:
-    """Take unpadded `subjects`. For a panel the information is approximate."""
+    """Take unpadded `subjects`. A panel gets the expected information, since the observed one need not be positive."""
     exposure, design = np.asarray(subjects.exposure), np.asarray(subjects.design)
     levels, risks = np.exp(log_levels - subjects.typical), np.exp(theta @ design)
     baselines, size = levels @ exposure, len(levels) + len(theta)
@@ -37,26 +37,22 @@ def curvature(subjects: Subjects, log_levels: np.ndarray, theta: np.ndarray, var
 
     fitted, by_unit = levels * (exposure @ risks), baselines * risks
     cross = levels[:, None] * (exposure @ (design * risks).T)
-    information = np.block([[np.diag(fitted), cross], [cross.T, (design * by_unit) @ design.T]]) - lost
-    observed = np.asarray(subjects.counts)
-    if subjects.visits is not None:
-        spread, hidden = _spread_over_bins(subjects, levels, fitted)
-        observed = observed + spread
-        information[: len(levels), : len(levels)] -= hidden
+    observed, of_levels = np.asarray(subjects.counts), np.diag(fitted)
+    if subjects.visits is not None and subjects.schedule is not None:
+        observed, of_levels = _shared_out(subjects.visits, levels), _of_visits(subjects.schedule, levels, risks)
+    information = np.block([[of_levels, cross], [cross.T, (design * by_unit) @ design.T]]) - lost
     gradient = np.concatenate([observed - fitted, subjects.at_events - design @ by_unit])
     return Curvature(gradient, information, by_subject, with_variance)
 
 
-def _spread_over_bins(subjects: Subjects, levels: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the visits' counts as the levels would share them out, and the information lost with their times.
+def _shared_out(visits: Visits, levels: np.ndarray) -> np.ndarray:
+    """Return the visits' counts as the levels would share them out over the bins."""
+    shares = np.asarray(visits.shares)
+    return levels * (shares @ (np.asarray(visits.counts) / (levels @ shares)))
 
-    Where a bin is given more than its `fitted` count, the loss is scaled down, so that some information is left.
-    """
-    assert subjects.visits is not None
-    chances, counts = levels[:, None] * np.asarray(subjects.visits.shares), np.asarray(subjects.visits.counts)
-    chances /= chances.sum(axis=0)
-    spread = chances @ counts
-    together = (chances * counts) @ chances.T
-    kept = np.minimum(1, fitted / np.maximum(spread, 1e-300))
-    together *= np.sqrt(kept[:, None] * kept)
-    return spread, np.diag(together.sum(axis=1)) - together
+
+def _of_visits(schedule: Schedule, levels: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    """Return the expected information about the log levels, when only each visit's sum over the bins is seen."""
+    in_bins = levels[:, None] * schedule.exposure
+    at_risk = np.bincount(schedule.intervals, risks[schedule.units])
+    return (in_bins * (at_risk / np.maximum(in_bins.sum(axis=0), 1e-300))) @ in_bins.T

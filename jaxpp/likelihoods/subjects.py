@@ -23,6 +23,14 @@ class Visits(NamedTuple):
     counts: Array  # (intervals,) over all subjects; 0 for padding
 
 
+class Schedule(NamedTuple):
+    """All of a panel's visits, with events or without."""
+
+    exposure: np.ndarray  # (bins, intervals) of each distinct interval, times the typical level
+    intervals: np.ndarray  # (visits,) the number of each one's interval
+    units: np.ndarray  # (visits,) and of its unit
+
+
 class Owners(NamedTuple):
     """The subjects, who each have a frailty."""
 
@@ -43,6 +51,7 @@ class Subjects(NamedTuple):
     counts: Array  # (bins,) the events whose times are known
     visits: Visits | None  # for a panel
     owners: Owners | None  # with a frailty
+    schedule: Schedule | None  # for a panel, until it is padded; only its information needs this
 
     @classmethod
     def on_bins(cls, data: SubjectData, edges: np.ndarray, *, by_subject: bool) -> "Subjects":
@@ -54,7 +63,14 @@ class Subjects(NamedTuple):
         typical = max(len(data), 1) / in_bins.sum()
         exposure = _overlaps(edges, spells, unit)
         exposure *= typical * (in_bins > 0)[:, None]
-        counts = np.zeros(len(in_bins)) if data.unknown_times else data.histogram(edges)[0]
+        counts, visits, schedule = np.zeros(len(in_bins)), None, None
+        if data.unknown_times:
+            first_visits, interval = _distinct_rows(spells.T)
+            overlaps = _overlaps(edges, spells[:, first_visits], np.arange(len(first_visits)))
+            schedule = Schedule(overlaps * typical * (in_bins > 0)[:, None], interval, unit)
+            visits = _with_events(schedule, data.tally)
+        else:
+            counts = data.histogram(edges)[0]
         return cls(
             typical=np.log(typical),
             exposure=as_leaf(exposure),
@@ -62,8 +78,9 @@ class Subjects(NamedTuple):
             events=as_leaf(np.bincount(unit, data.tally)),
             at_events=as_leaf(data.tally @ design),
             counts=as_leaf(counts),
-            visits=_visits(edges, spells, data.tally, in_bins > 0) if data.unknown_times else None,
+            visits=visits,
             owners=_owners(data, first_rows) if by_subject else None,
+            schedule=schedule,
         )
 
     def padded(self, capacity: int) -> "Subjects":
@@ -83,6 +100,7 @@ class Subjects(NamedTuple):
             counts=as_leaf(pad(np.asarray(self.counts), capacity)),
             visits=None if self.visits is None else Visits(table(self.visits.shares), row(self.visits.counts)),
             owners=jax.tree.map(row, self.owners),
+            schedule=None,
         )
 
     def log_likelihood(self, log_levels: Array, theta: Array, variance: Array | None) -> Array:
@@ -126,11 +144,10 @@ def _overlaps(edges: np.ndarray, spells: np.ndarray, owner: np.ndarray) -> np.nd
     return np.maximum(covered, 0, out=covered)
 
 
-def _visits(edges: np.ndarray, spells: np.ndarray, tally: np.ndarray, observed: np.ndarray) -> Visits:
-    spells, counts = spells[:, tally > 0], tally[tally > 0]
-    first_rows, interval = _distinct_rows(spells.T)
-    overlaps = _overlaps(edges, spells[:, first_rows], np.arange(len(first_rows))) * observed[:, None]
-    return Visits(as_leaf(overlaps / overlaps.sum(axis=0)), as_leaf(np.bincount(interval, counts).astype(float)))
+def _with_events(schedule: Schedule, tally: np.ndarray) -> Visits:
+    counts = np.bincount(schedule.intervals, tally).astype(float)
+    exposure = schedule.exposure[:, counts > 0]
+    return Visits(as_leaf(exposure / exposure.sum(axis=0)), as_leaf(counts[counts > 0]))
 
 
 def _owners(data: SubjectData, first_rows: np.ndarray) -> Owners:

@@ -56,6 +56,13 @@ def test_a_panels_bins_follow_its_events_only_if_they_crowd():
     assert first_width("edge peak") == pytest.approx(1 / 48)
 
 
+def test_the_approximation_finds_a_small_amplitude_for_flat_panels():
+    """Visits say nothing about rough curves, and must not seem to ask for them."""
+    for seed in range(12):
+        data = coverage.panel(coverage.TRUTHS["flat"], False, np.random.default_rng(seed))
+        assert pp.LogGaussian().prepare(data).moments.mean[1] < 0
+
+
 def test_a_panels_problem_has_one_shape_whatever_its_counts():
     visits = np.random.default_rng(0).uniform(0.5, 1.5, (30, 4)).cumsum(axis=1).ravel()
     few, many = (pp.Panel(np.arange(120) // 4, visits, np.full(120, count)) for count in (1, 10**6))

@@ -43,6 +43,12 @@ def test_each_subject_has_a_row(cgd):
         assert (given.cdf(lower).mean(), given.cdf(upper).mean()) == pytest.approx((0.025, 0.975), abs=0.003)
 
 
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error:The fit does not follow", "error:.*overdispersed")
+def test_the_bladder_patients_differ_greatly_and_nothing_warns():
+    assert pp.fit(pp.datasets.bladder(), pp.GammaChain(frailty=True)).params["frailty"].interval()[0] > 1
+
+
 def test_only_a_fit_with_a_frailty_has_the_table(coal_fit):
     assert not hasattr(coal_fit, "frailties")
 

@@ -17,6 +17,7 @@ from jaxpp.samplers.hyperproposal import Moments
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 8, 40
 _DEPTH = 10.0  # Log densities this far under the highest are taken to hold no mass.
 _PRESSING = 0.03  # of the highest density, at a side of the grid
+_LONGEST_MOVE = 1.5  # of an unconstrained hyperparameter, between one expansion and the next
 _SHORT_RISE, _LONGEST_RISE = 0.3, 2.0  # of a log level, in one Newton step
 _LARGEST_VARIANCE = 3.0  # of a log level, that is allowed for when expanding
 
@@ -97,7 +98,7 @@ def _find_centre(
     for _ in range(_MOST_NEWTON_STEPS):
         mean, variance = prior.condition(expansion, values)
         if np.abs(mean - log_levels).max() > _SHORT_RISE:
-            # Far from its peak a panel's likelihood is not concave. This bounds the step as Marquardt's method does.
+            # Visits say little about some directions, along which a full step would overshoot. Marquardt's is shorter.
             cautious = expansion.information + np.diag(np.abs(expansion.gradient))
             mean = prior.condition(expansion._replace(information=cautious), values)[0]
         rise, lifted = mean - log_levels, np.minimum(variance, _LARGEST_VARIANCE) / 2 - lift
@@ -124,12 +125,12 @@ class _Survey:
         tables, learned = self._tables.values(), len(self._tables)
         self._box = np.reshape([table.span(_DEPTH) for table in tables], (learned, 2))
         self._mean = np.array([table.mode for table in tables])
-        self._covariance = np.eye(learned)
+        self._covariance, self._guess = np.eye(learned), self._mean
 
     @property
     def values(self) -> np.ndarray:
-        """All the hyperparameters, with the learned ones at their mean."""
-        return np.concatenate(self._values_at(list(self._mean[:, None])))
+        """All the hyperparameters, with the learned ones on their way to their mean."""
+        return np.concatenate(self._values_at(list(self._guess[:, None])))
 
     @property
     def moments(self) -> Moments:
@@ -159,7 +160,8 @@ class _Survey:
         # A posterior that presses on a side of the box may lie far beyond it.
         pressing = (points[:, None, weights > _PRESSING] == self._box[..., None]).any(axis=2)
         self._box = np.clip(ends + np.where(pressing, widths, spacing[:, None] / 2) * [-1, 1], -60, 60)
-        moved = (mean - self._mean) @ np.linalg.solve(covariance, mean - self._mean)
+        moved = (mean - self._guess) @ np.linalg.solve(covariance, mean - self._guess)
+        self._guess = self._guess + np.clip(mean - self._guess, -_LONGEST_MOVE, _LONGEST_MOVE)
         self._mean, self._covariance = mean, covariance
         return bool(resolved.all() and not pressing.any() and moved < 0.25)
 

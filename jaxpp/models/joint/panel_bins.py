@@ -24,7 +24,7 @@ def panel_edges(panel: SubjectData) -> np.ndarray:
     if len(times) <= _BINS // 4:
         return equal
     edges = visits.halve_fullest(equal[::4], _BINS) if visits.crowd(_BINS) else equal
-    if len(panel) and (events := _likely_times(panel, edges)).crowd(_BINS):
+    if len(panel) and (events := _likely_times(panel, edges)).crowd(_BINS // 4):  # A lesser peak may be noise.
         return events.halve_fullest(equal[::4], _BINS // 2)  # Visits could not tell more of them apart.
     return edges
 

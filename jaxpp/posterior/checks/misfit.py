@@ -73,18 +73,18 @@ def _in_intervals(view: Curve) -> tuple[float, float, str]:
 
 
 def _at_visits(view: Curve, data: SubjectData) -> tuple[float, float, str]:
-    """The counts found at visits are added up in the order of the visits."""
+    """A visit's count is spread evenly since the visit before. So visits that events prompted show no false gap."""
     line = view.line
     lower, upper, weights = line.position(data.entry), line.position(data.exit), _mean_risks(view, data)
-    order = np.lexsort([lower, upper])
-    edges, masses = _mean_masses(view, upper[order][:: -(-len(order) // _CELLS)])
+    cuts = np.unique(np.quantile(upper, np.linspace(0, 1, _CELLS + 1)[1:], method="higher"))
+    edges, masses = _mean_masses(view, cuts)
     curve = np.append(0, np.cumsum(masses))
     in_rows = weights * (np.interp(upper, edges, curve) - np.interp(lower, edges, curve))
-    # Rows with one end are taken together, since the order among them is arbitrary.
-    ends = np.flatnonzero(np.diff(upper[order], append=np.inf) > 0)
-    observed, expected = (np.cumsum(each[order])[ends] for each in (data.tally, in_rows))
+    lengths = np.maximum(upper - lower, 1e-300)
+    shares = (np.clip((cut - lower) / lengths, 0, 1) for cut in cuts)
+    observed, expected = np.transpose([(share @ data.tally, share @ in_rows) for share in shares])
     worst = np.argmax(np.abs(observed - expected))
-    return observed[worst], expected[worst], f"up to {view.line.spell(upper[order][ends[worst]])}"
+    return observed[worst], expected[worst], f"up to {view.line.spell(cuts[worst])}"
 
 
 def _in_space(view: Surface) -> tuple[float, float, str]:
