@@ -15,13 +15,6 @@ def cgd():
     return pp.fit(pp.datasets.cgd(), pp.GammaChain(frailty=True))
 
 
-def history(posterior, subject):
-    """Return a subject's rows, their covariates, and each draw's expected count at a frailty of 1."""
-    rows = posterior.data.to_frame().query("subject == @subject")
-    covariates = rows.iloc[0, 4:].to_dict()
-    return rows, covariates, posterior.cumulative(rows["time"].max(), covariates).draws
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize("model", ["GammaChain", "LogGaussian"])
 @pytest.mark.parametrize("name", regression_reference.WITH_FRAILTY)
@@ -36,7 +29,8 @@ def test_each_subject_has_a_row(cgd):
     table, variance = cgd.frailties, cgd.params["frailty"].draws
     assert list(table.columns) == ["mean", "sd", "lower", "upper"] and len(table) == cgd.data.subjects
     for subject in (table["mean"].idxmax(), table["mean"].idxmin()):
-        rows, _, expected = history(cgd, subject)
+        rows = cgd.data.to_frame().groupby("subject").get_group(subject)
+        expected = cgd.cumulative(rows["time"].max(), rows.iloc[0, 4:].to_dict()).draws
         given = stats.gamma(1 / variance + rows["event"].sum(), scale=1 / (1 / variance + expected))
         mean, sd, lower, upper = table.loc[subject]
         assert (mean, sd) == pytest.approx((given.mean().mean(), np.sqrt(given.mean().var() + given.var().mean())))
@@ -68,9 +62,10 @@ def test_survival_and_counts_are_for_a_new_subject(cgd):
 def test_a_new_subjects_score_integrates_their_frailty_out(cgd):
     table, shape, total = cgd.data.to_frame(), 1 / cgd.params["frailty"].draws, 0
     chosen = table[table["subject"].isin(table["subject"].unique()[:12])]
-    for subject in chosen["subject"].unique():
-        rows, covariates, expected = history(cgd, subject)
-        times = rows.query("event == 1")["time"].to_numpy() - 1e-3
+    chosen = chosen.assign(time=0.987 * chosen["time"])  # Whole days would be read as intervals.
+    for _, rows in chosen.groupby("subject"):
+        covariates, times = rows.iloc[0, 4:].to_dict(), rows.query("event == 1")["time"].to_numpy()
+        expected = cgd.cumulative(rows["time"].max(), covariates).draws
         total += special.gammaln(shape + len(times)) - special.gammaln(shape) + shape * np.log(shape)
         total -= (shape + len(times)) * np.log(shape + expected)
         total += np.log(cgd.intensity(times, covariates).draws).sum(axis=2) if len(times) else 0
