@@ -197,14 +197,19 @@ class Posterior:
         color: "ColorType | None" = None,
         kind: str = "intensity",
         covariates: Table | None = None,
+        threshold: float | None = None,
     ) -> "Axes":
         """Draw the mean, pointwise 75% and 95% bands, and a rug. Where nothing was observed, draw the median.
 
         On a line, `kind` may also be `"cumulative"` or `"survival"`. Points give a map with the window and the points:
-        of the mean, with the sd beside it unless `ax` is given, or with `kind="sd"` of the sd. `color` then names a
-        colour map.
+        of the mean, with the sd beside it unless `ax` is given, or with `kind="sd"` of the sd. With
+        `kind="exceedance"` it is of the probability that the intensity is above `threshold`, which marks hot spots. For
+        a map, `color` names a colour map.
         """
-        return self._view.given(covariates).plot(ax, color, kind)
+        if (kind == "exceedance") != (threshold is not None):
+            raise ValueError("kind='exceedance' and `threshold` go together: give both, or neither.")
+        view = self._view.given(covariates)
+        return view.plot(ax, color, kind) if threshold is None else view.plot_exceedance(ax, color, threshold)
 
     def plot_diagnostics(self, figure: "Figure | None" = None) -> "Figure":
         """Draw traces, ranks and autocorrelations of the hyperparameters and the slowest intensities."""

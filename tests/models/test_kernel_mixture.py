@@ -15,6 +15,7 @@ from jaxpp import kernels
 from jaxpp.data.interface import unwrap
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.setups.urn import UrnSetup
+from jaxpp.posterior.plots.map import plot_map
 from tests.checks import Z, assert_mean, assert_same_posterior
 from tests.mixture_reference import BOX, HOLED, TIMES, XY, Laplace, cases
 
@@ -79,6 +80,27 @@ def test_queries_on_a_polygon_agree_with_each_other(on_polygon):
     assert corner == pytest.approx(on_polygon.cumulative([1, 2]).mean, rel=1e-3)
     ratio = on_polygon.intensity(XY[0]).draws / on_polygon.expected_count().draws
     np.testing.assert_allclose(on_polygon.density(XY[0]).draws, ratio)
+
+
+def test_hot_spots_are_mapped(on_polygon, coal_fit):
+    image = on_polygon.plot(kind="exceedance", threshold=1.0).images[0]
+    rows, columns = image.get_array().shape
+    corner = on_polygon.intensity([1.5 / columns, 1 + 1 / rows])
+    assert image.get_array()[0, 0] == pytest.approx(corner.probability_above(1.0)) and image.get_clim() == (0, 1)
+    for fit, arguments in (
+        (on_polygon, {"kind": "exceedance"}),
+        (on_polygon, {"threshold": 1}),
+        (coal_fit, {"kind": "exceedance", "threshold": 1}),
+    ):
+        with pytest.raises(ValueError, match="kind='exceedance'"):
+            fit.plot(**arguments)
+    plt.close("all")
+
+
+def test_colours_span_a_mild_pattern():
+    norm = plot_map(unwrap(pp.Points(XY, HOLED)), np.linspace(210, 340, 6).reshape(2, 3), "", None).images[0].norm
+    assert (norm(210), norm(340)) == (0, 1)
+    plt.close("all")
 
 
 def test_prediction_on_a_polygon(on_polygon):

@@ -15,6 +15,18 @@ def autoregression(chains, draws, memory):
     return signal.lfilter([1], [1, -memory], noise, axis=1)[:, 500:]
 
 
+def test_the_probability_above_a_threshold_is_the_share_of_draws():
+    flat, each = DRAWS.reshape(4000, 6), np.arange(4.0)
+    layout = np.array([5, 0, 0, 3])  # Points in one bin share a column.
+    in_blocks = Estimate(lambda columns: flat[:, columns], (4, 1000), layout, block_values=8000)
+    np.testing.assert_array_equal(in_blocks.probability_above(each), np.mean(flat[:, layout] > each, axis=0))
+    np.testing.assert_array_equal(Estimate._of(DRAWS).probability_above(3), np.mean(DRAWS > 3, axis=(0, 1)))
+    with pytest.raises(ValueError, match=r"Give one number, or the shape \(4,\)"):
+        in_blocks.probability_above([1, 2])
+    with pytest.raises(ValueError, match="threshold"):
+        in_blocks.probability_above(np.nan)
+
+
 def test_summaries_match_numpy():
     estimate, flat = Estimate._of(DRAWS), DRAWS.reshape(4000, 2, 3)
     np.testing.assert_array_equal(estimate.draws, DRAWS)

@@ -6,7 +6,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxpp.data.values import as_numbers
 from jaxpp.posterior.diagnostics import statistics
 
 BLOCK_VALUES = 1 << 21
@@ -108,6 +110,32 @@ class Estimate:
         rank = np.quantile(depth, 1 - level, method="lower")
         lower, upper = self._reduce(lambda block: np.sort(block, axis=0)[[rank, -1 - rank]], 2)
         return lower, upper
+
+    def probability_above(self, threshold: ArrayLike) -> np.ndarray:
+        """Return the posterior probability, at each point, that the quantity exceeds a threshold.
+
+        Args:
+            threshold: A number in the quantity's own units, or one for each point.
+
+        Returns:
+            The share of the draws that lie above it, in the shape of the query.
+
+        Example:
+            >>> post.intensity([1860, 1940]).probability_above(2)
+        """
+        limits = as_numbers(threshold, "threshold")
+        try:
+            limits = np.broadcast_to(limits, self._layout.shape).ravel()
+        except ValueError:
+            raise ValueError(
+                f"threshold has the shape {limits.shape}. Give one number, or the shape {self._layout.shape}."
+            ) from None
+        result, layout = np.empty(len(limits)), self._layout.ravel()
+        for columns, block in self._blocks():
+            points = np.flatnonzero((layout >= columns.start) & (layout < columns.stop))
+            for some in np.array_split(points, 1 + len(points) * self._size // self._block_values):
+                result[some] = np.mean(block[:, layout[some] - columns.start] > limits[some], axis=0)
+        return result.reshape(self._layout.shape)[()]
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row a point, with `mean`, `median`, `sd`, `lower` and `upper`."""

@@ -44,7 +44,7 @@ def draw_quadrats(
     cells, spread = figure.subplots(1, 2, width_ratios=(3, 2))
     if isinstance(data, PointData) and counts.ndim == 2:
         residuals = (counts - expected.reshape(counts.shape)) / np.sqrt(expected.reshape(counts.shape) + 1)
-        plot_map(data, residuals, "Excess of points, in standard deviations", cells, "PuOr", signed=True)
+        plot_map(data, residuals, "Excess of points, in standard deviations", cells, "PuOr", "residual")
     else:
         _against(cells, counts.ravel(), expected, "Counts in cells")
     edges = np.histogram_bin_edges(np.append(observed, replicated), 40)

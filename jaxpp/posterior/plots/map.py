@@ -1,5 +1,7 @@
 """The picture of a fit in the plane."""
 
+from typing import Literal
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
@@ -9,6 +11,8 @@ from matplotlib.typing import ColorType
 
 from jaxpp.data.point_data import PointData
 from jaxpp.posterior.plots.curve import plain
+
+Scale = Literal["rate", "residual", "probability"]
 
 
 def require_plane(data: PointData) -> None:
@@ -34,14 +38,12 @@ def plot_map(
     label: str,
     ax: Axes | None,
     colours: ColorType = "Blues",
-    *,
-    signed: bool = False,
+    scale: Scale = "rate",
 ) -> Axes:
-    """Draw (x, y) values on equal cells of the box, under the points. Unless `signed`, colour follows their root."""
+    """Draw (x, y) values on equal cells of the box, under the points."""
     ax, (left, bottom), (right, top) = ax or new_maps(data, 1)[0], data.box.low, data.box.high
     aspect = 1 if 0.1 < (right - left) / (top - bottom) < 10 else "auto"
-    most, extent = max(np.nanmax(np.abs(values)), 3 if signed else 1e-300), (left, right, bottom, top)
-    norm = Normalize(-most, most) if signed else PowerNorm(0.5, 0, most)
+    norm, extent = _colour_scale(values, scale), (left, right, bottom, top)
     image = ax.imshow(_filled(values).T, colours, norm, origin="lower", extent=extent, aspect=aspect)  # type: ignore[arg-type]
     if data.outline is not None:
         rings = [Path(data.box.label(ring), closed=True) for ring in data.outline.rings]
@@ -51,10 +53,24 @@ def plot_map(
         image.set_clip_path(ax.add_patch(border))
         ax.spines[["top", "right"]].set_visible(False)
     size = np.clip(60 / np.sqrt(len(data) + 1), 0.02, 10)
-    ax.scatter(*data.xy.T, s=size, color="0.1" if signed else "#d1580f", linewidths=0, rasterized=len(data) > 5000)  # type: ignore[misc]
+    dots = "#d1580f" if scale == "rate" else "0.1"
+    ax.scatter(*data.xy.T, s=size, color=dots, linewidths=0, rasterized=len(data) > 5000)  # type: ignore[misc]
     ax.set(xlabel=plain(data.names[0]), ylabel=plain(data.names[1]), xlim=(left, right), ylim=(bottom, top))
     ax.figure.colorbar(image, ax=ax, label=label)
     return ax
+
+
+def _colour_scale(values: np.ndarray, scale: Scale) -> Normalize:
+    """A rate's colours span its own range. If that is wide they follow its root, so that a peak hides nothing."""
+    if scale == "probability":
+        return Normalize(0, 1)
+    if scale == "residual":
+        most = max(np.nanmax(np.abs(values)), 3)
+        return Normalize(-most, most)
+    least, most = np.nanmin(values), max(np.nanmax(values), 1e-300)
+    if least < most / 5:
+        return PowerNorm(0.5, 0, most)
+    return Normalize(min(least, 0.9 * most), most)  # Differences of a few percent may be Monte Carlo error.
 
 
 def _filled(values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A posterior intensity in space, held as draws."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ from jaxpp.data.arguments import Seed, Times
 from jaxpp.data.interface import Data
 from jaxpp.data.point_data import PointData
 from jaxpp.data.thinning import generator
+from jaxpp.data.values import as_positive
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import one_of
 from jaxpp.posterior.diagnostics.landmarks import landmarks
@@ -21,6 +23,8 @@ from jaxpp.posterior.views.view import HeldOut
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.typing import ColorType
+
+    from jaxpp.posterior.plots.map import Scale
 
 _CELLS = 128 * 96
 
@@ -98,21 +102,33 @@ class Surface(Sampled):
     def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
         from jaxpp.posterior.plots.map import new_maps
 
-        one_of(kind, "For points, kind", ("intensity", "sd"))
+        one_of(kind, "For points, kind", ("intensity", "sd", "exceedance"))
         if kind == "sd":
-            return self._draw(ax, "Posterior sd", color or "Purples", "sd")
+            return self._draw(ax, lambda: self._map.sd, "Posterior sd, points per unit area", color or "Purples")
         if ax is None:
             ax, beside = new_maps(self.data, 2)
             self.plot(beside, None, "sd")
-        return self._draw(ax, "Posterior mean", color or "Blues", "mean")
+        return self._draw(ax, lambda: self._map.mean, "Posterior mean, points per unit area", color or "Blues")
 
-    def _draw(self, ax: "Axes | None", label: str, colours: "ColorType", statistic: str) -> "Axes":
+    def plot_exceedance(self, ax: "Axes | None", color: "ColorType | None", threshold: float) -> "Axes":
+        limit = as_positive(threshold, "threshold")
+        label = f"Probability of over {limit:.4g} points per unit area"
+        return self._draw(ax, lambda: self._map.probability_above(limit), label, color or "RdBu_r", "probability")
+
+    def _draw(
+        self,
+        ax: "Axes | None",
+        in_window: Callable[[], np.ndarray],
+        label: str,
+        colours: "ColorType",
+        scale: "Scale" = "rate",
+    ) -> "Axes":
         from jaxpp.posterior.plots.map import plot_map, require_plane
 
         require_plane(self.data)
         values = np.full(self._cells[1].shape, np.nan)
-        values[self._cells[1]] = getattr(self._map, statistic)
-        return plot_map(self.data, values, f"{label}, points per unit area", ax, colours)
+        values[self._cells[1]] = in_window()
+        return plot_map(self.data, values, label, ax, colours, scale)
 
     @cached_property
     def _cells(self) -> tuple[np.ndarray, np.ndarray]:

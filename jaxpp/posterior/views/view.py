@@ -93,3 +93,10 @@ class View:
     def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
         """Draw the fit."""
         raise NotImplementedError
+
+    def plot_exceedance(self, ax: "Axes | None", color: "ColorType | None", threshold: float) -> "Axes":
+        """Map the probability that the intensity is above a threshold."""
+        raise ValueError(
+            "kind='exceedance' is for the map of an intensity, at one row of covariates. Elsewhere, ask an estimate "
+            "for its `probability_above`."
+        )
