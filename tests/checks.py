@@ -1,6 +1,7 @@
 """Comparisons whose tolerances come from Monte Carlo error."""
 
 import numpy as np
+import pytest
 from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
@@ -46,3 +47,8 @@ def smallest_p(first, second):
 
 def kaplan_meier(time, event, at):
     return stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf.evaluate(at)
+
+
+def spare_unless(kept, *values):
+    """Make a test's parameters. Unless they are `kept`, `.ci/run` leaves them out."""
+    return pytest.param(*values, marks=[] if kept else pytest.mark.spare)

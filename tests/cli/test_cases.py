@@ -200,6 +200,7 @@ def test_a_locked_file_leaves_all_earlier_output(locked, monkeypatch, capsys):
     assert {file.name: file.read_bytes() for file in Path("out").iterdir()} == before
 
 
+@pytest.mark.thorough
 def test_a_damaged_entry_in_the_cache_is_replaced(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

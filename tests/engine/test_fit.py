@@ -264,6 +264,7 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
     assert int(python(code)) * 1024 < 2e9
 
 
+@pytest.mark.thorough
 def test_devices_share_the_work_and_change_no_draw():
     code = """
 import jax, numpy as np, warnings

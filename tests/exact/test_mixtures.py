@@ -1,5 +1,7 @@
 """Every mixture sampler on every type of data, with mass, scale, bandwidth and coefficients learned."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.setups import blocked
 from jaxpp.numerics.arrays import cast
 from jaxpp.samplers.mixture import marginal_hmc
-from tests.checks import Z, assert_mean
+from tests.checks import Z, assert_mean, spare_unless
 from tests.exact.mixture_cases import BEND, CASES, MARGIN, PRIORS, SHRINKAGE, THETA, exact_means
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore:.*overdispersed")]
@@ -53,8 +55,14 @@ def assert_exact(name, sampler, shrinks):
     np.testing.assert_array_less(np.abs(mean - exact_means(name, shrinks)), Z * mcse + (QUADRATURE + truncation) * size)
 
 
-@pytest.mark.parametrize("sampler", ATOMS)
-@pytest.mark.parametrize("name", [name for name in CASES if name not in ("events", "circle")])
+def with_every_sampler(names):
+    """In `.ci/run`, the samplers take the types of data in turn."""
+    pairs = itertools.product(enumerate(names), enumerate(ATOMS))
+    cases = [spare_unless((row + column) % len(ATOMS) == 1, name, sampler) for (row, name), (column, sampler) in pairs]
+    return pytest.mark.parametrize(("name", "sampler"), cases)
+
+
+@with_every_sampler([name for name in CASES if name not in ("events", "circle")])
 def test_the_kernel_mixture_matches_the_oracle(name, sampler, monkeypatch):
     if name == "rescaled survival":
         monkeypatch.setattr(build, "_may_rescale_time", lambda *_: True)
@@ -62,8 +70,7 @@ def test_the_kernel_mixture_matches_the_oracle(name, sampler, monkeypatch):
     assert_exact(name, sampler, shrinks=False)
 
 
-@pytest.mark.parametrize("sampler", ATOMS)
-@pytest.mark.parametrize("name", ["events", "counts", "circle", "box"])
+@with_every_sampler(["events", "counts", "circle", "box"])
 def test_the_shrinkage_mixture_matches_the_oracle(name, sampler):
     assert_exact(name, sampler, shrinks=True)
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from tests.checks import assert_weighted_mean
+from tests.checks import assert_weighted_mean, spare_unless
 from tests.samplers.subjects_reference import CASES, Case
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore:.*overdispersed", "ignore:.*separates")]
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", [spare_unless(number % 3 == 0, case) for number, case in enumerate(CASES)], ids=str)
 def test_it_matches_importance_sampling(case):
     rows = case.rows(5)
     draws = case.watched(pp.fit(case.data(rows), case.model(), num_chains=32, num_samples=2000))

@@ -133,6 +133,7 @@ def test_map_coordinates_and_units_change_nothing(paper):
     assert_same_posterior(30 * posterior.params["bandwidth"].draws, moved.params["bandwidth"].draws)
 
 
+@pytest.mark.thorough
 def test_repeated_points_are_kept_and_leave_the_bandwidth_above_the_rounding(paper):
     rounded = 2 * np.round(paper[0].data.xy / 2)
     posterior = pp.fit(pp.Points(rounded, PLANE))

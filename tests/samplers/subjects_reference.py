@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import pytest
 from numpyro import distributions as dist
 from numpyro.infer import MCMC, NUTS, Predictive
 
@@ -121,12 +120,6 @@ class Case(NamedTuple):
 
 
 CASES = [Case(*each) for each in itertools.product(HYPERPRIORS, ("survival", "recurrent", "panel"), (False, True))]
-
-
-def every_case(*quick):
-    """Parametrise a test over all cases. All but those named are thorough."""
-    cases = [pytest.param(case, marks=[] if str(case) in quick else pytest.mark.thorough) for case in CASES]
-    return pytest.mark.parametrize("case", cases, ids=str)
 
 
 def _chain(alpha):

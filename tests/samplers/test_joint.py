@@ -11,11 +11,12 @@ from jaxpp.likelihoods import frailty
 from jaxpp.likelihoods.subjects import Visits
 from jaxpp.samplers.joint.target import given
 from tests.checks import SMALLEST_P, Z, assert_same_posterior, smallest_p
-from tests.samplers.subjects_reference import MIDDLES, Case, every_case
+from tests.samplers.subjects_reference import CASES, MIDDLES, Case
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*overdispersed", "ignore:.*separates")
 
 CHAINS, ROUNDS = 1500, 100
+every_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
 def fresh_data(case, subjects, draws, rng):
@@ -73,14 +74,16 @@ def p_of_the_prior(case, follow_up, error=1.0):
     return smallest_p(ours, case.from_the_prior(case.rows(5), 30_000)[0])
 
 
-@every_case("chain-survival")
+@pytest.mark.thorough
+@every_case
 def test_steps_preserve_the_prior_and_an_error_in_the_exposure_shows(case):
     assert p_of_the_prior(case, follow_up=0) > SMALLEST_P
     assert p_of_the_prior(case, follow_up=1) > SMALLEST_P
     assert p_of_the_prior(case, follow_up=1, error=1.3) < SMALLEST_P
 
 
-@every_case()
+@pytest.mark.thorough
+@every_case
 def test_it_matches_nuts_on_a_plain_numpyro_model(case):
     rows = case.rows(60)
     ours = pp.fit(case.data(rows), case.model(), num_samples=1000)

@@ -33,7 +33,7 @@ class Point(NamedTuple):
 
 
 class State(NamedTuple):
-    point: Point
+    point: Point  # where the chain is
     block_size: Array  # () the weight of fresh noise in the joint move; 1 or more is an independent draw
     walk_size: Array  # () of the hyperparameters' random walk, in standard deviations
     step_size: Array  # () of a leapfrog step
@@ -48,9 +48,9 @@ class Trial(NamedTuple):
 
 
 class Info(NamedTuple):
-    block: Trial
-    walk: Trial
-    hamiltonian: Trial
+    block: Trial  # the joint move
+    walk: Trial  # the hyperparameters' random walk
+    hamiltonian: Trial  # the move of the white coordinates
     divergence_rate: Array  # () whether a Hamiltonian path diverged; averaged over steps, this is a rate
     leapfrog_steps: Array  # () that path's length
 
