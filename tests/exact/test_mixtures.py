@@ -94,7 +94,7 @@ def test_the_hamiltonian_move_is_reversible(name):
         steps = jax.lax.scan(
             lambda state, each: model.step(each, state, problem), model.init(keys[0], problem), keys[1:]
         )
-        return steps[1].acceptance[50:, 3]
+        return steps[1].hmc_acceptance[50:]
 
     chances = np.asarray(jax.jit(jax.vmap(acceptances))(jax.random.split(jax.random.key(0), 256)), float)
     assert chances.mean() > 0.3
