@@ -63,7 +63,6 @@ CASES = {
     "jump": Case("`IndependentGamma`, jump", pp.IndependentGamma(sampler="jump"), coal),
     "log-gaussian": Case("`LogGaussian`, 48 bins", pp.LogGaussian(48), coal),
     "log-gaussian-circle": Case("`LogGaussian`, 512 bins on a circle", pp.LogGaussian(512), coal_by_decade),
-    "log-gaussian-nuts": Case("`LogGaussian`, NUTS, 48 bins", pp.LogGaussian(48, sampler="nuts"), coal),
     "chain-cox": Case("`GammaChain`, 500 subjects with a covariate", pp.GammaChain(), subjects),
     "chain-frailty": Case("`GammaChain`, bladder with a frailty", pp.GammaChain(frailty=True), pp.datasets.bladder),
     "log-gaussian-cox": Case("`LogGaussian`, 500 subjects with a covariate", pp.LogGaussian(), subjects),
