@@ -77,7 +77,7 @@ def review(averages: Parameters, steps: int) -> Review:
     facts["divergences"] = round(float(averages["divergence_rate"]) * steps)
     for move, name in (("block", "block_acceptance"), ("walk", "walk_acceptance"), ("hamiltonian", "acceptance")):
         tried = averages.get(f"{move}.tried", 0)
-        facts[name] = averages[f"{move}.acceptance"] / tried if tried else averages.get(name, np.nan)
+        facts[name] = averages[f"{move}.acceptance"] / tried if tried else averages.get(name, 0.0)
     return Review(facts)
 
 
