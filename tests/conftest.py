@@ -51,6 +51,14 @@ def room_to_compile():
     programs.release_above(0.65)
 
 
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Matplotlib warns once twenty are open, which would fail whichever test came next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 @pytest.fixture(params=["cpu", "accelerator"])
 def form(request):
     """Runs a test with the computations that suit a CPU, and again, still on the CPU, with an accelerator's."""
