@@ -100,11 +100,11 @@ class SubjectEffects:
 
         `variances` are those of the log levels. Returns whether the prior has bounds.
         """
-        from scipy.stats import truncnorm
-
         prior = None if self.coefficients is None else self.coefficients.prior
         if not is_learned(prior) or np.all(np.isinf(bounds := np.broadcast_arrays(*support_bounds(prior)))):
             return False
+        from scipy.stats import truncnorm
+
         learned = slice(self._learned)
         slopes, mean = self._root @ expansion.slopes[learned], self._natural(expansion.effects)[0]
         variance = np.diag(self._root @ expansion.covariance[learned, learned] @ self._root.T) + slopes**2 @ variances

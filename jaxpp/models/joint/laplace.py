@@ -73,7 +73,7 @@ class Approximation(NamedTuple):
 def approximate(prior: Prior, likelihood: Likelihood) -> Approximation:
     """It always ends after a bounded number of steps, since a rough result only slows the sampler."""
     survey, (log_levels, effects) = _Survey(prior), likelihood.start()
-    lift, values = np.zeros_like(log_levels), survey.values
+    lift = np.zeros_like(log_levels)
     with np.errstate(under="ignore"):
         for _ in range(_MOST_ROUNDS):
             values = survey.values
