@@ -77,8 +77,11 @@ class PointData:
         assert self.members is not None
         return replace(self, marks=self.members.iloc[members].reset_index(drop=True))
 
-    def simulated(self, rate: Rate, rng: np.random.Generator) -> Self:
-        """Simulate under the same observation. `rate` is for one replicate, and is asked only inside the window."""
+    def simulated(self, rate: Rate, rng: np.random.Generator, cells: tuple[int, ...] | None = None) -> Self:
+        """Simulate under the same observation. `rate` is for one replicate, and is asked only inside the window.
+
+        If it jumps at the edges of equal cells, give the number of those along each axis.
+        """
 
         def pooled(xy: np.ndarray) -> np.ndarray:
             rates, inside = np.zeros(len(xy)), self.covers(xy)
@@ -86,7 +89,7 @@ class PointData:
                 rates[inside] = self.replicates * rate(xy[inside])
             return rates
 
-        return self.with_events(thin_box(pooled, self.box.low, self.box.high, rng))
+        return self.with_events(thin_box(pooled, self.box.low, self.box.high, rng, cells))
 
     def split(self, folds: int, rng: np.random.Generator) -> list[tuple["PointData", "PointData"]]:
         """Thin at random. Return, for each fold, the other points and its own, each under its share of the exposure."""

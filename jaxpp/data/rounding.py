@@ -17,6 +17,7 @@ _LARGEST_SAMPLE = 100_000
 _FINEST_STEP = 100 * TOLERANCE
 _UNEVEN = 0.12  # by which a step may differ from the usual one, as February does
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
+WHOLE_WINDOW = Exposure(np.array([0, 1]), np.ones(1))
 
 Direction = Literal["down", "up", "nearest", "span"]
 
@@ -80,6 +81,21 @@ def rounding_of_events(positions: np.ndarray, exposure: Exposure, *, whole_steps
         return Rounding(step, "nearest")
     empty_first_step = abs(offset - 1) < 0.01 and ties.counts[0] >= _FEWEST_REPEATS and not whole_steps
     return Rounding(step, "up" if at_end or (empty_first_step and not at_start) else "down")
+
+
+def rounding_of_coordinates(positions: np.ndarray) -> Rounding | None:
+    """Recognise one rounded coordinate of a map's points.
+
+    It was rounded to the nearest value, unless one edge of the window has no points though the value beside it has
+    several, and the other edge has some.
+    """
+    found = rounding_of_events(positions, WHOLE_WINDOW, whole_steps=False)
+    if found is None or len(np.unique(positions)) < 4:
+        return None
+    steps = (1 - positions if found.direction == "up" else positions) / found.step  # from the edge that they reach
+    from_far_edge = 1 / found.step - steps
+    stops_short = from_far_edge.min() > 0.75 and np.sum(from_far_edge < 1.25) >= _FEWEST_REPEATS
+    return found if steps.min() < 0.25 and stops_short else found._replace(direction="nearest")
 
 
 def rounding_of_durations(positions: np.ndarray) -> Rounding | None:
@@ -150,9 +166,7 @@ def spread_spell_ends(
     recorded = without_time_zero(exit[rows], rounding)
     order = _balanced_order(recorded, entry[rows], design[rows])
     rows, ties = rows[order], Ties.of(recorded[order])
-    lower, upper = (
-        ends[ties.group] for ends in intervals(ties.times, rounding, Exposure(np.array([0, 1]), np.ones(1)))
-    )
+    lower, upper = (ends[ties.group] for ends in intervals(ties.times, rounding, WHOLE_WINDOW))
     shares = ties.shares(rng)
     if fatal:
         entered = np.searchsorted(np.sort(entry), ties.times - TOLERANCE)

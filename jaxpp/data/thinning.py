@@ -37,10 +37,15 @@ def thin_line(rate: Rate, intervals: np.ndarray, rng: np.random.Generator, ceili
     return times
 
 
-def thin_box(rate: Rate, low: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return a row for each point in the box."""
-    cuts = np.linspace(low, high, 1 + max(1, int((2 * _CELLS) ** (1 / len(low)) + 1e-9)), axis=1)
-    lower, upper = (np.array(list(itertools.product(*sides))) for sides in (cuts[:, :-1], cuts[:, 1:]))
+def thin_box(
+    rate: Rate, low: np.ndarray, high: np.ndarray, rng: np.random.Generator, cells: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """Return a row for each point in the box. The rate is bounded separately in so many `cells` along each axis."""
+    cells = cells or (max(1, int((2 * _CELLS) ** (1 / len(low)) + 1e-9)),) * len(low)
+    cuts = [np.linspace(start, end, count + 1) for start, end, count in zip(low, high, cells, strict=False)]
+    lower, upper = (
+        np.array(list(itertools.product(*(each[part] for each in cuts)))) for part in (slice(-1), slice(1, None))
+    )
     return _thin(rate, lower, upper, rng, None)
 
 

@@ -144,7 +144,9 @@ class Calls:
         problem, landmarks = jax.tree.unflatten(self._tree, leaves)
         chains, words = np.array([self._numbers(each) for each in slices]), np.array([job.words for job in jobs])
         origins = superchains(chains, self._chains).astype(np.int32)
-        return Group(problem, landmarks, as_leaf(words), as_leaf(chains), as_leaf(origins))
+        real = chains < self._chains
+        weights = (real / real.sum(axis=1, keepdims=True)).astype(np.float64 if self._double else np.float32)
+        return Group(problem, landmarks, *map(as_leaf, (words, chains, origins, weights)))
 
     def _buffer_shapes(self) -> Kept:
         leading = (self.groups, self.layout.width, self._capacity)

@@ -60,4 +60,6 @@ def _calls_on_cpu(chains: int, plan: RunPlan) -> int:
     """
     if plan.same_at_half_width and chains == 2 * MOST_LANES["cpu"] and core_count() < 4:
         return 2
+    if plan.tunes_together:
+        return int(np.clip(chains // 2, 1, 16))
     return 4 if chains >= 2 * MOST_LANES["cpu"] or plan.lanes <= 4 else 2

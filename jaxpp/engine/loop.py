@@ -32,6 +32,7 @@ class Group(NamedTuple):
     words: Array  # (2,) of the key
     chains: Array  # (chains,) their numbers
     origins: Array  # (chains,) those with one origin start alike
+    weights: Array  # (chains,) their shares in any tuning across chains, which are 0 for padding
 
 
 class Stretch(NamedTuple):
@@ -115,7 +116,7 @@ def _advance(model: Model, group: Group, states: State, buffers: Kept, stretch: 
 
     def take_step(iteration: Array, carry: tuple[State, object]) -> tuple[State, object]:
         states, info = step(keys_at(2 * iteration), carry[0], problem)
-        tuned = jax.vmap(model.adapt, in_axes=(0, 0, None))(states, info, iteration)
+        tuned = model.adapt_together(states, info, group.weights, iteration)
         states = jax.tree.map(lambda a, b: a if a is b else jnp.where(stretch.adapting, a, b), tuned, states)
         return states, jax.tree.map(lambda total, value: total + value.astype(total.dtype), carry[1], info)
 

@@ -66,12 +66,14 @@ def in_closed_form(task: Task, closed_form: ClosedForm, settings: Settings) -> O
 
 def sampled(task: Task, job: Job) -> Outcome:
     """Make the outcome of a job that has its verdict."""
-    model, stage, review, data = job.model, job.stage, job.review(job.stage)[0], unwrap(task.data)
+    model, stage, data = job.model, job.stage, unwrap(task.data)
+    review, (averages, _) = job.review(stage)
     assert stage.verdict is not None and stage.output is not None
     facts = {"converged": stage.verdict.meets(), "exact": False, "num_chains": job.count, "num_samples": stage.draws}
     facts |= {"num_warmup": stage.warmup, "thinning": stage.thinning}
     draws, parameters = stage.output.kept
-    sample = Sample(model.family(job.problem), draws, parameters, model.constants(job.problem))
+    family = model.family_of_thinned(job.problem, draws, averages) if stage.thinning > 1 else model.family(job.problem)
+    sample = Sample(family, draws, parameters, model.constants(job.problem))
     view = sampled_view(data, Draws(sample.family, (job.count, stage.draws), sample))
     defaults = model.report_defaults(data, job.problem, parameters) if isinstance(model, HasDefaults) else Defaults()
     defaults = defaults._replace(notes=(*review.notes, *defaults.notes))

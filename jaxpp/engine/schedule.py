@@ -113,7 +113,8 @@ class Job:
         settings, self.shapes, draw_bytes = self.settings, shapes, shapes.draw_bytes
         if self.stage.draws:
             return
-        wanted = min(self.plan.draws, self._budget // (3 * draw_bytes), _SHARED_DRAWS if settings.many else np.inf)
+        room = max(self._budget // (3 * draw_bytes), self.plan.fewest_draws)
+        wanted = min(self.plan.draws, room, _SHARED_DRAWS if settings.many else np.inf)
         wanted = wanted if settings.enough is None else min(wanted, 4 * settings.enough.ess)
         # A power of two, so that it can be halved.
         draws = settings.num_samples or 1 << (int(np.clip(wanted // self.count, _FEWEST_DRAWS, 2048)).bit_length() - 1)
@@ -185,9 +186,8 @@ class Job:
             self.pose(review.retry)
             return Stage(retries=(*stage.retries, told))
         doubled = 2 * stage.draws * self.count
-        full = doubled * self.shapes.draw_bytes > self._budget or (
-            doubled > self.plan.most_draws and not settings.thinning
-        )
+        room = max(self._budget // self.shapes.draw_bytes, self.plan.fewest_draws)
+        full = doubled > room or (doubled > self.plan.most_draws and not settings.thinning)
         paid_chains = settings.num_chains or self.count / self.spread  # Those that fill an accelerator cost no time.
         most_steps = min(MOST_STEPS, max(self.plan.most_steps / paid_chains / 2, 4 * self.plan.warmup))
         at_limit = settings.num_samples or steps >= most_steps or (full and settings.thinning)

@@ -26,14 +26,18 @@ def events_on_line(dataset: object, name: str) -> LineData:
     """Unwrap data that are just events and exposure on a line, and refuse the rest."""
     data = unwrap(dataset)
     if not isinstance(data, LineData):
-        raise TypeError(f"{name} takes Events, Survival or Recurrent, not {data.kind}. Use KernelMixture.")
+        raise TypeError(
+            f"{name} takes Events, Survival or Recurrent, not {data.kind}. Use KernelMixture or LogGaussian."
+        )
     refuse_regression(data, name)
     return data
 
 
 def refuse_regression(data: Data, name: str) -> None:
     """Refuse what only the models with regression can fit."""
-    others = "GammaChain, LogGaussian or KernelMixture" if isinstance(data, LineData) else "KernelMixture"
+    others = (
+        "GammaChain, LogGaussian or KernelMixture" if isinstance(data, LineData) else "LogGaussian or KernelMixture"
+    )
     if isinstance(data, PanelData):
         raise DataError(f"{name} cannot take Panel data, whose intervals overlap. Use {others}.")
     if data.covariate_sets:
@@ -59,6 +63,15 @@ def check_bins(bins: Any, words: tuple[str, ...]) -> Bins:
     if (checked if isinstance(checked, int) else len(checked) - 1) > MOST_BINS:
         raise ValueError(f"bins may be at most {MOST_BINS:,}.")
     return checked
+
+
+def check_bins_or_cells(bins: Any, words: tuple[str, ...]) -> Bins:
+    """Also accept two counts of cells for a map. Only the data can tell those from the edges of one bin."""
+    if isinstance(bins, tuple | list | np.ndarray) and np.shape(bins) == (2,) and np.asarray(bins).dtype.kind in "iuf":
+        first, second = as_numbers(bins, "bins").tolist()
+        if first >= second >= 1 and first % 1 == second % 1 == 0:
+            return first, second
+    return check_bins(bins, words)
 
 
 def unit_edges(bins: Bins, data: LineData, default: int) -> np.ndarray:

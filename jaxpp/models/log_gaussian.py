@@ -1,59 +1,50 @@
-"""The log-Gaussian model of appendix B of Gugushvili et al."""
+"""The log-Gaussian model. It checks its arguments, and hands the work to the model of a curve or to that of a map."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxpp.data.dataset import Dataset
-from jaxpp.data.interface import Data
-from jaxpp.data.line_data import LineData
-from jaxpp.data.subject_data import SubjectData
-from jaxpp.hyperparameters import draw_from, free_coordinates, one_of, positive_or_prior, starting_point
+from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.point_data import PointData
+from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.models import binning
 from jaxpp.models.coefficients import CoefficientPrior, as_hashable
-from jaxpp.models.joint import regression, results
-from jaxpp.models.joint.expansions import BinnedCounts
-from jaxpp.models.joint.family import ProportionalBins
-from jaxpp.models.joint.matern_prior import MaternPrior
-from jaxpp.models.protocols import HasDefaults, HasPriorDraws, Model, Parameters, Sample
+from jaxpp.models.joint import matern_model, regression
+from jaxpp.models.lattice import model as lattice_model
+from jaxpp.models.lattice.family import LatticeLevels
+from jaxpp.models.protocols import Family, HasDefaults, HasPriorDraws, Model, Parameters, Sample, SavesDraws
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review, RunPlan
-from jaxpp.models.step_functions import FixedBins
-from jaxpp.numerics.arrays import as_leaf, capacity_for, cast, on_device, padded_leaf
-from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, fixed_by_name, learned_by_name
+from jaxpp.numerics.priors import Hyperparameter
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
-from jaxpp.samplers import nuts
-from jaxpp.samplers.hyperproposal import Moments
-from jaxpp.samplers.joint import by_nuts
-from jaxpp.samplers.joint import sampler as joint
-from jaxpp.samplers.joint.matern_maps import Dense, Filtered, NonCentred, Process
-from jaxpp.samplers.joint.target import Counts, Draw, LevelMap, Problem
 
-State = joint.State | nuts.State
-
-_NAMES = ("lengthscale", "amplitude")
-_MOST_DEFAULT_BINS = 512
-_paths = jax.jit(jax.vmap(Process.path, (None, 0, 0)))
+Problem = matern_model.Problem | lattice_model.Problem
+State = matern_model.State | lattice_model.State
 
 
-@built_in("log-gaussian")
+@built_in("log-gaussian", for_maps=True)
 @dataclass(frozen=True)
-class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, results.SavesRegression):
-    """A step function whose log levels are a Matérn 3/2 Gaussian process. It suits smooth intensities.
+class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesDraws):
+    """A log intensity that is a Matérn 3/2 Gaussian process, on bins of time or on the cells of a map.
 
-    The process is centred on the log of the data's average rate. With a period it wraps round the circle. Covariates
-    and a frailty multiply the intensity.
+    It suits smooth curves, and is by far the quickest model for `Points`, where it is the log-Gaussian Cox process.
+    The process is centred on the log of the data's average rate, and on a map its mean is learned. With a period it
+    wraps round the circle. Covariates and a frailty multiply the intensity.
 
     Args:
         bins: A count of equal bins, their edges, or `"rule"` for the paper's rule (14). The default is up to 512.
-        lengthscale: In units of time. The default is a log-normal prior about a fifth of the window. Where
-            default bins follow crowded events, that prior is on a time scale on which they are equally wide.
-        amplitude: The process's standard deviation. The default is a log-normal prior about 1.
+            For `Points` it is a count of cells a side, or a pair of counts. The default has from 48 x 48 to 256 x 256
+            nearly square cells, and is refined until they are short beside the lengthscale.
+        lengthscale: In units of time or distance. The default is a log-normal prior about a fifth of the window, or an
+            eighth of a map's longest side. Where default bins follow crowded events, that prior is on a time scale on
+            which they are equally wide.
+        amplitude: The process's standard deviation. The default is a log-normal prior about 1, and on a map an
+            exponential prior with mean 1.
         coefficients: As for `GammaChain`.
         frailty: As for `GammaChain`.
         sampler: `"auto"`, or `"nuts"` for the paper's, which is far slower. They have the same posterior.
@@ -69,50 +60,45 @@ class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, re
 
     def __post_init__(self) -> None:
         one_of(self.sampler, "sampler", ("auto", "nuts"))
-        object.__setattr__(self, "bins", binning.check_bins(self.bins, ("rule",)))
+        object.__setattr__(self, "bins", binning.check_bins_or_cells(self.bins, ("rule",)))
         object.__setattr__(self, "coefficients", as_hashable(self.coefficients))
         object.__setattr__(self, "frailty", regression.check_frailty(self.frailty))
-        for name in _NAMES:
+        for name in ("lengthscale", "amplitude"):
             object.__setattr__(self, name, positive_or_prior(getattr(self, name), name))
 
     def prepare(self, data: Dataset) -> Problem:
-        line = regression.data_on_line(data, type(self).__name__, self.coefficients, self.frailty)
-        like = binning.defaults_from(self._defaults_from, line)
-        if not regression.needs_regression(line, self.frailty):
-            return self._for_counts(line, like)
-        assert isinstance(line, SubjectData) and isinstance(like, SubjectData)
-        edges = regression.edges_for(self.bins, like)
-        effects, anchor = regression.effects_of(line, like, edges, self.coefficients, self.frailty)
-        return regression.problem_of(self._prior(like, edges, anchor.exposure), effects, edges)
+        regression.require_subjects_for(self.frailty, unwrap(data))
+        return self._for(unwrap(data)).prepare(data)
 
     def init(self, key: Key, problem: Problem) -> State:
-        return self._sampler.init(key, on_device(problem))
+        return self._for(problem).init(key, problem)
 
-    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, joint.Info | nuts.Info]:
-        return self._sampler.step(key, state, on_device(problem))
+    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, object]:
+        return self._for(problem).step(key, state, problem)
 
     def intensity(self, state: State, problem: Problem, x: Array) -> Array:
-        draw: Any = _draw_of(state, on_device(problem))
-        return self.family(problem).at(draw, x)
+        return self._for(problem).intensity(state, problem, x)
 
-    def adapt(self, state: State, info: joint.Info | nuts.Info, iteration: Array) -> State:
-        return self._sampler.adapt(state, info, iteration)
+    def adapt(self, state: State, info: Any, iteration: Array) -> State:
+        return self._for(state).adapt(state, info, iteration)
 
-    def draw(self, key: Key, state: State, problem: Problem) -> Draw:
-        return _draw_of(state, problem)
+    def adapt_together(self, states: State, info: Any, weights: Array, iteration: Array) -> State:
+        return self._for(states).adapt_together(states, info, weights, iteration)
 
-    def family(self, problem: Problem) -> FixedBins | ProportionalBins:
-        return results.family(problem)
+    def draw(self, key: Key, state: State, problem: Problem) -> object:
+        return self._for(problem).draw(key, state, problem)
+
+    def family(self, problem: Problem) -> Family:
+        return self._for(problem).family(problem)
+
+    def family_of_thinned(self, problem: Problem, draws: Any, averages: Parameters) -> Family:
+        return self._for(problem).family_of_thinned(problem, draws, averages)
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
-        problem = on_device(problem)
-        free = by_nuts.free_part(state.position, problem) if isinstance(state, nuts.State) else state.point.free
-        effects = results.learned_effects(_draw_of(state, problem), problem)
-        return learned_by_name(_NAMES, problem.hyperparameters, free) | effects
+        return self._for(problem).parameters(state, problem)
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
-        fixed = fixed_by_name(_NAMES, problem.hyperparameters)
-        return {"bins": int(problem.bins), **fixed, **results.fixed_effects(problem)}
+        return self._for(problem).constants(problem)
 
     def padding(self) -> Padding:
         return {"edges": np.inf}
@@ -121,74 +107,33 @@ class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, re
         return type(self)(sampler=self.sampler)
 
     def run_plan(self, problem: Problem) -> RunPlan:
-        plan = results.run_plan(problem)
-        return plan._replace(chains=8, warmup=300, draws=4096, lanes=4) if self.sampler == "nuts" else plan
+        return self._for(problem).run_plan(problem)
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
-        if self.sampler == "auto":
-            return results.review(averages, steps)
-        count = round(float(averages["divergence_rate"]) * steps)
-        note = f"{count:,} of {steps:,} NUTS steps diverged."
-        trouble = f"{note} The draws may miss part of the posterior. Narrow the priors, or use sampler='auto'."
-        return Review({**averages, "divergences": count}, (note,), trouble if count > 0.01 * steps else None)
+        return self._for(problem).review(averages, steps, problem)
 
     def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
-        edges = self.family(problem).breaks()
-        notes = binning.notes_on(self.bins, data, edges)
-        if self._counts_in_bins(data, edges):
-            notes += ("`lengthscale` is on a time scale that spans the same window, and makes the bins equally wide.",)
-        default = self.bins is None and self.lengthscale is None and self.amplitude is None
-        return Defaults(notes, "Try GammaChain, which allows jumps and narrow peaks." if default else None)
+        return self._for(problem).report_defaults(data, problem, parameters)
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
-        problem = self.prepare(like)
-        assert isinstance(problem.levels, NonCentred | Filtered | Dense)
-        process = cast(problem.levels.process, np.float64)
-        lengthscales, amplitudes = (draw_from(each, rng, size) for each in problem.hyperparameters)
-        with jax.enable_x64(True):
-            paths = np.asarray(_paths(process, rng.normal(size=(size, 2 * len(process.gaps))), lengthscales))
-        log_levels = np.asarray(process.mean) + amplitudes[:, None] * paths[:, : problem.bins]
-        return results.prior_sample(problem, log_levels, {"lengthscale": lengthscales, "amplitude": amplitudes}, rng)
+        regression.require_subjects_for(self.frailty, unwrap(like))
+        return self._for(unwrap(like)).prior_sample(like, rng, size)
 
-    def _for_counts(self, data: LineData, like: LineData) -> Problem:
-        edges = binning.unit_edges(self.bins, like, min(binning.fine_count(len(like)), _MOST_DEFAULT_BINS))
-        binned, prior = BinnedCounts(*data.histogram(edges)), self._prior(like, edges, like.exposure.over(edges))
-        capacity = capacity_for(len(edges) - 1)
-        levels: LevelMap
-        if self.sampler == "auto":
-            levels, moments, guess = prior.for_counts(binned, capacity)
-        else:
-            starts = map(starting_point, prior.hyperparameters, (data.timeline.length / 5, 1.0))
-            free = free_coordinates(*starts)
-            levels, guess = NonCentred(prior.process(capacity)), binned.start()[0]
-            moments = Moments(*map(as_leaf, (free, np.eye(len(free)), np.eye(len(free)))))
-        return Problem(
-            bins=as_leaf(np.int32(len(edges) - 1)),
-            edges=padded_leaf(edges, capacity + 1, np.inf),
-            observed=padded_leaf(binned.exposure > 0, capacity),
-            likelihood=Counts(*(padded_leaf(each, capacity) for each in binned)),
-            levels=levels,
-            hyperparameters=prior.hyperparameters,
-            moments=moments,
-            guess=padded_leaf(guess, capacity),
-        )
+    def write_draws(self, family: Family, draws: Any) -> Mapping[str, object]:
+        return self._for(family).write_draws(family, draws)
 
-    def _prior(self, like: LineData, edges: np.ndarray, exposure: np.ndarray) -> MaternPrior:
-        length = like.timeline.length
-        lengthscale = ShiftedLogNormal(np.log(length / 5), 1.0) if self.lengthscale is None else self.lengthscale
-        amplitude = ShiftedLogNormal(0.0, 0.75) if self.amplitude is None else self.amplitude
-        spaced = np.linspace(0, 1, len(edges)) if self._counts_in_bins(like, edges) else edges
-        mean = np.log(max(len(like), 1) / exposure.sum())
-        return MaternPrior((lengthscale, amplitude), mean, length * spaced, closed=like.period is not None)
+    def read_draws(self, saved: Mapping[str, Any], data: Data) -> tuple[Family, object]:
+        return self._for(data).read_draws(saved, data)
 
-    def _counts_in_bins(self, data: Data, edges: np.ndarray) -> bool:
-        """Whether distances are counted in bins, since no one lengthscale suits both the narrow and the wide ones."""
-        return self.lengthscale is None and bool(binning.notes_on(self.bins, data, edges))
+    def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
+        problems = self.prepare_each(datasets)
+        if all(isinstance(each, lattice_model.Problem) for each in problems):
+            return self._for(problems[0]).on_one_lattice(datasets, problems)
+        return problems
 
-    @property
-    def _sampler(self) -> Any:
-        return by_nuts if self.sampler == "nuts" else joint
-
-
-def _draw_of(state: State, problem: Problem) -> Draw:
-    return by_nuts.evaluate(state.position, problem)[1] if isinstance(state, nuts.State) else state.point.draw
+    def _for(self, subject: Data | Problem | State | Family) -> Any:
+        """Return the model that these data call for, or that this problem, state or family came from."""
+        prior = self.bins, self.lengthscale, self.amplitude, self.coefficients
+        if isinstance(subject, PointData | lattice_model.Problem | lattice_model.State | LatticeLevels):
+            return lattice_model.LogGaussianMap(*prior, self.sampler, self._defaults_from)
+        return matern_model.LogGaussianCurve(*prior, self.frailty, self.sampler, self._defaults_from)

@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.lattice import Lattice
 from jaxpp.data.polygon import Outline
 from jaxpp.data.raster import Raster
 from jaxpp.data.time_scale import TimeScale
@@ -147,6 +148,13 @@ class Model(ABC, FourMethods[Problem, State]):
         """Tune the proposals after a warm-up step. Pure."""
         return state
 
+    def adapt_together(self, states: State, info: Any, weights: Array, iteration: Array) -> State:
+        """Tune the chains that run together, which lie along the first axis. Pure.
+
+        Their `weights` add up to 1, and are 0 for chains that are only padding. By default each chain tunes itself.
+        """
+        return jax.vmap(self.adapt, in_axes=(0, 0, None))(states, info, iteration)
+
     def draw(self, key: Key, state: State, problem: Problem) -> object:
         """Return what is stored of a state, for the family to evaluate. Pure."""
         return state
@@ -154,6 +162,10 @@ class Model(ABC, FourMethods[Problem, State]):
     def family(self, problem: Problem) -> Family:
         """Return what evaluates the draws. The default calls `intensity`. Pure."""
         return OwnIntensity(problem, self.without_values())
+
+    def family_of_thinned(self, problem: Problem, draws: Any, averages: Parameters) -> Family:
+        """Return the family after a thinned run. The steps' averaged info may improve on the means of the draws."""
+        return self.family(problem)
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
         """Return the learned hyperparameters by name. Pure.
@@ -245,6 +257,18 @@ class OnFixedBins(ABC, Generic[Draw]):
     @abstractmethod
     def log_levels(self, draws: Draw) -> np.ndarray:
         """Return the log intensity in each bin, on the last axis."""
+
+
+class OnLattice(ABC, Generic[Draw]):
+    """A family of maps that are constant on a lattice's cells, which NumPy can read without anything being compiled."""
+
+    @abstractmethod
+    def lattice(self) -> Lattice:
+        """Return the numbers of cells."""
+
+    @abstractmethod
+    def log_intensities(self, draws: Draw, positions: np.ndarray, *, for_mean: bool) -> np.ndarray:
+        """Return a new array with a row a draw. If it is `for_mean`, apply any conditional means first."""
 
 
 class RaoBlackwellised(ABC, Generic[Draw]):

@@ -13,12 +13,15 @@ class RunPlan(NamedTuple):
     warmup: int = 500
     draws: int = 1 << 15  # over all chains, before convergence is first checked
     most_draws: float = np.inf  # over all chains, beyond which an open-ended run thins
+    fewest_draws: int = 0  # over all chains, that it needs in order to converge, and keeps whatever their size
     most_steps: float = np.inf  # over all chains, at which an open-ended run gives up
     few_chains: int = 8  # for each of many fits
     lanes: int = 32  # how many chains of different fits are worth running in one call on a CPU
     same_at_half_width: bool = False  # whether calls of 16 and of 32 chains are known to give the same draws
+    tunes_together: bool = False  # whether chains in one call learn from each other, so that none should run alone
     ess_a_chain: float = 1.5  # before an open-ended run may end. Chains that never move would have 1.
     needs_float64: bool = False  # whether float32 is too coarse for this posterior
+    notice: str | None = None  # what to tell the user before an open-ended run, if it is likely to take minutes
 
 
 class Review(NamedTuple):
@@ -37,3 +40,11 @@ class Defaults(NamedTuple):
     notes: tuple[str, ...] = ()  # for the summary
     remedy: str | None = None  # what to try if the fit does not follow the data. None if the prior is the user's own.
     at_bound: str | None = None  # a warning that a hyperparameter sits at the bound of its default prior
+
+
+def review_of_nuts(averages: Mapping[str, np.ndarray], steps: int) -> Review:
+    """Count the steps that diverged, and warn if they are over one in a hundred."""
+    count = round(float(averages["divergence_rate"]) * steps)
+    note = f"{count:,} of {steps:,} NUTS steps diverged."
+    trouble = f"{note} The draws may miss part of the posterior. Narrow the priors, or use sampler='auto'."
+    return Review({**averages, "divergences": count}, (note,), trouble if count > 0.01 * steps else None)

@@ -1,7 +1,7 @@
-"""The leapfrog integrator of Hamiltonian Monte Carlo, on pytrees."""
+"""The leapfrog integrators of Hamiltonian Monte Carlo, on pytrees."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,3 +40,41 @@ def leapfrog(
         return drift(middle, jax.tree.map(lambda push, pull, size: push + pull * size, momentum, force, step_sizes))
 
     return lax.fori_loop(0 if isinstance(steps, int) else jnp.zeros_like(steps), steps, step, (point, momentum))
+
+
+class Path(NamedTuple):
+    """Where a path has got to."""
+
+    point: Any
+    momentum: Any
+    gain: Array  # in the log ratio, since the start
+    extra: Any  # whatever else the target returned at `point`
+
+
+def split_leapfrog(
+    log_ratio: Callable[[Point], tuple[Array, Any]], start: Path, step_size: Array, steps: Array
+) -> Path:
+    """Follow a path under a density that is a standard normal times exp(`log_ratio`).
+
+    The normal's part of the motion is a rotation, and is made exactly (Shahbaba et al., 2014). So only the rest of the
+    density limits the step size, however many coordinates there are. The rotation is written as a kick, a drift and a
+    kick, which keep volume even when their sizes are rounded.
+    """
+    drift, restoring = jnp.sin(step_size), jnp.tan(step_size / 2)
+
+    def step(index: Array, carry: tuple[Path, Array]) -> tuple[Path, Array]:
+        # The first pass only evaluates the start, so that the target is compiled once.
+        path, first_value = carry
+        moves, half_kicks = index > 0, (index > 0).astype(drift.dtype) + (index < steps)
+        point = jax.tree.map(lambda place, push: place + moves * drift * push, path.point, path.momentum)
+        (value, extra), gradient = jax.value_and_grad(log_ratio, has_aux=True)(point)
+        momentum = jax.tree.map(
+            lambda push, pull, place: push + half_kicks * (step_size / 2 * pull - restoring * place),
+            path.momentum,
+            gradient,
+            point,
+        )
+        first_value = jnp.where(moves, first_value, value)
+        return Path(point, momentum, value - first_value, extra), first_value
+
+    return lax.fori_loop(jnp.zeros_like(steps), steps + 1, step, (start, start.gain))[0]

@@ -81,6 +81,27 @@ class ShiftedGamma:
         return jnp.log(2 * excess / self.mean) - excess
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Exponential:
+    """The default where a value near 0 must stay plausible."""
+
+    mean: float
+
+    @property
+    def support(self) -> "Constraint":
+        return _above(0.0)
+
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.mean * jax.random.exponential(key, shape)
+
+    def log_prob(self, value: Array) -> Array:
+        return -value / self.mean - jnp.log(self.mean)
+
+
 def _above(floor: float) -> "Constraint":
     from numpyro.distributions import constraints
 

@@ -257,7 +257,10 @@ class Posterior:
 
     def _notes(self) -> list[str]:
         facts, count, unit = self.diagnostics, self._view.constants().get("bins"), getattr(self.data, "unit", None)
-        bins = f", in {count:,} bin{'s' * (count != 1)}" if count else ""
+        if np.ndim(count):
+            bins = ", on a lattice of {:,} x {:,} cells".format(*np.asarray(count))
+        else:
+            bins = f", in {count:,} bin{'s' * (count != 1)}" if count else ""
         verdict = "converged" if facts["converged"] else "have NOT converged"
         sampled = f"{facts['num_chains']:,} chains of {facts['num_samples']:,} draws {verdict}."
         return [

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxpp.data.interface import unwrap
+from jaxpp.data.interface import Data, unwrap
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import TOLERANCE
@@ -42,16 +42,21 @@ def check_frailty(frailty: Any) -> Frailty:
     return positive_or_prior(frailty, "frailty")
 
 
+def require_subjects_for(frailty: Frailty, data: Data) -> None:
+    """Refuse a frailty where there are no subjects."""
+    if frailty is not None and not isinstance(data, SubjectData):
+        remedy = ", or say whose each event is with Recurrent" if isinstance(data, LineData) else ""
+        raise DataError(f"A frailty belongs to a subject, and {data.kind} have none. Leave `frailty` unset{remedy}.")
+
+
 def data_on_line(dataset: object, name: str, coefficients: CoefficientPrior, frailty: Frailty) -> LineData:
     """Unwrap the data, and refuse arguments that do not apply to them."""
     data = unwrap(dataset)
     if not isinstance(data, LineData):
-        raise TypeError(f"{name} takes Events, Survival, Recurrent or Panel, not {data.kind}. Use KernelMixture.")
-    if frailty is not None and not isinstance(data, SubjectData):
-        raise DataError(
-            f"A frailty belongs to a subject, and {data.kind} have none. Leave `frailty` unset, or say whose each "
-            "event is with Recurrent."
+        raise TypeError(
+            f"{name} takes Events, Survival, Recurrent or Panel, not {data.kind}. Use KernelMixture or LogGaussian."
         )
+    require_subjects_for(frailty, data)
     if not data.covariate_sets:
         coefficients_of(coefficients, data)
     return data

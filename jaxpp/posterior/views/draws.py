@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxpp.data.lattice import Lattice
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.likelihoods.frailty import SMALLEST_VARIANCE
-from jaxpp.models.protocols import Family, HasFrailty, HasRandomSteps, OnFixedBins, RaoBlackwellised, Sample
+from jaxpp.models.protocols import Family, HasFrailty, HasRandomSteps, OnFixedBins, OnLattice, RaoBlackwellised, Sample
 from jaxpp.numerics.arrays import cast
 
 Result = TypeVar("Result")
@@ -64,6 +65,11 @@ class Draws:
         variances = self.family.frailty_variances(self.flat) if isinstance(self.family, HasFrailty) else None
         return None if variances is None else np.maximum(variances[:, None], SMALLEST_VARIANCE, dtype=float)
 
+    @property
+    def lattice(self) -> Lattice | None:
+        """The cells on which every draw of a map is constant, if there are such."""
+        return self.family.lattice() if isinstance(self.family, OnLattice) else None
+
     def one(self, index: int) -> "Draws":
         """Select a single draw."""
         return self._select(np.array([index]))
@@ -77,6 +83,9 @@ class Draws:
         """Evaluate every draw at each position."""
         if self.levels is not None and variant is Variant.DRAWN:
             return self.levels[np.searchsorted(self._edges[1:-1], positions + TOLERANCE, side="right")].T
+        if isinstance(self.family, OnLattice):
+            values = self.family.log_intensities(self.flat, positions, for_mean=variant is Variant.CONDITIONAL_MEAN)
+            return np.exp(values, out=values)
         if isinstance(self.family, HasRandomSteps) and variant is Variant.DRAWN and len(positions) > _POINTS:
             return _evaluate_steps(self.blocks(type(self.family).step_function), self.size, positions).T
         return self._by_points(type(self.family).at, positions, variant)

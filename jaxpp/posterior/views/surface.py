@@ -52,7 +52,9 @@ class Surface(Sampled):
         rng = generator(seed)
         one = type(self)(self.data, self.draws.one(int(rng.integers(self.draws.size))))
         risks = one._members_risks()[0]
-        points = self.data.simulated(lambda xy: risks.mean() * one._at(self.box.position(xy))[0], rng)
+        points = self.data.simulated(
+            lambda xy: risks.mean() * one._at(self.box.position(xy))[0], rng, self.draws.lattice
+        )
         if self.data.members is None:
             return points
         return points.with_marks_of(rng.choice(len(risks), len(points), p=risks / risks.sum()))
@@ -138,6 +140,9 @@ class Surface(Sampled):
         counts = np.clip(
             np.round(sides * (cells / sides.prod()) ** (1 / len(sides))), min(16, cells ** (1 / len(sides))), 256
         )
+        if self.draws.lattice is not None:  # Cut each of its cells into whole parts, which a raster needs more of.
+            own = np.array(self.draws.lattice[: len(sides)])
+            counts = own * np.maximum((np.floor if self.data.raster is None else np.ceil)(counts / own), 1)
         middles = self.box.label((np.moveaxis(np.indices(counts.astype(int)), 0, -1) + 0.5) / counts.astype(int))
         return middles, self.data.covers(middles)
 
@@ -146,7 +151,7 @@ class Surface(Sampled):
         return self.rate(self._cells[0][self._cells[1]])
 
     def _at(self, positions: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
-        if positions.shape[1] == 2 and len(positions) >= 128:
+        if positions.shape[1] == 2 and len(positions) >= 128 and self.draws.lattice is None:
             (x, column), (y, row) = (np.unique(line, return_inverse=True) for line in positions.T)
             if len(x) * len(y) <= 4 * len(positions):
                 return (self.draws.on_grid(x, y, variant)[column, row] / self.box.length).T

@@ -1,0 +1,1 @@
+"""Sampling a log-Gaussian Cox process on a lattice."""

@@ -1,0 +1,61 @@
+"""The prior of a log-Gaussian map: a Matérn field around an unknown mean, and the coefficients of any covariates."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpp.numerics.priors import Hyperparameter, constrain, is_learned
+from jaxpp.numerics.spectral import Spectrum
+from jaxpp.samplers.coefficients import Coefficients
+
+MEAN_VARIANCE = 4.0  # of the field's mean, around `Prior.level`. It adds to the variance of the constant mode.
+
+
+class Values(NamedTuple):
+    """The *parameters*: all that is unknown apart from the field."""
+
+    lengthscale: Array  # () in the user's units
+    amplitude: Array  # ()
+    coefficients: Array  # (coefficients,)
+
+
+class Prior(NamedTuple):
+    spectrum: Spectrum
+    level: Array  # () the log intensity that the field's mean is centred on
+    longest_side: Array  # () of the window's box, in the user's units
+    log_volume: Array  # () of that box
+    hyperparameters: tuple[Hyperparameter, Hyperparameter]  # the lengthscale and the amplitude
+    coefficients: Coefficients | None
+
+    @property
+    def learned_hyperparameters(self) -> int:
+        return sum(map(is_learned, self.hyperparameters))
+
+    def constrain(self, free: Array) -> tuple[Values, Array]:
+        """Map the unconstrained coordinates of the learned parameters to all the values, and to their log prior."""
+        from numpyro.distributions import biject_to
+
+        (lengthscale, amplitude), log_prior = constrain(self.hyperparameters, free[: self.learned_hyperparameters])
+        theta = rest = free[self.learned_hyperparameters :]
+        if (coefficients := self.coefficients) is not None and not coefficients.learned:
+            theta = coefficients.centre
+        elif coefficients is not None:
+            if is_learned(coefficients.prior):
+                transform = biject_to(coefficients.prior.support)
+                theta = transform(rest).astype(free.dtype)
+                log_prior += jnp.sum(transform.log_abs_det_jacobian(rest, theta)).astype(free.dtype)
+            log_prior += coefficients.log_prior(theta).sum()
+        return Values(lengthscale, amplitude, theta), log_prior
+
+    def shares(self, lengthscale: Array) -> Array:
+        """Return each mode's share of the field's variance."""
+        return self.spectrum.shares(lengthscale / self.longest_side)
+
+    def variances(self, values: Values) -> Array:
+        """Return those of the modes."""
+        return (values.amplitude**2 * self.shares(values.lengthscale)).at[0, 0].add(MEAN_VARIANCE)
+
+    def log_levels(self, modes: Array) -> Array:
+        """Add up the modes in each cell."""
+        return self.level + self.spectrum.field(modes)
