@@ -55,7 +55,7 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
         for lattice in lattices:
             prior, likelihood, pilot = self._estimate(points, lattice, *guess)
             guess = float(pilot.values.lengthscale), float(pilot.values.amplitude)
-            if resolution.resolves(lattice, pilot, points, np.asarray(likelihood.around(pilot.draw).expected)):
+            if resolution.resolves(lattice, pilot, points):
                 break
         return problem_of(prior, likelihood, pilot, centred=self.sampler == "auto")
 

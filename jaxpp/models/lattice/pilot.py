@@ -54,15 +54,16 @@ class Bands(NamedTuple):
 class Pilot(NamedTuple):
     """The estimate, in float64 on the host."""
 
-    free: np.ndarray  # (learned,) the parameters' unconstrained coordinates
+    free: Any  # (learned,) the parameters' unconstrained coordinates
     values: Values
-    modes: np.ndarray  # (x modes, y modes)
-    variances: np.ndarray  # (x modes, y modes) their prior variances
+    modes: Any  # (x modes, y modes)
+    variances: Any  # (x modes, y modes) their prior variances
     draw: Draw
-    uncertainty: np.ndarray  # (columns, rows) the posterior variance of each cell's log level
-    sensitivity: np.ndarray  # (x modes, y modes) the change in each log variance with the log lengthscale
-    information: np.ndarray  # (learned, learned) about `free`, from the prior and from the field's spectrum
-    theta_jacobian: np.ndarray  # (coefficients, learned)
+    uncertainty: Any  # (columns, rows) the posterior variance of each cell's log level
+    expected: Any  # (columns, rows) the posterior mean of each cell's expected count
+    sensitivity: Any  # (x modes, y modes) the change in each log variance with the log lengthscale
+    information: Any  # (learned, learned) about `free`, from the prior and from the field's spectrum
+    theta_jacobian: Any  # (coefficients, learned)
 
 
 class _Search(NamedTuple):
@@ -139,13 +140,18 @@ def _uncertainty(in_bands: Array, expected: Array, bands: Bands) -> tuple[Array,
     return given(expected.ravel() * (1 + half + half**2 / 2))
 
 
+def _lift(uncertainty: Array) -> Array:
+    """Return a log-normal's mean over its median. It stays finite far outside a window, where it multiplies 0."""
+    return jnp.exp(jnp.minimum(uncertainty / 2, 100))
+
+
 def _loss(unknowns: Array, search: _Search) -> Array:
     free, white = search.unpack(unknowns)
     values, log_prior = search.prior.constrain(free)
     variances, in_prior_sds, draw = _field(white, values, search)
     log_likelihood, expected = search.likelihood.evaluate(draw)
     uncertainty, left = _uncertainty(search.bands.variances(variances), expected, search.bands)
-    log_likelihood -= dot(expected.ravel(), jnp.exp(jnp.minimum(uncertainty / 2, 100)) - 1)
+    log_likelihood -= dot(expected.ravel(), _lift(uncertainty) - 1)
     from_prior = jnp.sum(in_prior_sds**2) + dot(search.bands.sizes, left - 1 - jnp.log(left)).mean()
     loss = from_prior / 2 - log_likelihood - log_prior
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
@@ -183,6 +189,16 @@ def _describe(unknowns: Array, search: _Search) -> Any:
     slopes += jnp.outer(bands.variances(2 * of_field), jacobian.amplitude / values.amplitude)
     weights = bands.sizes * jnp.mean((1 - left) ** 2, axis=1) / (2 * in_bands**2)
     information = dot(slopes.T * weights, slopes) - jax.hessian(lambda free: prior.constrain(free)[1])(free)
-    modes = jnp.sqrt(variances) * in_prior_sds
-    found = (modes, variances, draw, uncertainty.reshape(expected.shape), sensitivity, information, jacobian.coefficients)
-    return Pilot(free, values, *found)  # type: ignore[arg-type]
+    uncertainty = uncertainty.reshape(expected.shape)
+    return Pilot(
+        free=free,
+        values=values,
+        modes=jnp.sqrt(variances) * in_prior_sds,
+        variances=variances,
+        draw=draw,
+        uncertainty=uncertainty,
+        expected=expected * _lift(uncertainty),
+        sensitivity=sensitivity,
+        information=information,
+        theta_jacobian=jacobian.coefficients,
+    )

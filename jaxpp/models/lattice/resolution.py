@@ -40,11 +40,11 @@ def default_lattices(data: PointData) -> list[Lattice]:
     return list(dict.fromkeys(_nearly_square_cells(data, side) for side in sides))
 
 
-def resolves(lattice: Lattice, pilot: Pilot, data: PointData, expected: np.ndarray) -> bool:
+def resolves(lattice: Lattice, pilot: Pilot, data: PointData) -> bool:
     """Whether cells are short beside the estimated lengthscale, and hide less of the field than the data could show."""
     sides, (lengthscale, amplitude, _) = _cell_sides(lattice, data), pilot.values
     within_cells = (amplitude / lengthscale) ** 2 * np.sum(sides**2) / 4  # the variance of a Matérn field in a cell
-    hides_detail = within_cells > np.average(pilot.uncertainty, weights=expected) / 2 and lattice.size < len(data)
+    hides_detail = within_cells > np.average(pilot.uncertainty, weights=pilot.expected) / 2 and lattice.size < len(data)
     return bool(lengthscale >= _CELLS_A_LENGTHSCALE * sides.max() and not hides_detail)
 
 

@@ -27,8 +27,11 @@ class Position(NamedTuple):
 
 
 class Observations(NamedTuple):
-    precision: Array  # of each observation
-    pull: Array  # each observation times its precision, at the likelihood's reference coefficients
+    """Where the points crowd, the data say more about a mode. Its sd depends on all places, and its mean on those."""
+
+    precision: Array  # of each observation, averaged over the window
+    weight: Array  # the same, averaged over the points
+    pull: Array  # each observation times its weight, at the likelihood's reference coefficients
     slopes: Array  # the change in `pull` with each coefficient, which is on the first axis
 
     def pull_at(self, theta_change: Array) -> Array:
@@ -89,7 +92,7 @@ def evaluate(position: Position, problem: Problem) -> tuple[Array, Point]:
 def _one_by_one(white: Array, variances: Array, observed: Observations, theta_change: Array) -> tuple[Array, Array]:
     """Return the modes, and the log of their prior times the Jacobian over a standard normal."""
     sd, shrinkage = jnp.sqrt(variances), lax.rsqrt(1 + observed.precision * variances)
-    in_prior_sds = shrinkage * (shrinkage * sd * observed.pull_at(theta_change) + white)
+    in_prior_sds = sd * observed.pull_at(theta_change) / (1 + observed.weight * variances) + shrinkage * white
     terms = (white - in_prior_sds) * (white + in_prior_sds) / 2 + jnp.log(shrinkage)
     return sd * in_prior_sds, sum_first_axis(terms.ravel())
 
@@ -97,6 +100,7 @@ def _one_by_one(white: Array, variances: Array, observed: Observations, theta_ch
 def _in_combinations(white: Array, variances: Array, leading: Leading, theta_change: Array) -> tuple[Array, Array]:
     """The same for the leading modes. Only the choice of coordinates takes the combinations as independent."""
     observed = leading.observations
-    sd = lax.rsqrt(dot(1 / variances, leading.squares) + observed.precision)
-    modes = dot(sd * (sd * observed.pull_at(theta_change) + white), leading.combinations.T)
+    of_prior = dot(1 / variances, leading.squares)
+    sd, mean = lax.rsqrt(of_prior + observed.precision), observed.pull_at(theta_change) / (of_prior + observed.weight)
+    modes = dot(mean + sd * white, leading.combinations.T)
     return modes, sum_first_axis((white**2 - modes**2 / variances + jnp.log(sd**2 / variances)) / 2)
