@@ -112,3 +112,27 @@ def count_below(ordered: Array, x: Array) -> Array:
 def pad_for_search(ordered: np.ndarray, smallest: int, fill: float = np.inf) -> np.ndarray:
     """Pad for `count_below`, on the host."""
     return pad(ordered, max(smallest, 1 << len(ordered).bit_length()), fill)
+
+
+class FixedMatrix(typing.NamedTuple):
+    """A matrix that is data, with its transpose, which a CPU would otherwise copy out for every gradient."""
+
+    matrix: Array
+    transposed: Array
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "FixedMatrix":
+        """Lay both out, on the host."""
+        return cls(as_leaf(np.ascontiguousarray(matrix)), as_leaf(np.ascontiguousarray(matrix.T)))
+
+
+@jax.custom_vjp
+def times_fixed(vector: Array, fixed: FixedMatrix) -> Array:
+    """Multiply a row vector by the matrix. Only the vector gets a gradient."""
+    return dot(vector, fixed.matrix)
+
+
+times_fixed.defvjp(
+    lambda vector, fixed: (dot(vector, fixed.matrix), fixed),
+    lambda fixed, cotangent: (dot(cotangent, fixed.transposed), None),
+)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxpp.likelihoods.lattice import CellCounts
 from jaxpp.models.lattice.curvature import Curvature
 from jaxpp.models.lattice.pilot import Pilot
-from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.arrays import FixedMatrix, as_leaf
 from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.samplers.lattice.prior import Prior
 from jaxpp.samplers.lattice.target import Leading, Observations, Problem
@@ -40,7 +40,7 @@ def problem_of(prior: Prior, likelihood: CellCounts, pilot: Pilot, *, centred: b
         amplitude=pilot.values.amplitude,
         scales=as_leaf(scales),
         gains=pilot.values.amplitude**2 / pilot.variances,
-        leading=Leading(as_leaf(modes), as_leaf(vectors), as_leaf(vectors**2), in_combinations),
+        leading=Leading(as_leaf(modes), FixedMatrix.of(vectors.T), FixedMatrix.of(vectors**2), in_combinations),
         others=Observations._make(each * is_other for each in one_by_one),
         slopes=as_leaf(slopes),
     )

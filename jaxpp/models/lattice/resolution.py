@@ -10,7 +10,7 @@ from jaxpp.models.lattice.pilot import Pilot
 
 # Default lattices have about the squares of these numbers of cells. They are few, so that fits share compiled code.
 _SIDES = (48, 64, 96, 128, 192, 256)
-_FINEST_FIRST, _CELLS_A_POINT, _MOST_CELLS_A_PLACE = 96, 4, 100
+_FINEST_FIRST, _CELLS_A_POINT, _MOST_CELLS_A_PLACE = 96, 3, 100
 _LONGEST_DEFAULT, _LONGEST, _MOST_CELLS = 1024, 2048, 1 << 20
 _CELLS_A_LENGTHSCALE = 2.0  # With fewer, a default lattice is refined.
 _TOO_FEW_CELLS = 1.5  # With fewer than these, the fit warns.

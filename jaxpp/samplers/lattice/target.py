@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.likelihoods.lattice import CellCounts, Draw
-from jaxpp.numerics.arrays import dot, look_up, sum_first_axis
+from jaxpp.numerics.arrays import FixedMatrix, dot, look_up, sum_first_axis, times_fixed
 from jaxpp.samplers.lattice.prior import MEAN_VARIANCE, Prior, Values
 
 
@@ -40,8 +40,8 @@ class Observations(NamedTuple):
 
 class Leading(NamedTuple):
     modes: Array  # (leading,) their places among all the modes, in C order. The first is the constant mode.
-    combinations: Array  # (leading, leading) an orthogonal matrix, with a column for each
-    squares: Array  # (leading, leading) the squares of its entries
+    combinations: FixedMatrix  # (leading, leading) orthogonal, with a row for each
+    squares: FixedMatrix  # (leading, leading) the squares of its entries, with a column for each
     observations: Observations  # of the combinations
 
 
@@ -100,7 +100,7 @@ def _one_by_one(white: Array, variances: Array, observed: Observations, theta_ch
 def _in_combinations(white: Array, variances: Array, leading: Leading, theta_change: Array) -> tuple[Array, Array]:
     """The same for the leading modes. Only the choice of coordinates takes the combinations as independent."""
     observed = leading.observations
-    of_prior = dot(1 / variances, leading.squares)
+    of_prior = times_fixed(1 / variances, leading.squares)
     sd, mean = lax.rsqrt(of_prior + observed.precision), observed.pull_at(theta_change) / (of_prior + observed.weight)
-    modes = dot(mean + sd * white, leading.combinations.T)
+    modes = times_fixed(mean + sd * white, leading.combinations)
     return modes, sum_first_axis((white**2 - modes**2 / variances + jnp.log(sd**2 / variances)) / 2)
