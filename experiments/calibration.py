@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import shapely
 from numpyro.distributions import Gamma, LogNormal, Normal, Poisson
 
 import jaxpp as pp
@@ -26,7 +27,11 @@ FOLLOW_UP = {
     "recurrent": pp.Recurrent(WHO, VISITS, np.arange(48) % 3 < 2, WHO % 2),
     "panel": pp.Panel(WHO, VISITS, np.arange(48) % 4 // 2, WHO % 2),
 }
-TESTS = 240  # at least as many as there are quantities in all rows
+PIXELS = {"x": np.arange(0.05, 1, 0.1).repeat(10), "y": np.tile(np.arange(0.05, 1, 0.1), 10)}
+MAP = pp.Points(np.linspace((0, 0), (0.4, 0.4), 30), [(0, 1), (0, 1)])
+RASTER = PIXELS | {"slope": PIXELS["x"] + np.sin(20 * PIXELS["y"])}
+TRIANGLE = pp.Points(MAP.xy, shapely.Polygon([(0, 0), (1, 0), (0, 1)]), raster=RASTER)
+TESTS = 260  # at least as many as there are quantities in all rows
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,8 @@ CASES = {
     "IndependentGamma, jump": (pp.IndependentGamma(Poisson(2.0), 8.0, 0.4, sampler="jump"), LINE),
     "LogGaussian": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), LINE),
     "LogGaussian, circle": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), CIRCLE),
+    "LogGaussian, map": (pp.LogGaussian(16), MAP),
+    "LogGaussian, map with a raster": (pp.LogGaussian(12, coefficients=Normal()), TRIANGLE),
     **regressions(),
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
     "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),

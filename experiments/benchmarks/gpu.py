@@ -66,6 +66,7 @@ CASES = {
     "chain-cox": Case("`GammaChain`, 500 subjects with a covariate", pp.GammaChain(), subjects),
     "chain-frailty": Case("`GammaChain`, bladder with a frailty", pp.GammaChain(frailty=True), pp.datasets.bladder),
     "log-gaussian-cox": Case("`LogGaussian`, 500 subjects with a covariate", pp.LogGaussian(), subjects),
+    "map": Case("`LogGaussian`, a map of 64 x 64 cells", pp.LogGaussian(64), functools.partial(points, 500)),
     "voronoi": Case("`VoronoiSteps`", pp.VoronoiSteps(), coal),
     "voronoi-circle": Case("`VoronoiSteps` on a circle", pp.VoronoiSteps(), coal_by_decade),
     "published": Case("`VoronoiSteps`, published", pp.VoronoiSteps(sampler="published"), coal),

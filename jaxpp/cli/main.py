@@ -22,6 +22,8 @@ _AS_OPTIONS: dict[str, Any] = {
     r"`(bins|cumulative|frailty|sheet|subject)`": r"--\1",
     r"use GammaChain\(frailty=True\) or LogGaussian\(frailty=True\)": "add --frailty",
     r"Use GammaChain, LogGaussian or KernelMixture": "Use --model gamma-chain, log-gaussian or kernel-mixture",
+    r"LogGaussian\(\) fits": "--model log-gaussian fits",
+    r"Use KernelMixture or LogGaussian": "Use --model kernel-mixture or log-gaussian",
     r"pass `\((.*) == 0\)\.rename\('event'\)`": r"use --censored \1",
     r"give the parts as `exposure` in place of window": "fit them in Python with `exposure`; otherwise merge them",
     r"\b([Uu]se) (Kernel|Gamma)(Mixture|Chain)\b": lambda found: (
@@ -141,7 +143,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--model", metavar="NAME", help=f"one of {', '.join(models.MODELS)} (default: chosen by the data)")
     add("--kernel", metavar="NAME", help=f"for a mixture, one of {', '.join(models.KERNELS)}")
     add("--centre", metavar="VALUE", nargs="+", help="the turning point of a bathtub or hump kernel")
-    add("--bins", metavar="N", help="the number of bins (default: chosen from the data)")
+    add(
+        "--bins",
+        metavar="N",
+        help="the number of bins; for points, of cells a side, or such as 128x64 (default: chosen from the data)",
+    )
     add("--frailty", action="store_true", help="let subjects differ by a gamma factor (default model: gamma-chain)")
     add("--chains", metavar="N", type=int, help="default: chosen by the model")
     add("--samples", metavar="N", type=int, help="draws kept a chain (default: as many as convergence takes)")

@@ -30,12 +30,18 @@ def model(options: argparse.Namespace, data: object) -> Any:
     arguments: dict[str, object] = {}
     if isinstance(data, pp.Points) and kind not in [MODELS[each] for each in FOR_MAPS]:
         raise ValueError(f"For points, --model must be {' or '.join(sorted(FOR_MAPS))}; not '{name}'.")
-    given = {"bins": number_or_text(options.bins), "kernel": _kernel(options), "frailty": options.frailty or None}
+    bins = _bins(options.bins, for_points=isinstance(data, pp.Points))
+    given = {"bins": bins, "kernel": _kernel(options), "frailty": options.frailty or None}
     for option, value in given.items():
         if value is not None and not hasattr(kind, option):
             raise ValueError(f"--{option} does not apply to {name}, which has no {option}.")
         arguments |= {} if value is None else {option: value}
     return kind(**arguments)
+
+
+def _bins(text: str | None, *, for_points: bool) -> object:
+    pair = re.fullmatch(r"(\d+) ?[x,] ?(\d+)", text or "")
+    return (int(pair[1]), int(pair[2])) if pair and for_points else number_or_text(text)
 
 
 def _kernel(options: argparse.Namespace) -> object:

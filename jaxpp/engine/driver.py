@@ -69,7 +69,7 @@ def drive(
     if checkpoint is not None:
         checkpoint.restore(admit)
     for job in waiting:
-        progress.expect(_planned(job) - job.count * job.stage.steps)
+        progress.expect(job.planned_steps - job.count * job.stage.steps)
     try:
         while waiting := [job for job in waiting if job.stage.verdict is None]:
             runner = runner_of[waiting[0]]
@@ -78,7 +78,7 @@ def drive(
             for job in wave:
                 if not job.stage.draws and job in waiting:  # It starts again, with more room.
                     guarded([job], admit, job)
-                    progress.expect(_planned(job) - job.count * job.stage.steps)
+                    progress.expect(job.planned_steps - job.count * job.stage.steps)
     finally:
         if checkpoint is not None:
             checkpoint.save()
@@ -90,18 +90,14 @@ def _finish(
     """With a checkpoint, requests are cut into slices of a few seconds. That changes no draw."""
     limit = 64  # steps
     while active := [job for job in wave if job.stage.verdict is None and job.stage.draws]:
-        started, planned = time.monotonic(), [_planned(job) for job in active]
+        started, planned = time.monotonic(), [job.planned_steps for job in active]
+        progress.warn(active[0].notice)
         work = {job: job.request if checkpoint is None else job.request.first_part(limit) for job in active}
         runner.advance(work, threads, progress.report)
-        progress.expect(sum(max(_planned(job) - before, 0) for job, before in zip(active, planned, strict=True)))
+        progress.expect(sum(max(job.planned_steps - before, 0) for job, before in zip(active, planned, strict=True)))
         if checkpoint is not None:
             checkpoint.save(if_due=True)
             limit *= 1 + (time.monotonic() - started < _SLICE_SECONDS)
-
-
-def _planned(job: Job) -> int:
-    stage = job.stage
-    return job.count * (stage.steps + stage.to_warm + stage.to_draw * stage.thinning)
 
 
 def _check_memory(jobs: Sequence[Job], *, checkpointed: bool) -> None:

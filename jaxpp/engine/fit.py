@@ -55,7 +55,8 @@ def fit(
     Warns:
         ConvergenceWarning: If the draws fall short of that standard, or a mixture has too few atoms.
         UserWarning: If a default prior cannot follow the data, a covariate separates the events, a few exits lie far
-            beyond the others, or subjects' counts vary more than Poisson counts would.
+            beyond the others, or subjects' counts vary more than Poisson counts would. Also, while it runs, if a
+            mixture on a map is going to take minutes.
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)
     task = Task(data, model, seed_words(seed))

@@ -1,7 +1,9 @@
-"""The progress bar."""
+"""The progress bar, and the warning that a run will be long."""
 
 import sys
 import threading
+
+from jaxpp.data.values import warn
 
 
 class Progress:
@@ -9,7 +11,7 @@ class Progress:
 
     def __init__(self, show: bool | None, unit: str = "steps") -> None:
         self._lock = threading.Lock()
-        self._bar = None
+        self._bar, self._has_warned = None, False
         interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         if show or (show is None and interactive):
             from tqdm import tqdm
@@ -26,6 +28,12 @@ class Progress:
         if self._bar is not None:
             with self._lock:
                 self._bar.update(steps)
+
+    def warn(self, notice: str | None) -> None:
+        """Pass on the first notice, at once."""
+        if notice and not self._has_warned:
+            self._has_warned = True
+            warn(notice)
 
     def close(self) -> None:
         """Finish the line."""

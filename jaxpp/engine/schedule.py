@@ -18,6 +18,7 @@ STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their
 SHARED_BUDGET = 16 << 20  # the same for each of many fits
 MOST_STEPS = 1 << 16  # kept or thinned steps a chain, at which an open-ended run gives up
 _FEWEST_DRAWS, _SHARED_DRAWS = 16, 2048
+_USUAL_STEPS = 80_000  # over all chains. A sampler that can be slow seldom converges in fewer.
 _BRIEF_CHAINS, _BRIEF_DRAWS = 4, 384  # Nine in ten runs of a sampler that mixes well converge within these.
 
 
@@ -132,6 +133,18 @@ class Job:
     def ess_a_chain(self) -> float | None:
         """What an open-ended run must reach before it may end."""
         return self.plan.ess_a_chain if self.settings.num_samples is None else None
+
+    @property
+    def planned_steps(self) -> int:
+        """Those of all chains, by the end of the current request."""
+        stage = self.stage
+        return self.count * (stage.steps + stage.to_warm + stage.to_draw * stage.thinning)
+
+    @property
+    def notice(self) -> str | None:
+        """What to tell the user of a lone fit that is going to be slow. An open-ended run will probably double."""
+        likely = self.planned_steps if self.settings.num_samples else max(2 * self.planned_steps, _USUAL_STEPS)
+        return self.plan.if_slow if likely / self.spread > self.plan.slow_steps and not self.settings.many else None
 
     @property
     def request(self) -> Request:

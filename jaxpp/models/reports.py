@@ -21,7 +21,8 @@ class RunPlan(NamedTuple):
     tunes_together: bool = False  # whether chains in one call learn from each other, so that none should run alone
     ess_a_chain: float = 1.5  # before an open-ended run may end. Chains that never move would have 1.
     needs_float64: bool = False  # whether float32 is too coarse for this posterior
-    notice: str | None = None  # what to tell the user before an open-ended run, if it is likely to take minutes
+    slow_steps: float = np.inf  # over all chains, beyond which a run takes over a minute
+    if_slow: str = ""  # what the user is then told, as soon as the run is likely to need that many
 
 
 class Review(NamedTuple):

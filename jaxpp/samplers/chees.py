@@ -14,8 +14,8 @@ from jaxpp.numerics.metropolis import tune
 
 _TARGET, _LEARNING_RATE = 0.8, 0.05
 # Distances are in posterior sds. With longer steps, a chain can stick where the curvature is high.
-_FIRST_STEP, _LONGEST_STEP = 0.15, 0.6
-_FIRST_LENGTH, _LENGTHS = 3.0, (2.5, 8.0)
+_FIRST_STEP, _LONGEST_STEP = 0.15, 0.45
+_FIRST_LENGTH, _LENGTHS = 2.5, (2.0, 7.0)
 _MOST_STEPS = 256
 _GOLDEN_STRIDE = 40503  # 65,536 over the golden ratio
 

@@ -151,7 +151,7 @@ def test_a_header_alone_means_no_events():
         ("x,y\n1,2\n1,\n", "--x x --y y --window 0 3 0 3", "'y' is missing at row 1"),
         ("x,y\n0,0\n1,1\n1,0\n0,1\n", "--x x --y y --window in.csv", "crosses itself"),
         ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --period 2", "--period, which does not apply"),
-        ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --model log-gaussian", "For points, --model"),
+        ("x,y\n1,2\n", "--x x --y y --window 0 3 0 3 --model gamma-chain", "For points, --model"),
         ("t,d\n1,1\n2,2\n", "--time t --event d", "'d' is neither 0 nor 1 at row 1 (2)"),
         ("t,d,g\n1,1,a\n2,0,NA\n3,1,b\n", "--time t --event d --covariates g", "'g' is missing at row 1"),
         ("t,d,g\n1,1,5\n2,0,?\n3,1,6\n", "--time t --event d --covariates g", "'g' mixes numbers and text at row 1"),

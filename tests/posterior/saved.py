@@ -61,6 +61,7 @@ SINCE_FORMAT_2 = {
         pp.GammaChain(4, frailty=True),
     ),
     "log-gaussian-panel": lambda: (pp.Panel([1, 1, 2, 2], [2, 5, 3, 9], [1, 0, 2, 4]), pp.LogGaussian(4)),
+    "log-gaussian-map": lambda: (CASES["kernel-mixture-map"]()[0], pp.LogGaussian((5, 3))),
 }
 CASES |= SINCE_FORMAT_2
 

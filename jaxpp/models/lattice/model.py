@@ -50,13 +50,11 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
 
     def prepare(self, data: Dataset) -> Problem:
         points = _in_plane(unwrap(data))
-        lattices = self._lattices(points)
-        guess = np.max(points.box.high - points.box.low) / 12, 0.7
-        for lattice in lattices:
-            prior, likelihood, pilot = self._estimate(points, lattice, *guess)
-            guess = float(pilot.values.lengthscale), float(pilot.values.amplitude)
-            if resolution.resolves(lattice, pilot, points):
-                break
+        lattice, *finer = self._lattices(points)
+        prior, likelihood, pilot = self._estimate(points, lattice, np.max(points.box.high - points.box.low) / 12, 0.7)
+        while finer and not resolution.resolves(lattice, pilot, points):
+            lattice, *finer = [each for each in finer if resolution.resolves(each, pilot, points)] or finer[-1:]
+            prior, likelihood, pilot = self._estimate(points, lattice, *map(float, pilot.values[:2]))
         return problem_of(prior, likelihood, pilot, centred=self.sampler == "auto")
 
     def on_one_lattice(self, datasets: Sequence[Dataset], problems: Sequence[Problem]) -> list[Problem]:

@@ -13,6 +13,7 @@ _SIDES = (48, 64, 96, 128, 192, 256)
 _FINEST_FIRST, _CELLS_A_POINT, _MOST_CELLS_A_PLACE = 96, 3, 100
 _LONGEST_DEFAULT, _LONGEST, _MOST_CELLS = 1024, 2048, 1 << 20
 _CELLS_A_LENGTHSCALE = 2.0  # With fewer, a default lattice is refined.
+_SLIGHT_VARIANCE = 0.15  # within a cell. Half of it is lost from the log score of each new point.
 _TOO_FEW_CELLS = 1.5  # With fewer than these, the fit warns.
 
 
@@ -44,8 +45,10 @@ def resolves(lattice: Lattice, pilot: Pilot, data: PointData) -> bool:
     """Whether cells are short beside the estimated lengthscale, and hide less of the field than the data could show."""
     sides, (lengthscale, amplitude, _) = _cell_sides(lattice, data), pilot.values
     within_cells = (amplitude / lengthscale) ** 2 * np.sum(sides**2) / 4  # the variance of a Matérn field in a cell
-    hides_detail = within_cells > np.average(pilot.uncertainty, weights=pilot.expected) / 2 and lattice.size < len(data)
-    return bool(lengthscale >= _CELLS_A_LENGTHSCALE * sides.max() and not hides_detail)
+    unseen = np.average(pilot.uncertainty, weights=pilot.expected) / 2
+    # A lattice with more cells than points is costly, and is refined only if that predicts new points clearly better.
+    allowed = unseen if lattice.size < len(data) else max(unseen, _SLIGHT_VARIANCE)
+    return bool(lengthscale >= _CELLS_A_LENGTHSCALE * sides.max() and within_cells <= allowed)
 
 
 def too_coarse(lattice: Lattice, data: PointData, lengthscale: float) -> str | None:

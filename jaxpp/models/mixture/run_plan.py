@@ -12,6 +12,11 @@ from jaxpp.samplers.mixture.base import Given
 
 _BUDGET = 400e9  # roughly the nanoseconds of one core after which an open-ended run gives up
 _KEPT_ATOMS = 1 << 21
+_MINUTE = 60e9
+_SLOW_MAP = (
+    "This mixture may take minutes to fit. LogGaussian() fits most maps in seconds, and often predicts better. "
+    "The mixture goes on meanwhile."
+)
 
 
 def run_plan(problem: Problem) -> RunPlan:
@@ -35,6 +40,8 @@ def run_plan(problem: Problem) -> RunPlan:
         few_chains=32 if cost.needs_many_chains else 4,
         lanes=chains,
         needs_float64=_needs_float64(problem),
+        slow_steps=_MINUTE / nanoseconds if len(target.kernel.stretch) == 2 else np.inf,
+        if_slow=_SLOW_MAP,
     )
 
 
