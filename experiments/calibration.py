@@ -68,8 +68,8 @@ CASES = {
     "IndependentGamma, jump": (pp.IndependentGamma(Poisson(2.0), 8.0, 0.4, sampler="jump"), LINE),
     "LogGaussian": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), LINE),
     "LogGaussian, circle": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), CIRCLE),
-    "LogGaussian, map": (pp.LogGaussian(16), MAP),
-    "LogGaussian, map with a raster": (pp.LogGaussian(12, coefficients=Normal()), TRIANGLE),
+    "LogGaussian, map": (pp.LogGaussian(12, LogNormal(-1.0, 0.4), LogNormal(-0.5, 0.4)), MAP),
+    "LogGaussian, map with a raster": (pp.LogGaussian(8, coefficients=Normal()), TRIANGLE),
     **regressions(),
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
     "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),
@@ -95,7 +95,8 @@ def main() -> int:
         if options.only not in name:
             continue
         start, cap = time.perf_counter(), 64 if "Mixture" in name else None
-        result = pp.calibrate(model, like, repeats=options.repeats, most_events=cap)
+        chains = 2 if isinstance(like, pp.Points) else None
+        result = pp.calibrate(model, like, repeats=options.repeats, most_events=cap, num_chains=chains)
         passed = result.p_values.min() * TESTS > 0.01
         surprises += passed == isinstance(model, Inflated)
         print(

@@ -7,11 +7,11 @@ Each data set has about 200 events, or on a map 320, in a window of length 1. Ro
 is the mean of estimate / truth - 1, and coverage the share of 95% intervals that hold the truth. Both are given for the
 window's ends or corners, and for eight places inside. "Warned" counts the fits that said their prior did not suit.
 
-Mixtures have their default priors, but to save hours they run two chains of `--samples` draws each. Such short runs can
-only lower the coverage. With `--samples 0` they run until they have converged, as the gamma chain always does.
+To save hours, mixtures and maps run two chains of `--samples` draws each, under their default priors. Such short runs
+can only lower the coverage. With `--samples 0` they run until they have converged, as all other fits do.
 
-With `--model`, that model is fitted in place of the default, until it has converged. Subjects then have a covariate
-that has no effect. With `--frailty` they also differ by a gamma frailty of variance 1, and the model learns one.
+With `--model`, that model is fitted in place of the default. Subjects then have a covariate that has no effect.
+With `--frailty` they also differ by a gamma frailty of variance 1, and the model learns one.
 """
 
 import argparse
@@ -133,7 +133,7 @@ def score(kind: str, truth: Truth, rounded: bool, repeats: int, samples: int, mo
             SIMULATORS[kind](truth, rounded, rng, rng.exponential(size=EVENTS) if model.frailty else None)
         )
 
-    short = samples and kind != "Events" and model is None
+    short = samples and (kind == "Points" or (kind != "Events" and model is None))
     run: dict[str, Any] = {"num_chains": 2, "num_samples": samples} if short else {}
     table = pp.study(
         simulate,

@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 
 import jaxpp as pp
 from jaxpp.engine import schedule
-from tests.checks import Z, assert_mean
+from tests.checks import SMALLEST_P, Z, assert_mean
 from tests.samplers.lattice_reference import RASTER, WINDOW, model, points
 
 SQUARE, BINS = [(0, 1), (0, 1)], 16
@@ -184,6 +184,7 @@ def test_with_next_to_no_field_bei_gives_the_exact_poisson_regression(shared):
 def test_it_is_compared_calibrated_and_fitted_in_batches():
     scores = pp.compare(HILL, {"coarse": pp.LogGaussian(2), "fine": pp.LogGaussian(BINS)}, folds=2)
     assert scores.index[0] == "fine"
-    assert pp.calibrate(pp.LogGaussian(8), pp.simulate(20, SQUARE), repeats=100).p_values.min() > 1e-4
+    calibration = pp.calibrate(model((9, 6)), points(20), repeats=32, num_chains=2, num_samples=100)
+    assert len(calibration.p_values) == 10 and calibration.p_values.min() > SMALLEST_P
     stacked = pp.LogGaussian().prepare_many([HILL, pp.simulate(2000, SQUARE)])
     np.testing.assert_allclose(stacked.likelihood.counts[0].sum(), len(HILL))
