@@ -18,6 +18,7 @@ for data, model in [
     (coal, pp.VoronoiSteps()),
     (coal, pp.LogGaussian(8)),
     (pp.Survival(np.ceil(rng.exponential(4, 80)), rng.random(80) < 0.8, rng.normal(size=80)), None),
+    (pp.Points(rng.random((20, 2)), triangle), pp.LogGaussian(8)),
     (pp.Points(shapely.points(rng.random((20, 2))), triangle), pp.KernelMixture(pp.kernels.Gaussian(0.3), mass=2)),
 ]:
     posterior = pp.fit(data, model, **short)

@@ -43,7 +43,8 @@ class Lattice(NamedTuple):
 
     def areas(self, region: Outline | Pieces | None) -> np.ndarray:
         """Return each cell's area inside a polygon, inside some boxes, or for None inside the whole square."""
-        return _areas(*self.edges, region)
+        x, y = self.edges
+        return _areas(x, y, region)
 
     def overlay(self, raster: Raster, region: Outline | Pieces | None) -> Overlay:
         """Cut a region along the lines of both grids."""

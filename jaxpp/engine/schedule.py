@@ -66,7 +66,7 @@ class Stage:
 
 
 class Job:
-    """Warms up, then samples the given number of draws, or else doubles the run until it has converged."""
+    """Warms up, then samples the given number of draws, or else lengthens the run until it has converged."""
 
     def __init__(
         self,
@@ -167,7 +167,7 @@ class Job:
         )
 
     def decide(self, stage: Stage, verdict: Verdict) -> None:
-        """Take up a stage that has all its draws: end the run, double it, or start again."""
+        """Take up a stage that has all its draws: end the run, lengthen it, or start again."""
         self.stage = self._next_stage(stage, verdict)
 
     def review(self, stage: Stage) -> tuple[Review, tuple[Parameters, int]]:
@@ -198,20 +198,24 @@ class Job:
         if review.retry is not None:
             self.pose(review.retry)
             return Stage(retries=(*stage.retries, told))
-        doubled = 2 * stage.draws * self.count
-        room = max(self._budget // self.shapes.draw_bytes, self.plan.fewest_draws)
-        full = doubled > room or (doubled > self.plan.most_draws and not settings.thinning)
+        room: float = max(self._budget // self.shapes.draw_bytes, self.plan.fewest_draws)
+        room = room if settings.thinning else min(room, self.plan.most_draws)
+        more = stage.draws
+        if self.plan.grows_gradually and stage.draws >= 4 * _FEWEST_DRAWS and not verdict.remembers_start:
+            more = (1 << stage.draws.bit_length()) // 8  # a quarter of the last power of two, which halves
+        full = (stage.draws + more) * self.count > room
         paid_chains = settings.num_chains or self.count / self.spread  # Those that fill an accelerator cost no time.
         most_steps = min(MOST_STEPS, max(self.plan.most_steps / paid_chains / 2, 4 * self.plan.warmup))
         at_limit = settings.num_samples or steps >= most_steps or (full and settings.thinning)
         if verdict.meets(settings.enough) or at_limit or np.isnan(verdict.rhat) or review.hopeless:
             return replace(stage, verdict=verdict, states=None, output=output._replace(watched=None))
-        # Doubling the thinning doubles the run in the same storage.
-        draws, thinning = (stage.draws, 2 * stage.thinning) if full else (2 * stage.draws, stage.thinning)
+        draws, thinning = stage.draws + more, stage.thinning
+        if full:  # Doubling the thinning lets the run double in the same storage.
+            draws, more, thinning = draws // 2, more // 2, 2 * thinning
         stage = replace(stage, draws=draws, thinning=thinning)
         if settings.num_warmup is None and verdict.remembers_start:  # Everything so far was warm-up.
             return replace(stage, to_warm=steps // 4, warmup=stage.steps + steps // 4, to_draw=draws, output=None)
-        return replace(stage, to_draw=draws // 2, output=_halved(output) if full else output)
+        return replace(stage, to_draw=more, output=_halved(output) if full else output)
 
 
 def _halved(output: Output) -> Output:

@@ -4,7 +4,8 @@ The points enter only through each cell's count and the sum of their covariates.
 *reference*, which is one set of levels and coefficients, so that float32 adds up small terms however many the points.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,8 @@ from jaxpp.data.lattice import Lattice
 from jaxpp.data.point_data import PointData
 from jaxpp.likelihoods.partial import risk_sets_of
 from jaxpp.numerics.arrays import as_leaf, dot, sum_first_axis
+
+_FEW_PARTS = 16  # which are added one by one, so that XLA makes one loop of it all
 
 
 class Draw(NamedTuple):
@@ -31,7 +34,9 @@ class Mix(NamedTuple):
         """Return by what factor the expected points grow if the coefficients change by this much."""
         linear = sum(each * covariate for each, covariate in zip(change, self.design, strict=True))
         risks = self.shares * jnp.exp(linear)
-        return sum_first_axis(risks) if risks.ndim == 1 else sum(risks) if len(risks) <= 16 else risks.sum(axis=0)
+        if risks.ndim == 1:
+            return sum_first_axis(risks)
+        return functools.reduce(jnp.add, risks) if len(risks) <= _FEW_PARTS else risks.sum(axis=0)
 
     def tilted(self, change: np.ndarray) -> tuple["Mix", np.ndarray]:
         """Return the mix after such a change, and `risk`, on the host."""
@@ -45,7 +50,7 @@ class Mix(NamedTuple):
 
     def scatter(self, expected: np.ndarray) -> np.ndarray:
         """Add up the covariance of the covariates around their `means`, over this many points, on the host."""
-        deviations = (self.design - self.means()[:, None]).reshape(len(self.design), -1)
+        deviations = np.subtract(self.design, self.means()[:, None]).reshape(len(self.design), -1)
         return (deviations * np.ravel(self.shares * expected)) @ deviations.T
 
 
@@ -78,7 +83,7 @@ class CellCounts(NamedTuple):
     def around(self, reference: Draw) -> "CellCounts":
         """Take another reference, on the host. That changes the log likelihood by a constant."""
         change = np.asarray(reference.log_levels - self.reference.log_levels)
-        expected, mixes = self.expected * np.exp(np.where(self.expected > 0, change, 0)), {}
+        expected, mixes = self.expected * np.exp(np.where(self.expected > 0, change, 0)), dict[str, Any]()
         for name, mix, part in self._mixes():
             mixes[name], risk = mix.tilted(np.asarray(reference.coefficients - self.reference.coefficients)[part])
             expected = expected * risk

@@ -15,6 +15,7 @@ class RunPlan(NamedTuple):
     most_draws: float = np.inf  # over all chains, beyond which an open-ended run thins
     fewest_draws: int = 0  # over all chains, that it needs in order to converge, and keeps whatever their size
     most_steps: float = np.inf  # over all chains, at which an open-ended run gives up
+    grows_gradually: bool = False  # whether steps cost so much more than checks that a run should not simply double
     few_chains: int = 8  # for each of many fits
     lanes: int = 32  # how many chains of different fits are worth running in one call on a CPU
     same_at_half_width: bool = False  # whether calls of 16 and of 32 chains are known to give the same draws

@@ -257,8 +257,8 @@ class Posterior:
 
     def _notes(self) -> list[str]:
         facts, count, unit = self.diagnostics, self._view.constants().get("bins"), getattr(self.data, "unit", None)
-        if np.ndim(count):
-            bins = ", on a lattice of {:,} x {:,} cells".format(*np.asarray(count))
+        if isinstance(count, np.ndarray) and count.ndim:
+            bins = ", on a lattice of {:,} x {:,} cells".format(*count)
         else:
             bins = f", in {count:,} bin{'s' * (count != 1)}" if count else ""
         verdict = "converged" if facts["converged"] else "have NOT converged"

@@ -11,6 +11,7 @@ from numpyro import distributions as dist
 import jaxpp as pp
 from jaxpp.engine import schedule
 from tests.checks import SMALLEST_P, Z, assert_mean
+from tests.engine.test_checkpoint import interrupt_after
 from tests.samplers.lattice_reference import RASTER, WINDOW, model, points
 
 SQUARE, BINS = [(0, 1), (0, 1)], 16
@@ -96,16 +97,19 @@ def test_means_use_the_steps_that_thinning_leaves_out():
 def test_a_small_budget_keeps_only_the_draws_that_convergence_needs(monkeypatch):
     monkeypatch.setattr(schedule, "STORAGE_BUDGET", 1000)
     facts = pp.fit(HILL, pp.LogGaussian(BINS)).diagnostics
-    assert facts["converged"] and facts["num_chains"] * facts["num_samples"] == 1024
+    assert facts["converged"] and 512 < facts["num_chains"] * facts["num_samples"] <= 1024
 
 
 @short_runs
-def test_a_checkpoint_changes_no_draw_though_a_chain_is_padding(tmp_path):
-    plain, saved = (
-        pp.fit(HILL, pp.LogGaussian(BINS), num_chains=5, num_samples=8, checkpoint=path)
-        for path in (None, tmp_path / "run")
-    )
-    np.testing.assert_array_equal(plain.expected_count().draws, saved.expected_count().draws)
+def test_a_resumed_run_has_the_same_draws_though_a_chain_is_padding(tmp_path, monkeypatch):
+    def run(**options):
+        return pp.fit(HILL, pp.LogGaussian(BINS), num_chains=5, num_samples=8, **options).expected_count().draws
+
+    whole = run()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        interrupt_after(3, patch)
+        run(checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(run(checkpoint=tmp_path / "run"), whole)
 
 
 def clusters(width, rng):
@@ -162,6 +166,13 @@ def test_defaults_converge_on_awkward_patterns(name):
     data = AWKWARD[name]()
     count = pp.fit(data, pp.LogGaussian()).expected_count()
     assert abs(count.mean - len(data)) < count.sd < 1.2 * len(data) ** 0.5
+
+
+@pytest.mark.thorough
+def test_every_parameter_may_be_fixed():
+    posterior = pp.fit(points(150), model((12, 8), lengthscale=1, amplitude=0.5, coefficients=[0.2, 0.4]))
+    assert [name for name, estimate in posterior.params.items() if np.any(estimate.sd)] == ["mean"]
+    assert_mean(2 * posterior.expected_count().draws[..., None], 150)
 
 
 @pytest.mark.thorough

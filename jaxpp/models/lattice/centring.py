@@ -24,7 +24,7 @@ def problem_of(prior: Prior, likelihood: CellCounts, pilot: Pilot, *, centred: b
     about_theta = likelihood.information(pilot.expected) - np.tensordot(pushes, falls, ((1, 2), (1, 2)))
     information = pilot.information + pilot.theta_jacobian.T @ about_theta @ pilot.theta_jacobian
 
-    of_modes = pilot.modes / scales, curvature.onto_modes(likelihood.counts - pilot.expected), falls
+    of_modes = pilot.modes / scales, curvature.onto_modes(np.subtract(likelihood.counts, pilot.expected)), falls
     in_combinations = _observations(leading.precision, leading.weight, *map(leading.of, of_modes))
     one_by_one = _observations(curvature.precision, curvature.weight, *of_modes)
     modes, vectors = leading.modes.astype(np.int32), leading.vectors

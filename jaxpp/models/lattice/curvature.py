@@ -23,7 +23,8 @@ class Combinations(NamedTuple):
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """Combine values whose last two axes are the modes."""
-        return values[..., *np.unravel_index(self.modes, values.shape[-2:])] @ self.vectors
+        x_wave, y_wave = np.unravel_index(self.modes, values.shape[-2:])
+        return values[..., x_wave, y_wave] @ self.vectors
 
 
 class Curvature:

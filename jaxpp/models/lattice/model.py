@@ -35,6 +35,7 @@ from jaxpp.samplers.lattice.target import Problem
 State = sampler.State | by_nuts.State
 
 _NAMES = ("lengthscale", "amplitude")
+_ROUNDED = "The coordinates look rounded, so each point is shared among the cells that it may have come from."
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
     def init(self, key: Key, problem: Problem) -> State:
         return (by_nuts if self.sampler == "nuts" else sampler).init(key, on_device(problem))
 
-    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, sampler.Info | nuts.Info]:
+    def step(self, key: Key, state: State, problem: Problem) -> tuple[State, object]:
         if isinstance(state, by_nuts.State):
             return by_nuts.step(key, state, on_device(problem))
         return sampler.step(key, state, on_device(problem))
@@ -98,6 +99,7 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
     def family_of_thinned(self, problem: Problem, draws: Any, averages: Parameters) -> Family:
         if "growth" not in averages:
             return self.family(problem)
+        # The steps reported `growth`. The same is averaged here over the draws that were kept.
         reference, kept = problem.likelihood.reference, np.zeros(averages["growth"].shape)
         for index in np.ndindex(shape := draws.log_levels.shape[:2]):
             by_covariates = np.tensordot(draws.coefficients[index] - reference.coefficients, problem.slopes, 1)
@@ -125,6 +127,7 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
             most_draws=2048,
             fewest_draws=1024,
             most_steps=1 << 16,
+            grows_gradually=True,
             few_chains=4,
             lanes=4,
             tunes_together=True,
@@ -139,15 +142,14 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
 
     def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
         points, lattice = _in_plane(data), self.family(problem).lattice()
-        notes = ["The coordinates look rounded, so each point is shared among the cells that it may have come from."]
-        lengthscale = np.median(parameters.get("lengthscale", self.lengthscale))
-        amplitude = np.median(parameters.get("amplitude", self.amplitude))
+        values: dict[str, Any] = {**fixed_by_name(_NAMES, problem.prior.hyperparameters), **parameters}
+        lengthscale, amplitude = (float(np.median(values[name])) for name in _NAMES)
         matters = amplitude > 0.1  # A field that is all but flat has no detail to lose.
         default = self.bins is None and self.lengthscale is None and self.amplitude is None
         return Defaults(
-            notes=tuple(notes) if lattice.spreads(points) else (),
+            notes=(_ROUNDED,) if lattice.spreads(points) else (),
             remedy="Try KernelMixture." if default else None,
-            at_bound=resolution.too_coarse(lattice, points, float(lengthscale)) if matters else None,
+            at_bound=resolution.too_coarse(lattice, points, lengthscale) if matters else None,
         )
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
@@ -202,7 +204,7 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
 
 def _in_plane(data: Data) -> PointData:
     if not isinstance(data, PointData):
-        raise TypeError(f"A model whose defaults come from Points cannot be used with {data.kind}, or the reverse.")
+        raise TypeError(f"This model's defaults were fixed by {data.kind}, so it cannot be fitted to Points.")
     if data.axes > 2:
         raise DataError(
             f"LogGaussian takes points with one or two axes, and these have {data.axes}: a lattice would need too many "

@@ -37,10 +37,9 @@ class Bands(NamedTuple):
     def of(cls, x: Axis, y: Axis) -> "Bands":
         """Make the bands wider as the frequency rises."""
         x_pooling, y_pooling = x.resolved(), y.resolved()
-        x_frequency, y_frequency = (x.resolved() @ x.frequencies, y.resolved() @ y.frequencies)
-        rank = np.argsort(
-            np.argsort(np.hypot(x_frequency[:, None] - x_frequency[0], y_frequency - y_frequency[0]), None)
-        )
+        x_frequencies, y_frequencies = x_pooling @ x.frequencies, y_pooling @ y.frequencies
+        radii = np.hypot(x_frequencies[:, None] - x_frequencies[0], y_frequencies - y_frequencies[0])
+        rank = np.argsort(np.argsort(radii, axis=None))
         ends = np.unique(np.rint(np.geomspace(1, len(rank), _BANDS)))
         members = np.searchsorted(ends, rank, "right") == np.arange(len(ends))[:, None]
         sizes = members.sum(axis=1).astype(float)
@@ -54,16 +53,16 @@ class Bands(NamedTuple):
 class Pilot(NamedTuple):
     """The estimate, in float64 on the host."""
 
-    free: Any  # (learned,) the parameters' unconstrained coordinates
+    free: np.ndarray  # (learned,) the parameters' unconstrained coordinates
     values: Values
-    modes: Any  # (x modes, y modes)
-    variances: Any  # (x modes, y modes) their prior variances
+    modes: np.ndarray  # (x modes, y modes)
+    variances: np.ndarray  # (x modes, y modes) their prior variances
     draw: Draw
-    uncertainty: Any  # (columns, rows) the posterior variance of each cell's log level
-    expected: Any  # (columns, rows) the posterior mean of each cell's expected count
-    sensitivity: Any  # (x modes, y modes) the change in each log variance with the log lengthscale
-    information: Any  # (learned, learned) about `free`, from the prior and from the field's spectrum
-    theta_jacobian: Any  # (coefficients, learned)
+    uncertainty: np.ndarray  # (columns, rows) the posterior variance of each cell's log level
+    expected: np.ndarray  # (columns, rows) the posterior mean of each cell's expected count
+    sensitivity: np.ndarray  # (x modes, y modes) the change in each log variance with the log lengthscale
+    information: np.ndarray  # (learned, learned) about `free`, from the prior and from the field's spectrum
+    theta_jacobian: np.ndarray  # (coefficients, learned)
 
 
 class _Search(NamedTuple):
@@ -94,7 +93,7 @@ def find_pilot(prior: Prior, likelihood: CellCounts, bands: Bands, lengthscale: 
             losses.append(float(loss))
             if not losses[-1] < losses[-1 - _PATIENCE] - _TOLERANCE:
                 break
-        return jax.device_get(_describe(unknowns, search))
+        return Pilot(**jax.device_get(_describe(unknowns, search)))
 
 
 def _coefficients_start(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
@@ -171,7 +170,8 @@ def _improve(unknowns: Array, state: Any, search: _Search) -> tuple[Array, Any, 
 
 
 @jax.jit
-def _describe(unknowns: Array, search: _Search) -> Any:
+def _describe(unknowns: Array, search: _Search) -> dict[str, Any]:
+    """Return the fields of a `Pilot`."""
     prior, bands, (free, white) = search.prior, search.bands, search.unpack(unknowns)
     values = prior.constrain(free)[0]
     variances, in_prior_sds, draw = _field(white, values, search)
@@ -190,15 +190,15 @@ def _describe(unknowns: Array, search: _Search) -> Any:
     weights = bands.sizes * jnp.mean((1 - left) ** 2, axis=1) / (2 * in_bands**2)
     information = dot(slopes.T * weights, slopes) - jax.hessian(lambda free: prior.constrain(free)[1])(free)
     uncertainty = uncertainty.reshape(expected.shape)
-    return Pilot(
-        free=free,
-        values=values,
-        modes=jnp.sqrt(variances) * in_prior_sds,
-        variances=variances,
-        draw=draw,
-        uncertainty=uncertainty,
-        expected=expected * _lift(uncertainty),
-        sensitivity=sensitivity,
-        information=information,
-        theta_jacobian=jacobian.coefficients,
-    )
+    return {
+        "free": free,
+        "values": values,
+        "modes": jnp.sqrt(variances) * in_prior_sds,
+        "variances": variances,
+        "draw": draw,
+        "uncertainty": uncertainty,
+        "expected": expected * _lift(uncertainty),
+        "sensitivity": sensitivity,
+        "information": information,
+        "theta_jacobian": jacobian.coefficients,
+    }

@@ -27,7 +27,7 @@ class Tuning(NamedTuple):
 class State(NamedTuple):
     position: Position  # in the target's coordinates
     point: Point  # what the position stands for
-    count: Array  # () of the paths so far, which decides the length of the next
+    paths: Array  # () how many it has followed, which decides the length of the next
     tuning: Tuning  # from warm-up
 
 
@@ -72,15 +72,17 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     )
     for_size, for_acceptance = random.uniform(keys[0], 2, dtype)
     step_size = tuning.path.step_size * (_SHORTEST_STEP + 2 * (1 - _SHORTEST_STEP) * for_size)
-    steps = chees.leapfrog_steps(tuning.path, state.count)
+    steps = chees.leapfrog_steps(tuning.path, state.paths)
     end = split_leapfrog(log_ratio, Path(start, momentum, jnp.zeros((), dtype), state.point), step_size, steps)
 
     gain = end.gain - summed_change(_energies(end.point, end.momentum), _energies(start, momentum))
     proposed, current = (restored(end.point), end.extra), (state.position, state.point)
     (position, point), acceptance = accept_or_reject(for_acceptance, gain, proposed, current)
-    gradient = chees.length_gradient(*map(_slow_part, (start, end.point, end.momentum)), steps * step_size)
-    info = Info(acceptance, ~(gain > -1000), steps, gradient, growth(point, problem))
-    return State(position, point, state.count + 1, tuning), info
+    gradient = chees.length_gradient(
+        _slow_part(start), _slow_part(end.point), _slow_part(end.momentum), steps * step_size
+    )
+    info = Info(acceptance, ~(gain > -1000), steps, gradient, _growth(point, problem))
+    return State(position, point, state.paths + 1, tuning), info
 
 
 def adapt_together(states: State, info: Info, weights: Array, iteration: Array) -> State:
@@ -95,7 +97,7 @@ def adapt_together(states: State, info: Info, weights: Array, iteration: Array) 
     )
 
 
-def growth(point: Point, problem: Problem) -> Array:
+def _growth(point: Point, problem: Problem) -> Array:
     """Return each cell's intensity at its own mean covariates, over that of the likelihood's reference."""
     change = jax.tree.map(jnp.subtract, point.draw, problem.likelihood.reference)
     by_covariates = sum(each * slope for each, slope in zip(change.coefficients, problem.slopes, strict=True))

@@ -5,6 +5,8 @@ for many events, and a default mixture has a margin, a wider prior on its kernel
 that ran without those cannot go on with them.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -37,7 +39,8 @@ def posterior_changed(model: Model, dataset: Dataset) -> bool:
     count = binning.fine_count(len(data))
     if isinstance(model, GammaChain | LogGaussian):
         count = count if isinstance(model, GammaChain) else min(count, 128)
-        return not _same([model.family(problem).breaks()], [_earlier_default_edges(data, count)])
+        edges: Any = model.family(problem).breaks()
+        return not _same([edges], [_earlier_default_edges(data, count)])
     return isinstance(model, IndependentGamma) and data.occupied.crowd(count)
 
 
