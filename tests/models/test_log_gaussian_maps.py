@@ -9,6 +9,7 @@ import shapely
 from numpyro import distributions as dist
 
 import jaxpp as pp
+from jaxpp.cli.main import main
 from jaxpp.engine import schedule
 from tests.checks import SMALLEST_P, Z, assert_mean
 from tests.engine.test_checkpoint import interrupt_after
@@ -60,7 +61,7 @@ def test_utm_coordinates_give_the_same_map(hill_fit):
     origin = np.array([512_000, 6_200_000])
     moved = pp.fit(pp.Points(origin + 2000 * HILL.xy, np.add.outer(origin, [0, 2000])), pp.LogGaussian(BINS))
     for ours, theirs, factor in [
-        (moved.intensity(origin + [600, 1400]), hill_fit.intensity([0.3, 0.7]), 2000**-2),  # noqa: RUF005
+        (moved.intensity(np.add(origin, [600, 1400])), hill_fit.intensity([0.3, 0.7]), 2000**-2),
         (moved.params["lengthscale"], hill_fit.params["lengthscale"], 2000),
     ]:
         assert abs(ours.mean - factor * theirs.mean) < Z * np.hypot(ours.mcse, factor * theirs.mcse)
@@ -110,6 +111,15 @@ def test_a_resumed_run_has_the_same_draws_though_a_chain_is_padding(tmp_path, mo
         interrupt_after(3, patch)
         run(checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(run(checkpoint=tmp_path / "run"), whole)
+
+
+@short_runs
+def test_the_command_line_draws_it(tmp_path, capsys):
+    pd.DataFrame(HILL.xy, columns=["x", "y"]).to_csv(tmp_path / "trees.csv", index=False)
+    options = "--x x --y y --window 0 1 0 1 --model log-gaussian --bins 16x16 --samples 64"
+    assert main(["fit", str(tmp_path / "trees.csv"), *options.split(), "--out", str(tmp_path / "out")]) == 0
+    assert "16 x 16 cells" in capsys.readouterr().out
+    assert pd.read_csv(tmp_path / "out" / "intensity.csv")["mean"].mean() == pytest.approx(len(HILL), rel=0.05)
 
 
 def clusters(width, rng):

@@ -103,8 +103,10 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
         reference, kept = problem.likelihood.reference, np.zeros(averages["growth"].shape)
         for index in np.ndindex(shape := draws.log_levels.shape[:2]):
             by_covariates = np.tensordot(draws.coefficients[index] - reference.coefficients, problem.slopes, 1)
-            kept += np.exp(draws.log_levels[index] - reference.log_levels + by_covariates)
-        return LatticeLevels(np.log(averages["growth"] / (kept / np.prod(shape))))
+            kept += np.exp(draws.log_levels[index] - reference.log_levels + by_covariates, dtype=float)
+        correction = np.log(averages["growth"] / (kept / np.prod(shape)))
+        # Far outside a polygon, a level may have overflowed float32. The stored draws are all that is known there.
+        return LatticeLevels(as_leaf(np.where(np.isfinite(correction), correction, 0)))
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
         return {"mean": state.point.mean} | _learned(problem.prior, state.point.values._asdict())
