@@ -68,7 +68,7 @@ CASES = {
     "IndependentGamma, jump": (pp.IndependentGamma(Poisson(2.0), 8.0, 0.4, sampler="jump"), LINE),
     "LogGaussian": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), LINE),
     "LogGaussian, circle": (pp.LogGaussian(8, LogNormal(-1.0, 0.3), LogNormal(-0.5, 0.3)), CIRCLE),
-    "LogGaussian, map": (pp.LogGaussian(12, LogNormal(-1.0, 0.4), LogNormal(-0.5, 0.4)), MAP),
+    "LogGaussian, map in a box": (pp.LogGaussian(12, LogNormal(-1.0, 0.4), LogNormal(-0.5, 0.4)), MAP),
     "LogGaussian, map with a raster": (pp.LogGaussian(8, coefficients=Normal()), TRIANGLE),
     **regressions(),
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
