@@ -43,10 +43,13 @@ class Axis(NamedTuple):
         return cls(waves, frequencies, length / (length + margin / np.hypot(frequencies, 1 / _LONGEST)))
 
     def resolved(self) -> np.ndarray:
-        """Return (cells, modes) shares that pool the modes which the window is too short to tell apart."""
-        cells = len(self.waves)
-        ends = np.append(0, np.cumsum(self.weights)) * cells / self.weights.sum()
-        return np.diff(np.clip(ends - np.arange(cells)[:, None], 0, 1), axis=1) / np.diff(ends)
+        """Return the (cells, modes) variance that each mode gives to each cosine that fits the window itself.
+
+        The window is too short to tell all the modes apart, but it does tell those cosines apart.
+        """
+        order = np.arange(cells := len(self.waves))
+        cosines = np.cos(np.pi * np.outer(order, order + 0.5) / cells) * np.where(order, 2**0.5, 1)[:, None]
+        return (cosines @ self.waves / cells) ** 2
 
 
 class Spectrum(NamedTuple):

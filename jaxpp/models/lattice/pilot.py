@@ -37,8 +37,9 @@ class Bands(NamedTuple):
     def of(cls, x: Axis, y: Axis) -> "Bands":
         """Make the bands wider as the frequency rises."""
         x_pooling, y_pooling = x.resolved(), y.resolved()
-        x_frequencies, y_frequencies = x_pooling @ x.frequencies, y_pooling @ y.frequencies
-        radii = np.hypot(x_frequencies[:, None] - x_frequencies[0], y_frequencies - y_frequencies[0])
+        # Each axis's cosines are evenly spaced up to its highest frequency.
+        x_frequencies, y_frequencies = (np.linspace(0, each.frequencies[-1], len(each.waves)) for each in (x, y))
+        radii = np.hypot(x_frequencies[:, None], y_frequencies)
         rank = np.argsort(np.argsort(radii, axis=None))
         ends = np.unique(np.rint(np.geomspace(1, len(rank), _BANDS)))
         members = np.searchsorted(ends, rank, "right") == np.arange(len(ends))[:, None]
@@ -158,7 +159,8 @@ def _loss(unknowns: Array, search: _Search) -> Array:
 
 @jax.jit
 def _begin(unknowns: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), _optimiser().init(unknowns))  # With no weak types.
+    """A weak type in the first state would make `_improve` compile twice."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), _optimiser().init(unknowns))
 
 
 @functools.partial(jax.jit, donate_argnames="state")
