@@ -7,10 +7,10 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxpp.kernels.form import Form, product
 from jaxpp.numerics.static import Static
+from jaxpp.numerics.trees import as_pytree
 
 
 class UserKernel(Protocol):
@@ -27,7 +27,7 @@ class UserKernel(Protocol):
         ...
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Custom(Form):
     """Calls the user's functions for one place and one atom: numbers on a line, vectors in space.

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxpp.kernels.form import Form, wrap
+from jaxpp.numerics.trees import as_pytree
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Indicator(Form):
         return sum(jnp.maximum(length, 0) for length in lengths) / self.stretch[axis]
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Window(Indicator):
     width_name = "half_width"
@@ -46,7 +46,7 @@ class Window(Indicator):
         return self.width * self.stretch[axis] / 3**0.5
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Arc(Window):
     closed = True
@@ -59,7 +59,7 @@ class Arc(Window):
         return [(v + turn - half, v + turn + half) for turn in (-1, 0, 1)]
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Threshold(Indicator):
     """1 at distances from `centre` of at least v if `rising`, else of at most v. The monotone kernels have centre 0."""

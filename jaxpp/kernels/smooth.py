@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import i0e
-from jax.tree_util import register_dataclass
 
 from jaxpp.kernels.form import Form, wrap
 from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.special import erf, normal_mass, sin_pi
+from jaxpp.numerics.trees import as_pytree
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FEW_TURNS = 0.15  # Under this bandwidth three images of the normal give float64's accuracy, and over it eight waves.
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Normal(Form):
     width_name = "bandwidth"
@@ -52,7 +52,7 @@ class Normal(Form):
         return (x - v) ** 2 * (-0.5 / spread**2) - jnp.log(_ROOT_TWO_PI * spread)
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class WrappedNormal(Form):
     width_name = "bandwidth"
@@ -92,7 +92,7 @@ def _cosines(offset: Array) -> list[Array]:
     return cosines[1:]
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Circular(Form):
     """The von Mises density."""

@@ -29,7 +29,7 @@ from jaxpp.models.reports import Defaults, Review, RunPlan
 from jaxpp.numerics import quadrature
 from jaxpp.numerics.arrays import dot
 from jaxpp.numerics.random import Key
-from jaxpp.numerics.trees import Padding, stack
+from jaxpp.numerics.trees import Padding, as_pytree, stack
 
 Problem = TypeVar("Problem")
 State = TypeVar("State")
@@ -203,7 +203,7 @@ def _covariate_count(dataset: Dataset) -> int:
     return sum(len(part.coding.names) for part in unwrap(dataset).covariate_sets)
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class OwnIntensity(Family):
     """The default family, whose draws are a model's states."""

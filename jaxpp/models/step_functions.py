@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxpp.data.interface import Data
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.models.protocols import Family, OnFixedBins, Parameters, Sample, SavesDraws
 from jaxpp.numerics.arrays import as_leaf, capacity_for, dot, look_up, pad, padded_leaf
+from jaxpp.numerics.trees import as_pytree
 
 _FEW_POINTS = 32
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class FixedBins(Family[Array], OnFixedBins[Array]):
     """A draw is the (capacity,) log intensity in each bin."""
@@ -74,7 +74,7 @@ class Steps(NamedTuple):
     log_levels: Array  # (capacity,) the log intensity in each
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class AnySteps(Family[Steps]):
     """Evaluates draws from a prior."""

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpp.numerics.trees import as_pytree
+
 if TYPE_CHECKING:
     from numpyro.distributions.constraints import Constraint
     from typing_extensions import TypeIs
@@ -29,7 +31,7 @@ class Distribution(Protocol):
 Hyperparameter = float | Distribution  # Both are pytrees, so both travel in a problem.
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class ShiftedLogNormal:
     """The default priors' family: `floor` plus a log-normal.
@@ -58,7 +60,7 @@ class ShiftedLogNormal:
         )
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class ShiftedGamma:
     """`floor` plus a gamma of shape 2: the default where a long upper tail would be costly."""
@@ -81,7 +83,7 @@ class ShiftedGamma:
         return jnp.log(2 * excess / self.mean) - excess
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Exponential:
     """The default where a value near 0 must stay plausible."""

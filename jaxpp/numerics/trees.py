@@ -1,16 +1,42 @@
-"""Naming the leaves of pytrees, and stacking pytrees, on the host."""
+"""Making dataclasses into pytrees, naming their leaves, and stacking them on the host."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
 
 Tree = TypeVar("Tree")
+Kind = TypeVar("Kind", bound=type[Any])
 
 # What extends a leaf, by the end of its path: a number, copies of its last entry, the leaf again, or each of its rows
 # several times. A leaf that is not listed is extended by zeros.
 Padding = Mapping[str, float | Literal["edge", "wrap", "repeat rows"]]
+
+
+def as_pytree(kind: Kind) -> Kind:
+    """Register a dataclass with JAX. A field with the metadata `static` is part of the structure, and not a leaf.
+
+    JAX's own `register_dataclass` takes two classes with like fields for one structure. Now and then, `jit` would
+    then run one kernel's compiled code for another kernel.
+    """
+    static = [each.name for each in dataclasses.fields(kind) if each.metadata.get("static")]
+    children = [each.name for each in dataclasses.fields(kind) if each.name not in static]
+    keys = [jax.tree_util.GetAttrKey(name) for name in children]
+
+    def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(tree, name) for name in children], tuple(getattr(tree, name) for name in static)
+
+    def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        values, structure = flatten(tree)
+        return list(zip(keys, values, strict=True)), structure
+
+    def unflatten(structure: Any, values: Any) -> Any:
+        return kind(**dict(zip((*static, *children), (*structure, *values), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(kind, flatten_with_keys, unflatten, flatten)
+    return kind
 
 
 def paths(tree: object) -> list[str]:

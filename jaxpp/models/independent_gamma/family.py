@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxpp.models.protocols import Family
 from jaxpp.models.step_functions import FixedBins, below_one, integral_over, value_at
 from jaxpp.numerics.arrays import as_leaf, capacity_for, pad
+from jaxpp.numerics.trees import as_pytree
 
 
 class Draw(NamedTuple):
@@ -18,7 +18,7 @@ class Draw(NamedTuple):
     log_levels: Array  # (capacity,) the log intensity in each of its bins
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Binnings(Family[Draw]):
     """Each binning has a row of the padded tables."""

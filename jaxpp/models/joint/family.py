@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxpp.models.protocols import Family, HasFrailty, HasRegression, OnFixedBins
 from jaxpp.models.step_functions import FixedBins
+from jaxpp.numerics.trees import as_pytree
 from jaxpp.samplers.joint.target import RegressionDraw as Draw
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class ProportionalBins(Family[Draw], OnFixedBins[Draw], HasRegression[Draw], HasFrailty[Draw]):
     baseline: FixedBins

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxpp.data.lattice import SLIVER, Lattice
 from jaxpp.data.polygon import Outline
@@ -15,6 +14,7 @@ from jaxpp.data.timeline import Pieces
 from jaxpp.likelihoods.lattice import Draw
 from jaxpp.models.protocols import Family, HasRasterRegression, OnLattice, RaoBlackwellised
 from jaxpp.numerics.arrays import dot, look_up, padded_leaf
+from jaxpp.numerics.trees import as_pytree
 
 
 class Parts(NamedTuple):
@@ -25,7 +25,7 @@ class Parts(NamedTuple):
     areas: Array  # (parts,)
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class LatticeLevels(Family[Draw], OnLattice[Draw], RaoBlackwellised[Draw], HasRasterRegression[Draw]):
     correction: Array  # (columns, rows) the log of each cell's mean over all steps, less that over the stored draws

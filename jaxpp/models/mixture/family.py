@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxpp.data.polygon import Outline
 from jaxpp.data.raster import Raster
@@ -19,6 +18,7 @@ from jaxpp.likelihoods.at_risk import Weighted
 from jaxpp.models.mixture import exposure, regions
 from jaxpp.models.protocols import Family, HasGammaTotal, HasMixingMeasure, HasRasterRegression, RaoBlackwellised
 from jaxpp.numerics.arrays import dot
+from jaxpp.numerics.trees import as_pytree
 from jaxpp.samplers.mixture.measure import Draw
 
 
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
     width_range: tuple[float, float]  # the kernel's widths that the tables of a polygon cover
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class KernelSum(Family[Draw], RaoBlackwellised[Draw], HasMixingMeasure[Draw], HasRasterRegression[Draw]):
     """Each draw has its own width and coefficients, which replace those of `kernel`."""
@@ -116,7 +116,7 @@ class KernelSum(Family[Draw], RaoBlackwellised[Draw], HasMixingMeasure[Draw], Ha
         return jnp.concatenate([coordinates, jnp.broadcast_to(mean, (len(mean), coordinates.shape[1]))])
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class NormalisedKernelSum(KernelSum, HasGammaTotal[Draw]):
     """The shrinkage prior's family. Its mixing measure weighs kernels that are densities on the window."""

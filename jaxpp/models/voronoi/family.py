@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxpp.models.protocols import Family, HasRandomSteps
 from jaxpp.models.step_functions import integral_over, value_at
+from jaxpp.numerics.trees import as_pytree
 from jaxpp.samplers.voronoi.cells import edges_of
 
 
@@ -21,7 +21,7 @@ class Draw(NamedTuple):
     log_levels: Array  # (capacity,) the log intensity in each cell
 
 
-@register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class VoronoiCells(Family[Draw], HasRandomSteps[Draw]):
     """On a circle, the first edge may lie up to a turn to either side of 0."""

@@ -12,6 +12,7 @@ from jaxpp.kernels.form import product
 from jaxpp.numerics.arrays import count_below, fusion_barrier, look_up
 from jaxpp.numerics.priors import Distribution
 from jaxpp.numerics.random import Key
+from jaxpp.numerics.trees import as_pytree
 
 
 class Base(Protocol):
@@ -68,7 +69,7 @@ class Tiled(NamedTuple):
         return jnp.where(crossed.sum(axis=1, dtype=jnp.int32) % 2 == 1, self.log_height, -jnp.inf)
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class Given:
     """A NumPyro distribution in the user's units. On a circle it may reach a turn to either side."""
