@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp.data.values import as_positive
 from jaxpp.numerics.arrays import cast
-from jaxpp.numerics.priors import Distribution, Hyperparameter, ShiftedLogNormal, constrain, is_learned
+from jaxpp.numerics.priors import DefaultPrior, Distribution, Hyperparameter, ShiftedLogNormal, constrain, is_learned
 
 _ROWS_AT_ONCE = 4096
 _constrain_rows = jax.jit(jax.vmap(constrain, in_axes=(None, 0)))
@@ -58,6 +58,8 @@ def _number_or_prior(
 
 def support_bounds(prior: Distribution) -> tuple[float, float]:
     """Return the ends of a distribution's support."""
+    if isinstance(prior, DefaultPrior):
+        return prior.floor, np.inf
     return getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
 
 
@@ -98,6 +100,11 @@ def one_of(value: object, name: str, choices: tuple[str, ...]) -> None:
 
 def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Apply `constrain` to each row of `free`, in float64. The rows go in blocks of one size, which compiles once."""
+    defaults = [each for each in hyperparameters if isinstance(each, DefaultPrior)]
+    if len(defaults) == len(hyperparameters):  # These need no compiling.
+        with np.errstate(over="ignore"):
+            densities = [each.log_density_of_free(column, np) for each, column in zip(defaults, free.T, strict=True)]
+            return np.array([each.floor for each in defaults]) + np.exp(free), np.sum(densities, axis=0)
     padded = np.zeros((-(-len(free) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE, free.shape[1]))
     padded[: len(free)] = free
     with jax.enable_x64(True):

@@ -10,7 +10,7 @@ ROOT = Path(jaxpp.__file__).parent
 ORDER = ["errors", "data", "datasets", "numerics", "hyperparameters", "kernels", "likelihoods", "samplers"]
 ORDER += ["models", "interop", "storage", "posterior", "engine", "studies", "cli"]
 STRICTER = {"numerics": {"numerics"}, "samplers": {"numerics", "kernels", "likelihoods", "samplers"}}
-STRICTER |= {"cli": {"cli", "models", "data"}}
+STRICTER |= {"cli": {"cli", "models", "data", "engine"}}
 # What may be known of models above the storage: the contract, the choice of a default, and the rules for bins.
 CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning"}
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
@@ -50,6 +50,7 @@ def test_data_needs_jax_only_to_read_a_key():
 def test_the_command_line_uses_only_the_public_interface():
     attributes = [node for _, node in nodes("cli") if isinstance(node, ast.Attribute) and not node.attr.endswith("__")]
     inner = {name.rpartition(".")[0] for _, name in imports("cli") if name.startswith(("jaxpp.models", "jaxpp.data"))}
+    assert {name for _, name in imports("cli") if name.startswith("jaxpp.engine")} == {"jaxpp.engine.traces"}
     assert inner == {"jaxpp.models.registry", "jaxpp.data.tables.source"}  # The models' names, and reading a file.
     assert {node.attr for node in attributes if getattr(node.value, "id", "") == "pp"} <= set(jaxpp.__all__)
 

@@ -1,5 +1,6 @@
 """The command's cache of compiled code."""
 
+import contextlib
 import os
 import re
 import warnings
@@ -8,22 +9,24 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from jaxpp.engine import traces
+
 _DAMAGED = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
 
-def turn_on() -> None:
-    """Keep compiled code in the user's cache folder, unless they have set up JAX's cache or it is read-only."""
+def turned_on() -> contextlib.AbstractContextManager[None]:
+    """Keep traces and compiled code in the user's cache folder, unless they set up JAX's cache or it is read-only."""
     warnings.filterwarnings("always", _DAMAGED)
     if _folder() is not None:
-        return
+        return contextlib.nullcontext()
     folder = platformdirs.user_cache_path("jaxpp")
-    try:
+    with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        return contextlib.nullcontext()
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return traces.kept_in(folder)
 
 
 def mend(warning: str) -> bool:

@@ -58,9 +58,9 @@ def _run(options: argparse.Namespace) -> None:
     model = None if demo else models.model(options, next(iter(sets.values())))
     passed = {"num_chains": "chains", "num_samples": "samples", "thinning": "thinning", "seed": "seed"}
     settings = {} if demo else {argument: getattr(options, option) for argument, option in passed.items()}
-    cache.turn_on()
     gc.freeze()  # Spares the collector many walks over everything that was imported.
-    posteriors = pp.fit_many(sets.values(), model, **settings) if grouped else [pp.fit(sets[""], model, **settings)]
+    with cache.turned_on():
+        posteriors = pp.fit_many(sets.values(), model, **settings) if grouped else [pp.fit(sets[""], model, **settings)]
     fits = {name: outputs.Fit(posterior, posterior.summary()) for name, posterior in zip(sets, posteriors, strict=True)}
     curves = [] if demo else _further_curves(options, list(sets.values()))
     title = "Explosions in British coal mines" if demo else None

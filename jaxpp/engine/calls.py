@@ -13,7 +13,9 @@ from jaxpp.engine.devices import Placement
 from jaxpp.engine.layout import CHUNK_STEPS, Layout
 from jaxpp.engine.loop import Group, Kept, Output, Stretch
 from jaxpp.engine.schedule import Job, Request, Shapes
+from jaxpp.engine.traces import Program
 from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.compiler import Use
 from jaxpp.numerics.random import is_key
 from jaxpp.numerics.trees import paths
 from jaxpp.posterior.diagnostics.statistics import superchains
@@ -48,9 +50,13 @@ class Calls:
         self._chains = example.count
         with self.modes():
             self.example = self._stack([Part(example, slice(0, layout.width))])
-            states = loop.start.eval_shape(self._model, self._mesh, self.example)
-            self.shapes = Shapes(states, *loop.one_draw.eval_shape(self._model, self.example, states))
-        self._capacity = layout.capacity(self.shapes.draw_bytes)
+            self._start = Program(loop.start, self._model, self._mesh, (self.example,), Use.ONCE)
+            states = self._start.result_shapes()
+            one_draw = Program(loop.one_draw, self._model, self._mesh, (self.example, states), Use.ONCE)
+            self.shapes = Shapes(states, *one_draw.result_shapes())
+            self._capacity = layout.capacity(self.shapes.draw_bytes)
+            examples = self.arguments()[2:]
+            self._advance = Program(loop.advance, self._model, self._mesh, examples, example.use, donated=2)
         self._spare_buffers: list[Kept] = []
 
     def modes(self) -> contextlib.AbstractContextManager[None]:
@@ -66,7 +72,7 @@ class Calls:
         """Return the groups, and the states that they have reached. Chains that have none yet are started."""
         groups = self._placed(self._stack(parts))
         new = [part.job.stage.states is None for part in self._padded(parts)]
-        fresh = loop.start(self._model, self._mesh, groups) if any(new) else None
+        fresh = self._start(groups) if any(new) else None
         if all(new):
             return groups, fresh
         started, each = self.download(fresh), []
@@ -99,7 +105,7 @@ class Calls:
     @contextlib.contextmanager
     def advanced(self, groups: Group, states: object, stretch: Stretch) -> Iterator[tuple[object, Chunk]]:
         """Make one call. Its draws must be copied within the block, since their memory is then used again."""
-        states, output = make_call(self._model, self._mesh, groups, states, self._take_buffers(), stretch)
+        states, output = make_call(self._advance, groups, states, self._take_buffers(), stretch)
         yield states, self._to_host(output, stretch)
         self._spare_buffers.append(output.kept)
 
@@ -114,7 +120,7 @@ class Calls:
     def device_bytes(self) -> int:
         """Compile the loop, and return the memory that it needs on each device."""
         with self.modes():
-            return bytes_needed(loop.jitted_advance().lower(*self.arguments()).compile())
+            return bytes_needed(self._advance.jitted.lower(*self.arguments()).compile())
 
     def _to_host(self, output: Output, stretch: Stretch) -> Chunk:
         """A CPU's arrays are read in place. From an accelerator, only the places that were written are copied."""
@@ -160,9 +166,9 @@ class Calls:
             return jax.device_put(zeros, self._sharding, may_alias=False)
 
 
-def make_call(*arguments: object) -> tuple[object, Output]:
+def make_call(advance: Program, *arguments: object) -> tuple[object, Output]:
     """Run `loop.advance` in compiled code, and wait for it."""
-    states, output = loop.jitted_advance()(*arguments)
+    states, output = advance(*arguments)
     jax.block_until_ready(output.watched)
     return states, output
 

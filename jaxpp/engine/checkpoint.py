@@ -43,7 +43,10 @@ class Checkpoint:
         for index, (job, dataset) in enumerate(zip(jobs, datasets, strict=True)):
             if found.version == checkpoints.FORMAT:
                 self._runs[job] = checkpoints.read_run(found, index)
+                if not self._runs[job].hurried:
+                    job.stop_hurrying()
             elif found.version > 1 or not posterior_changed(job.model, dataset):
+                job.stop_hurrying()
                 self._runs[job] = checkpoint_format_1.migrate(found, index, job.model, job.problem)
             else:
                 copy = copy or self._archive.keep_copy()
@@ -92,6 +95,7 @@ def _saved_run(job: Job, form: Form | None) -> SavedRun:
         watched=None if output is None else output.watched,
         spread=job.spread,
         form=form or "cpu",
+        hurried=job.hurried,
     )
 
 

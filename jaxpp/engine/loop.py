@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpp.engine.compiler import loop_options
 from jaxpp.models.protocols import Model
 from jaxpp.numerics import random
 
@@ -57,7 +56,6 @@ class Output(NamedTuple):
     info_sums: Any  # the sums of the steps' info: a pytree from the loop, and then a dict by dotted name
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def start(model: Model, mesh: Mesh | None, groups: Group) -> object:
     """Initialise the chains. In a group's key, origins count down and chains count up."""
 
@@ -80,14 +78,7 @@ def advance(
     return _over_groups(functools.partial(_advance, model), mesh, (groups, states, buffers), stretch)
 
 
-@functools.cache
-def jitted_advance() -> jax.stages.Wrapped:
-    """It is made on first use, since asking for the compiler's options starts JAX's devices."""
-    return jax.jit(advance, static_argnums=(0, 1), donate_argnames="buffers", compiler_options=loop_options())
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def one_draw(model: Model, group: Group, states: object) -> tuple[Kept, Array]:
+def one_draw(model: Model, mesh: Mesh | None, group: Group, states: object) -> tuple[Kept, Array]:
     """A draw and what is watched of it. Only traced, for its shapes."""
     group, state = jax.tree.map(lambda leaf: leaf[0], group), jax.tree.map(lambda leaf: leaf[0, 0], states)
     draw = _keep(model, _key(group), state, group.problem)

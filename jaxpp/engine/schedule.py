@@ -11,6 +11,7 @@ from jaxpp.engine.settings import Settings
 from jaxpp.models.protocols import Model, Parameters
 from jaxpp.models.reports import Review, RunPlan
 from jaxpp.numerics.arrays import cast
+from jaxpp.numerics.compiler import Use
 from jaxpp.posterior.diagnostics.convergence import Verdict
 from jaxpp.posterior.diagnostics.statistics import MANY_CHAINS
 
@@ -18,7 +19,6 @@ STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their
 SHARED_BUDGET = 16 << 20  # the same for each of many fits
 MOST_STEPS = 1 << 16  # kept or thinned steps a chain, at which an open-ended run gives up
 _FEWEST_DRAWS, _SHARED_DRAWS = 16, 2048
-_USUAL_STEPS = 80_000  # over all chains. A sampler that can be slow seldom converges in fewer.
 _BRIEF_CHAINS, _BRIEF_DRAWS = 4, 384  # Nine in ten runs of a sampler that mixes well converge within these.
 
 
@@ -85,19 +85,30 @@ class Job:
         self.too_narrow = plan.needs_float64
         wide = self.too_narrow or jax.config.read("jax_enable_x64")
         self.dtype = np.dtype(np.float64 if wide else np.float32) if settings.dtype is None else settings.dtype
-        self.stage = Stage()
+        self.stage, self._prepared = Stage(), problem
+        # Whether the user left the size of a lone fit to the engine, and so is waiting mostly for the compiler.
+        self.hurried = not (settings.many or settings.num_chains or settings.num_samples) and spread == 1
         self.pose(problem, plan)
+
+    def stop_hurrying(self) -> None:
+        """Go back to the problem as it was prepared, for a run that began with those shapes."""
+        self.hurried = False
+        self.pose(self._prepared)
 
     def pose(self, problem: object, plan: RunPlan | None = None) -> None:
         """Take up a problem, with its plan if that is known. Jobs with one `signature` can share compiled code."""
         settings = self.settings
-        self.problem = self.model.coarsened(problem) if settings.many else problem
+        if settings.many:
+            self.problem = self.model.coarsened(problem)
+        else:
+            self.problem = self.model.padded_for_a_short_run(problem) if self.hurried else problem
         self.plan = plan if plan is not None and self.problem is problem else self.model.run_plan(self.problem)
         self.count = settings.num_chains or self.saved_chains or self._default_chains()
         leaves, tree = jax.tree.flatten((self.problem, self.landmarks))
         self.leaves = cast(leaves, self.dtype)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
-        self.signature = self.model.without_values(), tree, shapes, self.count, self.plan.lanes, self.dtype
+        self.use = Use.SHORT if self.hurried and self.plan.is_short else Use.LONG
+        self.signature = self.model.without_values(), tree, shapes, self.count, self.plan.lanes, self.dtype, self.use
 
     def narrowed_to_fit(self, shapes: Shapes) -> bool:
         """Give up chains that were added to fill an accelerator, if their draws would not fit in storage."""
@@ -143,7 +154,8 @@ class Job:
     @property
     def notice(self) -> str | None:
         """What to tell the user of a lone fit that is going to be slow. An open-ended run will probably double."""
-        likely = self.planned_steps if self.settings.num_samples else max(2 * self.planned_steps, _USUAL_STEPS)
+        planned = self.planned_steps
+        likely = planned if self.settings.num_samples else max(2 * planned, self.plan.usual_steps)
         return self.plan.if_slow if likely / self.spread > self.plan.slow_steps and not self.settings.many else None
 
     @property

@@ -186,6 +186,10 @@ class Model(ABC, FourMethods[Problem, State]):
         """Say how much to run when the user does not."""
         return RunPlan()
 
+    def padded_for_a_short_run(self, problem: Problem) -> Problem:
+        """Pad a problem to one of very few sizes, if a default run of it takes far less time than compiling."""
+        return problem
+
     def coarsened(self, problem: Problem) -> Problem:
         """Pad a problem further, so that those of many data sets fall into few shapes."""
         return problem

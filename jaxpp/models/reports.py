@@ -22,6 +22,8 @@ class RunPlan(NamedTuple):
     tunes_together: bool = False  # whether chains in one call learn from each other, so that none should run alone
     ess_a_chain: float = 1.5  # before an open-ended run may end. Chains that never move would have 1.
     needs_float64: bool = False  # whether float32 is too coarse for this posterior
+    is_short: bool = False  # whether a default run is so quick that its loop should be compiled with less effort
+    usual_steps: float = 0  # over all chains, in fewer than which a run seldom converges
     slow_steps: float = np.inf  # over all chains, beyond which a run takes over a minute
     if_slow: str = ""  # what the user is then told, as soon as the run is likely to need that many
 

@@ -1,11 +1,14 @@
 """Hyperparameters that are fixed by a number or learned under a NumPyro distribution."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from types import ModuleType
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpp.numerics.trees import as_pytree
@@ -13,6 +16,8 @@ from jaxpp.numerics.trees import as_pytree
 if TYPE_CHECKING:
     from numpyro.distributions.constraints import Constraint
     from typing_extensions import TypeIs
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 class Distribution(Protocol):
@@ -31,9 +36,35 @@ class Distribution(Protocol):
 Hyperparameter = float | Distribution  # Both are pytrees, so both travel in a problem.
 
 
+class DefaultPrior(ABC):
+    """A prior on the numbers above a floor, whose unconstrained coordinate is the log of the excess over that floor.
+
+    A fit under these needs nothing of NumPyro, which takes a while to import.
+    """
+
+    floor: float
+
+    @property
+    def support(self) -> "Constraint":
+        from numpyro.distributions import constraints
+
+        return constraints.greater_than(self.floor)
+
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def log_prob(self, value: Array) -> Array:
+        free = jnp.log(value - self.floor)
+        return self.log_density_of_free(free, jnp) - free
+
+    @abstractmethod
+    def log_density_of_free(self, free: Values, numpy: ModuleType) -> Values:
+        """Return the log density of the unconstrained coordinate, with either `numpy` or `jax.numpy`."""
+
+
 @as_pytree
 @dataclass(frozen=True)
-class ShiftedLogNormal:
+class ShiftedLogNormal(DefaultPrior):
     """The default priors' family: `floor` plus a log-normal.
 
     NumPyro orders a distribution's arrays differently in each process, which would defeat the compilation cache.
@@ -43,71 +74,46 @@ class ShiftedLogNormal:
     spread: float
     floor: float = 0.0
 
-    @property
-    def support(self) -> "Constraint":
-        return _above(self.floor)
-
-    def shape(self) -> tuple[int, ...]:
-        return ()
-
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.floor + jnp.exp(self.location + self.spread * jax.random.normal(key, shape))
 
-    def log_prob(self, value: Array) -> Array:
-        log_excess = jnp.log(value - self.floor)
-        return (
-            -(((log_excess - self.location) / self.spread) ** 2 + jnp.log(2 * jnp.pi * self.spread**2)) / 2 - log_excess
-        )
+    def log_density_of_free(self, free: Values, numpy: ModuleType) -> Values:
+        return -(((free - self.location) / self.spread) ** 2 + numpy.log(2 * numpy.pi * self.spread**2)) / 2
 
 
 @as_pytree
 @dataclass(frozen=True)
-class ShiftedGamma:
+class ShiftedGamma(DefaultPrior):
     """`floor` plus a gamma of shape 2: the default where a long upper tail would be costly."""
 
     mean: float
     floor: float = 0.0
 
-    @property
-    def support(self) -> "Constraint":
-        return _above(self.floor)
-
-    def shape(self) -> tuple[int, ...]:
-        return ()
-
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.floor + self.mean * jax.random.exponential(key, (2, *shape)).mean(axis=0)
 
-    def log_prob(self, value: Array) -> Array:
-        excess = 2 * (value - self.floor) / self.mean
-        return jnp.log(2 * excess / self.mean) - excess
+    def log_density_of_free(self, free: Values, numpy: ModuleType) -> Values:
+        standard = free + numpy.log(2 / self.mean)
+        return 2 * standard - numpy.exp(standard)
 
 
 @as_pytree
 @dataclass(frozen=True)
-class Exponential:
+class Exponential(DefaultPrior):
     """The default where a value near 0 must stay plausible."""
 
     mean: float
-
-    @property
-    def support(self) -> "Constraint":
-        return _above(0.0)
-
-    def shape(self) -> tuple[int, ...]:
-        return ()
+    floor = 0.0
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mean * jax.random.exponential(key, shape)
 
+    def log_density_of_free(self, free: Values, numpy: ModuleType) -> Values:
+        standard = free - numpy.log(self.mean)
+        return standard - numpy.exp(standard)
+
     def log_prob(self, value: Array) -> Array:
         return -value / self.mean - jnp.log(self.mean)
-
-
-def _above(floor: float) -> "Constraint":
-    from numpyro.distributions import constraints
-
-    return constraints.greater_than(floor)
 
 
 def is_learned(hyperparameter: object) -> "TypeIs[Distribution]":
@@ -117,19 +123,25 @@ def is_learned(hyperparameter: object) -> "TypeIs[Distribution]":
 
 def constrain(hyperparameters: Sequence[Hyperparameter], free: Array) -> tuple[Array, Array]:
     """Map one unconstrained coordinate per learned hyperparameter to all the values and the log prior of `free`."""
-    from numpyro.distributions import biject_to
-
     values, log_prior, coordinates = [], jnp.zeros((), free.dtype), iter(free)
     for hyperparameter in hyperparameters:
         if not is_learned(hyperparameter):
             values.append(jnp.asarray(hyperparameter, free.dtype))
         else:
-            coordinate, transform = next(coordinates), biject_to(hyperparameter.support)
-            value = transform(coordinate)
-            density = hyperparameter.log_prob(value) + transform.log_abs_det_jacobian(coordinate, value)
+            value, density = _constrain_one(hyperparameter, next(coordinates))
             log_prior += density.astype(free.dtype)
             values.append(jnp.asarray(value, free.dtype))
     return jnp.stack(values), log_prior
+
+
+def _constrain_one(prior: Distribution, free: Array) -> tuple[Array, Array]:
+    if isinstance(prior, DefaultPrior):
+        return prior.floor + jnp.exp(free), prior.log_density_of_free(free, jnp)
+    from numpyro.distributions import biject_to
+
+    transform = biject_to(prior.support)
+    value = transform(free)
+    return value, prior.log_prob(value) + transform.log_abs_det_jacobian(free, value)
 
 
 def fixed_by_name(names: Sequence[str], hyperparameters: Sequence[Hyperparameter]) -> dict[str, float]:

@@ -17,6 +17,7 @@ from jaxpp.numerics.special import horner
 Key = Array
 
 _GAMMA_ATTEMPTS = 8
+_FIRST_STREAM, _GAMMA_STREAMS = np.uint32(0), 1 << 30  # Streams from the latter on are kept for `log_gamma`.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # A minimax fit to the normal quantile over (2u - 1), in -log(4u(1 - u)). Over float32's uniforms it is right to 1e-8.
 _QUANTILE_TOP = (1.25331415, 0.432330803, 0.0839727079, 0.0109434525, 0.00090839697, 3.50153869e-05)
@@ -24,14 +25,14 @@ _QUANTILE_BOTTOM = (1.0, 0.0831509563, 0.0321983877, 0.00185543576, 0.0001812828
 
 
 @jax.jit
-def _threefry(key: Key, counter: Array) -> tuple[Array, Array]:
-    """Encrypt the blocks (0, counter) with 20 rounds of Threefry-2x32."""
+def _threefry(key: Key, counter: Array, stream: ArrayLike = _FIRST_STREAM) -> tuple[Array, Array]:
+    """Encrypt the blocks (stream, counter) with 20 rounds of Threefry-2x32."""
     words = jax.random.key_data(key)
     first, second = words[0], words[1]
     if len(words) == 4:
         first, second = first + words[2], second + words[3]
     schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    left, right = jnp.broadcast_to(first, counter.shape), counter + second
+    left, right = jnp.broadcast_to(first + stream, counter.shape), counter + second
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             left = left + right
@@ -54,9 +55,12 @@ def fold_in(key: Key, index: ArrayLike) -> Key:
     return _as_key(*_threefry(key, jnp.asarray(index).astype(jnp.uint32)))
 
 
-def uniform(key: Key, size: int, dtype: DTypeLike) -> Array:
-    """Draw on a lattice strictly inside (0, 1) and symmetric about 1/2, so that logs and quantiles are finite."""
-    left, right = _threefry(key, jnp.arange(size, dtype=jnp.uint32))
+def uniform(key: Key, size: int, dtype: DTypeLike, *, stream: Array | int = 0) -> Array:
+    """Draw on a lattice strictly inside (0, 1) and symmetric about 1/2, so that logs and quantiles are finite.
+
+    One key's streams are independent. They leave less to compile than splitting it would.
+    """
+    left, right = _threefry(key, jnp.arange(size, dtype=jnp.uint32), jnp.asarray(stream).astype(jnp.uint32))
     leading = ((left ^ right) >> 9).astype(jnp.int32).astype(dtype)
     if leading.dtype == jnp.float32:
         return fusion_barrier((leading + 0.5) * 2.0**-23)
@@ -97,7 +101,8 @@ def log_gamma(key: Key, shape: Array) -> Array:
     """
 
     def attempt(index: Array) -> Array:
-        return log_gamma_attempt(uniform(fold_in(key, index), 2 * len(shape), shape.dtype).reshape(2, -1), shape)[0]
+        uniforms = uniform(key, 2 * len(shape), shape.dtype, stream=_GAMMA_STREAMS + index)
+        return log_gamma_attempt(uniforms.reshape(2, -1), shape)[0]
 
     def until_done() -> Array:
         def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -32,6 +32,7 @@ class SavedRun(NamedTuple):
     watched: np.ndarray | None  # the quantities that decide convergence, with the same axes
     spread: int = 1  # how many times the model's default chains it has, to fill an accelerator
     form: str = "cpu"  # or "accelerator": the kind of device for which its problem was prepared
+    hurried: bool = False  # whether its problem was padded, and its loop compiled, for a short run
 
 
 class Found(NamedTuple):

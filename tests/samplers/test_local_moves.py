@@ -16,8 +16,8 @@ def test_failed_link_draws_leave_the_prior_invariant():
     problem = jax.tree.map(jnp.asarray, problem._replace(log_exposure=np.where(np.arange(16), -np.inf, 0)))
     start, fresh = (draw_prior(rng, half, half, 16, (2.0, 1.0), False) for _ in range(2))
     state = block.State(jnp.asarray(start, jnp.float32), jnp.zeros((size, 0)), jnp.ones(size), jnp.zeros(size, int))
-    move = jax.jit(jax.vmap(block.move_locally, (0, 0, None)))
+    move = jax.jit(jax.vmap(block.move_locally, (0, None, 0, None)))
     for keys in jax.random.split(jax.random.key(0), (10, size)):
-        state = move(keys, state, problem)
+        state = move(keys, 1, state, problem)
     ours, theirs = (np.abs(np.diff(levels)).mean(axis=1) for levels in (np.asarray(state.log_levels, float), fresh))
     assert smallest_p(ours, theirs) > SMALLEST_P

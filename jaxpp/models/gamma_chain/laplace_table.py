@@ -3,14 +3,15 @@
 Data sets with the same bins and prior are worked on together, along a first axis.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate
 
 from jaxpp.hyperparameters import constrain_rows
 from jaxpp.models.gamma_chain.closure import LOG_ALPHA, closure_table
 from jaxpp.models.gamma_chain.laplace import Approximation, Chain, approximate
+from jaxpp.numerics import cubics
 from jaxpp.numerics.arrays import pad
 from jaxpp.numerics.priors import Hyperparameter, is_learned
 from jaxpp.samplers.gamma_chain.laplace import LaplaceTable
@@ -68,13 +69,13 @@ def _tables(chain: Chain, smoothing: tuple[Hyperparameter, ...], capacity: int) 
     surveyed = np.tile(_SURVEY, (sets, 1))
     survey = approximate(chain, surveyed)
     # Between rows this far apart, a spline could invent a peak; a monotone interpolant cannot.
-    rough = _interpolated(interpolate.PchipInterpolator, chain, surveyed, survey)
+    rough = _interpolated(cubics.monotone, chain, surveyed, survey)
     grid = _locate(smoothing, rough, np.tile([-30.0, 30.0], (sets, learned, 1)))
     lowest, highest = np.clip(grid.span(grid.log_alpha[:, None], _DEPTH)[:, 0], _SURVEY[0], _SURVEY[-1]).T
     rows = np.linspace(lowest - 1.5, highest + 1.5, _ROWS, axis=1)
     table = approximate(chain, rows, _between_rows(survey.mode, rows))
 
-    exact = _interpolated(interpolate.CubicSpline, chain, rows, table)
+    exact = _interpolated(cubics.spline, chain, rows, table)
     grid = _locate(smoothing, exact, grid.span(grid.free, 2 * _DEPTH) + np.array([-2, 2]))
     weights = np.exp(grid.log_density)
     weights /= weights.sum(axis=1, keepdims=True)
@@ -84,9 +85,11 @@ def _tables(chain: Chain, smoothing: tuple[Hyperparameter, ...], capacity: int) 
     return _assemble(chain, rows, table, mean, np.linalg.cholesky(covariance), capacity)
 
 
-def _interpolated(kind: type[interpolate.PPoly], chain: Chain, rows: np.ndarray, table: Approximation) -> _Evidence:
+def _interpolated(
+    kind: Callable[[np.ndarray], np.ndarray], chain: Chain, rows: np.ndarray, table: Approximation
+) -> _Evidence:
     closure = np.interp(rows, LOG_ALPHA, closure_table(chain.counts.shape[1])) if chain.closed else 0
-    return _Evidence(rows, kind(np.arange(rows.shape[1]), (table.log_evidence - closure).T).c)
+    return _Evidence(rows, kind((table.log_evidence - closure).T))
 
 
 def _between_rows(modes: np.ndarray, log_alpha: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxpp.errors import DataError
 from jaxpp.hyperparameters import draw_from, one_of, positive_or_prior, sits_at_floor
 from jaxpp.models import binning, prior_draws
 from jaxpp.models.coefficients import CoefficientPrior, as_hashable
-from jaxpp.models.gamma_chain.problem import Binned, problems_of
+from jaxpp.models.gamma_chain.problem import Binned, padded_for_a_short_run, problems_of
 from jaxpp.models.joint import regression, results
 from jaxpp.models.joint.chain_prior import ChainPrior
 from jaxpp.models.joint.family import ProportionalBins
@@ -144,8 +144,18 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, res
         table, middle = problem.laplace, len(problem.laplace.centre) // 2
         rounding = np.finfo(np.float32).eps * np.maximum(np.abs(table.centre[middle]), 1)
         coarse = bool(np.max(rounding * np.exp(-table.log_scale[middle])) > 0.01)
-        warmup = self._sampler_for(problem).WARMUP
-        return RunPlan(warmup=warmup, same_at_half_width=self.sampler == "auto", needs_float64=coarse)
+        if self.sampler == "gibbs":
+            return RunPlan(warmup=gibbs.WARMUP, needs_float64=coarse)
+        # Nearly every draw is an effective one, so fewer will do where each is large.
+        draws, is_short = 1 << (15 if len(problem.counts) < 256 else 14), len(problem.counts) < 2048
+        return RunPlan(
+            warmup=block.WARMUP, draws=draws, same_at_half_width=True, needs_float64=coarse, is_short=is_short
+        )
+
+    def padded_for_a_short_run(self, problem: Problem) -> Problem:
+        return (
+            problem if isinstance(problem, Regression) or self.sampler == "gibbs" else padded_for_a_short_run(problem)
+        )
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
         if isinstance(problem, Regression):

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxpp.numerics.arrays import as_leaf, capacity_for, pad
+from jaxpp.numerics.arrays import as_leaf, capacity_for, pad, padded_leaf
 from jaxpp.numerics.priors import Hyperparameter
 from jaxpp.samplers.gamma_chain.target import Problem
+
+_SHORT_CAPACITIES = capacity_for(256), capacity_for(1024)
 
 
 class Binned(NamedTuple):
@@ -48,3 +51,26 @@ def _alike(datasets: list[Binned]) -> list[Problem]:
         Problem(as_leaf(np.int32(bins)), edges[index], counts[index], log_exposure[index], smoothing, closure, table)
         for index, table in enumerate(laplace_tables(chain, smoothing, capacity))
     ]
+
+
+def padded_for_a_short_run(problem: Problem) -> Problem:
+    """Pad to one of two sizes, which between them hold every default number of bins."""
+    capacity = next((each for each in _SHORT_CAPACITIES if each >= len(problem.counts)), None)
+    if capacity is None or capacity == len(problem.counts):
+        return problem
+
+    def padded(values: Array, fill: float = 0.0) -> Array:
+        return padded_leaf(np.asarray(values), capacity, fill)
+
+    table = problem.laplace
+    return problem._replace(
+        edges=padded_leaf(np.asarray(problem.edges), capacity + 1, np.inf),
+        counts=padded(problem.counts),
+        log_exposure=padded(problem.log_exposure, -np.inf),
+        laplace=table._replace(
+            centre=padded(table.centre),
+            coupling=padded(table.coupling),
+            anchor=None if table.anchor is None else padded(table.anchor),
+            log_scale=padded(table.log_scale),
+        ),
+    )

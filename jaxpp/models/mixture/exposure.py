@@ -11,6 +11,7 @@ from jaxpp.data.polygon import Outline
 from jaxpp.data.raster import Raster
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import Pieces
+from jaxpp.hyperparameters import support_bounds
 from jaxpp.kernels.form import Form
 from jaxpp.kernels.indicator import Indicator
 from jaxpp.kernels.regions import Blurred, Boxes, Circle, Region
@@ -21,6 +22,7 @@ from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.shape import Shape
 from jaxpp.models.mixture.smoothing import Smoothing
 from jaxpp.numerics.arrays import as_leaf, capacity_for, cast, pad_for_search, padded_leaf
+from jaxpp.numerics.compiler import jit_for_set_up
 from jaxpp.numerics.priors import Distribution, Hyperparameter, is_learned
 
 _ORDER, _PANEL_WIDTH, _MOST_PANELS = 8, 2.5, 512  # A panel is that many of the narrowest bandwidth wide.
@@ -95,7 +97,7 @@ def typical_exposure(
     return region, float(values @ shape.weights)
 
 
-@jax.jit
+@jit_for_set_up
 def _at_nodes(region: Region, at_risk: AtRisk | None, risks: Array, form: Form, nodes: Array) -> tuple[Region, Array]:
     region = region if at_risk is None else at_risk.at(risks)
     return region, region.integral(form, nodes)
@@ -133,7 +135,7 @@ def _merged(edges: np.ndarray, extra: np.ndarray) -> np.ndarray:
 
 
 def _floor(prior: Distribution) -> float:
-    return float(getattr(prior.support, "lower_bound", 0.0))
+    return max(float(support_bounds(prior)[0]), 0.0)
 
 
 def _at_risk(entry: np.ndarray, exit: np.ndarray, kernel: Smoothing, panels: bool | None) -> Exposed:

@@ -40,6 +40,7 @@ def run_plan(problem: Problem) -> RunPlan:
         few_chains=32 if cost.needs_many_chains else 4,
         lanes=chains,
         needs_float64=_needs_float64(problem),
+        usual_steps=80_000,
         slow_steps=_MINUTE / nanoseconds if len(target.kernel.stretch) == 2 else np.inf,
         if_slow=_SLOW_MAP,
     )

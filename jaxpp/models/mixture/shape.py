@@ -1,6 +1,5 @@
 """Building, on the host, the base distribution of the atoms, a quadrature against it, and a scale that varies."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ from jaxpp.hyperparameters import is_proper_and_continuous
 from jaxpp.kernels.indicator import Threshold
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.smoothing import Smoothing
-from jaxpp.numerics import random
 from jaxpp.numerics.arrays import as_leaf, capacity_for, cast, pad, pad_for_search, padded_leaf
+from jaxpp.numerics.compiler import jit_for_set_up
 from jaxpp.numerics.priors import Distribution
 from jaxpp.samplers.mixture.base import Base, Even, Given, Lookup, Tiled
 
@@ -82,7 +81,7 @@ def shape_of(
 def sample(base: Base, axes: int) -> np.ndarray:
     """Draw many (axes, draws) atoms, the same ones each time."""
     with jax.enable_x64(True):
-        return np.asarray(_sample(cast(base, np.float64), axes))
+        return np.asarray(_sample(cast(base, np.float64), np.random.default_rng(0).random((axes, _SAMPLE))))
 
 
 def log_density(base: Base, atoms: np.ndarray) -> np.ndarray:
@@ -195,12 +194,11 @@ def _padded(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     return nodes.take(np.arange(room), axis=1, mode="clip"), pad(weights / weights.sum(), room)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _sample(base: Base, axes: int) -> jax.Array:
-    key = jax.random.key(0, impl="threefry2x32")
-    return base.place(key, random.uniform(key, axes * _SAMPLE, float).reshape(axes, -1))
+@jit_for_set_up
+def _sample(base: Base, uniforms: np.ndarray) -> jax.Array:
+    return base.place(jax.random.key(0, impl="threefry2x32"), as_leaf(uniforms))
 
 
-@jax.jit
+@jit_for_set_up
 def _log_density(base: Base, atoms: jax.Array) -> jax.Array:
     return base.log_density(atoms)

@@ -19,7 +19,7 @@ from jaxpp.numerics.arrays import cast
 Result = TypeVar("Result")
 
 _FEW_DRAWS, _MOST_DRAWS, _POINTS = 256, 2048, 64  # Queries are padded to these, so that few shapes are compiled.
-_MOST_LEVELS = 1 << 21
+_MOST_LEVELS = 5 << 20
 _MOST_TERMS, _GRID_SIDE = 1 << 14, 128
 
 

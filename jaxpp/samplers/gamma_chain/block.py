@@ -23,7 +23,7 @@ from jaxpp.samplers.gamma_chain.target import (
     Problem,
     following,
     in_use,
-    link_energy,
+    link_change,
     linked,
     smoothing_at,
     smoothing_change,
@@ -52,13 +52,10 @@ def init(key: random.Key, problem: Problem) -> State:
 
 def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     """Make the local moves if they are due, then the block move."""
-    local_key, block_key = random.split(key, 2)
     # Under vmap a `cond` would run on every step. A loop of at most one pass is skipped when no chain needs it.
     due = ((state.clock == 0) | (state.block_size < 1)).astype(jnp.int32)
-    state = lax.fori_loop(
-        jnp.zeros_like(due), due, lambda i, state: move_locally(random.fold_in(local_key, i), state, problem), state
-    )
-    state, acceptance = move_block(block_key, state, problem)
+    state = lax.fori_loop(jnp.zeros_like(due), due, lambda i, state: move_locally(key, 1 + i, state, problem), state)
+    state, acceptance = move_block(key, state, problem)
     return state._replace(clock=(state.clock + 1) % _LOCAL_EVERY), Info(acceptance)
 
 
@@ -85,14 +82,11 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
     new_white = jnp.where(in_use(problem), kept * old_white + fresh * noise[:capacity], 0)
     log_levels = laplace.colour_levels(new_white, new_gaussian)
 
-    per_bin = (
-        poisson_change(problem.counts, problem.log_exposure, state.log_levels, log_levels)
-        + (link_energy(state.log_levels, old, problem) - link_energy(log_levels, new, problem))
-        + (new_white**2 - old_white**2) / 2
-        + (new_gaussian.log_scale - old_gaussian.log_scale)
-    )
+    likelihood = poisson_change(problem.counts, problem.log_exposure, state.log_levels, log_levels)
+    links = link_change(state.log_levels, log_levels, old, new, problem)
+    proposal = (new_white**2 - old_white**2) / 2 + (new_gaussian.log_scale - old_gaussian.log_scale)
     log_ratio = (
-        sum_first_axis(per_bin)
+        sum(map(sum_first_axis, (likelihood, links, proposal)))
         + change
         + (hyperproposal.log_density(old_position) - hyperproposal.log_density(new_position))
     )
@@ -103,10 +97,10 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
 
 
 @jax.jit  # vmap revisits a loop's body several times; this way it is traced once.
-def move_locally(key: random.Key, state: State, problem: Problem) -> State:
+def move_locally(key: random.Key, stream: Array, state: State, problem: Problem) -> State:
     """Sweep the levels, rescale them all, then move the smoothing given the levels."""
     capacity = len(state.log_levels)
-    uniforms = random.uniform(key, 4 * capacity + 8, state.log_levels.dtype)
+    uniforms = random.uniform(key, 4 * capacity + 8, state.log_levels.dtype, stream=stream)
     log_levels = _sweep(uniforms[: 4 * capacity].reshape(2, 2, capacity), state, problem)
     log_levels = _rescale(uniforms[-2:], log_levels, problem)
     return _move_smoothing(uniforms[4 * capacity : -2], state._replace(log_levels=log_levels), problem)
@@ -136,6 +130,5 @@ def _move_smoothing(uniforms: Array, state: State, problem: Problem) -> State:
     # Given the levels, log alpha has a spread of 1 to 1.4 over the root of the bin count, so nothing needs tuning.
     proposed = walk(uniforms[: state.free.size], state.free, jnp.full((), 3, state.free.dtype), problem)
     old, new, change = smoothing_change(state.free, proposed, problem, collapsed=True)
-    energy = link_energy(state.log_levels, old, problem) - link_energy(state.log_levels, new, problem)
-    log_ratio = sum_first_axis(energy) + change
+    log_ratio = sum_first_axis(link_change(state.log_levels, state.log_levels, old, new, problem)) + change
     return state._replace(free=accept_or_reject(uniforms[-1], log_ratio, proposed, state.free)[0])

@@ -100,8 +100,9 @@ def following(values: Array, problem: Problem) -> Array:
     return jnp.where(jnp.arange(len(values), dtype=problem.bins.dtype) == problem.bins - 1, values[0], shifted)
 
 
-def link_energy(log_levels: Array, smoothing: Smoothing, problem: Problem) -> Array:
-    """Return, for each link, how far its log density lies under its peak, with zeta integrated out."""
-    steps = fusion_barrier(log_levels - previous(log_levels, problem))  # A shift would keep the rest from vectorising.
-    gap = log_mean_gap(steps, smoothing.weight)
-    return jnp.where(linked(problem), smoothing.shape_sum * gap, 0)
+def link_change(old_levels: Array, new_levels: Array, old: Smoothing, new: Smoothing, problem: Problem) -> Array:
+    """Return the change in each link's log density, measured from its peak and with zeta integrated out."""
+    # A shift would keep the rest from vectorising, and so would steps whose memory the result could take over.
+    steps = fusion_barrier(jnp.stack([levels - previous(levels, problem) for levels in (old_levels, new_levels)]))
+    before, after = log_mean_gap(steps[0], old.weight), log_mean_gap(steps[1], new.weight)
+    return jnp.where(linked(problem), old.shape_sum * before - new.shape_sum * after, 0)
