@@ -61,7 +61,7 @@ def start(model: Model, mesh: Mesh | None, groups: Group) -> object:
 
     def one_group(group: Group) -> object:
         keys = jax.vmap(random.fold_in, in_axes=(None, 0))(_key(group), -1 - group.origins)
-        states = jax.vmap(model.init, in_axes=(0, None))(keys, group.problem)
+        states = _over_chains(model.init)(keys, group.problem)
         # States that have been on the host have no weak types, and must share the compiled loop with these.
         return jax.tree.map(lambda leaf: leaf if random.is_key(leaf) else leaf.astype(leaf.dtype), states)
 
@@ -98,8 +98,21 @@ def _over_groups(function: Callable[..., Result], mesh: Mesh | None, batched: tu
     return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=GROUPS, check_vma=False)(batched, *shared)
 
 
+def _over_chains(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Map over all arguments but the last, which is the problem. A lone chain is quicker to trace and run without vmap."""
+
+    def mapped(*arguments: Any) -> Result:
+        *each, problem = arguments
+        if len(each[0]) > 1:
+            return jax.vmap(lambda own: function(*own, problem))(each)
+        result = function(*jax.tree.map(lambda leaf: leaf[0], each), problem)
+        return jax.tree.map(lambda leaf: jnp.expand_dims(jnp.asarray(leaf), 0), result)
+
+    return mapped
+
+
 def _advance(model: Model, group: Group, states: State, buffers: Kept, stretch: Stretch) -> tuple[State, Output]:
-    step, problem = jax.jit(jax.vmap(model.step, in_axes=(0, 0, None))), group.problem
+    step, problem = jax.jit(_over_chains(model.step)), group.problem
     chain_keys = jax.vmap(random.fold_in, in_axes=(None, 0))(_key(group), group.chains)
 
     def keys_at(index: Array) -> random.Key:
@@ -115,7 +128,7 @@ def _advance(model: Model, group: Group, states: State, buffers: Kept, stretch: 
         first = stretch.first + index * stretch.thinning
         last = first + stretch.thinning
         states, info_sums = lax.fori_loop(first, last, take_step, carry[:2])
-        draws = jax.vmap(functools.partial(_keep, model), in_axes=(0, 0, None))(keys_at(2 * last - 1), states, problem)
+        draws = _over_chains(functools.partial(_keep, model))(keys_at(2 * last - 1), states, problem)
         store = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=1)
         return states, info_sums, jax.tree.map(store, carry[2], draws)
 

@@ -23,6 +23,7 @@ class Form:
     theta: Array | None = field(default=None, kw_only=True)  # the coefficients, for a user's kernel that takes them
 
     width_name: ClassVar[str] = ""  # what users call the width, if it has one
+    spread_power: ClassVar[float] = 1.0  # the spread is proportional to this power of the width
     positive: ClassVar[bool] = False  # whether it is smooth and reaches everywhere
     local: ClassVar[bool] = False  # whether it is centred on its atom, and negligible a few spreads away
     closed: ClassVar[bool] = False  # whether the one axis is a circle

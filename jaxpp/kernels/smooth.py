@@ -97,14 +97,17 @@ def _cosines(offset: Array) -> list[Array]:
 class Circular(Form):
     """The von Mises density."""
 
-    width_name = "concentration"
+    width_name, spread_power = "concentration", -0.5
     positive = local = closed = pools = True
 
     def spread(self, axis: int) -> Array:
         return lax.rsqrt(self.width) / (2 * math.pi)
 
     def factor(self, axis: int, x: Array, v: Array) -> Array:
-        return jnp.exp(self._log_density(wrap(x - v)))
+        """It goes by the chord between the two places, so that a table of pairs takes no sine for each pair."""
+        ends = (fusion_barrier(self.features(place[None])) for place in (x, v))
+        chord = sum((here - there) ** 2 for here, there in zip(*ends, strict=True))
+        return jnp.exp(chord * (-0.5 * self.width) - jnp.log(i0e(self.width)))
 
     def log_value(self, x: Array, v: Array) -> Array:
         return self._log_density(wrap(x[0] - v[0]))
@@ -119,6 +122,10 @@ class Circular(Form):
 
     def pooled(self, sums: Array, sizes: Array) -> tuple[Array, Array]:
         return jnp.arctan2(sums[1:], sums[:1]) / (2 * math.pi), jnp.hypot(*sums)
+
+    def in_the_plane(self) -> Normal:
+        """Return the normal kernel that is in proportion to this one, between the `features` of places."""
+        return Normal(lax.rsqrt(self.width), np.ones(2, self.stretch.dtype))  # type: ignore[arg-type]
 
     def _log_density(self, offset: Array) -> Array:
         return sin_pi(offset) ** 2 * (-2 * self.width) - jnp.log(i0e(self.width))

@@ -10,8 +10,7 @@ from jax import Array
 
 from jaxpp.kernels.regions import hat_integrals
 from jaxpp.numerics.arrays import as_leaf, capacity_for, dot, pad, padded_leaf
-
-_hat_integrals = jax.jit(hat_integrals, static_argnums=2)
+from jaxpp.numerics.compiler import Use, jitted
 
 
 class BinnedLikelihood(NamedTuple):
@@ -34,14 +33,33 @@ class BinnedLikelihood(NamedTuple):
         """Take counts in the (intervals, 2) `ends`, which may repeat."""
         distinct, which = np.unique(ends, axis=0, return_inverse=True)
         with jax.enable_x64(True):
-            spans = np.asarray(_hat_integrals(*pad(distinct.T, capacity_for(len(distinct))), nodes))
+            spans = np.asarray(
+                jitted(hat_integrals, Use.ONCE, static=(2,))(*pad(distinct.T, capacity_for(len(distinct))), nodes)
+            )
         return cls(padded_leaf(np.bincount(which, counts), spans.shape[1]), as_leaf(spans.T))
 
     @property
     def nodes(self) -> tuple[int, ...]:
         return self.counts.shape if self.spans is None else self.spans.shape[1:]
 
+    def for_smooth(self) -> "BinnedLikelihood":
+        """Correct the grid for an intensity that is smooth between its nodes."""
+        if self.spans is None:
+            return self._replace(counts=for_smooth(self.counts, self.counts.ndim))
+        return self._replace(spans=for_smooth(self.spans, 1))
+
     def log_likelihood(self, intensity: Array) -> Array:
         """Return the events' terms, given the intensity at the nodes."""
         values = intensity if self.spans is None else dot(self.spans, intensity)
-        return dot(self.counts.ravel(), jnp.log(values + 1e-20).ravel())
+        return dot(self.counts.ravel(), jnp.log(jnp.maximum(values, 1e-20)).ravel())
+
+
+def for_smooth(weights: Array, axes: int) -> Array:
+    """Correct the weights of a grid's nodes, along its last one or two `axes`, for the curvature between them.
+
+    A chord lies above a curve by a twelfth of its second difference, on average. An end takes its neighbour's.
+    """
+    nodes = weights.shape[-1]
+    second_differences = np.pad(np.diff(np.eye(nodes), 2, axis=0), ((1, 1), (0, 0)), mode="edge")
+    correction = jnp.asarray(np.eye(nodes) - second_differences / 12, weights.dtype)
+    return dot(weights, correction) if axes == 1 else dot(correction.T, dot(weights, correction))

@@ -25,13 +25,6 @@ def draw_rows(weights: Array, uniforms: Array, outside: ArrayLike = 0, *, unroll
     )
 
 
-def smallest(values: Array) -> Array:
-    """Return each column's minimum, in a form that vectorises. The rows number a multiple of 8."""
-    if len(values) > 128:
-        return functools.reduce(jnp.minimum, jnp.split(values, GROUP)).min(axis=0)
-    return functools.reduce(jnp.minimum, list(values))
-
-
 def _by_running_sum(weights: Array, uniforms: Array, outside: ArrayLike) -> tuple[Array, Array]:
     """Sums made in parallel need not increase, so only a row with some weight is ever taken."""
     running, rows = jnp.cumsum(weights, axis=0), jnp.arange(len(weights), dtype=jnp.int32)[:, None]

@@ -27,11 +27,13 @@ _ONE_THREAD: dict[str, object] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_QUICK: dict[str, object] = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_FEWER_PASSES: dict[str, object] = {"xla_llvm_disable_expensive_passes": True}  # They make no sampler faster.
+# The older emitters do not vectorise an operation whose result takes over the memory of an argument.
+_QUICK = _FEWER_PASSES | {"xla_cpu_use_fusion_emitters": False}
 _OPTIONS = {
     Use.ONCE: _QUICK | {"xla_backend_optimization_level": 0},
     Use.SHORT: _QUICK | {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4} | _ONE_THREAD,
-    Use.LONG: _ONE_THREAD,
+    Use.LONG: _ONE_THREAD | _FEWER_PASSES,
 }
 
 

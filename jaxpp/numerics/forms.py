@@ -36,7 +36,12 @@ def by_device(*arguments: object, cpu: Callable[..., Result], accelerator: Calla
 
 def map_tiles(function: Callable[[Tile], Result], tiles: Tile) -> Result:
     """Apply a function along the first axis: on a CPU one tile after another, so that each stays in the cache."""
-    return by_device(tiles, cpu=lambda tiles: lax.map(function, tiles), accelerator=jax.vmap(function))
+
+    def in_turn(tiles: Tile) -> Result:
+        few = len(jax.tree.leaves(tiles)[0]) <= 2  # A loop writes its results in place, which does not vectorise.
+        return lax.scan(lambda _, tile: (None, function(tile)), None, tiles, unroll=few)[1]
+
+    return by_device(tiles, cpu=in_turn, accelerator=jax.vmap(function))
 
 
 def sum_tiles(function: Callable[[Tile], Array], tiles: Tile, zero: Array) -> Array:

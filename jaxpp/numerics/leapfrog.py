@@ -17,8 +17,10 @@ def leapfrog(
     step_sizes: Point,
     steps: int | Array,
     rebound: Callable[[Point, Point, Point], tuple[Point, Point]] | None = None,
-) -> tuple[Point, Point]:
-    """Return the point and the momentum after `steps` steps. Each is half a drift, a kick, and half a drift.
+) -> tuple[Point, Point, Point]:
+    """Return the point and the momentum after `steps` steps, and the first gradient, from which a caller may tune.
+
+    A step is half a drift, a kick, and half a drift.
 
     Args:
         gradient: Of the log density. It need only be approximate, if the end is accepted against the exact density.
@@ -34,12 +36,15 @@ def leapfrog(
         moved = jax.tree.map(lambda place, push, size: place + push * size / 2, point, momentum, step_sizes)
         return (moved, momentum) if rebound is None else rebound(point, moved, momentum)
 
-    def step(_: Array, carry: tuple[Point, Point]) -> tuple[Point, Point]:
-        middle, momentum = drift(*carry)
-        force = jax.tree.map(jnp.nan_to_num, gradient(middle))
-        return drift(middle, jax.tree.map(lambda push, pull, size: push + pull * size, momentum, force, step_sizes))
+    def step(index: Array, carry: tuple[Point, Point, Point]) -> tuple[Point, Point, Point]:
+        middle, momentum = drift(*carry[:2])
+        force = jax.tree.map(lambda pull: jnp.where(jnp.isfinite(pull), pull, 0), gradient(middle))
+        first = jax.tree.map(lambda now, kept: jnp.where(index == 0, now, kept), force, carry[2])
+        momentum = jax.tree.map(lambda push, pull, size: push + pull * size, momentum, force, step_sizes)
+        return *drift(middle, momentum), first
 
-    return lax.fori_loop(0 if isinstance(steps, int) else jnp.zeros_like(steps), steps, step, (point, momentum))
+    zero = 0 if isinstance(steps, int) else jnp.zeros_like(steps)
+    return lax.fori_loop(zero, steps, step, (point, momentum, momentum))
 
 
 class Path(NamedTuple):

@@ -23,13 +23,18 @@ def summed_change(new: T, old: T) -> Array:
     return jnp.stack(jax.tree.leaves(jax.tree.map(lambda a, b: sum_first_axis(jnp.ravel(a - b)), new, old))).sum()
 
 
-def tune(step_size: Array, acceptance: Array, target: float, iteration: Array) -> Array:
+def tune(step_size: Array, acceptance: Array, target: Array | float, iteration: Array) -> Array:
     """Move a step size towards the `target` acceptance rate, less and less as warm-up goes on."""
     gain = 2 * (iteration.astype(step_size.dtype) + 10) ** -0.6
     return step_size * jnp.exp(gain * (acceptance - target))
 
 
-def track(mean: Array, variance: Array, position: Array, iteration: Array) -> tuple[Array, Array]:
-    """Update running estimates that forget the start of warm-up."""
-    gain, deviation = 2 / (iteration.astype(mean.dtype) + 50), position - mean
+def track(
+    mean: Array, variance: Array, position: Array, iteration: Array, *, haste: float = 2, delay: float = 50
+) -> tuple[Array, Array]:
+    """Update running estimates that forget the start of warm-up.
+
+    Step i has a weight in proportion to (i + `delay`)^(`haste` - 1). The first estimates count as `delay` steps.
+    """
+    gain, deviation = haste / (iteration.astype(mean.dtype) + delay), position - mean
     return mean + gain * deviation, (1 - gain) * (variance + gain * deviation**2)

@@ -128,13 +128,14 @@ def constrain(hyperparameters: Sequence[Hyperparameter], free: Array) -> tuple[A
         if not is_learned(hyperparameter):
             values.append(jnp.asarray(hyperparameter, free.dtype))
         else:
-            value, density = _constrain_one(hyperparameter, next(coordinates))
+            value, density = constrain_one(hyperparameter, next(coordinates))
             log_prior += density.astype(free.dtype)
             values.append(jnp.asarray(value, free.dtype))
     return jnp.stack(values), log_prior
 
 
-def _constrain_one(prior: Distribution, free: Array) -> tuple[Array, Array]:
+def constrain_one(prior: Distribution, free: Array) -> tuple[Array, Array]:
+    """Return the value at an unconstrained coordinate, and that coordinate's log density."""
     if isinstance(prior, DefaultPrior):
         return prior.floor + jnp.exp(free), prior.log_density_of_free(free, jnp)
     from numpyro.distributions import biject_to
@@ -142,6 +143,15 @@ def _constrain_one(prior: Distribution, free: Array) -> tuple[Array, Array]:
     transform = biject_to(prior.support)
     value = transform(free)
     return value, prior.log_prob(value) + transform.log_abs_det_jacobian(free, value)
+
+
+def unconstrain_one(prior: Distribution, value: Array) -> Array:
+    """Return a value's unconstrained coordinate. Outside the prior's support it is NaN."""
+    if isinstance(prior, DefaultPrior):
+        return jnp.log(value - prior.floor)
+    from numpyro.distributions import biject_to
+
+    return jnp.where(prior.support(value), biject_to(prior.support).inv(value), jnp.nan).astype(value.dtype)
 
 
 def fixed_by_name(names: Sequence[str], hyperparameters: Sequence[Hyperparameter]) -> dict[str, float]:

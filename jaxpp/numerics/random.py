@@ -17,6 +17,7 @@ from jaxpp.numerics.special import horner
 Key = Array
 
 _GAMMA_ATTEMPTS = 8
+UNIFORMS_A_GAMMA = 2 * _GAMMA_ATTEMPTS
 _FIRST_STREAM, _GAMMA_STREAMS = np.uint32(0), 1 << 30  # Streams from the latter on are kept for `log_gamma`.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # A minimax fit to the normal quantile over (2u - 1), in -log(4u(1 - u)). Over float32's uniforms it is right to 1e-8.
@@ -85,11 +86,10 @@ def log_gamma_attempt(uniforms: Array, shape: Array) -> tuple[Array, Array]:
     boost = jnp.where(shape < 1, 2 / 3, -1 / 3).astype(shape.dtype)
     centre = shape + boost
     t = fusion_barrier(to_normal(uniforms[0]) / jnp.sqrt(9 * centre))
-    cubic, series = t * horner((1, -1 / 2, 1 / 3), t), t**4 * horner((-1 / 4, 1 / 5, -1 / 6, 1 / 7, -1 / 8), t)
-    remainder = jnp.where(jnp.abs(t) < 0.05, series, jnp.log(jnp.maximum(1 + t, 1e-3)) - cubic)  # log(1 + t) - cubic
+    cubic, remainder = _log_in_two_parts(t)
     # Given success, the slack is the log of a fresh uniform, which the correction for shapes under 1 needs.
     slack = jnp.log(uniforms[1]) - 3 * centre * remainder
-    value = 3 * (cubic + remainder) + jnp.log1p(boost / shape) + jnp.where(shape < 1, slack / shape, 0)
+    value = 3 * (cubic + remainder) + jnp.log(centre / shape) + jnp.where(shape < 1, slack / shape, 0)
     value = fusion_barrier(jnp.where((slack < 0) & (t > -0.999), value, jnp.inf))
     return value, value < jnp.inf
 
@@ -119,6 +119,32 @@ def log_gamma(key: Key, shape: Array) -> Array:
         return first_success(attempts, attempts < jnp.inf, jnp.zeros_like(shape))
 
     return by_device(cpu=until_done, accelerator=all_at_once)
+
+
+def log_gamma_from(uniforms: Array, shape: Array) -> Array:
+    """Draw one log(G / shape) with no loop, from `UNIFORMS_A_GAMMA` uniforms. It fails as rarely as on an accelerator."""
+    attempts, succeeded = log_gamma_attempt(uniforms.reshape(2, -1), shape)
+    return first_success(attempts, succeeded, jnp.zeros_like(shape))
+
+
+def reflect_gamma(uniforms: Array, log_values: Array, shape: Array, correlation: float) -> Array:
+    """Move the logs of gamma variates with shapes of at least 1 to the far side of their mode, by two rows of uniforms.
+
+    A variate's cube root is nearly normal. That normal is reflected, and a Metropolis step corrects for the difference.
+    """
+    centre = shape - 1 / 3
+    old = jnp.expm1((log_values - jnp.log(centre)) / 3)
+    noise = to_normal(uniforms[0]) * lax.rsqrt(9 * centre)
+    new = fusion_barrier(correlation * old + (1 - correlation**2) ** 0.5 * noise)
+    (_, old_remainder), (cubic, remainder) = _log_in_two_parts(old), _log_in_two_parts(new)
+    accepted = (jnp.log(uniforms[1]) < 3 * centre * (remainder - old_remainder)) & (new > -0.999) & (old > -0.999)
+    return jnp.where(accepted, jnp.log(centre) + 3 * (cubic + remainder), log_values)
+
+
+def _log_in_two_parts(t: Array) -> tuple[Array, Array]:
+    """Return the cubic part of log(1 + t), and the remainder."""
+    cubic, series = t * horner((1, -1 / 2, 1 / 3), t), t**4 * horner((-1 / 4, 1 / 5, -1 / 6, 1 / 7, -1 / 8), t)
+    return cubic, jnp.where(jnp.abs(t) < 0.05, series, jnp.log(jnp.maximum(1 + t, 1e-3)) - cubic)
 
 
 def first_success(attempts: Array, succeeded: Array, otherwise: Array) -> Array:

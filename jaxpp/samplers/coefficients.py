@@ -77,7 +77,7 @@ def move(
     uniforms = random.uniform(key, len(whitened) + 2, whitened.dtype)
     step_sizes = tuning.step_size * (0.5 + uniforms[0]) * jnp.sqrt(tuning.variance)
     momentum = random.to_normal(uniforms[2:])
-    end, end_momentum = leapfrog(jax.grad(log_density), whitened, momentum, step_sizes, _LEAPFROG_STEPS)
+    end, end_momentum, _ = leapfrog(jax.grad(log_density), whitened, momentum, step_sizes, _LEAPFROG_STEPS)
     at_both_ends = lax.map(evaluate, jnp.stack([whitened, end]))
     (old_terms, _), (new_terms, new_cache) = (jax.tree.map(operator.itemgetter(side), at_both_ends) for side in (0, 1))
     log_ratio = summed_change(new_terms, old_terms) + sum_first_axis(momentum**2 - end_momentum**2) / 2

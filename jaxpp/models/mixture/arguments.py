@@ -17,6 +17,8 @@ class Structure(NamedTuple):
     bundled: bool | None = None  # whether a row may hold many events
     panels: bool | None = None  # whether the subjects at risk are integrated by panels
     marginal_hmc: bool | None = None  # whether the blocked sampler has that move
+    labels: bool | None = None  # whether it keeps labels beside that move. If given, the move has its finest grid.
+    splits: bool | None = None  # whether the urn splits and merges clusters
 
 
 class Arguments(NamedTuple):

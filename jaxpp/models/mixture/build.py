@@ -3,14 +3,16 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.errors import DataError
+from jaxpp.likelihoods.at_risk import Nodes
 from jaxpp.likelihoods.relative_risks import RelativeRisks
 from jaxpp.models.coefficients import coefficients_of
-from jaxpp.models.mixture.arguments import Arguments
+from jaxpp.models.mixture.arguments import Arguments, Structure
 from jaxpp.models.mixture.exposure import exposure_of, typical_exposure, width_range
 from jaxpp.models.mixture.family import Frame
 from jaxpp.models.mixture.hyperpriors import Hyperpriors, hyperpriors
@@ -18,15 +20,16 @@ from jaxpp.models.mixture.margin import dilution, margins
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.pilot import Pilot
 from jaxpp.models.mixture.rows import LaidOut, lay_out
-from jaxpp.models.mixture.setups.blocked import BlockedSetup
+from jaxpp.models.mixture.setups.blocked import BlockedSetup, MarginalSetup
 from jaxpp.models.mixture.setups.setup import Parts, Setup, expected_clusters, mask
 from jaxpp.models.mixture.setups.stick import StickSetup
 from jaxpp.models.mixture.setups.urn import UrnSetup
 from jaxpp.models.mixture.shape import shape_of, tabulate_scale
 from jaxpp.models.mixture.smoothing import Smoothing, has_default_width, smoothing, takes_theta
-from jaxpp.models.mixture.start import Seeds, as_starts
+from jaxpp.models.mixture.start import Seeds, as_starts, starts_no_narrower
 from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.forms import form_for
+from jaxpp.numerics.priors import is_learned
 from jaxpp.samplers.mixture import blocked, stick, urn
 from jaxpp.samplers.mixture.target import Proportional, Quadrature, Starts, Target
 
@@ -115,12 +118,42 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
         supported_widths=as_leaf(np.array([max(exposed.narrowest, kernel.supported[0]), kernel.supported[1]])),
     )
     quadrature = Quadrature(as_leaf(shape.nodes), as_leaf(shape.weights))
-    with_hmc = arguments.structure.marginal_hmc if anchor is None else anchor.problem.has_marginal_hmc
-    parts = Parts(observed, laid_out.layout, quadrature, priors.mass.value, arguments.atoms, with_hmc)
+    structure, spread = arguments.structure, _likely_spread(arguments, like, kernel, pilot)
+    if anchor is not None:  # Draws from the prior can be of any width, so they need the labels.
+        structure = structure_of(anchor.problem)._replace(labels=True)
+    parts = Parts(observed, laid_out.layout, quadrature, priors.mass.value, arguments.atoms, structure, spread)
     means = np.concatenate([np.empty(0), *(each.mean for each in data.covariate_sets)])
     widths = width_range(float(form.width), kernel.prior, observed.length.max())
     frame = Frame(kernel.atom_origin, shape.limits, bool(margin.any()), means, observed.time_scale, widths)
-    return Problem(setup, setup.assemble(target, parts), frame)
+    setup, sampling = setup.refined(setup.assemble(target, parts), parts)
+    if isinstance(setup, MarginalSetup) and spread and priors.prior.learned.width:
+        widened = starts_no_narrower(starts, kernel, 2 * spread / _spread_of(kernel, like))
+        sampling = sampling._replace(target=sampling.target._replace(starts=widened))
+    return Problem(setup, sampling, frame)
+
+
+def structure_of(problem: Problem) -> Structure:
+    """Return the choices that were made for a problem."""
+    sampling = problem.sampling
+    return Structure(
+        bundled=not isinstance(sampling, urn.Problem) and sampling.layout.bundled,
+        panels=isinstance(problem.target.exposure, Nodes),
+        marginal_hmc=problem.has_marginal_hmc,
+        labels=not isinstance(problem.setup, MarginalSetup),
+        splits=isinstance(sampling, urn.Problem) and sampling.splits is not None,
+    )
+
+
+def _likely_spread(arguments: Arguments, observed: Observed, kernel: Smoothing, pilot: Pilot) -> float | None:
+    """Guess low at the kernel's spread, as a share of the longest axis. Under a user's prior there is no telling."""
+    if has_default_width(arguments.kernel):
+        return pilot.bandwidth() * observed.side / observed.length.max()
+    return None if is_learned(kernel.prior) or not kernel.form.local else _spread_of(kernel, observed)
+
+
+def _spread_of(kernel: Smoothing, observed: Observed) -> float:
+    with jax.enable_x64(True):
+        return float(kernel.form.spread(int(np.argmax(observed.length))))
 
 
 def _may_rescale_time(arguments: Arguments, observed: Observed) -> bool:

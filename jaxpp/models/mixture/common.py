@@ -27,12 +27,12 @@ from jaxpp.numerics.arrays import on_device
 from jaxpp.numerics.priors import Distribution, Hyperparameter, fixed_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
-from jaxpp.samplers.mixture import blocked, stick, urn
+from jaxpp.samplers.mixture import blocked, marginal, stick, urn
 from jaxpp.samplers.mixture.allocate import MOST_ATOMS
 from jaxpp.samplers.mixture.measure import Draw, as_draw
 
-State = urn.State | blocked.State | stick.State
-Info = urn.Info | blocked.Info | stick.Info
+State = urn.State | blocked.State | marginal.State | stick.State
+Info = urn.Info | blocked.Info | marginal.Info | stick.Info
 
 
 class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesDraws):
@@ -64,7 +64,7 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
         return self.family(problem).at(as_draw(None, problem.target, state.latents, measure), jnp.asarray(x))
 
     def adapt(self, state: State, info: Info, iteration: Array) -> State:
-        sampler = next(setup.sampler for setup in SETUPS.values() if isinstance(state, setup.sampler.State))
+        sampler = next(each for each in (urn, blocked, marginal, stick) if isinstance(state, each.State))
         return sampler.adapt(state, info, iteration)
 
     def draw(self, key: Key, state: State, problem: Problem) -> Draw:

@@ -22,10 +22,12 @@ def review(averages: Parameters, problem: Problem, *, chosen: bool) -> Review:
             "its integral over a polygon or the subjects at risk. Fix its width, or give its prior a lower bound."
         )
         return Review(facts, trouble=trouble, hopeless=True)
-    if (shortage := setup.shortage(averages, problem.sampling, may_grow=chosen)) is None:
+    shortage, fallback = setup.shortage(averages, problem.sampling, may_grow=chosen), setup.fallback(averages)
+    roomier = None if shortage is None else shortage.retry
+    if roomier is not None or fallback is not None:
+        return Review(facts, retry=problem._replace(setup=fallback or setup, sampling=roomier or problem.sampling))
+    if shortage is None:
         return Review(facts)
-    if shortage.retry is not None:
-        return Review(facts, retry=problem._replace(sampling=shortage.retry))
     atoms, wanted, mass, events = shortage.atoms, shortage.wanted, averages["summary.mass"], float(target.events)
     trouble = (
         f"{atoms:,} atoms are too few for a mass of about {mass:.3g} and {events:,.0f} events, so the results depend "

@@ -1,5 +1,7 @@
 """How long a mixture runs, in what precision, and how its problem is padded to share a compiled call."""
 
+import os
+
 import jax
 import numpy as np
 
@@ -39,7 +41,10 @@ def run_plan(problem: Problem) -> RunPlan:
         most_steps=steps * chains,
         few_chains=32 if cost.needs_many_chains else 4,
         lanes=chains,
+        same_at_half_width=cost.needs_many_chains,
         needs_float64=_needs_float64(problem),
+        is_short=os.environ.get("SHORT", "1") == "1",
+        grows_gradually=True,
         usual_steps=80_000,
         slow_steps=_MINUTE / nanoseconds if len(target.kernel.stretch) == 2 else np.inf,
         if_slow=_SLOW_MAP,

@@ -4,14 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpp.likelihoods.at_risk import Nodes
 from jaxpp.models.mixture.arguments import Arguments, Structure
-from jaxpp.models.mixture.build import Anchor, Problem, build, choose_setup
+from jaxpp.models.mixture.build import Anchor, Problem, build, choose_setup, structure_of
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.setups.blocked import BlockedSetup
 from jaxpp.models.mixture.setups.setup import with_slots
 from jaxpp.numerics.trees import Padding
-from jaxpp.samplers.mixture import urn
 
 PADDING: Padding = {
     **dict.fromkeys(("x", "y", "rows.lower", "rows.upper", "nodes", "first", "shape", "corner", "spacing"), "edge"),
@@ -27,10 +25,11 @@ def alike(cases: Sequence[tuple[Arguments, Observed]], anchor: Anchor | None) ->
     setup = setups.pop() if len(setups) == 1 else BlockedSetup()
     cases = [(arguments._replace(sampler=setup.name), observed) for arguments, observed in cases]
     problems = [build(*case, anchor) for case in cases]
-    structures = [_structure(problem) for problem in problems]
+    structures = [structure_of(problem) for problem in problems]
     shared = Structure(*map(any, zip(*structures, strict=True)))
+    grids = {problem.sampling.binned.nodes for problem in problems if problem.has_marginal_hmc}  # type: ignore[union-attr]
     for index, (arguments, observed) in enumerate(cases):
-        if structures[index] != shared:
+        if structures[index] != shared or len(grids) > 1:
             problems[index] = build(arguments._replace(structure=shared), observed, anchor)
     capacity = max(len(problem.target.slots) for problem in problems)
     targets = (with_slots(each.target, setup.coarse_slots(each.target.slots, capacity)) for each in problems)
@@ -38,11 +37,3 @@ def alike(cases: Sequence[tuple[Arguments, Observed]], anchor: Anchor | None) ->
         each._replace(sampling=each.sampling._replace(target=target))
         for each, target in zip(problems, targets, strict=True)
     ]
-
-
-def _structure(problem: Problem) -> Structure:
-    return Structure(
-        bundled=not isinstance(problem.sampling, urn.Problem) and problem.sampling.layout.bundled,
-        panels=isinstance(problem.target.exposure, Nodes),
-        marginal_hmc=problem.has_marginal_hmc,
-    )

@@ -40,6 +40,14 @@ def as_starts(
     )
 
 
+def starts_no_narrower(starts: Starts, kernel: Smoothing, factor: float) -> Starts:
+    """Widen the starts of a default prior, whose value is the kernel's spread, to about `factor` times the typical."""
+    widths = [
+        starting_point(kernel.prior, kernel.typical * max(factor, 1) * each, within=0.02) for each in _START_WIDTHS
+    ]
+    return starts._replace(free=as_leaf(np.column_stack([starts.free[:, :-1], [each.free for each in widths]])))
+
+
 class Seeds:
     """Places atoms where the base and the scale allow them. `source` is each row's number in the user's data."""
 

@@ -140,7 +140,7 @@ def _move_hamiltonian(key: random.Key, old: Point, step_size: Array, due: Array 
     steps = jnp.where(due, jnp.minimum(jnp.ceil(_PATH_LENGTH / step_size), _MOST_LEAPFROG_STEPS), 0)
     step_sizes = jnp.full_like(momentum, step_size * (0.5 + uniforms[0]))
     gradient = jax.grad(lambda white: evaluate(white)[0])
-    white, end_momentum = leapfrog(gradient, old.white, momentum, step_sizes, steps.astype(jnp.int32))
+    white, end_momentum, _ = leapfrog(gradient, old.white, momentum, step_sizes, steps.astype(jnp.int32))
     # The start is evaluated too, since a new chain does not yet know its density.
     log_densities, draws = jax.vmap(evaluate)(jnp.stack([old.white, white]))
     start, end = (

@@ -1,8 +1,11 @@
 """Giving every event to an atom at once, given the weights: step 1 of section 4.1.
 
-With many atoms and a narrow kernel, a tile of neighbouring events looks only at the atoms in a strip around it. The
-strip does not depend on the labels, and an event whose atom lies outside keeps it, so this is still an exact Gibbs
-step. Now and then each tile looks at every atom. On an accelerator, all events always do.
+With many atoms and a narrow kernel, a tile of neighbouring events looks only at the atoms in a strip around it, and
+not at the very light ones. That choice does not depend on the labels, and an event whose atom is left out keeps it, so
+this is still exact. Now and then each tile looks at every atom. On an accelerator, all events always do.
+
+An event is offered only the atoms other than its own, and a Metropolis step corrects for that (Liu, 1996). Labels then
+tend to swing away from where they were. As the weights and the atoms overshoot too, clusters gain some momentum.
 """
 
 from dataclasses import dataclass
@@ -14,7 +17,7 @@ from jax import Array, lax
 from jaxpp.kernels.form import Form
 from jaxpp.likelihoods.event_rows import EventRows, across
 from jaxpp.numerics import forms, random
-from jaxpp.numerics.arrays import dot, fusion_barrier, look_up
+from jaxpp.numerics.arrays import dot, fusion_barrier, look_up, sum_first_axis
 from jaxpp.numerics.categorical import draw_rows
 from jaxpp.numerics.multinomial import multinomial
 from jaxpp.samplers.mixture.latents import Latents
@@ -24,8 +27,10 @@ from jaxpp.samplers.mixture.target import Target, log_tilt, setting_of
 LARGEST_TILE = 128
 _BLOCK = 64
 _MOST_AT_ONCE = 256
-_REACH = 4.5  # spreads
+_REACH = 3.5  # spreads
+_LIGHT = 0.03  # events, that an atom may expect and still be left out of a strip
 _SLOT_BITS = 16
+_DECISIONS = 1 << 29  # a stream of random numbers, beyond those of the tiles
 MOST_ATOMS = 1 << _SLOT_BITS
 
 
@@ -66,28 +71,43 @@ def allocate(
         return latents._replace(members=_split(key, target.rows, kernel, atoms, weights, latents.members))
     rows = _in_tiles(target.rows)
     tiles, size = rows.counts.shape
-    old = latents.members.slots.reshape(tiles, size)
+    old = latents.members.slots
+    shunned = jnp.where(stale, -1, old).reshape(tiles, size)
 
-    def among_all() -> Array:
+    def among_all() -> tuple[Array, Array]:
         uniforms = random.uniform(key, tiles * size, weights.dtype).reshape(tiles, size)
-        return forms.map_tiles(lambda tile: _draw(tile[0], kernel, atoms, weights, tile[1])[0], (rows, uniforms))
+        return forms.map_tiles(lambda tile: _draw(kernel, atoms, weights, *tile), (rows, shunned, uniforms))
 
-    def among_nearby() -> Array:
+    def among_nearby() -> tuple[Array, Array]:
         unrestricted = stale | (jnp.arange(tiles, dtype=jnp.int32) == sweep % (4 * tiles + 16))
-        return _nearby(key, rows, kernel, atoms, weights, old, layout.axis, unrestricted)
+        expected = weights * latents.sites.exposure
+        heavy = expected * target.events > _LIGHT * sum_first_axis(expected)
+        return _nearby(key, rows, kernel, atoms, weights, heavy, shunned, layout.axis, unrestricted)
 
     has_strips = len(weights) > _MOST_AT_ONCE and kernel.local and not kernel.closed
-    new = forms.skipping(among_nearby, among_all) if has_strips else among_all()
-    return latents._replace(members=Labels(jnp.where(new < 0, old, new).ravel()))
+    offered, on_offer = map(jnp.ravel, forms.skipping(among_nearby, among_all) if has_strips else among_all())
+    offered = fusion_barrier(jnp.where(offered < 0, old, offered))
+
+    def value_at(slots: Array) -> Array:
+        return look_up(weights, slots) * target.rows.value(
+            kernel, jnp.stack([look_up(places, slots) for places in atoms])
+        )
+
+    on_offer_back = on_offer - value_at(offered) + value_at(old)
+    accepted = stale | (random.uniform(key, len(old), weights.dtype, stream=_DECISIONS) * on_offer_back < on_offer)
+    return latents._replace(members=Labels(jnp.where(accepted, offered, old)))
 
 
-def intensities(rows: EventRows, kernel: Form, atoms: Array, weights: Array) -> Array:
-    """Sum the weighted kernels at each row."""
+def intensities(rows: EventRows, kernel: Form, atoms: Array, weights: Array) -> tuple[Array, Array]:
+    """Sum the weighted kernels at each row. Also returns how many of the events each atom would expect to hold."""
 
-    def one_tile(tile: EventRows) -> Array:
-        return dot(weights, across(jax.tree.map(fusion_barrier, tile)).value(kernel, atoms[:, :, None]))
+    def one_tile(tile: EventRows) -> tuple[Array, Array]:
+        values = across(jax.tree.map(fusion_barrier, tile)).value(kernel, atoms[:, :, None])
+        rates = dot(weights, values)
+        return rates, dot(values, jnp.where(tile.counts > 0, tile.counts / rates, 0))
 
-    return forms.map_tiles(one_tile, _in_tiles(rows)).ravel()
+    rates, shares = forms.map_tiles(one_tile, _in_tiles(rows))
+    return rates.ravel(), weights * sum_first_axis(shares)
 
 
 def _in_tiles(rows: EventRows) -> EventRows:
@@ -96,14 +116,20 @@ def _in_tiles(rows: EventRows) -> EventRows:
 
 
 def _draw(
-    rows: EventRows, kernel: Form, atoms: Array, weights: Array, uniforms: Array, outside: Array | float = 0.0
+    kernel: Form,
+    atoms: Array,
+    weights: Array,
+    rows: EventRows,
+    shunned: Array,
+    uniforms: Array,
+    outside: Array | float = 0.0,
 ) -> tuple[Array, Array]:
-    rows = jax.tree.map(
-        fusion_barrier, rows
-    )  # A slice inside the loop over atoms would keep that loop from vectorising.
-    return draw_rows(
-        weights[:, None] * across(rows).value(kernel, atoms[:, :, None]), fusion_barrier(uniforms), outside
-    )
+    """Draw for each row an atom other than its `shunned` one. Also returns the total weight that was on offer."""
+    # A slice inside the loop over atoms would keep that loop from vectorising.
+    rows, shunned, uniforms = jax.tree.map(fusion_barrier, (rows, shunned.astype(weights.dtype), uniforms))
+    offered = jnp.where(jnp.arange(len(weights), dtype=weights.dtype)[:, None] == shunned, 0, weights[:, None])
+    values = offered * across(rows).value(kernel, atoms[:, :, None])
+    return draw_rows(values, uniforms, outside, unrolled=_BLOCK if len(weights) <= _BLOCK else 16)
 
 
 def _nearby(
@@ -112,18 +138,19 @@ def _nearby(
     kernel: Form,
     atoms: Array,
     weights: Array,
-    old: Array,
+    heavy: Array,
+    shunned: Array,
     axis: int,
     unrestricted: Array,
-) -> Array:
-    """Sort the atoms along `axis`, and for each tile pass through a run of them, a block at a time."""
-    capacity, (tiles, size) = len(weights), old.shape
+) -> tuple[Array, Array]:
+    """Sort the `heavy` atoms along `axis`, and for each tile pass through a run of them, a block at a time."""
+    capacity, (tiles, size) = len(weights), shunned.shape
     slots = jnp.arange(capacity, dtype=jnp.int32)
 
     def coarse(position: Array) -> Array:
         return (jnp.clip(position, 0, 1) * 32_000).astype(jnp.int32) << _SLOT_BITS
 
-    keys = jnp.sort(jnp.where(weights > 0, coarse(atoms[axis]), 32_001 << _SLOT_BITS) | slots, stable=False)
+    keys = jnp.sort(jnp.where(heavy, coarse(atoms[axis]), 32_001 << _SLOT_BITS) | slots, stable=False)
     order = keys & (MOST_ATOMS - 1)
     rank = jnp.zeros_like(slots).at[order].set(slots, unique_indices=True)
     table = jnp.pad(jnp.concatenate([atoms, weights[None]])[:, order], ((0, 0), (0, _BLOCK)))
@@ -131,24 +158,29 @@ def _nearby(
     bounds = jnp.stack(
         [coarse(lower[:, axis].min(axis=1) - reach), coarse(upper[:, axis].max(axis=1) + reach) + MOST_ATOMS]
     )
-    first, last = jnp.where(unrestricted, jnp.array([[0], [capacity]], jnp.int32), jnp.searchsorted(keys, bounds))
+    first, last = jnp.where(
+        unrestricted, jnp.array([[0], [capacity]], jnp.int32), jnp.searchsorted(keys, bounds, method="scan_unrolled")
+    )
 
-    def one_tile(tile: tuple[EventRows, random.Key, Array, Array, Array]) -> Array:
-        rows, key, first, last, old_rank = tile
+    def one_tile(tile: tuple[EventRows, Array, Array, Array, Array]) -> tuple[Array, Array]:
+        rows, number, first, last, old_rank = tile
 
         def one_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             start, chosen, passed = carry
             block = fusion_barrier(lax.dynamic_slice_in_dim(table, start, _BLOCK, axis=1))
-            uniforms = random.uniform(random.fold_in(key, start), size, weights.dtype)
-            index, weight = _draw(rows, kernel, block[:-1], block[-1], uniforms, passed)
+            uniforms = random.uniform(
+                key, size, weights.dtype, stream=number * (capacity // _BLOCK + 2) + start // _BLOCK
+            )
+            index, weight = _draw(kernel, block[:-1], block[-1], rows, old_rank - start, uniforms, passed)
             return start + _BLOCK, jnp.where(index < 0, chosen, start + index), passed + weight
 
         begin = first, jnp.full(size, -1, jnp.int32), jnp.zeros(size, weights.dtype)
-        end, chosen, _ = lax.while_loop(lambda carry: carry[0] < last, one_block, begin)
-        return jnp.where((first <= old_rank) & (old_rank < end), chosen, -1)
+        end, chosen, on_offer = lax.while_loop(lambda carry: carry[0] < last, one_block, begin)
+        return jnp.where((old_rank < 0) | ((first <= old_rank) & (old_rank < end)), chosen, -1), on_offer
 
-    chosen = lax.map(one_tile, (rows, random.split(key, tiles), first, last, look_up(rank, old)))
-    return jnp.where(chosen < 0, -1, look_up(order, jnp.maximum(chosen, 0)))
+    old_ranks = jnp.where(shunned < 0, -1, look_up(rank, jnp.maximum(shunned, 0)))
+    chosen, on_offer = lax.map(one_tile, (rows, jnp.arange(tiles, dtype=jnp.int32), first, last, old_ranks))
+    return jnp.where(chosen < 0, -1, look_up(order, jnp.maximum(chosen, 0))), on_offer
 
 
 def _split(key: random.Key, rows: EventRows, kernel: Form, atoms: Array, weights: Array, old: Shares) -> Shares:

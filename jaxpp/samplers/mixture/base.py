@@ -80,7 +80,12 @@ class Given:
     closed: bool = field(metadata={"static": True})
 
     def place(self, key: Key, uniforms: Array) -> Array:
-        drawn = self.distribution.sample(key, uniforms.shape[1:]).reshape(uniforms.shape[::-1])
+        from numpyro.distributions import Normal, Uniform
+
+        if type(self.distribution) in (Normal, Uniform):  # Their quantiles cost less than a draw by `jax.random`.
+            drawn = self.distribution.icdf(uniforms.T)  # type: ignore[attr-defined]
+        else:
+            drawn = self.distribution.sample(key, uniforms.shape[1:]).reshape(uniforms.shape[::-1])
         atoms = ((drawn - self.origin) * self.stretch).T.astype(uniforms.dtype)
         return atoms - jnp.floor(atoms) if self.closed else atoms
 

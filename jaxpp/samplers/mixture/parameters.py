@@ -11,15 +11,25 @@ from jax import Array, lax
 from jaxpp.numerics import random
 from jaxpp.numerics.arrays import sum_first_axis
 from jaxpp.numerics.metropolis import accept_or_reject, summed_change, tune
+from jaxpp.numerics.priors import is_learned
 from jaxpp.numerics.special import log_rising
 from jaxpp.samplers import coefficients
+from jaxpp.samplers.mixture import reflection
+from jaxpp.samplers.mixture.atoms import offsets, pool, settle
 from jaxpp.samplers.mixture.latents import Latents
-from jaxpp.samplers.mixture.target import Setting, Target, count_term, node_exposure, relative_scale, setting_of, weigh
+from jaxpp.samplers.mixture.target import (
+    Setting,
+    Sites,
+    Target,
+    count_term,
+    node_exposure,
+    relative_scale,
+    setting_of,
+    weigh,
+)
 
 # Each slot's term in the log probability of the clusters, given the mass, the sizes and the atoms' decay.
 Partition = Callable[[Array, Array, Array], Array]
-
-_ROUNDS = 2
 
 
 class Walks(NamedTuple):
@@ -33,6 +43,7 @@ class Walks(NamedTuple):
 class Tuning(NamedTuple):
     walks: Walks  # their step sizes
     coefficients: coefficients.Tuning  # of the Hamiltonian move
+    correction: reflection.Correction  # of the centres about which the mass and the width are reflected
 
 
 class Acceptance(NamedTuple):
@@ -40,6 +51,12 @@ class Acceptance(NamedTuple):
 
     walks: Walks
     coefficients: Array
+
+
+class Moved(NamedTuple):
+    latents: Latents
+    acceptance: Acceptance
+    residuals: Array  # (2,) of the mass and of the width from their guesses, for tuning
 
 
 class _Exposures(NamedTuple):
@@ -50,80 +67,136 @@ class _Exposures(NamedTuple):
 class _Walker(NamedTuple):
     free: Array
     log_terms: object  # a pytree of terms that sum to the log density
-    exposures: _Exposures | None  # if the walk changes them
 
 
 def first_tuning(target: Target, latents: Latents) -> Tuning:
     """The events pin the width down far more than the mass or the scale."""
     half = jnp.full((), 0.5, latents.sizes.dtype)
-    return Tuning(Walks(half, half, half * (1 + target.events) ** -0.5), coefficients.first_tuning(latents.whitened))
+    walks = Walks(half, half, half * (1 + target.events) ** -0.5)
+    return Tuning(walks, coefficients.first_tuning(latents.whitened), reflection.no_correction(half))
 
 
-def move_parameters(
-    key: random.Key, target: Target, latents: Latents, tuning: Tuning, partition: Partition
-) -> tuple[Latents, Acceptance]:
-    """Move the hyperparameters, and then the coefficients."""
-    latents, walked = _move_hyperparameters(key, target, latents, tuning.walks, partition)
-    accepted = jnp.zeros_like(walked.mass)
+def move_parameters(key: random.Key, target: Target, latents: Latents, tuning: Tuning, partition: Partition) -> Moved:
+    """Move the mass and the scale, then the width, and then the coefficients."""
+    learned, zero = target.prior.learned, jnp.zeros((), latents.sizes.dtype)
+    uniforms = random.uniform(key, 16, zero.dtype).reshape(8, 2)
+    of_mass = of_scale = of_width = of_coefficients = mass_residual = width_residual = zero
+    terms = None
+    if learned.mass or learned.scale:
+        moved = _move_mass_and_scale(uniforms[:6], target, latents, tuning, partition)
+        (free, terms), (of_mass, of_scale), mass_residual = moved
+        latents = latents._replace(free=free)
+    if learned.width:
+        if terms is None:
+            terms = _log_terms(target, setting_of(target, latents.free), latents, partition, _cached(latents))
+        latents, of_width, width_residual = _move_width(uniforms[6:], target, latents, terms, tuning, partition)
     if target.learned_coefficients:
-        latents, accepted = _move_coefficients(random.fold_in(key, -1), target, latents, tuning, partition)
-    return latents, Acceptance(walked, accepted)
+        latents, of_coefficients = _move_coefficients(random.fold_in(key, -1), target, latents, tuning, partition)
+    acceptance = Acceptance(Walks(of_mass, of_scale, of_width), of_coefficients)
+    return Moved(latents, acceptance, jnp.stack([mass_residual, width_residual]))
 
 
-def adapt(tuning: Tuning, latents: Latents, acceptance: Acceptance, iteration: Array) -> Tuning:
+def adapt(tuning: Tuning, latents: Latents, acceptance: Acceptance, residuals: Array, iteration: Array) -> Tuning:
     """Tune the moves during warm-up."""
-    walks = Walks(*tune(jnp.stack(tuning.walks), jnp.stack(acceptance.walks), 0.35, iteration))
-    return Tuning(walks, coefficients.adapt(tuning.coefficients, latents.whitened, acceptance.coefficients, iteration))
+    return Tuning(
+        Walks(*tune(jnp.stack(tuning.walks), jnp.stack(acceptance.walks), 0.35, iteration)),
+        coefficients.adapt(tuning.coefficients, latents.whitened, acceptance.coefficients, iteration),
+        reflection.adapt(tuning.correction, residuals, iteration),
+    )
 
 
-def _move_hyperparameters(
-    key: random.Key, target: Target, latents: Latents, step_sizes: Walks, partition: Partition
-) -> tuple[Latents, Walks]:
-    """The mass and the scale take turns. The width walks afterwards, since only it changes the exposures."""
-    learned, dtype = target.prior.learned, latents.sizes.dtype
-    acceptance = dict.fromkeys(Walks._fields, jnp.zeros((), dtype))
-    if not any(learned):
-        return latents, Walks(**acceptance)
+def _jump(uniforms: Array) -> Array:
+    """Steps that avoid 0 waste fewer evaluations than normal ones."""
+    signed = 2 * uniforms - 1
+    return signed + jnp.sign(signed)
+
+
+def _move_mass_and_scale(
+    uniforms: Array, target: Target, latents: Latents, tuning: Tuning, partition: Partition
+) -> tuple[_Walker, tuple[Array, Array], Array]:
+    """Return where the moves end, the acceptance of the two walks, and the mass's residual."""
+    prior, learned, dtype = target.prior, target.prior.learned, uniforms.dtype
+    # The first pass only evaluates the start, so that the density is compiled once.
+    moves = np.array(["start", *["scale", "mass"] * 2, "reflect"])
+    moves = moves[np.isin(moves, ["start", *["mass", "reflect"] * learned.mass, *["scale"] * learned.scale])]
     # Raising the mass lowers the scale, which keeps the expected count.
-    directions = jnp.eye(3, dtype=dtype).at[0, 1].set(-1 - target.prior.scale_power)[:, np.array(learned)]
-    uniforms = random.uniform(key, 6 * _ROUNDS, dtype).reshape(3, _ROUNDS, 2)
-    # Steps that avoid 0 waste fewer evaluations than normal ones.
-    jumps = 2 * uniforms[..., 0] - 1
-    jumps = (jumps + jnp.sign(jumps)) * jnp.stack(step_sizes)[:, None]
+    with_mass, with_scale, _ = jnp.eye(3, dtype=dtype).at[0, 1].set(-1 - prior.scale_power)[:, np.array(learned)]
+    jumps = _jump(uniforms[: len(moves), 0])[:, None] * (
+        (moves == "mass")[:, None] * tuning.walks.mass * with_mass
+        + (moves == "scale")[:, None] * tuning.walks.scale * with_scale
+    )
+    guess = reflection.guess_mass(target, latents.sizes)
 
-    def walk(names: list[str], start: _Walker, evaluate: Callable[[Array], _Walker]) -> _Walker:
-        def attempt(current: _Walker, move: tuple[Array, Array]) -> tuple[_Walker, Array]:
-            jump, uniform = move
-            proposed = evaluate(current.free + jump)
-            return accept_or_reject(uniform, summed_change(proposed.log_terms, current.log_terms), proposed, current)
+    def evaluate(free: Array) -> _Walker:
+        return _Walker(free, _log_terms(target, setting_of(target, free), latents, partition, _cached(latents)))
 
-        kinds = np.tile([Walks._fields.index(name) for name in names], _ROUNDS)
-        rounds = np.repeat(np.arange(_ROUNDS), len(names))
-        moves = jumps[kinds, rounds][:, None] * directions[kinds], uniforms[..., 1][kinds, rounds]
-        end, probabilities = lax.scan(attempt, start, moves)
-        acceptance.update(zip(names, probabilities.reshape(_ROUNDS, -1).mean(axis=0), strict=True))
-        return end
+    def attempt(current: _Walker, move: tuple[Array, ...]) -> tuple[_Walker, Array]:
+        jump, (noise, decision), starts, reflects = move
+        log_ratio = jnp.zeros((), dtype)
+        if is_learned(prior.mass):
+            corrected = tuning.correction.of(guess, 0)
+            mirrored, log_ratio = reflection.reflect(prior.mass, current.free[0], corrected, random.to_normal(noise))
+            jump = jnp.where(reflects, (mirrored - current.free[0]) * with_mass, jump)
+        proposed = evaluate(current.free + jump)
+        log_ratio = summed_change(proposed.log_terms, current.log_terms) + jnp.where(reflects, log_ratio, 0)
+        return accept_or_reject(decision, jnp.where(starts, 0, log_ratio), proposed, current)
 
-    def at_this_width(free: Array) -> _Walker:
-        return _Walker(free, _log_terms(target, setting_of(target, free), latents, partition, _cached(latents)), None)
+    start = _Walker(latents.free, (jnp.zeros((), dtype), jnp.zeros_like(latents.sizes)))
+    end, chances = lax.scan(attempt, start, (jumps, uniforms[: len(moves)], moves == "start", moves == "reflect"))
+    of_mass, of_scale = (sum_first_axis(jnp.where(moves == name, chances, 0)) / 2 for name in ("mass", "scale"))
+    residual = reflection.residual(prior.mass, end.free[0], guess) if is_learned(prior.mass) else 0
+    return end, (of_mass, of_scale), jnp.asarray(residual, dtype)
 
-    walker = at_this_width(latents.free)
-    if names := [name for name in ("mass", "scale") if getattr(learned, name)]:
-        walker = walk(names, walker, at_this_width)
-    if not learned.width:
-        return latents._replace(free=walker.free), Walks(**acceptance)
-    own = latents.members.own(latents.sites.atoms)
 
-    def at_any_width(free: Array) -> _Walker:
-        setting = setting_of(target, free)
-        exposures = _exposures(target, setting, latents)
-        terms = _log_terms(target, setting, latents, partition, exposures)
-        return _Walker(free, (terms, latents.members.terms(target.rows, setting.kernel, own)), exposures)
+def _move_width(
+    uniforms: Array, target: Target, latents: Latents, terms: object, tuning: Tuning, partition: Partition
+) -> tuple[Latents, Array, Array]:
+    """Take a random walk and then a reflection, or two walks if the clusters cannot be pooled.
 
-    at_events = latents.members.terms(target.rows, setting_of(target, walker.free).kernel, own)
-    walker = walk(["width"], _Walker(walker.free, (walker.log_terms, at_events), _cached(latents)), at_any_width)
-    assert walker.exposures is not None
-    return _with_exposures(latents, walker.exposures)._replace(free=walker.free), Walks(**acceptance)
+    In a reflection each atom keeps its distance from its cluster's centre in spreads, so that the atoms do not hold the
+    width back. `terms` are the `_log_terms` at the start. Also returns the walk's acceptance and the width's residual.
+    """
+    prior, pooled, members, occupied = target.prior.width, pool(target, latents), latents.members, latents.sizes > 0
+    assert is_learned(prior)
+    guess = None if pooled is None else reflection.guess_width(target, latents, pooled)
+
+    def at_events(setting: Setting, sites: Sites) -> Array:
+        return members.terms(target.rows, setting.kernel, members.own(sites.atoms))
+
+    def attempt(current: tuple, move: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (free, sites, _, old_terms), ((noise, decision), reflects) = current, move
+        width, log_ratio, atoms = free[-1] + tuning.walks.width * _jump(noise), jnp.zeros_like(noise), sites.atoms
+        if guess is not None:
+            mirrored, back = reflection.reflect(
+                prior, free[-1], tuning.correction.of(guess, 1), random.to_normal(noise)
+            )
+            width, log_ratio = jnp.where(reflects, mirrored, width), jnp.where(reflects, back, 0)
+        proposed = jnp.append(free[:-1], width)
+        setting = setting_of(target, proposed)
+        if pooled is not None:
+            growth = jnp.where(reflects, setting.kernel.spread(0) / setting_of(target, free).kernel.spread(0), 1)
+            distances = offsets(target.kernel, atoms, pooled.centres)
+            atoms = jnp.where(occupied, atoms + (growth - 1) * distances, atoms)
+            too_far = target.kernel.closed & (jnp.abs(growth * distances[0]) > 0.5)
+            jacobians = jnp.where(too_far, -jnp.inf, len(atoms) * jnp.log(growth))
+        moved = settle(target, setting, atoms)
+        if pooled is not None:
+            log_ratio += sum_first_axis(jnp.where(occupied, jacobians + moved.log_base - sites.log_base, 0))
+        exposures = _Exposures(moved.exposure, node_exposure(target, setting))
+        new_terms = (
+            _log_terms(target, setting, latents._replace(sites=moved), partition, exposures),
+            at_events(setting, moved),
+        )
+        log_ratio += summed_change(new_terms, old_terms)
+        return accept_or_reject(decision, log_ratio, (proposed, moved, exposures.at_nodes, new_terms), current)
+
+    start = latents.free, latents.sites, latents.node_exposure
+    start_terms = terms, at_events(setting_of(target, latents.free), latents.sites)
+    (free, sites, at_nodes, _), chances = lax.scan(attempt, (*start, start_terms), (uniforms, np.array([False, True])))
+    latents = latents._replace(free=free, sites=sites, node_exposure=at_nodes)
+    if guess is None:
+        return latents, chances.mean(), jnp.zeros_like(chances[0])
+    return latents, chances[0], reflection.residual(prior, free[-1], guess).astype(chances.dtype)
 
 
 def _move_coefficients(

@@ -36,6 +36,7 @@ class State(NamedTuple):
 
 class Info(NamedTuple):
     acceptance: parameters.Acceptance  # of the moves of the parameters
+    residuals: Array  # (2,) of the mass and of the width from the centres that they are reflected about
     summary: Summary  # of the new state
     at_capacity: Array  # () whether the last stick, which stands for all later ones, holds an event
 
@@ -61,15 +62,17 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     def partition(mass: Array, sizes: Array, decay: Array) -> Array:
         return last * log_rising(mass, held_last) - breaks * jnp.log1p(remaining / mass)
 
-    latents, acceptance = parameters.move_parameters(parameter_key, target, latents, state.tuning, partition)
+    latents, acceptance, residuals = parameters.move_parameters(parameter_key, target, latents, state.tuning, partition)
     log_gammas = _lengths(target, draw_gammas(weight_key, _shapes(target, latents)))
     state = State(latents, log_gammas, state.sweep + 1, state.tuning)
-    return state, Info(acceptance, summarise(target, latents), held_last > 0)
+    return state, Info(acceptance, residuals, summarise(target, latents), held_last > 0)
 
 
 def adapt(state: State, info: Info, iteration: Array) -> State:
     """Tune the moves of the parameters during warm-up."""
-    return state._replace(tuning=parameters.adapt(state.tuning, state.latents, info.acceptance, iteration))
+    return state._replace(
+        tuning=parameters.adapt(state.tuning, state.latents, info.acceptance, info.residuals, iteration)
+    )
 
 
 def measure(key: random.Key | None, state: State, problem: Problem) -> Measure:

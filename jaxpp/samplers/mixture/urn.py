@@ -1,7 +1,8 @@
 """The Pólya urn of section 3.2, on a fixed number of slots.
 
-The paper integrates over the place of a new cluster, which few kernels allow. Here each event is offered one
-auxiliary atom instead, drawn near it and weighted by importance (algorithm 8 of Neal, 2000), which any kernel allows.
+The paper integrates over the place of a new cluster, which few kernels allow. Here every empty slot holds a fresh atom
+from the base instead, and these share the mass for a whole sweep, much as in Favaro and Teh (2013). Any kernel allows
+that, and no atom changes while the events are visited.
 """
 
 from dataclasses import replace
@@ -12,20 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.kernels.form import Form, product, wrap
-from jaxpp.likelihoods.event_rows import EventRows
+from jaxpp.kernels.form import Form
+from jaxpp.kernels.smooth import Circular
+from jaxpp.likelihoods.event_rows import EventRows, Places
 from jaxpp.numerics import lanes, random
-from jaxpp.numerics.arrays import fusion_barrier
-from jaxpp.numerics.categorical import draw_rows, smallest
+from jaxpp.numerics.arrays import fusion_barrier, sum_first_axis
+from jaxpp.numerics.categorical import draw_rows
 from jaxpp.samplers.mixture import parameters
 from jaxpp.samplers.mixture.atoms import move_atoms
 from jaxpp.samplers.mixture.latents import Latents, Summary, start, summarise
 from jaxpp.samplers.mixture.measure import Measure, draw_gammas
 from jaxpp.samplers.mixture.members import Labels
-from jaxpp.samplers.mixture.target import Quadrature, Setting, Sites, Target, fresh_atoms, locate, log_tilt, setting_of
+from jaxpp.samplers.mixture.split_merge import split_or_merge
+from jaxpp.samplers.mixture.target import Quadrature, Sites, Target, fresh_atoms, locate, log_tilt, setting_of
 
-_FROM_BASE = 0.2  # The share of auxiliary atoms that ignore the event, so that every place can be proposed.
-_REACH = 2.6  # spreads: a triangle this wide is close to a normal
 _UNROLLED = 96
 
 
@@ -33,6 +34,7 @@ class Problem(NamedTuple):
     target: Target  # the posterior, whose slots are room for clusters
     spare: Array  # 1 for each fresh atom in a draw of the measure, then 0
     quadrature: Quadrature  # stands for the fresh atoms in the measure's mean
+    splits: tuple[()] | None  # () to split and merge clusters; as structure, it is known when compiling
 
 
 class State(NamedTuple):
@@ -42,8 +44,9 @@ class State(NamedTuple):
 
 class Info(NamedTuple):
     acceptance: parameters.Acceptance  # of the moves of the parameters
+    residuals: Array  # (2,) of the mass and of the width from the centres that they are reflected about
     summary: Summary  # of the new state
-    at_capacity: Array  # () how many new clusters found no free slot
+    at_capacity: Array  # () whether every slot holds a cluster, though there are more events
 
 
 class _Data(NamedTuple):
@@ -59,19 +62,31 @@ def init(key: random.Key, problem: Problem) -> State:
 
 
 def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
-    """Reseat each event in turn, move the clusters' atoms (remark 2), then move the parameters."""
-    seat_key, atom_key, parameter_key = random.split(key, 3)
-    target = problem.target.given(state.latents.whitened)
-    setting = setting_of(target, state.latents.free)
-    latents, refused = reseat(seat_key, target, setting, state.latents)
+    """Split or merge, move the atoms (remark 2) and redraw the empty ones, move the parameters, and reseat the events."""
+    seat_key, split_key, atom_key, parameter_key = random.split(key, 4)
+    target, latents = problem.target.given(state.latents.whitened), state.latents
+    setting = setting_of(target, latents.free)
+    if problem.splits is not None:
+        latents = split_or_merge(split_key, target, setting, latents)
     latents = move_atoms(atom_key, target, setting, latents, 0.0)
-    latents, acceptance = parameters.move_parameters(parameter_key, target, latents, state.tuning, _partition)
-    return State(latents, state.tuning), Info(acceptance, summarise(target, latents), refused)
+    latents, acceptance, residuals = parameters.move_parameters(
+        parameter_key, target, latents, state.tuning, _partition
+    )
+    latents = reseat(seat_key, problem.target.given(latents.whitened), latents)
+    summary = summarise(target, latents)
+    return State(latents, state.tuning), Info(acceptance, residuals, summary, is_full(target, latents))
+
+
+def is_full(target: Target, latents: Latents) -> Array:
+    """Say whether the number of slots binds."""
+    return jnp.all(latents.sizes > 0) & (len(latents.sizes) < target.events)
 
 
 def adapt(state: State, info: Info, iteration: Array) -> State:
     """Tune the moves of the parameters during warm-up."""
-    return state._replace(tuning=parameters.adapt(state.tuning, state.latents, info.acceptance, iteration))
+    return state._replace(
+        tuning=parameters.adapt(state.tuning, state.latents, info.acceptance, info.residuals, iteration)
+    )
 
 
 def measure(key: random.Key | None, state: State, problem: Problem) -> Measure:
@@ -103,93 +118,57 @@ def _shifted_lattice(key: random.Key, axes: int, spare: Array) -> Array:
     return jnp.clip((lattice + random.uniform(key, axes, dtype)[:, None]) % 1, 2.0**-24, 1 - 2.0**-24)
 
 
-def reseat(key: random.Key, target: Target, setting: Setting, latents: Latents) -> tuple[Latents, Array]:
-    """Return the new seating with stale sizes, and how many new clusters found no free slot."""
-    rows, kernel, sites, axes = target.rows, setting.kernel, latents.sites, len(latents.sites.atoms)
+def reseat(key: random.Key, target: Target, latents: Latents) -> Latents:
+    """Draw each event's slot in turn, given all the others.
+
+    With K clusters in N slots, each of the N! / (N - K)! arrangements is equally likely. The factor (N - K)! is the
+    integral of u^(N - K) exp(-u), so given a gamma variate u, every empty slot has the weight mass / u.
+    """
+    rows, setting = target.rows, setting_of(target, latents.free)
     assert isinstance(latents.members, Labels)
-    labels = latents.members.slots
-    uniforms = random.uniform(key, (axes + 2) * len(labels), latents.sizes.dtype).reshape(axes + 2, -1)
-    offered = fresh_atoms(key, target, uniforms[:axes])
-    if kernel.local:
-        centre, reach = _near(rows, kernel)
-        signed = 2 * uniforms[:axes] - 1
-        near = centre + reach * jnp.sign(signed) * (1 - jnp.sqrt(1 - jnp.abs(signed)))
-        offered = fusion_barrier(
-            jnp.where(uniforms[-2] < _FROM_BASE, offered, near - jnp.floor(near) if kernel.closed else near)
-        )
-    new = locate(target, setting, offered)
-    tilt, new_tilt = (jnp.exp(log_tilt(target, setting, each)) for each in (sites, new))
-
-    def as_new_cluster(atoms: Array, log_base: Array, tilt: Array) -> Array:
-        weight = setting.mass * tilt * rows.value(kernel, atoms)
-        if kernel.local:
-            distance = jnp.abs(wrap(atoms - centre) if kernel.closed else atoms - centre)
-            density = product(jnp.maximum(1 - distance / reach, 0) / reach)
-            weight /= _FROM_BASE + jnp.where(density > 0, (1 - _FROM_BASE) * density * jnp.exp(-log_base), 0)
-        return jnp.where(log_base > -jnp.inf, weight, 0)
-
-    # An event that is alone keeps its own atom as the auxiliary one. Nothing can change that atom before its turn.
-    own = latents.members.own(jnp.concatenate([sites.atoms, sites.log_base[None], tilt[None]]))
-    weights = as_new_cluster(offered, new.log_base, new_tilt), as_new_cluster(own[:-2], own[-2], own[-1])
-    table = jnp.concatenate([sites.atoms, tilt[None]])
-    visits = [offered, jnp.stack([new_tilt, *weights, uniforms[-1], labels.astype(tilt.dtype)]), *rows[:-1]]
-    data = _Data(
-        jax.tree.map(lambda leaf: leaf[..., :0], rows),
-        replace(target.kernel, theta=None),
-        target.events.astype(jnp.int32),
-    )
-    seats, table = _sweep(data, (kernel.width, kernel.theta), jnp.concatenate(visits).T, table, latents.sizes)
-    capacity = len(latents.sizes)
-    refused = seats == 2 * capacity
-    members = Labels(jnp.where(refused, labels, seats.astype(jnp.int32) % capacity))
-    return latents._replace(members=members, sites=locate(target, setting, table[:axes])), refused.sum()
-
-
-def _near(rows: EventRows, kernel: Form) -> tuple[Array, Array]:
-    """The centre and half-width of the triangular density that proposes an atom near each event."""
-    lower, upper = rows.extent
-    spread = jnp.stack([kernel.spread(axis) for axis in range(len(lower))])[:, None]
-    return (lower + upper) / 2, jnp.minimum(_REACH * spread + (upper - lower) / 2, 0.5 if kernel.closed else 1)
+    labels, kernel, dtype = latents.members.slots, setting.kernel, latents.sizes.dtype
+    uniforms = random.uniform(key, len(labels) + random.UNIFORMS_A_GAMMA, dtype)
+    shape = 1 + sum_first_axis((latents.sizes == 0).astype(dtype))
+    of_empty = setting.mass / shape * jnp.exp(-random.log_gamma_from(uniforms[len(labels) :], shape))
+    atoms, shared = latents.sites.atoms, target.kernel
+    if isinstance(kernel, Circular) and isinstance(rows, Places):  # This spares a sine for each event and slot.
+        rows, atoms = rows._replace(x=kernel.features(rows.x)), kernel.features(atoms)
+        kernel, shared = kernel.in_the_plane(), shared.in_the_plane()  # type: ignore[attr-defined]
+    table = jnp.concatenate([atoms, jnp.exp(log_tilt(target, setting, latents.sites))[None]])
+    visits = jnp.concatenate([jnp.stack([uniforms[: len(labels)], labels.astype(dtype)]), *rows[:-1]]).T
+    empty_rows = jax.tree.map(lambda leaf: leaf[..., :0], rows)
+    data = _Data(empty_rows, replace(shared, theta=None), target.events.astype(jnp.int32))
+    seats, sizes = _sweep(data, (kernel.width, kernel.theta), of_empty, visits, table, latents.sizes)
+    return latents._replace(members=Labels(seats.astype(jnp.int32)), sizes=sizes)
 
 
 @lanes.across_lanes
 def _sweep(
-    data: _Data, shape: tuple[Array, Array | None], visits: Array, table: Array, sizes: Array
+    data: _Data, shape: tuple[Array, Array | None], of_empty: Array, visits: Array, table: Array, sizes: Array
 ) -> tuple[Array, Array]:
     """Visit the events, with the chains along the last axis. Arrays are packed, as each operation has a fixed cost.
 
-    `shape` is the kernel's width and theta, and `table` holds each slot's atom and tilt. A visit holds the offered atom
-    and its tilt, the weights of that atom and of the event's own as a new cluster, a uniform, the label, and the
-    event's row. The seat of an event that opens a cluster is its slot plus the capacity, and twice the capacity if
-    there was no room.
+    `shape` is the kernel's width and theta, and `table` holds each slot's atom and tilt. A visit holds a uniform, the
+    event's label and its row. Returns the new labels and the slots' sizes.
     """
-    kernel, axes, capacity = replace(data.kernel, width=shape[0], theta=shape[1]), len(table) - 1, len(sizes)
-    slots, chains = lanes.slots(sizes).astype(sizes.dtype), jnp.arange(sizes.shape[1], dtype=jnp.int32)
+    kernel = replace(data.kernel, width=shape[0], theta=shape[1])
+    slots = fusion_barrier(lanes.slots(sizes) + 0 * sizes)  # Numbered afresh in the loop, they would not vectorise.
     ends = np.cumsum([len(leaf) for leaf in data.rows[:-1]])[:-1]
 
-    def visit(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        seats, table, sizes = carry
+    def visit(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        seats, others, last_seat = carry  # `others` still lacks the last event.
         facts = fusion_barrier(lax.dynamic_index_in_dim(visits, index, keepdims=False, allow_negative_indices=False))
-        offered_weight, own_weight, uniform, label = facts[axes + 1 : axes + 5]
-        row = jax.tree.unflatten(jax.tree.structure(data.rows), [*jnp.split(facts[axes + 5 :, None], ends), None])
-        others = fusion_barrier(sizes - (slots == label))  # An operation in place would not vectorise.
-        weights = others * table[axes] * row.value(kernel, table[:axes])
-        # The first free slot, or -1 if the event was alone.
-        free = fusion_barrier(smallest(jnp.where(others > 0, capacity, jnp.where(slots == label, -1, slots))))
-        outside = jnp.where(free < 0, own_weight, offered_weight)
-        joined, inside = draw_rows(weights, uniform, outside, unrolled=_UNROLLED)
-        opens = (free >= 0) & (outside > 0) & (uniform * (inside + outside) >= inside)
-        seat = fusion_barrier(
-            jnp.where(joined >= 0, joined.astype(label.dtype), jnp.where(opens, capacity + free, label))
-        )
-        sizes = others + (
-            slots == jnp.where(seat == 2 * capacity, label, jnp.where(seat < capacity, seat, seat - capacity))
-        )
-        born = seat.astype(jnp.int32) - capacity
-        table = table.at[:, born, chains].set(facts[: axes + 1], mode="drop", wrap_negative_indices=False)
-        return lax.dynamic_update_index_in_dim(seats, seat, index, 0, allow_negative_indices=False), table, sizes
+        uniform, label = facts[:2]
+        row = jax.tree.unflatten(jax.tree.structure(data.rows), [*jnp.split(facts[2:, None], ends), None])
+        others += jnp.where(slots == last_seat, 1.0, 0.0) - jnp.where(slots == label, 1.0, 0.0)
+        weights = jnp.where(others > 0, others, of_empty) * table[-1] * row.value(kernel, table[:-1])
+        joined, _ = draw_rows(weights, uniform, unrolled=_UNROLLED)
+        seat = fusion_barrier(jnp.where(joined >= 0, joined.astype(label.dtype), label))
+        return lax.dynamic_update_index_in_dim(seats, seat, index, 0, allow_negative_indices=False), others, seat
 
-    return lax.fori_loop(jnp.int32(0), data.events, visit, (visits[:, axes + 4], table, sizes))[:2]
+    start = visits[:, 1], sizes, jnp.full_like(of_empty, -1)
+    seats, others, last_seat = lax.fori_loop(jnp.int32(0), data.events, visit, start)
+    return seats, others + (slots == last_seat)
 
 
 def _partition(mass: Array, sizes: Array, decay: Array) -> Array:

@@ -7,15 +7,28 @@ from jax.tree_util import register_static
 
 from jaxpp.kernels.form import Form
 from jaxpp.likelihoods.binned import BinnedLikelihood
-from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.setups.setup import Cost, Parts, Setup, allowed_mass, expected_clusters, sweep_cost
+from jaxpp.likelihoods.condensed import condense
+from jaxpp.likelihoods.event_rows import Places
+from jaxpp.models.mixture.setups.setup import (
+    Cost,
+    Parts,
+    Setup,
+    allowed_mass,
+    expected_clusters,
+    integral_cost,
+    sweep_cost,
+)
 from jaxpp.models.prior_draws import log_gamma
 from jaxpp.models.protocols import Parameters
-from jaxpp.samplers.mixture import blocked
+from jaxpp.numerics.arrays import padded_leaf
+from jaxpp.samplers.mixture import blocked, marginal
+from jaxpp.samplers.mixture.allocate import tiles_for
 from jaxpp.samplers.mixture.latents import Latents
 from jaxpp.samplers.mixture.target import Target, setting_of
 
 _FEWEST_FOR_HMC = 48  # events, or 16 times as many if the kernel's width is fixed
+_NODES = {1: (32, 48, 80), 2: (16, 32)}  # the choices along each axis of its grid, for a smooth kernel
+_NODES_A_SPREAD = 1.2  # with which the grid's forces can be trusted
 
 
 @register_static
@@ -24,9 +37,25 @@ class BlockedSetup(Setup[blocked.Problem]):
     sampler = blocked
 
     def assemble(self, target: Target, parts: Parts) -> blocked.Problem:
-        enough_events = parts.observed.events >= _FEWEST_FOR_HMC * (1 if target.prior.learned.width else 16)
-        with_hmc = enough_events if parts.marginal_hmc is None else parts.marginal_hmc
-        return blocked.Problem(target, parts.layout, _binned(parts.observed, target.kernel) if with_hmc else None)
+        if (with_hmc := parts.structure.marginal_hmc) is None:
+            with_hmc = _hmc_can_help(target, parts)
+        binned = _binned(parts, target.kernel) if with_hmc else None
+        return blocked.Problem(target, parts.layout, binned)
+
+    def refined(self, problem: blocked.Problem, parts: Parts) -> tuple["BlockedSetup", blocked.Problem]:
+        """Do without labels if the kernel is going to stay wide beside the grid of marginal HMC."""
+        labels, observed = parts.structure.labels, parts.observed
+        if problem.binned is None or not problem.target.kernel.positive:
+            return self, problem
+        if labels or (labels is None and (parts.spread or 0) * problem.binned.nodes[0] <= _NODES_A_SPREAD):
+            return self, problem
+        if observed.axes > 1 or observed.upper is not None:
+            return MarginalSetup(), problem
+        places, counts = condense(observed.lower[:, 0], problem.binned.nodes[0])
+        room = int(np.prod(tiles_for(len(counts))))
+        return MarginalSetup(), problem._replace(
+            condensed=Places(padded_leaf(places[None], room), padded_leaf(counts, room))
+        )
 
     def needed(self, mass: float, events: float) -> float:
         return 2 * max(expected_clusters(mass, events), 1.5 * mass)
@@ -62,11 +91,39 @@ class BlockedSetup(Setup[blocked.Problem]):
         return log_gamma(rng, np.repeat(mass / self.atoms(problem), self.atoms(problem), axis=1))
 
 
-def _binned(observed: Observed, kernel: Form) -> BinnedLikelihood | None:
+@register_static
+class MarginalSetup(BlockedSetup):
+    """The same posterior and problem, sampled without labels."""
+
+    sampler = marginal
+
+    def cost(self, problem: blocked.Problem) -> Cost:
+        target, slots = problem.target, len(problem.target.slots)
+        assert problem.binned is not None
+        leapfrog = 5_000 + slots * (20 + 2 * sum(problem.binned.nodes))
+        ends = 2 * slots * (len((problem.condensed or target.rows).counts) + integral_cost(target))
+        return Cost(ends + (8 + float(target.events) ** 0.5) * leapfrog, slots, warms_quickly=True)
+
+    def fallback(self, averages: Parameters) -> BlockedSetup | None:
+        return BlockedSetup() if averages.get("stalled", 0) > 0.05 else None
+
+
+def _hmc_can_help(target: Target, parts: Parts) -> bool:
+    """It cannot on few events, or if the kernel is going to be narrower than its finest grid."""
+    if parts.observed.events < _FEWEST_FOR_HMC * (1 if target.prior.learned.width else 16):
+        return False
+    finest = _NODES.get(parts.observed.axes, [0])[-1]
+    return parts.spread is None or not target.kernel.positive or parts.spread * finest > 0.75
+
+
+def _binned(parts: Parts, kernel: Form) -> BinnedLikelihood | None:
     """Return None where a grid would cost more than it saves."""
+    observed = parts.observed
     if observed.axes > (2 if kernel.positive else 1) or kernel.theta is not None:
         return None
-    nodes = 32 if observed.axes == 2 else 80 if kernel.positive else 400
+    choices, spread = _NODES[observed.axes], parts.spread if parts.structure.labels is None else None
+    nodes = next((each for each in choices if each * (spread or 0) > _NODES_A_SPREAD), choices[-1])
+    nodes = nodes if kernel.positive else 400
     if observed.upper is None:
         return BinnedLikelihood.of_places(observed.lower, nodes)
     return BinnedLikelihood.of_intervals(np.hstack([observed.lower, observed.upper]), observed.counts, nodes)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpp.kernels.regions import Boxes
 from jaxpp.likelihoods.at_risk import Cells, Nodes
+from jaxpp.models.mixture.arguments import Structure
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.prior_draws import log_gamma
 from jaxpp.models.protocols import Parameters
@@ -32,7 +33,8 @@ class Parts(NamedTuple):
     quadrature: Quadrature
     mass: float  # at which the chains start
     atoms: int | None  # as the user gave them
-    marginal_hmc: bool | None  # whether to have that move, unless the data decide
+    structure: Structure  # the choices of moves that are not left to the data
+    spread: float | None  # that a local kernel is likely to have along the longest axis, if that can be told
 
 
 class Cost(NamedTuple):
@@ -75,6 +77,14 @@ class Setup(ABC, Generic[Own]):
     @abstractmethod
     def cost(self, problem: Own) -> Cost:
         """Estimate the cost of a step."""
+
+    def refined(self, problem: Own, parts: Parts) -> tuple["Setup", Own]:
+        """Return the variant of this sampler that suits the problem, and that variant's problem."""
+        return self, problem
+
+    def fallback(self, averages: Parameters) -> "Setup | None":
+        """Return the variant to start again with, if a run with these averages shows that this one does not suit."""
+        return None
 
     def given_slots(self, atoms: int | None) -> int | None:
         """Return the number of slots that the user's `atoms` fixes, if it does."""

@@ -22,6 +22,8 @@ from jaxpp.samplers.mixture import urn
 from jaxpp.samplers.mixture.latents import Latents
 from jaxpp.samplers.mixture.target import Target
 
+_LARGE_CLUSTER = 5  # events on average, from which splits and merges pay
+
 
 @register_static
 class UrnSetup(Setup[urn.Problem]):
@@ -31,7 +33,14 @@ class UrnSetup(Setup[urn.Problem]):
 
     def assemble(self, target: Target, parts: Parts) -> urn.Problem:
         spare = parts.atoms or _spare_for(2 * parts.mass if target.prior.learned.mass else parts.mass)
-        return urn.Problem(with_quadrature(target, parts.quadrature), mask(spare), parts.quadrature)
+        events, kernel, splits = parts.observed.events, target.kernel, parts.structure.splits
+        if splits is None:
+            splits = (
+                kernel.local and kernel.positive and events > _LARGE_CLUSTER * expected_clusters(parts.mass, events)
+            )
+        return urn.Problem(
+            with_quadrature(target, parts.quadrature), mask(spare), parts.quadrature, () if splits else None
+        )
 
     def needed(self, mass: float, events: float) -> float:
         """With so many slots, the urn rarely runs out."""
@@ -57,8 +66,7 @@ class UrnSetup(Setup[urn.Problem]):
         return mask(capacity)
 
     def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
-        clusters = (latents.sizes > 0).sum(dtype=np.int32)
-        return {"clusters": clusters, "at_capacity": (clusters == len(latents.sizes)) & (clusters < target.events)}
+        return {"clusters": (latents.sizes > 0).sum(dtype=np.int32), "at_capacity": urn.is_full(target, latents)}
 
     def facts(self, averages: Parameters, problem: urn.Problem) -> dict[str, object]:
         return {"capacity": int(problem.target.slots.sum())}
