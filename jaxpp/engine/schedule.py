@@ -224,6 +224,11 @@ class Job:
         draws, thinning = stage.draws + more, stage.thinning
         if full:  # Doubling the thinning lets the run double in the same storage.
             draws, more, thinning = draws // 2, more // 2, 2 * thinning
+        times_too_short = int(self.plan.usual_steps / (steps * paid_chains))
+        if times_too_short >= 4 and settings.num_warmup is None and not (settings.thinning or settings.enough):
+            # So short a run counts as warm-up, and the next goes straight to the usual length.
+            thinning = stage.thinning << (times_too_short.bit_length() - 1)
+            return replace(stage, thinning=thinning, warmup=stage.steps, to_draw=stage.draws, output=None)
         stage = replace(stage, draws=draws, thinning=thinning)
         if settings.num_warmup is None and verdict.remembers_start:  # Everything so far was warm-up.
             return replace(stage, to_warm=steps // 4, warmup=stage.steps + steps // 4, to_draw=draws, output=None)

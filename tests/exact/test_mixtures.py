@@ -11,7 +11,7 @@ import jaxpp as pp
 from jaxpp.data.time_scale import TimeScale
 from jaxpp.models.mixture import build
 from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.setups import blocked
+from jaxpp.models.mixture.setups import blocked, urn
 from jaxpp.numerics.arrays import cast
 from jaxpp.samplers.mixture import marginal_hmc
 from tests.checks import Z, assert_mean, spare_unless
@@ -25,7 +25,8 @@ QUADRATURE = 5e-3  # the relative error of the reference's integrals, which is l
 
 @pytest.fixture(autouse=True)
 def known_margin_and_every_move(monkeypatch):
-    """The Hamiltonian move is otherwise kept for larger data."""
+    """The Hamiltonian move, and splits and merges, are otherwise kept for larger data."""
+    monkeypatch.setattr(urn, "_LARGE_CLUSTER", 0)
     monkeypatch.setattr(build, "margins", lambda seen, *_, **__: MARGIN / seen.length * (not seen.closed))
     monkeypatch.setattr(blocked, "_FEWEST_FOR_HMC", 0)
     monkeypatch.setattr(marginal_hmc, "_FEWEST_EACH", 0)
@@ -73,6 +74,18 @@ def test_the_kernel_mixture_matches_the_oracle(name, sampler, monkeypatch):
 @with_every_sampler(["events", "counts", "circle", "box"])
 def test_the_shrinkage_mixture_matches_the_oracle(name, sampler):
     assert_exact(name, sampler, shrinks=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "shrinks"),
+    [spare_unless(name in ("recurrent", "raster"), name, False) for name in CASES if "rescaled" not in name]
+    + [spare_unless(name == "counts", name, True) for name in ("events", "counts", "circle", "box")],
+)
+def test_the_sampler_without_labels_matches_the_oracle(name, shrinks, monkeypatch):
+    monkeypatch.setattr(build, "_likely_spread", lambda *_: 0.1)
+    case = CASES[name]()
+    assert isinstance(model_for(case, "blocked", shrinks).prepare(case.data).setup, blocked.MarginalSetup)
+    assert_exact(name, "blocked", shrinks)
 
 
 @pytest.mark.parametrize(("name", "sampler"), [("box", "blocked"), ("panel", "blocked"), ("counts", "stick")])

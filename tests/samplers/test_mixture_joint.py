@@ -12,8 +12,10 @@ import jaxpp as pp
 from experiments.benchmarks import baselines
 from jaxpp.likelihoods.binned import BinnedLikelihood
 from jaxpp.likelihoods.event_rows import Places
+from jaxpp.models.mixture.setups.blocked import MarginalSetup
 from jaxpp.models.mixture.setups.setup import with_slots
 from jaxpp.numerics.arrays import cast
+from jaxpp.samplers.mixture import marginal_hmc
 from jaxpp.samplers.mixture.latents import Latents
 from jaxpp.samplers.mixture.members import Labels
 from jaxpp.samplers.mixture.parameters import Walks
@@ -28,7 +30,7 @@ def prior(rng, sampler):
     """Log hyperparameters, atoms and weights: for the blocked sampler from its own finite prior, else the full one."""
     free = CENTRES + SPREAD * rng.normal(size=(RUNS, 3))
     mass, scale, _ = np.exp(free).T[..., None]
-    if sampler == "blocked":
+    if sampler in ("blocked", "marginal"):
         gammas = np.exp(
             np.log(rng.gamma(1 + mass / SLOTS, size=(RUNS, SLOTS))) + np.log(rng.random((RUNS, SLOTS))) * SLOTS / mass
         )
@@ -67,9 +69,10 @@ def observe(rng, free, atoms, weights, exposure):
 @functools.cache
 def compiled(sampler):
     mass, scale, width = (LogNormal(centre, SPREAD) for centre in CENTRES)
-    options = {"mass": mass, "scale": scale, "base": Uniform(0.0, 1.0), "atoms": SLOTS, "sampler": sampler}
-    model = pp.KernelMixture(pp.kernels.Gaussian(width), **options)
+    options = {"mass": mass, "scale": scale, "base": Uniform(0.0, 1.0), "atoms": SLOTS}
+    model = pp.KernelMixture(pp.kernels.Gaussian(width), sampler=sampler.replace("marginal", "blocked"), **options)
     shared = model.prepare(pp.Events(np.linspace(0, 1, ROOM), (0, 1)))
+    shared = shared._replace(setup=MarginalSetup()) if sampler == "marginal" else shared
     shared = cast(
         shared._replace(sampling=shared.sampling._replace(target=with_slots(shared.target, np.ones(SLOTS)))), np.float32
     )
@@ -78,17 +81,24 @@ def compiled(sampler):
         target = jax.tree.map(jax.numpy.asarray, shared.target)
         region = target.exposure._replace(weight=exposure[None, None])
         target = target._replace(rows=Places(times[None], counts), events=counts.sum(), exposure=region)
-        own = {"urn": {"spare": np.ones(256, np.float32)}, "blocked": {"binned": BinnedLikelihood(grid, None)}}
-        problem = shared._replace(sampling=shared.sampling._replace(target=target, **own.get(sampler, {})))
+        own = {"urn": {"spare": np.ones(256, np.float32), "splits": ()}, "stick": {}}
+        own = own.get(sampler, {"binned": BinnedLikelihood(grid, None)})
+        problem = shared._replace(sampling=shared.sampling._replace(target=target, **own))
         setting, members = setting_of(target, free), Labels(labels)
         sites, at_nodes = locate(target, setting, atoms[None]), node_exposure(target, setting)
         state = model.init(key, problem)
-        state = state._replace(
-            latents=Latents(members, members.sizes(target.rows, SLOTS), sites, at_nodes, free, free[:0]),
-            tuning=state.tuning._replace(walks=Walks(*np.float32([0.3, 0.3, 0.15]))),
+        latents = Latents(members, members.sizes(target.rows, SLOTS), sites, at_nodes, free, free[:0])
+        state = (
+            state._replace(latents=latents)
+            if sampler == "urn"
+            else state._replace(latents=latents, log_gammas=log_gammas)
         )
-        state = state if sampler == "urn" else state._replace(log_gammas=log_gammas)
-        state = state._replace(hmc_step_size=np.float32(0.4)) if sampler == "blocked" else state
+        if sampler != "marginal":
+            state = state._replace(tuning=state.tuning._replace(walks=Walks(*np.float32([0.3, 0.3, 0.15]))))
+        if sampler in ("blocked", "marginal"):
+            state = state._replace(
+                hmc=marginal_hmc.Tuning(*cast((0.4, CENTRES, np.full(3, 0.06), np.full(3, 30.0)), np.float32))
+            )
         state = jax.lax.fori_loop(0, steps, lambda i, s: model.step(jax.random.fold_in(key, i), s, problem)[0], state)
         return state.latents.free, model.draw(jax.random.fold_in(key, steps), state, problem)
 
@@ -118,7 +128,7 @@ def alternate(sampler, exposure, assumed, rounds, steps, start=None):
     return smallest_p(statistics(free, atoms, weights), statistics(*prior(rng, sampler)))
 
 
-@pytest.mark.parametrize("sampler", ["urn", "blocked", pytest.param("stick", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("sampler", ["urn", "blocked", "marginal", pytest.param("stick", marks=pytest.mark.thorough)])
 def test_each_sampler_preserves_the_prior(sampler):
     """Without data from a displaced start; with fresh data in turn (Geweke); and not if the exposure is 30% out."""
     assert alternate(sampler, 0, 0, rounds=1, steps=16, start=0.4) > SMALLEST_P

@@ -1,13 +1,11 @@
 """How long a mixture runs, in what precision, and how its problem is padded to share a compiled call."""
 
-import os
-
 import jax
 import numpy as np
 
 from jaxpp.kernels.custom import Custom
 from jaxpp.models.mixture.build import Problem
-from jaxpp.models.mixture.setups.setup import integral_cost, with_slots
+from jaxpp.models.mixture.setups.setup import with_slots
 from jaxpp.models.reports import RunPlan
 from jaxpp.numerics.arrays import padded_leaf
 from jaxpp.samplers.mixture.base import Given
@@ -15,6 +13,7 @@ from jaxpp.samplers.mixture.base import Given
 _BUDGET = 400e9  # roughly the nanoseconds of one core after which an open-ended run gives up
 _KEPT_ATOMS = 1 << 21
 _MINUTE = 60e9
+_SHORT = 7e9  # nanoseconds of sampling, under which quicker compiling saves more than its slower code costs
 _SLOW_MAP = (
     "This mixture may take minutes to fit. LogGaussian() fits most maps in seconds, and often predicts better. "
     "The mixture goes on meanwhile."
@@ -26,26 +25,28 @@ def run_plan(problem: Problem) -> RunPlan:
     target, cost = problem.target, problem.setup.cost(problem.sampling)
     nanoseconds, learns = cost.nanoseconds, any(target.prior.learned)
     if target.coefficients is not None:
-        design = 1 if target.proportional is None else target.proportional.risks.design.size
-        nanoseconds += 10 * integral_cost(target) * len(target.slots) + 100 * design**0.9
+        nanoseconds += problem.setup.coefficient_cost(target)
     chains = 32 if cost.needs_many_chains or nanoseconds < 100_000 else 4
     # Every query sums over all stored atoms. Draws of learned hyperparameters are too correlated to be worth as many.
     kept_atoms = _KEPT_ATOMS // 2 if learns else _KEPT_ATOMS
     most_draws = int(np.clip(kept_atoms // cost.atoms, 2048, 1 << 15 if len(target.kernel.stretch) == 1 else 4096))
     steps = int(_BUDGET / nanoseconds / chains)
+    draws = int(np.clip(steps * chains // 16, 64, most_draws))
+    # Without marginal HMC, a learned width takes 30 to 60 sweeps for an effective sample.
+    usual_steps = 0 if cost.warms_quickly or not target.prior.learned.width else 16_384 if chains > 4 else 32_768
     return RunPlan(
         chains=chains,
-        warmup=int(np.clip(steps // 8, 20, 300 if learns and not cost.warms_quickly else 100)),
-        draws=int(np.clip(steps * chains // 16, 64, most_draws)),
+        warmup=int(np.clip(steps // 8, 20, 200 if learns and not cost.warms_quickly else 100)),
+        draws=draws,
         most_draws=most_draws,
         most_steps=steps * chains,
         few_chains=32 if cost.needs_many_chains else 4,
         lanes=chains,
         same_at_half_width=cost.needs_many_chains,
         needs_float64=_needs_float64(problem),
-        is_short=os.environ.get("SHORT", "1") == "1",
+        is_short=nanoseconds * max(usual_steps, draws) < _SHORT,
         grows_gradually=True,
-        usual_steps=80_000,
+        usual_steps=usual_steps,
         slow_steps=_MINUTE / nanoseconds if len(target.kernel.stretch) == 2 else np.inf,
         if_slow=_SLOW_MAP,
     )

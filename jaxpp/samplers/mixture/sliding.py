@@ -20,7 +20,7 @@ from jaxpp.samplers.mixture.latents import Latents
 from jaxpp.samplers.mixture.marginal_target import total_terms, weights_of
 from jaxpp.samplers.mixture.target import Sites, Target, setting_of
 
-_MOVERS, _ATTEMPTS = 16, 32
+_MOVERS, _ATTEMPTS = 16, 64
 
 
 def slide(key: random.Key, target: Target, latents: Latents, log_shares: Array) -> Latents:

@@ -80,7 +80,7 @@ def _mixture_states(members: np.ndarray, *others: np.ndarray) -> Leaves:
         "tuning.walks.mass",
         "tuning.walks.scale",
         "tuning.walks.width",
-        "hmc_step_size",
+        "hmc.step_size",
         "tuning.coefficients.step_size",
     )
     return {
@@ -93,6 +93,12 @@ def _mixture_states(members: np.ndarray, *others: np.ndarray) -> Leaves:
         "tuning.coefficients.mean": moments[:, 0],
         "tuning.coefficients.variance": moments[:, 1],
         **dict(zip(sizes, step_sizes.T, strict=True)),
+        # What was not tuned then takes neutral values. A curvature that is too high only shortens the steps.
+        "tuning.correction.mean": np.zeros((len(free), 2)),
+        "tuning.correction.variance": np.ones((len(free), 2)),
+        "hmc.mean": free,
+        "hmc.variance": np.full_like(free, 0.1),
+        "hmc.curvature": np.ones_like(free) * (10 + latents[0].sum(axis=1, keepdims=True) / 2),
     }
 
 

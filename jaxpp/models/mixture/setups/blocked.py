@@ -6,6 +6,7 @@ from jax import Array
 from jax.tree_util import register_static
 
 from jaxpp.kernels.form import Form
+from jaxpp.kernels.indicator import Indicator
 from jaxpp.likelihoods.binned import BinnedLikelihood
 from jaxpp.likelihoods.condensed import condense
 from jaxpp.likelihoods.event_rows import Places
@@ -70,7 +71,8 @@ class BlockedSetup(Setup[blocked.Problem]):
         target, slots, events = problem.target, len(problem.target.slots), float(problem.target.events)
         with_hmc = problem.binned is not None and (len(target.kernel.stretch) == 1 or events > 3 * slots)
         hmc = slots * (2 * len(target.rows.counts) + 250 * events**0.5) if with_hmc else 0
-        return Cost(sweep_cost(target, problem.layout) + hmc, slots, warms_quickly=with_hmc)
+        sliding = 400 * len(target.rows.counts) if with_hmc and isinstance(target.kernel, Indicator) else 0
+        return Cost(sweep_cost(target, problem.layout) + sliding + hmc, slots, warms_quickly=with_hmc)
 
     def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
         """The capacity binds if the atoms are fewer than `needed` for this state's mass."""
@@ -103,6 +105,10 @@ class MarginalSetup(BlockedSetup):
         leapfrog = 5_000 + slots * (20 + 2 * sum(problem.binned.nodes))
         ends = 2 * slots * (len((problem.condensed or target.rows).counts) + integral_cost(target))
         return Cost(ends + (8 + float(target.events) ** 0.5) * leapfrog, slots, warms_quickly=True)
+
+    def coefficient_cost(self, target: Target) -> float:
+        assert target.proportional is not None
+        return integral_cost(target) * len(target.slots) + 10 * target.proportional.risks.design.size
 
     def fallback(self, averages: Parameters) -> BlockedSetup | None:
         return BlockedSetup() if averages.get("stalled", 0) > 0.05 else None

@@ -78,6 +78,11 @@ class Setup(ABC, Generic[Own]):
     def cost(self, problem: Own) -> Cost:
         """Estimate the cost of a step."""
 
+    def coefficient_cost(self, target: Target) -> float:
+        """Estimate the nanoseconds that the coefficients add to a step."""
+        design = 1 if target.proportional is None else target.proportional.risks.design.size
+        return 10 * integral_cost(target) * len(target.slots) + 100 * design**0.9
+
     def refined(self, problem: Own, parts: Parts) -> tuple["Setup", Own]:
         """Return the variant of this sampler that suits the problem, and that variant's problem."""
         return self, problem
@@ -180,5 +185,5 @@ def integral_cost(target: Target) -> float:
 def sweep_cost(target: Target, layout: Layout) -> float:
     """Roughly the nanoseconds that it takes to draw all labels at once, and then to move the atoms."""
     rows, slots = len(target.rows.counts), len(target.slots)
-    seen = slots if slots <= 256 or not target.kernel.local else 256 + slots / 16
-    return 10_000 + (300 + 6 * integral_cost(target)) * slots + rows * seen * (90 if layout.bundled else 1.5)
+    seen = slots if slots <= 256 or not target.kernel.local else 100 + slots / 32
+    return 10_000 + (150 + 3 * integral_cost(target)) * slots + rows * seen * (90 if layout.bundled else 1.5)

@@ -49,7 +49,7 @@ class UrnSetup(Setup[urn.Problem]):
 
     def cost(self, problem: urn.Problem) -> Cost:
         rows, slots, each = len(problem.target.rows.counts), len(problem.target.slots), integral_cost(problem.target)
-        nanoseconds = 20_000 + rows * (150 + 2.5 * slots + each) + 5 * each * (slots + len(problem.quadrature.weights))
+        nanoseconds = 20_000 + rows * (40 + 1.5 * slots) + 4 * each * (slots + len(problem.quadrature.weights))
         return Cost(nanoseconds, slots + len(problem.spare), needs_many_chains=True)
 
     def given_slots(self, atoms: int | None) -> int | None:
