@@ -12,16 +12,27 @@ _MOST_WITH_BANDS, _MOST_NAMED = 6, 20
 
 def draw(posteriors: Mapping[str, pp.Posterior], kind: str, title: str | None, *, grouped: bool) -> Any:
     """Return a figure that no window shows."""
+    from matplotlib.figure import Figure
+
+    first = next(iter(posteriors.values()))
+    if grouped or isinstance(first.data, pp.Points):
+        return _by_pyplot(posteriors, kind, grouped=grouped)
+    figure = Figure(figsize=(7, 3.8), layout="constrained")  # One curve does not need pyplot, which is slow to import.
+    first.plot(figure.subplots(), kind=kind).set_title(title or "", loc="left")
+    return figure
+
+
+def _by_pyplot(posteriors: Mapping[str, pp.Posterior], kind: str, *, grouped: bool) -> Any:
     import matplotlib.pyplot as plt
 
     plt.switch_backend("Agg")
     first = next(iter(posteriors.values()))
-    if not grouped:
-        ax: Any = first.plot(kind=kind)
-        ax.set_title(title or "", loc="left")
-        figure = ax.figure
-    else:
+    if grouped:
         figure = _maps(posteriors) if isinstance(first.data, pp.Points) else _curves(posteriors, kind)
+    else:
+        ax: Any = first.plot(kind=kind)
+        ax.set_title("", loc="left")
+        figure = ax.figure
     plt.close(figure)
     return figure
 

@@ -15,7 +15,7 @@ from jaxpp.data.interface import unwrap, wrap
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
-from jaxpp.interop.arviz import as_dataset, to_arviz
+from jaxpp.interop.arviz import Labelled, label, to_arviz
 from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
 from jaxpp.posterior.cells import Cells
 from jaxpp.posterior.estimates.counts import PredictiveCount
@@ -37,7 +37,6 @@ from jaxpp.posterior.views.view import View
 from jaxpp.storage import fits
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.typing import ColorType
@@ -219,7 +218,7 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """Return the learned hyperparameters, and the intensity at 16 places, as ArviZ's container."""
-        return to_arviz(self._dataset())
+        return to_arviz(self._labelled())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and model, to one NetCDF file for `jaxpp.load`. ArviZ and xarray open it too.
@@ -233,7 +232,7 @@ class Posterior:
         if isinstance(data, LineData):
             data.require_calendar()
         fit = fits.Fit(data, self.model, view.contents(), self.diagnostics, self._sampler_notes)
-        fits.save(Path(path).expanduser(), fit, self._dataset)
+        fits.save(Path(path).expanduser(), fit, self._labelled)
 
     def __repr__(self) -> str:
         return "\n".join([f"Posterior of {type(self.model).__name__}", *self._notes()])
@@ -252,8 +251,8 @@ class Posterior:
     def _headline(self) -> dict[str, Estimate]:
         return self._learned | {"expected_count": self.expected_count()} | self._view.profile()
 
-    def _dataset(self) -> "xr.Dataset":
-        return as_dataset({name: (each.draws, each._labels) for name, each in self._headline().items()})
+    def _labelled(self) -> Labelled:
+        return label({name: (each.draws, each._labels) for name, each in self._headline().items()})
 
     def _notes(self) -> list[str]:
         facts, count, unit = self.diagnostics, self._view.constants().get("bins"), getattr(self.data, "unit", None)

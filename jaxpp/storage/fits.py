@@ -3,19 +3,17 @@
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpp.data.interface import Data
+from jaxpp.interop.arviz import Labelled
 from jaxpp.models.closed_form import ClosedForm, HasClosedForm
 from jaxpp.models.protocols import FourMethods, Sample, SavesDraws
 from jaxpp.storage import netcdf, records
 from jaxpp.storage.codec import Encoder, decode, public_classes
 from jaxpp.storage.migrations import fit_format_1
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 FORMAT = 2
 
@@ -37,7 +35,7 @@ class Fit(NamedTuple):
     notes: tuple[str, ...]
 
 
-def save(path: Path, fit: Fit, for_others: Callable[[], "xr.Dataset"]) -> None:
+def save(path: Path, fit: Fit, for_others: Callable[[], Labelled]) -> None:
     """`for_others` makes the group `posterior`, once the fit is known to be storable."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file, such as {path / 'fit.nc'}.")

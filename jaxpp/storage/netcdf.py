@@ -2,16 +2,15 @@
 
 import hashlib
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpp.interop.arviz import Labelled
 from jaxpp.storage.staging import staged
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_TIME_UNITS = {"D": "days", "s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 class Stored(NamedTuple):
@@ -20,19 +19,49 @@ class Stored(NamedTuple):
     arrays: dict[str, np.ndarray]  # which the header names
 
 
-def write(path: Path, stored: Stored, posterior: "xr.Dataset") -> None:
-    """Write aside, then move into place."""
-    import xarray as xr
+def write(path: Path, stored: Stored, posterior: Labelled) -> None:
+    """Write aside, then move into place. Going through xarray would add a fifth to the time of a short command."""
+    import h5netcdf
 
     variables = {name: ([f"{name}:{axis}" for axis in range(each.ndim)], each) for name, each in stored.arrays.items()}
-    root = xr.Dataset(attrs={"inference_library": "jaxpp", "format_version": stored.version})
-    own = xr.Dataset(
-        {"header": ((), stored.header), **variables}, attrs={"sha256": _checksum(stored.header, stored.arrays)}
-    )
-    tree = xr.DataTree.from_dict({"/": root, "posterior": posterior, "jaxpp": own})
     path.parent.mkdir(parents=True, exist_ok=True)
-    with staged(path) as aside:
-        tree.to_netcdf(aside, engine="h5netcdf")
+    with staged(path) as aside, h5netcdf.File(aside, "w") as file:
+        file.attrs.update(inference_library="jaxpp", format_version=stored.version)
+        _write_group(file.create_group("posterior"), posterior)
+        own = file.create_group("jaxpp")
+        own.attrs["sha256"] = _checksum(stored.header, stored.arrays)
+        _write_group(own, Labelled({"header": ([], np.array(stored.header, object)), **variables}, {}))
+
+
+def _write_group(group: Any, content: Labelled) -> None:
+    for name, (axes, values) in (content.coordinates | content.variables).items():
+        for axis, size in zip(axes, values.shape, strict=True):
+            if axis not in group.dimensions:
+                group.dimensions[axis] = size
+        plain, dtype, attributes = _encoded(values)
+        variable = group.create_variable(name, axes, dtype)
+        if plain.size:
+            variable[...] = plain
+        variable.attrs.update(attributes)
+        beside = [other for other, (along, _) in content.coordinates.items() if along != [other] and along[0] in axes]
+        if beside and name in content.variables:
+            variable.attrs["coordinates"] = " ".join(beside)
+
+
+def _encoded(values: np.ndarray) -> tuple[np.ndarray, object, dict[str, str]]:
+    """Return values that NetCDF can hold, their type, and the attributes by which xarray restores them."""
+    import h5py
+
+    if values.dtype.kind in "OU":
+        return values.astype(str).astype(object), h5py.string_dtype(), {}
+    if values.dtype.kind == "b":
+        return values.astype(np.int8), np.int8, {"dtype": "bool"}
+    if values.dtype.kind in "Mm":
+        unit = _TIME_UNITS[np.datetime_data(values.dtype)[0]]
+        if values.dtype.kind == "m":
+            return values.view(np.int64), np.int64, {"units": unit, "dtype": values.dtype.name}
+        return values.view(np.int64), np.int64, {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    return values, values.dtype, {}
 
 
 def read(path: Path, newest: int) -> Stored:

@@ -98,8 +98,18 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
     setup = choose_setup(arguments, observed)
     laid_out = lay_out(observed, bundled=setup.bundles and arguments.structure.bundled, proportional=proportional)
     seeds = Seeds(observed, laid_out.rows, laid_out.source, shape.base, lookup)
+    spread = _likely_spread(arguments, like, kernel, pilot)
+    # Thousands of points in tight clusters tend to ask for more mass than its prior expects, and a second run is costly.
+    crowded = observed.axes > 1 and observed.events > 2000 and (spread or 1) < 0.02 and priors.prior.learned.mass
     slots, starts = _slots_and_starts(
-        setup, arguments.atoms, observed.events, laid_out, seeds, kernel._replace(form=form), priors
+        setup,
+        arguments.atoms,
+        observed.events,
+        laid_out,
+        seeds,
+        kernel._replace(form=form),
+        priors,
+        1.5 if crowded else 1,
     )
 
     target = Target(
@@ -118,7 +128,7 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
         supported_widths=as_leaf(np.array([max(exposed.narrowest, kernel.supported[0]), kernel.supported[1]])),
     )
     quadrature = Quadrature(as_leaf(shape.nodes), as_leaf(shape.weights))
-    structure, spread = arguments.structure, _likely_spread(arguments, like, kernel, pilot)
+    structure = arguments.structure
     if anchor is not None:  # Draws from the prior can be of any width, so they need the labels.
         structure = structure_of(anchor.problem)._replace(labels=True)
     parts = Parts(observed, laid_out.layout, quadrature, priors.mass.value, arguments.atoms, structure, spread)
@@ -179,10 +189,11 @@ def _slots_and_starts(
     seeds: Seeds,
     kernel: Smoothing,
     priors: Hyperpriors,
+    headroom: float,
 ) -> tuple[Array, Starts]:
-    """Make room for the starting clusters, unless the user has fixed the number of slots."""
+    """Make room for the starting clusters and for `headroom` times the starting mass, unless the user has fixed the number of slots."""
     given, mass, learned = setup.given_slots(atoms), priors.mass.value, priors.prior.learned
-    count = given or setup.first_slots(mass, events, learned=learned.mass, bundled=laid_out.layout.bundled)
+    count = given or setup.first_slots(headroom * mass, events, learned=learned.mass, bundled=laid_out.layout.bundled)
     found = seeds.clusterings(kernel.form, min(expected_clusters(mass, events), count / 2))
     clusters = max(each.labels.max(initial=0) + 1 for each in found)
     if given is None and clusters > count // 2 + 1:

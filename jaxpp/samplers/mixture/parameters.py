@@ -31,7 +31,8 @@ from jaxpp.samplers.mixture.target import (
 # Each slot's term in the log probability of the clusters, given the mass, the sizes and the atoms' decay.
 Partition = Callable[[Array, Array, Array], Array]
 
-_MOST_FOR_BOTH = 256  # slots
+_MOST_FOR_BOTH = 256  # slots, beyond which the width takes either a walk or a reflection in each step
+_WALKING_SHARE = 0.3
 
 
 class Walks(NamedTuple):
@@ -196,14 +197,16 @@ def _move_width(
     start_terms = terms, at_events(setting_of(target, latents.free), latents.sites)
     # With many atoms an attempt is costly, and the reflection nearly always succeeds. Then only one is made.
     just_one = guess is not None and len(occupied) > _MOST_FOR_BOTH
-    reflects = uniforms[1:, 0] > 0.5 if just_one else jnp.array([False, True])
+    reflects = uniforms[1:, 0] > _WALKING_SHARE if just_one else jnp.array([False, True])
     (free, sites, at_nodes, _), chances = lax.scan(
         attempt, (*start, start_terms), (uniforms[: len(reflects)], reflects)
     )
     latents = latents._replace(free=free, sites=sites, node_exposure=at_nodes)
     if guess is None:
         return latents, chances.mean(), jnp.zeros_like(chances[0])
-    of_walk = jnp.where(reflects[0], 0, 2 * chances[0]) if just_one else chances[0]  # It is right on average.
+    of_walk = (
+        jnp.where(reflects[0], 0, chances[0] / _WALKING_SHARE) if just_one else chances[0]
+    )  # It is right on average.
     return latents, of_walk, reflection.residual(prior, free[-1], guess).astype(chances.dtype)
 
 

@@ -155,18 +155,31 @@ def _sweep(
     slots = fusion_barrier(lanes.slots(sizes) + 0 * sizes)  # Numbered afresh in the loop, they would not vectorise.
     ends = np.cumsum([len(leaf) for leaf in data.rows[:-1]])[:-1]
 
+    def recounted(sizes: Array, joined: Array, left: Array) -> Array:
+        if len(sizes) <= _UNROLLED:
+            return sizes + (jnp.where(slots == joined, 1.0, 0.0) - jnp.where(slots == left, 1.0, 0.0))
+        chains = sizes.shape[1]
+        places = jnp.stack([joined, left]).astype(jnp.int32) * chains + jnp.arange(chains, dtype=jnp.int32)
+        changes = np.repeat(np.array([1, -1], sizes.dtype), chains)
+        flat = sizes.ravel().at[places.ravel()].add(changes, mode="promise_in_bounds", wrap_negative_indices=False)
+        return flat.reshape(sizes.shape)
+
     def visit(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         seats, others, last_seat = carry  # `others` still lacks the last event.
         facts = fusion_barrier(lax.dynamic_index_in_dim(visits, index, keepdims=False, allow_negative_indices=False))
         uniform, label = facts[:2]
         row = jax.tree.unflatten(jax.tree.structure(data.rows), [*jnp.split(facts[2:, None], ends), None])
-        others += jnp.where(slots == last_seat, 1.0, 0.0) - jnp.where(slots == label, 1.0, 0.0)
+        others = recounted(others, last_seat, label)
         weights = jnp.where(others > 0, others, of_empty) * table[-1] * row.value(kernel, table[:-1])
         joined, _ = draw_rows(weights, uniform, unrolled=_UNROLLED)
         seat = fusion_barrier(jnp.where(joined >= 0, joined.astype(label.dtype), label))
         return lax.dynamic_update_index_in_dim(seats, seat, index, 0, allow_negative_indices=False), others, seat
 
-    start = visits[:, 1], sizes, jnp.full_like(of_empty, -1)
+    start = (
+        visits[:, 1],
+        sizes - (slots == 0),
+        jnp.zeros_like(of_empty),
+    )  # as if an event had just been seated in slot 0
     seats, others, last_seat = lax.fori_loop(jnp.int32(0), data.events, visit, start)
     return seats, others + (slots == last_seat)
 
