@@ -2,7 +2,7 @@
 
 On a CPU each is a loop that works in place on one array, which is small enough for XLA to compile it whole. On an
 accelerator each is a scan of logarithmic depth. In a tridiagonal matrix, `links[k]` is minus the entry that joins k to
-k - 1.
+k - 1. If the rows from some number on are padding, with no links, a CPU can be told to stop at that many `rows`.
 """
 
 from collections.abc import Callable
@@ -15,47 +15,53 @@ from jaxpp.numerics.forms import by_device
 Map = tuple[Array, ...]  # the coefficients of one map for each row
 
 
-def autoregress(coupling: Array, noise: Array) -> Array:
+def autoregress(coupling: Array, noise: Array, rows: Array | None = None) -> Array:
     """Solve y[k] = coupling[k] y[k - 1] + noise[k], with y[0] = noise[0]."""
 
     def in_turn(coupling: Array, noise: Array) -> Array:
         def advance(k: Array, solved: Array) -> Array:
             return solved.at[k].set(solved[k] + coupling[k] * solved[k - 1])
 
-        return lax.fori_loop(1, len(noise), advance, noise)
+        return lax.fori_loop(*_bounds(noise, rows), advance, noise)
 
     return by_device(coupling, noise, cpu=in_turn, accelerator=_autoregress_by_scan)
 
 
-def pivots(diagonal: Array, links: Array) -> Array:
+def pivots(diagonal: Array, links: Array, rows: Array | None = None) -> Array:
     """Eliminate from the last row up. The product of the result is the determinant."""
 
     def in_turn(diagonal: Array, links: Array) -> Array:
-        squares = links**2
+        squares, (first, end) = links**2, _bounds(diagonal, rows)
 
         def eliminate(step: Array, values: Array) -> Array:
-            k = len(values) - step
+            k = end - step
             return _set(values, k - 1, _row(values, k - 1) - _row(squares, k) / _row(values, k))
 
-        return lax.fori_loop(1, len(diagonal), eliminate, diagonal)
+        return lax.fori_loop(first, end, eliminate, diagonal)
 
     return by_device(diagonal, links, cpu=in_turn, accelerator=_pivots_by_scan)
 
 
-def eliminate_right_side(coupling: Array, right_side: Array) -> Array:
+def eliminate_right_side(coupling: Array, right_side: Array, rows: Array | None = None) -> Array:
     """Apply the same elimination to a right side, given `coupling = links / pivots`."""
 
     def in_turn(coupling: Array, right_side: Array) -> Array:
+        first, end = _bounds(coupling, rows)
+
         def eliminate(step: Array, values: Array) -> Array:
-            k = len(values) - step
+            k = end - step
             return _set(values, k - 1, _row(values, k - 1) + _row(coupling, k) * _row(values, k))
 
-        return lax.fori_loop(1, len(coupling), eliminate, right_side)
+        return lax.fori_loop(first, end, eliminate, right_side)
 
     def by_scan(coupling: Array, right_side: Array) -> Array:
         return _autoregress_by_scan(_delayed(coupling[::-1], 1, 0), right_side[::-1])[::-1]
 
     return by_device(coupling, right_side, cpu=in_turn, accelerator=by_scan)
+
+
+def _bounds(values: Array, rows: Array | None) -> tuple[int | Array, int | Array]:
+    return (1, len(values)) if rows is None else (jnp.ones_like(rows), jnp.minimum(rows, len(values)))
 
 
 def _autoregress_by_scan(coupling: Array, noise: Array) -> Array:

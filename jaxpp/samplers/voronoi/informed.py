@@ -111,7 +111,7 @@ def _refresh(uniforms: Array, for_levels: Array, old: _Weighed) -> tuple[Array, 
 def _weigh(pattern: Pattern, free: Array, white: Array, given: Array, entering: Array, problem: Problem) -> _Weighed:
     """Colour `white` into levels, or when `entering` whiten the `given` levels, and weigh the result."""
     cells, prior = cells_of(pattern, problem), target.prior_at(free, problem)
-    mean = prior.mean + cells.trend
+    mean, rows = prior.mean + cells.trend, pattern.size.max()
 
     # Expand each cell's likelihood about its own rate, shrunk as far as the prior would shrink it alone.
     firmness = cells.width * (jnp.sqrt(1 - prior.dependence**2) / prior.variance)
@@ -122,14 +122,14 @@ def _weigh(pattern: Pattern, free: Array, white: Array, given: Array, entering: 
 
     # A circle's closing link is left out of the Gaussian.
     link = jnp.where(slots(white) > 0, cells.link * (prior.dependence / prior.variance), 0)
-    precision = pivots(fitted + cells.width / prior.variance, link)
+    precision = pivots(fitted + cells.width / prior.variance, link, rows)
     coupling, root = link / precision, jnp.sqrt(precision)
-    centre = eliminate_right_side(coupling, pull) / precision
+    centre = eliminate_right_side(coupling, pull, rows) / precision
 
     deviation = given - mean
     white = jnp.where(entering, (deviation - coupling * earlier(deviation) - centre) * root, white)
     white = fusion_barrier(jnp.where(cells.used, white, 0))
-    log_levels = jnp.where(entering, given, mean + autoregress(coupling, centre + white / root))
+    log_levels = jnp.where(entering, given, mean + autoregress(coupling, centre + white / root, rows))
     log_levels = fusion_barrier(jnp.where(cells.used, log_levels, 0))
     terms = target.log_terms(cells, pattern.size, log_levels, prior, problem, scale=2 * math.pi / precision)
     return _Weighed(pattern, free, white, log_levels, fusion_barrier(terms + white**2 / 2), prior.log_density)

@@ -86,7 +86,7 @@ def log_terms(
 ) -> Array:
     """Return each cell's share of the log posterior, and of log(`scale`) / 2. `prior.log_density` is the rest."""
     deviation, links = log_levels - prior.mean - cells.trend, prior.dependence * cells.link
-    factors = pivots(cells.width, links)  # Their product is the determinant of Gamma.
+    factors = pivots(cells.width, links, size.max())  # Their product is the determinant of Gamma.
     field = jnp.log(factors * scale * (prior.cells**2 / (2 * math.pi * prior.variance)))
     field -= deviation * (cells.width * deviation - 2 * links * before(deviation, size, problem)) / prior.variance
     if problem.closed is not None:
