@@ -17,6 +17,7 @@ import shapely
 from numpyro.distributions import Gamma, LogNormal, Normal, Poisson
 
 import jaxpp as pp
+from jaxpp.models.mixture.arguments import Structure
 
 LINE = pp.Events(np.linspace(0, 1, 30), (0, 1))
 CIRCLE = pp.Events(LINE.times, (0, 1), period=1)
@@ -40,6 +41,14 @@ class Inflated(pp.GammaChain):
 
     def step(self, key: Any, state: Any, problem: Any) -> Any:
         return super().step(key, state, problem._replace(log_exposure=problem.log_exposure + 0.1))
+
+
+@dataclass(frozen=True)
+class WithoutLabels(pp.KernelMixture):
+    """Makes marginal HMC its only move, as it would on more events. A 0/1 kernel keeps its labels, and slides."""
+
+    def _arguments(self) -> Any:
+        return super()._arguments()._replace(structure=Structure(marginal_hmc=True, labels=False))
 
 
 def mixture(sampler: str, kind: Any = pp.KernelMixture, **options: Any) -> Any:
@@ -74,6 +83,11 @@ CASES = {
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
     "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),
     **{f"KernelMixture, {sampler}": (mixture(sampler), LINE) for sampler in ("urn", "blocked", "stick")},
+    "KernelMixture, without labels": (mixture("blocked", WithoutLabels), LINE),
+    "KernelMixture, sliding": (
+        mixture("blocked", WithoutLabels, kernel=pp.kernels.Rectangular(0.15), scale=40.0),
+        LINE,
+    ),
     "KernelMixture, Cox": (
         mixture("blocked", kernel=pp.kernels.Increasing(), scale=0.7, coefficients=Normal()),
         SUBJECTS,

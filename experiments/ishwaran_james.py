@@ -18,6 +18,7 @@ import jaxpp as pp
 
 CENTRES, SHARES, VARIANCES = np.array([[0, 0], [4, 4], [-3, 3]]), np.array([0.2, 0.4, 0.4]), np.array([1, 0.5, 0.5])
 PAPERS_RUN = {"num_warmup": 2500, "num_samples": 750, "thinning": 4}  # as long as theirs, in each of four chains
+COX_RUN = {"num_warmup": 2500}  # It goes on until it has converged.
 
 
 def partial_likelihood(data: pp.Survival, names: pd.Index) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +50,7 @@ def cox(report: Report) -> None:
     data, shares = posed(name, report.data)[0], (0.15, 0.2, 0.25)
     prior = {"mass": 1, "scale": 1e5, "coefficients": Normal(0, 100), "atoms": 50}
     models = [pp.KernelMixture(pp.kernels.Rectangular(share * data.window[1]), **prior) for share in shares]
-    fits = pp.fit_many(data, models, **report.run or PAPERS_RUN)
+    fits = [pp.fit(data, model, **report.run or COX_RUN) for model in models]
     with report.figure("figure-1", 3, 2) as axes:
         for (left, right), fit, share in zip(axes.reshape(3, 2), fits, shares, strict=True):
             fit.plot(left).set_title(f"{name}: half-width {share * data.window[1]:.0f} days", loc="left")
@@ -69,6 +70,11 @@ def cox(report: Report) -> None:
     )
     moved = np.ptp([fit.coefficients["mean"] for fit in fits], axis=0) / error
     report.row("Largest change with the half-width, in errors", "very little", f"{moved.max():.2f}")
+    report.row(
+        "Worst R-hat at each half-width", "not given", listed([fit.summary()["rhat"].max() for fit in fits], ".3f")
+    )
+    steps = [fit.diagnostics["num_samples"] * fit.diagnostics["thinning"] for fit in fits]
+    report.row("Sweeps a chain after warm-up", "3,000", " / ".join(f"{each:,}" for each in steps))
 
 
 def spatial(report: Report) -> None:

@@ -16,13 +16,13 @@ def draw(posteriors: Mapping[str, pp.Posterior], kind: str, title: str | None, *
 
     first = next(iter(posteriors.values()))
     if grouped or isinstance(first.data, pp.Points):
-        return _by_pyplot(posteriors, kind, grouped=grouped)
+        return _by_pyplot(posteriors, kind, title, grouped=grouped)
     figure = Figure(figsize=(7, 3.8), layout="constrained")  # One curve does not need pyplot, which is slow to import.
     first.plot(figure.subplots(), kind=kind).set_title(title or "", loc="left")
     return figure
 
 
-def _by_pyplot(posteriors: Mapping[str, pp.Posterior], kind: str, *, grouped: bool) -> Any:
+def _by_pyplot(posteriors: Mapping[str, pp.Posterior], kind: str, title: str | None, *, grouped: bool) -> Any:
     import matplotlib.pyplot as plt
 
     plt.switch_backend("Agg")
@@ -31,7 +31,7 @@ def _by_pyplot(posteriors: Mapping[str, pp.Posterior], kind: str, *, grouped: bo
         figure = _maps(posteriors) if isinstance(first.data, pp.Points) else _curves(posteriors, kind)
     else:
         ax: Any = first.plot(kind=kind)
-        ax.set_title("", loc="left")
+        ax.set_title(title or "", loc="left")
         figure = ax.figure
     plt.close(figure)
     return figure

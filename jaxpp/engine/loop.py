@@ -99,7 +99,7 @@ def _over_groups(function: Callable[..., Result], mesh: Mesh | None, batched: tu
 
 
 def _over_chains(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Map over all arguments but the last, which is the problem. A lone chain is quicker to trace and run without vmap."""
+    """Map over all arguments but the last, the problem. A lone chain is quicker to trace and to run without vmap."""
 
     def mapped(*arguments: Any) -> Result:
         *each, problem = arguments

@@ -19,6 +19,7 @@ STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their
 SHARED_BUDGET = 16 << 20  # the same for each of many fits
 MOST_STEPS = 1 << 16  # kept or thinned steps a chain, at which an open-ended run gives up
 _FEWEST_DRAWS, _SHARED_DRAWS = 16, 2048
+_HURRIED_STEPS = 1024  # a chain
 _BRIEF_CHAINS, _BRIEF_DRAWS = 4, 384  # Nine in ten runs of a sampler that mixes well converge within these.
 
 
@@ -86,8 +87,9 @@ class Job:
         wide = self.too_narrow or jax.config.read("jax_enable_x64")
         self.dtype = np.dtype(np.float64 if wide else np.float32) if settings.dtype is None else settings.dtype
         self.stage, self._prepared = Stage(), problem
-        # Whether the user left the size of a lone fit to the engine, and so is waiting mostly for the compiler.
-        self.hurried = not (settings.many or settings.num_chains or settings.num_samples) and spread == 1
+        # Whether this is a lone fit of the usual size, for which the user may be waiting mostly for the compiler.
+        asked_for = (settings.num_warmup or 0) + (settings.num_samples or 0) * (settings.thinning or 1)
+        self.hurried = not (settings.many or settings.num_chains) and asked_for <= _HURRIED_STEPS and spread == 1
         self.pose(problem, plan)
 
     def stop_hurrying(self) -> None:

@@ -122,7 +122,7 @@ def log_gamma(key: Key, shape: Array) -> Array:
 
 
 def log_gamma_from(uniforms: Array, shape: Array) -> Array:
-    """Draw one log(G / shape) with no loop, from `UNIFORMS_A_GAMMA` uniforms. It fails as rarely as on an accelerator."""
+    """Draw one log(G / shape) with no loop, from `UNIFORMS_A_GAMMA` uniforms. It fails once in 10^10 draws."""
     attempts, succeeded = log_gamma_attempt(uniforms.reshape(2, -1), shape)
     return first_success(attempts, succeeded, jnp.zeros_like(shape))
 

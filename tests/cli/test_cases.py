@@ -1,5 +1,6 @@
 """Files as people hold them. Those in `cases` are made up, after faults that users of other tools have reported."""
 
+import contextlib
 import errno
 import gzip
 import os
@@ -25,7 +26,7 @@ COUNTS = "--time date --count cases"
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.cache, "turn_on", lambda: None)
+    monkeypatch.setattr(cli.cache, "turned_on", contextlib.nullcontext)
 
 
 def arguments(file, options):

@@ -1,3 +1,4 @@
+import contextlib
 import io
 import os
 import subprocess
@@ -17,7 +18,7 @@ from jaxpp.cli import main as cli
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.cache, "turn_on", lambda: None)
+    monkeypatch.setattr(cli.cache, "turned_on", contextlib.nullcontext)
 
 
 def fit(text, *options):

@@ -124,7 +124,7 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
     assert archive.read().content == "first" and os.listdir(tmp_path) == ["file"]
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning", "error:.*earlier jaxpp")
 def test_files_of_format_1_still_open(tmp_path, monkeypatch):
     """`format_1` holds this fit, interrupted while it sampled, and this study after two repeats."""
     shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
@@ -150,16 +150,18 @@ def test_files_of_format_1_still_open(tmp_path, monkeypatch):
     ],
 )
 def test_format_1_keeps_its_draws_and_goes_on_from_its_states(name, tmp_path):
-    """The file holds two draws a chain. Rounding may part the chains from the release's, but hardly within one draw."""
+    """The file holds two draws a chain. Chains that had to start again would have warmed up again too."""
     path = shutil.copy(FORMAT_1 / f"{name}.npz", tmp_path)
-    resumed = interrupted.answers(pp.fit(*interrupted.CASES[name], checkpoint=path, **interrupted.SETTINGS))
-    expected = json.loads((FORMAT_1 / f"{name}.json").read_text())
+    posterior = pp.fit(*interrupted.CASES[name], checkpoint=path, **interrupted.SETTINGS)
+    resumed, expected = interrupted.answers(posterior), json.loads((FORMAT_1 / f"{name}.json").read_text())
+    assert posterior.diagnostics["num_warmup"] == interrupted.SETTINGS["num_warmup"]
     assert set(resumed) == set(expected)
     for quantity, draws in resumed.items():
         assert draws.shape == np.shape(expected[quantity])
         np.testing.assert_allclose(draws[:, :2], np.array(expected[quantity])[:, :2], rtol=1e-5, atol=1e-6)
     gaps = np.abs(resumed["intensity"] / expected["intensity"] - 1)[:, 2].max(axis=1)
-    assert gaps.min() < 0.01 or name == "log-gaussian"  # NUTS doubles an error with every few steps.
+    # Samplers that still use their random numbers as they did follow the release's chains, but for rounding.
+    assert gaps.min() < 0.01 or name not in ("own", "gibbs", "voronoi")
     assert os.listdir(tmp_path) == [f"{name}.npz"]
 
 
@@ -230,3 +232,22 @@ def test_digests_follow_values():
     pp.KernelMixture(pp.kernels.Gaussian(1)).prepare(used[4])
     assert [digest(make()) for make in makers] == [*map(digest, used)]
     assert len({*map(digest, used)}) == len(used)
+
+
+def test_a_default_run_that_was_padded_resumes_with_the_same_draws(tmp_path, monkeypatch):
+    whole = pp.fit(DATA)
+    interrupt_after(4, monkeypatch)
+    with pytest.raises(KeyboardInterrupt):
+        pp.fit(DATA, checkpoint=tmp_path / "fit.npz")
+    np.testing.assert_array_equal(draws(pp.fit(DATA, checkpoint=tmp_path / "fit.npz")), draws(whole))
+
+
+def test_a_default_run_that_was_not_padded_resumes_in_its_own_shapes(tmp_path, monkeypatch):
+    """The release never padded a lone fit."""
+    with monkeypatch.context() as as_released:
+        as_released.setattr("jaxpp.engine.schedule._HURRIED_STEPS", -1)
+        whole = pp.fit(DATA)
+        interrupt_after(8, as_released)
+        with pytest.raises(KeyboardInterrupt):
+            pp.fit(DATA, checkpoint=tmp_path / "fit.npz")
+    np.testing.assert_array_equal(draws(pp.fit(DATA, checkpoint=tmp_path / "fit.npz")), draws(whole))

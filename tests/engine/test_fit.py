@@ -188,6 +188,18 @@ def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
         assert len(cleared) == expected
 
 
+def test_default_fits_of_any_size_share_two_loops(compilations):
+    for events in (191, 400, 1000, 3000):
+        posterior = pp.fit(pp.Events(np.random.default_rng(0).random(events), (0, 1)))
+        assert abs(posterior.expected_count().mean - events) < 0.2 * events**0.5
+    assert compilations.count("jit(advance)") <= 2
+
+
+def test_a_default_fit_does_not_import_numpyro():
+    program = "import sys, jaxpp as pp; pp.fit(pp.datasets.coal()); sys.exit('numpyro' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
 def test_new_hyperparameter_values_do_not_compile(compilations):
     pp.fit(DATA, pp.GammaChain(10, 5.0, (1, 1)))
     compilations.clear()

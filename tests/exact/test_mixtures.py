@@ -82,7 +82,7 @@ def test_the_shrinkage_mixture_matches_the_oracle(name, sampler):
     + [spare_unless(name == "counts", name, True) for name in ("events", "counts", "circle", "box")],
 )
 def test_the_sampler_without_labels_matches_the_oracle(name, shrinks, monkeypatch):
-    monkeypatch.setattr(build, "_likely_spread", lambda *_: 0.1)
+    monkeypatch.setattr(build, "likely_spread", lambda *_: 0.1)
     case = CASES[name]()
     assert isinstance(model_for(case, "blocked", shrinks).prepare(case.data).setup, blocked.MarginalSetup)
     assert_exact(name, "blocked", shrinks)

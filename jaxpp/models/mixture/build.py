@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -25,11 +24,10 @@ from jaxpp.models.mixture.setups.setup import Parts, Setup, expected_clusters, m
 from jaxpp.models.mixture.setups.stick import StickSetup
 from jaxpp.models.mixture.setups.urn import UrnSetup
 from jaxpp.models.mixture.shape import shape_of, tabulate_scale
-from jaxpp.models.mixture.smoothing import Smoothing, has_default_width, smoothing, takes_theta
+from jaxpp.models.mixture.smoothing import Smoothing, has_default_width, likely_spread, smoothing, takes_theta
 from jaxpp.models.mixture.start import Seeds, as_starts, starts_no_narrower
 from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.forms import form_for
-from jaxpp.numerics.priors import is_learned
 from jaxpp.samplers.mixture import blocked, stick, urn
 from jaxpp.samplers.mixture.target import Proportional, Quadrature, Starts, Target
 
@@ -98,18 +96,10 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
     setup = choose_setup(arguments, observed)
     laid_out = lay_out(observed, bundled=setup.bundles and arguments.structure.bundled, proportional=proportional)
     seeds = Seeds(observed, laid_out.rows, laid_out.source, shape.base, lookup)
-    spread = _likely_spread(arguments, like, kernel, pilot)
-    # Thousands of points in tight clusters tend to ask for more mass than its prior expects, and a second run is costly.
-    crowded = observed.axes > 1 and observed.events > 2000 and (spread or 1) < 0.02 and priors.prior.learned.mass
+    spread = likely_spread(arguments.kernel, like, kernel, pilot)
+    kernel, headroom = kernel._replace(form=form), _headroom(observed, spread, priors)
     slots, starts = _slots_and_starts(
-        setup,
-        arguments.atoms,
-        observed.events,
-        laid_out,
-        seeds,
-        kernel._replace(form=form),
-        priors,
-        1.5 if crowded else 1,
+        setup, arguments.atoms, observed.events, laid_out, seeds, kernel, priors, headroom
     )
 
     target = Target(
@@ -129,15 +119,15 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
     )
     quadrature = Quadrature(as_leaf(shape.nodes), as_leaf(shape.weights))
     structure = arguments.structure
-    if anchor is not None:  # Draws from the prior can be of any width, so they need the labels.
-        structure = structure_of(anchor.problem)._replace(labels=True)
+    if anchor is not None:  # Draws from the prior can be of any width, so by default they keep the labels.
+        structure = structure_of(anchor.problem)._replace(labels=structure.labels is not False)
     parts = Parts(observed, laid_out.layout, quadrature, priors.mass.value, arguments.atoms, structure, spread)
     means = np.concatenate([np.empty(0), *(each.mean for each in data.covariate_sets)])
     widths = width_range(float(form.width), kernel.prior, observed.length.max())
     frame = Frame(kernel.atom_origin, shape.limits, bool(margin.any()), means, observed.time_scale, widths)
     setup, sampling = setup.refined(setup.assemble(target, parts), parts)
     if isinstance(setup, MarginalSetup) and spread and priors.prior.learned.width:
-        widened = starts_no_narrower(starts, kernel, 2 * spread / _spread_of(kernel, like))
+        widened = starts_no_narrower(starts, kernel, 2 * spread / kernel.spread(like))
         sampling = sampling._replace(target=sampling.target._replace(starts=widened))
     return Problem(setup, sampling, frame)
 
@@ -152,18 +142,6 @@ def structure_of(problem: Problem) -> Structure:
         labels=not isinstance(problem.setup, MarginalSetup),
         splits=isinstance(sampling, urn.Problem) and sampling.splits is not None,
     )
-
-
-def _likely_spread(arguments: Arguments, observed: Observed, kernel: Smoothing, pilot: Pilot) -> float | None:
-    """Guess low at the kernel's spread, as a share of the longest axis. Under a user's prior there is no telling."""
-    if has_default_width(arguments.kernel):
-        return pilot.bandwidth() * observed.side / observed.length.max()
-    return None if is_learned(kernel.prior) or not kernel.form.local else _spread_of(kernel, observed)
-
-
-def _spread_of(kernel: Smoothing, observed: Observed) -> float:
-    with jax.enable_x64(True):
-        return float(kernel.form.spread(int(np.argmax(observed.length))))
 
 
 def _may_rescale_time(arguments: Arguments, observed: Observed) -> bool:
@@ -181,6 +159,12 @@ def choose_setup(arguments: Arguments, observed: Observed) -> Setup:
     return UrnSetup() if few and arguments.atoms is None and form_for() == "cpu" else BlockedSetup()
 
 
+def _headroom(observed: Observed, spread: float | None, priors: Hyperpriors) -> float:
+    """Thousands of points in tight clusters tend to need more mass than its prior expects, and a second run is slow."""
+    crowded = observed.axes > 1 and observed.events > 2000 and spread is not None and spread < 0.02
+    return 1.5 if crowded and priors.prior.learned.mass else 1.0
+
+
 def _slots_and_starts(
     setup: Setup,
     atoms: int | None,
@@ -191,7 +175,7 @@ def _slots_and_starts(
     priors: Hyperpriors,
     headroom: float,
 ) -> tuple[Array, Starts]:
-    """Make room for the starting clusters and for `headroom` times the starting mass, unless the user has fixed the number of slots."""
+    """Make room for the starting clusters and `headroom` times the starting mass, unless the user fixed the slots."""
     given, mass, learned = setup.given_slots(atoms), priors.mass.value, priors.prior.learned
     count = given or setup.first_slots(headroom * mass, events, learned=learned.mass, bundled=laid_out.layout.bundled)
     found = seeds.clusterings(kernel.form, min(expected_clusters(mass, events), count / 2))

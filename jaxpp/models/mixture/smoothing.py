@@ -3,6 +3,7 @@
 from dataclasses import fields
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpp import kernels
@@ -37,6 +38,11 @@ class Smoothing(NamedTuple):
     typical: float = 1.0  # a value of `prior`
     supported: tuple[float, float] = (0.0, np.inf)  # widths outside have collapsed onto ties
 
+    def spread(self, observed: Observed) -> float:
+        """Return the typical spread of a local kernel, as a share of the window's longest side."""
+        with jax.enable_x64(True):
+            return float(self.form.spread(int(np.argmax(observed.length))))
+
 
 def check_kernel(kernel: object) -> None:
     """Accept None, a built-in kernel, or an object with `value` and `integral`."""
@@ -63,6 +69,13 @@ def has_default_width(kernel: Kernel | None) -> bool:
     return kernel is None or (
         isinstance(kernel, catalogue.Windowed) and getattr(kernel, fields(kernel)[0].name) is None
     )
+
+
+def likely_spread(kernel: Kernel | None, observed: Observed, fitted: Smoothing, pilot: Pilot) -> float | None:
+    """Guess low at the posterior spread, as a share of the longest side. Under a user's prior there is no telling."""
+    if has_default_width(kernel):
+        return pilot.bandwidth() * observed.side / observed.length.max()
+    return None if is_learned(fitted.prior) or not fitted.form.local else fitted.spread(observed)
 
 
 def smoothing(kernel: Kernel | None, observed: Observed, pilot: Pilot) -> Smoothing:

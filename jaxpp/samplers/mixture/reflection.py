@@ -60,7 +60,7 @@ def guess_mass(target: Target, sizes: Array) -> Guess:
 
 
 def guess_width(target: Target, latents: Latents, pooled: Pooled) -> Guess:
-    """Estimate the spread from the events' distances to their clusters' centres, with one more at the typical spread."""
+    """Estimate the spread from the events' distances to their clusters' centres, and one more of the usual size."""
     kernel, prior, rows, axes = target.kernel, target.prior, target.rows, len(pooled.centres)
     typical = jnp.stack([kernel.spread(axis) for axis in range(axes)])[:, None]
     distances = offsets(kernel, rows.extent[0], latents.members.own(pooled.centres)) / typical

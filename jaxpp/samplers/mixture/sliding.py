@@ -1,8 +1,8 @@
 """Sliding the atoms of a 0/1 kernel along a line, with the labels summed out.
 
 Given its events, such an atom can move only until an edge of its kernel meets one of them. Without labels it can go
-anywhere that other atoms cover for it. But rectangles that make a level curve lie end to end, and moving one alone opens
-a gap. So a move may also take along every atom that is a whole number of widths away.
+anywhere that other atoms cover for it. But rectangles that make a level curve lie end to end, and moving one alone
+opens a gap. So a move may also take along every atom that is a whole number of widths away.
 """
 
 import jax

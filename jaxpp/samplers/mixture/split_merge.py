@@ -1,4 +1,4 @@
-"""Splitting a cluster in two, or merging two, for the urn. Reseating alone changes a cluster of e events in about e sweeps.
+"""Splitting one of the urn's clusters, or merging two. Reseating alone needs e sweeps to renew one of e events.
 
 Two nearby events are picked, whatever their labels (Jain and Neal, 2004). If they sit together their cluster is split
 between them, and otherwise their two clusters are merged. A split draws the first part's share and the gap between the
@@ -21,7 +21,7 @@ from jaxpp.samplers.mixture.members import Labels
 from jaxpp.samplers.mixture.target import Setting, Target, log_tilt
 
 _ATTEMPTS = 2
-_GAP = 1.4
+_GAP = 1.4  # the typical gap between the atoms of a split, in units of what the events tolerate
 
 
 def split_or_merge(key: random.Key, target: Target, setting: Setting, latents: Latents) -> Latents:

@@ -62,7 +62,7 @@ def init(key: random.Key, problem: Problem) -> State:
 
 
 def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
-    """Split or merge, move the atoms (remark 2) and redraw the empty ones, move the parameters, and reseat the events."""
+    """Split or merge, move the atoms (remark 2) and redraw the empty ones, move the parameters, and reseat events."""
     seat_key, split_key, atom_key, parameter_key = random.split(key, 4)
     target, latents = problem.target.given(state.latents.whitened), state.latents
     setting = setting_of(target, latents.free)
