@@ -97,9 +97,7 @@ def demo(options: argparse.Namespace) -> None:
                 in_new_process(["-m", "jaxpp", "demo"], release, PYTHONDONTWRITEBYTECODE="", **caches)
                 seconds[release].append(time.perf_counter() - start)
     ours, theirs = (statistics.median(each[1:]) for each in seconds.values())
-    print(
-        f"With its cache, the demo takes {ours:.2f} s, and the release's {theirs:.2f} s: {theirs / ours:.2f} times as long."
-    )
+    print(f"The second demo takes {ours:.2f} s, and the release's {theirs:.2f} s. The ratio is {theirs / ours:.2f}.")
 
 
 def one_ess(options: argparse.Namespace) -> None:

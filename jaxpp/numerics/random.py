@@ -68,6 +68,7 @@ def uniform(key: Key, size: int, dtype: DTypeLike, *, stream: Array | int = 0) -
     return fusion_barrier((leading + ((right >> 3).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-29) * 2.0**-23)
 
 
+@jax.jit
 def to_normal(uniforms: Array) -> Array:
     """Turn uniforms into standard normals by inversion."""
     if uniforms.dtype != jnp.float32:
@@ -76,6 +77,7 @@ def to_normal(uniforms: Array) -> Array:
     return (2 * uniforms - 1) * horner(_QUANTILE_TOP, depth) / horner(_QUANTILE_BOTTOM, depth)
 
 
+@jax.jit
 def log_gamma_attempt(uniforms: Array, shape: Array) -> tuple[Array, Array]:
     """Try once to draw log(G / shape), G ~ Gamma(shape), from two rows of uniforms (Marsaglia and Tsang).
 

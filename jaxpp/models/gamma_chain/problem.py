@@ -11,7 +11,7 @@ from jaxpp.numerics.arrays import as_leaf, capacity_for, pad, padded_leaf
 from jaxpp.numerics.priors import Hyperparameter
 from jaxpp.samplers.gamma_chain.target import Problem
 
-_SHORT_CAPACITIES = capacity_for(256), capacity_for(1024)
+_SHORT_CAPACITIES = 288, capacity_for(1024)  # The first has no odd rest for a vector loop, and so compiles sooner.
 
 
 class Binned(NamedTuple):

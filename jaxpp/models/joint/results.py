@@ -65,6 +65,7 @@ def run_plan(problem: Problem) -> RunPlan:
         warmup=sampler.WARMUP,
         draws=draws,
         most_steps=1 << 19,
+        is_short=products <= _COSTLY,
         few_chains=4,
         lanes=chains,
         needs_float64=bool(events_in(problem) > most_events),

@@ -126,6 +126,7 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
             warmup=self._sampler.WARMUP,
             same_at_half_width=self.sampler == "auto",
             ess_a_chain=8,
+            is_short=self.sampler == "auto" and len(problem.room) <= 24,
             needs_float64=bool(problem.events > 1e6),
         )
 

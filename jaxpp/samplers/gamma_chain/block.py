@@ -54,7 +54,8 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     """Make the local moves if they are due, then the block move."""
     # Under vmap a `cond` would run on every step. A loop of at most one pass is skipped when no chain needs it.
     due = ((state.clock == 0) | (state.block_size < 1)).astype(jnp.int32)
-    state = lax.fori_loop(jnp.zeros_like(due), due, lambda i, state: move_locally(key, 1 + i, state, problem), state)
+    first = 0 * due  # If this did not differ by chain from the start, vmap would go through the moves twice.
+    state = lax.fori_loop(first, due, lambda i, state: move_locally(key, 1 + i, state, problem), state)
     state, acceptance = move_block(key, state, problem)
     return state._replace(clock=(state.clock + 1) % _LOCAL_EVERY), Info(acceptance)
 
