@@ -17,7 +17,7 @@ _DAMAGED = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 def turned_on() -> contextlib.AbstractContextManager[None]:
     """Keep traces and compiled code in the user's cache folder, unless they set up JAX's cache or it is read-only."""
     warnings.filterwarnings("always", _DAMAGED)
-    if _folder() is not None:
+    if _folder() is not None or not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
         return contextlib.nullcontext()
     folder = platformdirs.user_cache_path("jaxpp")
     with contextlib.suppress(OSError):

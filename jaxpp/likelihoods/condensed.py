@@ -16,7 +16,8 @@ def condense(positions: np.ndarray, panels: int) -> tuple[np.ndarray, np.ndarray
     within = positions * panels - panel
     # The recurrence of each panel's orthogonal polynomials makes a matrix whose eigenvalues are the places.
     matrices = np.zeros((panels, _PLACES, _PLACES))
-    earlier, current, earlier_norm = np.zeros_like(within), np.ones_like(within), np.ones(panels)
+    earlier, current = np.zeros_like(within), np.ones_like(within)
+    earlier_norm: np.ndarray = np.ones(panels)
     for degree in range(_PLACES):
         norm = np.bincount(panel, current**2, panels) + 1e-100  # A panel may have fewer distinct events than places.
         centre, tie = np.bincount(panel, within * current**2, panels) / norm, np.minimum(norm / earlier_norm, 1)

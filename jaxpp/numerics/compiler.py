@@ -3,13 +3,12 @@
 import enum
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 
 from jaxpp.numerics.forms import form_for
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
@@ -44,25 +43,23 @@ def options_for(use: Use) -> dict[str, object]:
 
 def jitted(
     function: Callable[..., Result], use: Use, *, static: tuple[int, ...] = (), donated: tuple[int, ...] = ()
-) -> jax.stages.Wrapped:
+) -> Any:
     """Return `jax.jit` of a function, the same one each time. It cannot be called inside another `jit`."""
     return _jitted(function, tuple(options_for(use).items()), static, donated)
 
 
-def jit_for_set_up(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def jit_for_set_up(function: Callable[..., Result]) -> Callable[..., Result]:
     """Decorate a pure function that the host calls on small arrays, a few times a fit."""
 
     @functools.wraps(function)
-    def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-        return jitted(function, Use.ONCE)(*arguments, **named)
+    def call(*arguments: object) -> Result:
+        return jitted(function, Use.ONCE)(*arguments)
 
     return call
 
 
 @functools.cache
-def _jitted(
-    function: Callable[..., object], options: tuple, static: tuple[int, ...], donated: tuple[int, ...]
-) -> jax.stages.Wrapped:
+def _jitted(function: Callable[..., object], options: tuple, static: tuple[int, ...], donated: tuple[int, ...]) -> Any:
     return jax.jit(function, static_argnums=static, donate_argnums=donated, compiler_options=dict(options))
 
 

@@ -38,7 +38,8 @@ def test_the_demo_writes_its_files_and_reuses_compiled_code(tmp_path):
             [sys.executable, "-m", "jaxpp", "demo"], capture_output=True, text=True, env=environment, check=True
         )
         cached.append(sorted(os.listdir("cache/jaxpp")))
-    assert cached[0] == cached[1] != []
+    assert cached[0] == cached[1]
+    assert [sum(name.startswith(kind) for name in cached[0]) for kind in ("advance", "jit_advance")] == [1, 1]
     assert "draws converged" in run.stdout
     assert pd.read_csv("jaxpp-demo/summary.csv").rhat.max() <= 1.01
     assert matplotlib.image.imread("jaxpp-demo/intensity.png").std() > 0.05
