@@ -18,7 +18,7 @@ import jaxpp as pp
 
 CENTRES, SHARES, VARIANCES = np.array([[0, 0], [4, 4], [-3, 3]]), np.array([0.2, 0.4, 0.4]), np.array([1, 0.5, 0.5])
 PAPERS_RUN = {"num_warmup": 2500, "num_samples": 750, "thinning": 4}  # as long as theirs, in each of four chains
-COX_RUN = {"num_warmup": 2500}  # It goes on until it has converged.
+COX_THINNING = (18, 6, 3)  # The narrower the rectangles, the more ways they can lie, and the longer the chains need.
 
 
 def partial_likelihood(data: pp.Survival, names: pd.Index) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +50,8 @@ def cox(report: Report) -> None:
     data, shares = posed(name, report.data)[0], (0.15, 0.2, 0.25)
     prior = {"mass": 1, "scale": 1e5, "coefficients": Normal(0, 100), "atoms": 50}
     models = [pp.KernelMixture(pp.kernels.Rectangular(share * data.window[1]), **prior) for share in shares]
-    fits = [pp.fit(data, model, **report.run or COX_RUN) for model in models]
+    runs = [report.run or {"num_warmup": 2500, "num_samples": 4096, "thinning": each} for each in COX_THINNING]
+    fits = [pp.fit(data, model, **run) for model, run in zip(models, runs, strict=True)]
     with report.figure("figure-1", 3, 2) as axes:
         for (left, right), fit, share in zip(axes.reshape(3, 2), fits, shares, strict=True):
             fit.plot(left).set_title(f"{name}: half-width {share * data.window[1]:.0f} days", loc="left")

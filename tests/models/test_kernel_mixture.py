@@ -14,6 +14,7 @@ import jaxpp as pp
 from jaxpp import kernels
 from jaxpp.data.interface import unwrap
 from jaxpp.models.mixture.observed import Observed
+from jaxpp.models.mixture.setups.blocked import MarginalSetup
 from jaxpp.models.mixture.setups.urn import UrnSetup
 from jaxpp.posterior.plots.map import plot_map
 from tests.checks import Z, assert_mean, assert_same_posterior
@@ -283,3 +284,33 @@ def test_a_scale_function_need_not_make_sense_in_the_default_margin():
     np.testing.assert_allclose(
         jax.tree.map(jax.numpy.asarray, table).at(np.array([[-0.3, 0.4, 1.3]])), [0, 2, 10**0.5], atol=0.03
     )
+
+
+def test_the_data_decide_whether_labels_are_kept():
+    rng = np.random.default_rng(0)
+    clustered = (rng.random((40, 2)).repeat(10, axis=0) + rng.normal(0, 0.005, (400, 2))) % 1
+    smooth, tight = (
+        pp.KernelMixture().prepare(pp.Points(xy, [(0, 1), (0, 1)])) for xy in (rng.random((400, 2)), clustered)
+    )
+    assert isinstance(smooth.setup, MarginalSetup)
+    assert not isinstance(tight.setup, MarginalSetup) and not tight.has_marginal_hmc
+
+
+@pytest.mark.thorough
+def test_a_fit_without_labels_starts_again_with_them_if_the_kernel_turns_out_narrow(monkeypatch):
+    monkeypatch.setattr("jaxpp.models.mixture.build.likely_spread", lambda *_: 0.1)
+    rng = np.random.default_rng(0)
+    data = pp.Events(np.linspace(0.1, 0.9, 10).repeat(30) + rng.normal(0, 0.002, 300), (0, 1))
+    assert isinstance(pp.KernelMixture().prepare(data).setup, MarginalSetup)
+    lower, upper = pp.fit(data, pp.KernelMixture()).params["bandwidth"].interval(0.9999)
+    assert lower < 0.002 < upper < 0.003
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+def test_the_urn_draws_the_same_on_any_number_of_cores(set_cores):
+    data, draws = pp.Points(np.random.default_rng(0).beta(2, 2, (40, 2)), [(0, 1), (0, 1)]), []
+    for cores in (2, 4):
+        set_cores(cores)
+        draws.append(pp.fit(data, num_chains=64, num_samples=16).params["bandwidth"].draws)
+    np.testing.assert_array_equal(*draws)

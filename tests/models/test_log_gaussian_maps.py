@@ -155,7 +155,8 @@ def test_what_does_not_apply_is_refused(data, arguments, cause):
 def test_a_slow_mixture_names_this_model_before_it_starts(compilations):
     with warnings.catch_warnings(), pytest.raises(UserWarning, match=r"minutes.*LogGaussian"):
         warnings.simplefilter("error")
-        pp.fit(pp.simulate(5000, SQUARE))
+        rng = np.random.default_rng(0)
+        pp.fit(pp.Points((rng.random((800, 2)).repeat(10, axis=0) + rng.normal(0, 0.004, (8000, 2))) % 1, SQUARE))
     assert not any("advance" in name for name in compilations)
 
 

@@ -89,9 +89,8 @@ def allocate(
     offered = fusion_barrier(jnp.where(offered < 0, old, offered))
 
     def value_at(slots: Array) -> Array:
-        return look_up(weights, slots) * target.rows.value(
-            kernel, jnp.stack([look_up(places, slots) for places in atoms])
-        )
+        places = jnp.stack([look_up(coordinates, slots) for coordinates in atoms])
+        return look_up(weights, slots) * target.rows.value(kernel, places)
 
     on_offer_back = on_offer - value_at(offered) + value_at(old)
     accepted = stale | (random.uniform(key, len(old), weights.dtype, stream=_DECISIONS) * on_offer_back < on_offer)
@@ -158,9 +157,8 @@ def _nearby(
     bounds = jnp.stack(
         [coarse(lower[:, axis].min(axis=1) - reach), coarse(upper[:, axis].max(axis=1) + reach) + MOST_ATOMS]
     )
-    first, last = jnp.where(
-        unrestricted, jnp.array([[0], [capacity]], jnp.int32), jnp.searchsorted(keys, bounds, method="scan_unrolled")
-    )
+    strips = jnp.searchsorted(keys, bounds, method="scan_unrolled")
+    first, last = jnp.where(unrestricted, jnp.array([[0], [capacity]], jnp.int32), strips)
 
     def one_tile(tile: tuple[EventRows, Array, Array, Array, Array]) -> tuple[Array, Array]:
         rows, number, first, last, old_rank = tile
@@ -168,9 +166,8 @@ def _nearby(
         def one_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             start, chosen, passed = carry
             block = fusion_barrier(lax.dynamic_slice_in_dim(table, start, _BLOCK, axis=1))
-            uniforms = random.uniform(
-                key, size, weights.dtype, stream=number * (capacity // _BLOCK + 2) + start // _BLOCK
-            )
+            stream = number * (capacity // _BLOCK + 2) + start // _BLOCK  # one for each block of each tile
+            uniforms = random.uniform(key, size, weights.dtype, stream=stream)
             index, weight = _draw(kernel, block[:-1], block[-1], rows, old_rank - start, uniforms, passed)
             return start + _BLOCK, jnp.where(index < 0, chosen, start + index), passed + weight
 

@@ -20,7 +20,8 @@ from jaxpp.samplers.mixture.measure import Measure, draw_gammas
 from jaxpp.samplers.mixture.sliding import slide
 from jaxpp.samplers.mixture.target import Target, setting_of
 
-_OVERSHOOT, _REDRAWN = -0.9, 0.05
+_OVERSHOOT = -0.9  # the correlation of a cluster's weight with its reflection
+_REDRAWN = 0.05  # the share of clusters that get a fresh weight instead, so that none stays far out in a tail
 
 
 class Problem(NamedTuple):

@@ -2,7 +2,8 @@
 
 Given its events, such an atom can move only until an edge of its kernel meets one of them. Without labels it can go
 anywhere that other atoms cover for it. But rectangles that make a level curve lie end to end, and moving one alone
-opens a gap. So a move may also take along every atom that is a whole number of widths away.
+opens a gap. So a move may also take along every atom that is a whole number of widths away, or all such atoms
+on one side, which changes just one gap.
 """
 
 import jax
@@ -21,12 +22,13 @@ from jaxpp.samplers.mixture.marginal_target import total_terms, weights_of
 from jaxpp.samplers.mixture.target import Sites, Target, setting_of
 
 _MOVERS, _ATTEMPTS = 16, 64
+_ALONE = 0.2  # the share of attempts that move just one atom
 
 
 def slide(key: random.Key, target: Target, latents: Latents, log_shares: Array) -> Latents:
     """Move some of the heaviest atoms. Their shares stay as they are, and the labels become stale."""
     setting, rows, shares = setting_of(target, latents.free), target.rows, jnp.exp(log_shares)
-    uniforms = random.uniform(key, len(shares) + 5 * _ATTEMPTS, shares.dtype)
+    uniforms = random.uniform(key, len(shares) + 6 * _ATTEMPTS, shares.dtype)
     _, movers = lax.top_k(log_shares - jnp.log(-jnp.log(uniforms[: len(shares)])), min(_MOVERS, len(shares)))
     resting = weights_of(target, shares.at[movers].set(0), latents.sites)
     rest_of_rates = intensities(rows, setting.kernel, latents.sites.atoms, resting)[0]
@@ -41,12 +43,14 @@ def slide(key: random.Key, target: Target, latents: Latents, log_shares: Array) 
         return sites, rates * factor, of_total + sum_first_axis(sites.log_base)
 
     def attempt(current: tuple[Sites, Array, Array], row: Array) -> tuple[tuple[Sites, Array, Array], None]:
-        (sites, rates, others), (choice, slack, size, side, decision) = current, row
+        (sites, rates, others), (choice, slack, flank, size, side, decision) = current, row
         leader = (choice**2 * len(movers)).astype(jnp.int32)
-        tolerance = jnp.where(setting.kernel.local & (slack > 0.3), 0.1 * 0.005 ** ((1 - slack) / 0.7), 0)
+        tolerance = jnp.where(setting.kernel.local & (slack > _ALONE), 0.15 * 0.05 ** ((1 - slack) / (1 - _ALONE)), 0)
+        flank = jnp.floor(3 * flank) - 1  # those on the left, all, or those on the right
 
         def in_step(places: Array) -> Array:
-            return jnp.abs(wrap((places - places[leader]) / period)) <= tolerance
+            offsets = (places - places[leader]) / period
+            return (jnp.abs(wrap(offsets)) <= tolerance) & (flank * offsets >= -tolerance)
 
         distance = period * (4 + target.events / 4) ** -size * jnp.where(side < 0.5, -1, 1)
         moving = in_step(sites.atoms[0])
@@ -58,7 +62,7 @@ def slide(key: random.Key, target: Target, latents: Latents, log_shares: Array) 
         return accept_or_reject(decision, log_ratio, proposed, current)[0], None
 
     start = evaluate(jax.tree.map(lambda leaf: leaf[..., movers], latents.sites))
-    (sites, _, _), _ = lax.scan(attempt, start, uniforms[len(shares) :].reshape(_ATTEMPTS, 5))
+    (sites, _, _), _ = lax.scan(attempt, start, uniforms[len(shares) :].reshape(_ATTEMPTS, 6))
     return latents._replace(
         sites=jax.tree.map(lambda whole, part: whole.at[..., movers].set(part), latents.sites, sites)
     )

@@ -54,9 +54,8 @@ class BlockedSetup(Setup[blocked.Problem]):
             return MarginalSetup(), problem
         places, counts = condense(observed.lower[:, 0], problem.binned.nodes[0])
         room = int(np.prod(tiles_for(len(counts))))
-        return MarginalSetup(), problem._replace(
-            condensed=Places(padded_leaf(places[None], room), padded_leaf(counts, room))
-        )
+        condensed = Places(padded_leaf(places[None], room), padded_leaf(counts, room))
+        return MarginalSetup(), problem._replace(condensed=condensed)
 
     def needed(self, mass: float, events: float) -> float:
         return 2 * max(expected_clusters(mass, events), 1.5 * mass)

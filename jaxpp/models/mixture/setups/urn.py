@@ -35,12 +35,10 @@ class UrnSetup(Setup[urn.Problem]):
         spare = parts.atoms or _spare_for(2 * parts.mass if target.prior.learned.mass else parts.mass)
         events, kernel, splits = parts.observed.events, target.kernel, parts.structure.splits
         if splits is None:
-            splits = (
-                kernel.local and kernel.positive and events > _LARGE_CLUSTER * expected_clusters(parts.mass, events)
-            )
-        return urn.Problem(
-            with_quadrature(target, parts.quadrature), mask(spare), parts.quadrature, () if splits else None
-        )
+            has_large_clusters = events > _LARGE_CLUSTER * expected_clusters(parts.mass, events)
+            splits = kernel.local and kernel.positive and has_large_clusters
+        target = with_quadrature(target, parts.quadrature)
+        return urn.Problem(target, mask(spare), parts.quadrature, () if splits else None)
 
     def needed(self, mass: float, events: float) -> float:
         """With so many slots, the urn rarely runs out."""
