@@ -247,7 +247,7 @@ def test_a_default_run_that_was_not_padded_resumes_in_its_own_shapes(tmp_path, m
     with monkeypatch.context() as as_released:
         as_released.setattr("jaxpp.engine.schedule._HURRIED_STEPS", -1)
         whole = pp.fit(DATA)
-        interrupt_after(8, as_released)
+        interrupt_after(4, as_released)
         with pytest.raises(KeyboardInterrupt):
             pp.fit(DATA, checkpoint=tmp_path / "fit.npz")
     np.testing.assert_array_equal(draws(pp.fit(DATA, checkpoint=tmp_path / "fit.npz")), draws(whole))

@@ -11,6 +11,8 @@ from numpyro import distributions as dist
 
 import jaxpp as pp
 from jaxpp.data.interface import unwrap
+from jaxpp.interop.arviz import label
+from jaxpp.storage import netcdf
 from jaxpp.storage.codec import Encoder, decode
 from jaxpp.storage.fits import FORMAT
 from jaxpp.storage.records import write_data
@@ -157,11 +159,10 @@ def test_a_fit_that_needs_code_refuses_and_leaves_the_earlier_file(tmp_path):
 
 
 def test_a_failure_while_writing_leaves_the_earlier_file(tmp_path, monkeypatch):
-    def fail(_, path, **__):
-        path.write_text("half")
+    def fail(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(netcdf, "_write_group", fail)
     (tmp_path / "fit.nc").write_text("earlier")
     with pytest.raises(OSError, match="No space"):
         pp.load(EXAMPLE).save(tmp_path / "fit.nc")
@@ -186,3 +187,20 @@ def test_wrong_files_get_clear_errors(tmp_path):
         file.attrs["format_version"] = FORMAT + 1
     with pytest.raises(ValueError, match=rf"format version {FORMAT + 1}.*newer jaxpp"):
         pp.load(path)
+
+
+@pytest.mark.parametrize("unit", ["s", "us", "ns"])
+def test_xarray_reads_back_every_kind_of_label(unit, tmp_path):
+    draws, steps = np.arange(12.0).reshape(2, 2, 3), np.arange(3).astype(f"m8[{unit}]")
+    indices = {
+        "dated": pd.DatetimeIndex(np.datetime64("2020-03-01", unit) + steps, name="when").tz_localize("Europe/Paris"),
+        "timed": pd.TimedeltaIndex(steps, name="elapsed"),
+        "named": pd.Index(["âge", "arm[b]", ""], name="covariate"),
+        "placed": pd.MultiIndex.from_arrays([[0.1, 0.2, 0.3], [1.0, 2, 3]], names=["x", "y"]),
+        "bare": None,
+    }
+    labelled = label({name: (draws, index) for name, index in indices.items()} | {"flag": (draws[..., 0] > 3, None)})
+    netcdf.write(tmp_path / "fit.nc", netcdf.Stored(2, "{}", {"empty": np.zeros((0, 2))}), labelled)
+    with xr.open_datatree(tmp_path / "fit.nc", decode_timedelta=True) as tree:
+        xr.testing.assert_identical(tree["posterior"].to_dataset(), xr.Dataset(*labelled))
+    assert netcdf.read(tmp_path / "fit.nc", 2).arrays["empty"].shape == (0, 2)
