@@ -7,10 +7,10 @@ import pytest
 import jaxpp
 
 ROOT = Path(jaxpp.__file__).parent
-ORDER = ["errors", "data", "datasets", "numerics", "hyperparameters", "kernels", "likelihoods", "samplers"]
+ORDER = ["errors", "collector", "data", "datasets", "numerics", "hyperparameters", "kernels", "likelihoods", "samplers"]
 ORDER += ["models", "interop", "storage", "posterior", "engine", "studies", "cli"]
 STRICTER = {"numerics": {"numerics"}, "samplers": {"numerics", "kernels", "likelihoods", "samplers"}}
-STRICTER |= {"cli": {"cli", "models", "data", "engine"}}
+STRICTER |= {"cli": {"cli", "models", "data", "engine", "collector"}}
 # What may be known of models above the storage: the contract, the choice of a default, and the rules for bins.
 CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning"}
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxpp as pp
+from jaxpp import collector
 from jaxpp.cli import cache, inputs, models, outputs
 
 # The library's messages name its own arguments.
@@ -64,7 +65,9 @@ def _run(options: argparse.Namespace) -> None:
     fits = {name: outputs.Fit(posterior, posterior.summary()) for name, posterior in zip(sets, posteriors, strict=True)}
     curves = [] if demo else _further_curves(options, list(sets.values()))
     title = "Explosions in British coal mines" if demo else None
-    names = outputs.write(fits, options.out, title, curves, grouped=grouped)
+    with collector.paused():  # Most of this is importing Matplotlib and h5py.
+        names = outputs.write(fits, options.out, title, curves, grouped=grouped)
+        gc.freeze()
     for name, (posterior, summary) in fits.items():
         if grouped:
             print(f"\n{options.by} = {name}")

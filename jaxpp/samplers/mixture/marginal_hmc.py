@@ -92,7 +92,8 @@ def move(
     momentum = Point(normals[:capacity], normals[capacity:-6].reshape(axes, -1), normals[-6:][: len(start.free)])
 
     mobility, duration = _scales(target, tuning, depth, latents.sites)
-    step_sizes = jax.tree.map(lambda scale: scale * tuning.step_size * (0.6 + 0.8 * jitter), mobility)
+    # A few paths take much shorter steps, and so get through where the posterior is stiffer than usual.
+    step_sizes = jax.tree.map(lambda scale: scale * tuning.step_size * (0.1 + 1.3 * jnp.sqrt(jitter)), mobility)
     steps = jnp.clip(duration / tuning.step_size, 4, _MOST_STEPS).astype(jnp.int32)
     force = jax.grad(binned_log_density(target, binned, latents, depth))
     end, end_momentum, pull = leapfrog(force, start, momentum, step_sizes, steps, functools.partial(_rebound, target))
@@ -119,17 +120,19 @@ def _scales(target: Target, tuning: Tuning, depth: Array, sites: Sites) -> tuple
     Nothing here may depend on what the move changes, so the hyperparameters stand at their values during warm-up.
     """
     axes, smooth, deviations = len(target.kernel.stretch), target.kernel.positive, jnp.sqrt(tuning.variance)
-    is_width = np.array([False, False, True])[np.array(target.prior.learned)]
+    is_mass, _, is_width = np.eye(3, dtype=bool)[:, np.array(target.prior.learned)]
     moves, hyperparameters = smooth | ~is_width, lax.rsqrt(tuning.curvature + 2)
     crossing = _CROSSING * jnp.max(moves * deviations / hyperparameters, initial=0)
-    duration = jnp.maximum(crossing, 2 + jnp.sqrt(target.events) / 2)
+    duration = jnp.maximum(crossing, 2 + jnp.sqrt(target.events) / 3)
 
     # A narrow kernel holds the atoms most firmly, so the width is taken an sd to that side.
     widening = jnp.sign(target.kernel.spread_power * target.prior.width_power)
     typical = setting_of(target, tuning.mean - is_width * widening * deviations)
     # The move leaves the atoms of a kernel that is not smooth in place, and so may use their exposures.
     log_exposures = 0 if smooth else jnp.log(weights_of(target, target.slots, sites) * sites.exposure + 1e-30)
-    sizes = target.events * jax.nn.softmax(log_exposures - depth / typical.mass)
+    # If the mass falls, the heaviest atoms take more of the events.
+    masses = jnp.stack([typical.mass, setting_of(target, tuning.mean - 2 * is_mass * deviations).mass])
+    sizes = target.events * jax.nn.softmax(log_exposures - depth / masses[:, None]).max(axis=0)
     spread = jnp.stack([typical.kernel.spread(axis) for axis in range(axes)])[:, None]
     if smooth:  # The events can hardly tell kernels apart that are as wide as the window.
         sizes /= 1 + (spread.min() / 0.4) ** 2
