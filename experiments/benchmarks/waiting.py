@@ -78,11 +78,14 @@ def answers(options: argparse.Namespace) -> None:
     print("| Data | First call | Later call | Converged | The release's first | Ratio |\n|---|--:|--:|---|--:|--:|")
     for name in options.cases or CASES:
         command = [Path(__file__).resolve(), "fits", name, "--data", options.data.resolve(), "--seed", options.seed]
-        first, later, converged = in_new_process([*command, "--calls", 2], None).split()
-        row = f"| {name} | {float(first):.1f} s | {float(later):.1f} s | {converged} |"
-        if options.release:
-            theirs = float(in_new_process(command, options.release).split()[0])
-            row += f" {theirs:.1f} s | {theirs / float(first):.2f} |"
+        ours, theirs = [], []
+        for _ in range(options.repeats):
+            ours.append(in_new_process([*command, "--calls", 2], None).split())
+            theirs += [float(in_new_process(command, options.release).split()[0])] if options.release else []
+        first, later = (statistics.median(float(each[call]) for each in ours) for call in (0, 1))
+        row = f"| {name} | {first:.1f} s | {later:.1f} s | {ours[0][2]} |"
+        if theirs:
+            row += f" {statistics.median(theirs):.1f} s | {statistics.median(theirs) / first:.2f} |"
         print(row, flush=True)
 
 
@@ -129,7 +132,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path)
     parser.add_argument("--release", type=Path)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--calls", type=int, default=1)
+    parser.add_argument("--calls", type=int, default=1, help="in one process; for `ess`, after the first")
+    parser.add_argument("--repeats", type=int, default=1, help="`answers` gives medians over this many processes")
     options = parser.parse_intermixed_args()
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # The new processes inherit this.
     warnings.simplefilter("ignore")

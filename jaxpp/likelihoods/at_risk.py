@@ -6,12 +6,13 @@ ends in `Boxes`.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.kernels.form import Form
 from jaxpp.kernels.indicator import Indicator
-from jaxpp.kernels.regions import Blurred, Boxes, hat_integrals
+from jaxpp.kernels.regions import Blurred, Boxes, Region, hat_integrals
 from jaxpp.numerics.arrays import count_below, dot, fusion_barrier, look_up
 
 
@@ -107,6 +108,21 @@ class Weighted(NamedTuple):
 
 
 AtRisk = Spells | Panels | Weighted
+
+
+def cumulative_intensities(at_risk: AtRisk, intensity: Region, risk: Array) -> Array:
+    """Integrate over each unit's time at risk, given the `intensity` that each weight of the region multiplies.
+
+    That is the transpose of `at`, which is linear. `risk` gives only the shape.
+    """
+    if not isinstance(at_risk, Panels):
+        return jax.vjp(at_risk.at, risk)[1](intensity)[0]
+    assert isinstance(intensity, Nodes)  # Written out, it is several times faster than JAX's transpose.
+    at_nodes = intensity.weight.reshape(at_risk.places.shape)
+    before = jnp.cumsum(jnp.append(0, dot(at_nodes, at_risk.whole)[:-1]))
+    table = jnp.concatenate([at_nodes.T, before[None]])
+    at_ends = sum(part * look_up(row, at_risk.panel) for part, row in zip(at_risk.parts.T, table, strict=True))
+    return jnp.zeros_like(risk).at[at_risk.unit].add(at_ends, mode="promise_in_bounds")
 
 
 def _from_the_end(values: Array) -> Array:

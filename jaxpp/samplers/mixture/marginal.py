@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.kernels.regions import Region
+from jaxpp.likelihoods.at_risk import cumulative_intensities
 from jaxpp.numerics import random
 from jaxpp.numerics.arrays import dot, sum_first_axis
 from jaxpp.samplers import coefficients
@@ -93,7 +94,7 @@ def _move_coefficients(
     # The mean exposure is linear in the region's weights, and those are linear in the risks.
     at_start = risks.at(prior.theta(latents.whitened))
     by_region = jax.grad(mean_exposure, allow_int=True)(target.exposure)
-    (cumulative,) = jax.vjp(proportional.at_risk.at, at_start)[1](by_region)
+    cumulative = cumulative_intensities(proportional.at_risk, by_region, at_start)
     reference = 1 / setting.scale + dot(cumulative, at_start)
 
     def evaluate(whitened: Array) -> tuple[object, None]:
