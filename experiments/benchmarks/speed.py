@@ -2,21 +2,19 @@
 
     python experiments/benchmarks/speed.py [--data DIR] [--repeats 5] [--only TEXT]
 
-Each row is measured in fresh processes: one pinned to one core, which runs jaxpp and the baseline in turn, and one
-pinned to two. They take turns, so that a change in the machine's load hits both.
+Each row is measured in a new process pinned to one core, which runs jaxpp and the baseline in turn.
 Needs Linux, to pin, and a C compiler.
 """
 
 import argparse
+import collections
 import json
 import os
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 # A function in cases.py, and its arguments.
 AGAINST_C = {
@@ -36,58 +34,30 @@ AGAINST_NUTS = {
 }
 
 
-def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = call(*arguments)
-    return time.perf_counter() - start, result
-
-
-def serve(name: str, folder: Path | None, cores: int) -> None:
-    """Answer requests on standard input. Libraries size their threads at import, so pinning comes first."""
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+def measure(name: str, folder: Path | None, repeats: int) -> dict[str, float]:
+    """Return the medians of one row. Libraries size their threads at import, so pinning comes first."""
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     import cases
 
     maker, *arguments = (AGAINST_C | AGAINST_NUTS)[name]
-    case = getattr(cases, maker)(*arguments, folder)
-    for seed, in_full in map(json.loads, sys.stdin):
-        result = {}
-        for kind in case if in_full else ["fixed"]:
-            seconds, output = timed(case[kind].run, seed)
-            result[f"{kind} seconds"] = seconds
-            if in_full:
-                result[kind] = cases.worst_ess(case[kind].watched(output)) / seconds
+    case, rates = getattr(cases, maker)(*arguments, folder), collections.defaultdict(list)
+    case["fixed"].run(0)  # Compile it.
+    for seed in range(1, repeats + 1):
+        for kind, contender in case.items():
+            start, output = time.perf_counter(), contender.run(seed)
+            seconds = time.perf_counter() - start
+            rates[kind].append(cases.worst_ess(contender.watched(output)) / seconds)
             del output
-        print(json.dumps(result), flush=True)
-
-
-def measure(name: str, options: argparse.Namespace) -> dict[str, float]:
-    """Return the medians of one row. Seed 0 is the first call, which compiles."""
-    command = [sys.executable, __file__, "--case", name, *(["--data", str(options.data)] if options.data else [])]
-
-    def ask(worker: Any, seed: int, in_full: bool = False) -> dict[str, float]:
-        print(json.dumps([seed, in_full]), file=worker.stdin, flush=True)
-        return json.loads(worker.stdout.readline())
-
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with (
-        subprocess.Popen([*command, "--cores", "1"], **pipes) as one,
-        subprocess.Popen([*command, "--cores", "2"], **pipes) as two,
-    ):
-        seeds = range(options.repeats + 1)
-        (_, first), *pairs = [[ask(worker, seed)["fixed seconds"] for worker in (two, one)] for seed in seeds]
-        rows = [ask(one, seed, in_full=True) for seed in seeds[1:]]
-    medians = {key: statistics.median(row[key] for row in rows) for key in rows[0]}
-    return medians | {"first": first, "gain": statistics.median(single / double for double, single in pairs)}
+    return {kind: statistics.median(each) for kind, each in rates.items()}
 
 
 def print_table(names: list[str], baseline: str, options: argparse.Namespace) -> None:
-    print(f"\n| Posterior | ESS/s | {baseline} ESS/s | Ratio | Open-ended | First call | Later calls | Two cores |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|")
+    print(f"\n| Posterior | ESS/s | {baseline} ESS/s | Ratio | Open-ended |\n|---|--:|--:|--:|--:|")
     for name in names:
-        row = measure(name, options)
+        command = [sys.executable, __file__, "--case", name, "--repeats", str(options.repeats)]
+        row = json.loads(subprocess.check_output([*command, *(["--data", str(options.data)] if options.data else [])]))
         ratios = " | ".join(f"{row[kind] / row['baseline']:.3g}" for kind in ("fixed", "open"))
-        times = f"{row['first']:.1f} s | {row['fixed seconds']:.2f} s | {row['gain']:.2f}x"
-        print(f"| {name} | {row['fixed']:,.0f} | {row['baseline']:,.0f} | {ratios} | {times} |", flush=True)
+        print(f"| {name} | {row['fixed']:,.0f} | {row['baseline']:,.0f} | {ratios} |", flush=True)
 
 
 def main() -> None:
@@ -98,10 +68,9 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5, help="figures are medians over this many runs")
     parser.add_argument("--only", default="", help="run the rows whose names contain this")
     parser.add_argument("--case", help=argparse.SUPPRESS)
-    parser.add_argument("--cores", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case:
-        serve(options.case, options.data, options.cores)
+        print(json.dumps(measure(options.case, options.data, options.repeats)))
         return
     print(f"n4000, simpson, redwood and flchain are {'read from files' if options.data else 'simulated'}.")
     probe = "import jax; print(jax.devices()[0].device_kind, 'x', jax.local_device_count())"
