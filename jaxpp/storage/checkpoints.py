@@ -24,7 +24,7 @@ class SavedRun(NamedTuple):
     counters: dict[str, int]  # of steps and draws
     dtype: str | None  # that it runs in, once it has begun
     landmarks: int | None  # how many places it watches; None for all
-    verdict: list[float] | None  # once it has ended
+    verdict: list[Any] | None  # the fields of a Verdict, once it has ended
     retries: list[tuple[dict[str, np.ndarray], int]]  # the averages and steps that made the model start again
     info_sums: dict[str, np.ndarray]  # since warm-up
     states: dict[str, np.ndarray] | None  # with the axes (chain, ...)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpyro.distributions import Exponential, Gamma
+from numpyro.distributions import Exponential, Gamma, Uniform
 
 import jaxpp as pp
 from jaxpp.engine import calls, checkpoint
@@ -150,11 +150,15 @@ def test_files_of_format_1_still_open(tmp_path, monkeypatch):
     ],
 )
 def test_format_1_keeps_its_draws_and_goes_on_from_its_states(name, tmp_path):
-    """The file holds two draws a chain. Chains that had to start again would have warmed up again too."""
+    """The file holds two draws a chain. Chains warm up a second time only if another sampler has taken over.
+
+    That is so for `LogGaussian`, which used NUTS, and for the blocked mixture, which on smooth data has no labels now.
+    """
     path = shutil.copy(FORMAT_1 / f"{name}.npz", tmp_path)
     posterior = pp.fit(*interrupted.CASES[name], checkpoint=path, **interrupted.SETTINGS)
     resumed, expected = interrupted.answers(posterior), json.loads((FORMAT_1 / f"{name}.json").read_text())
-    assert posterior.diagnostics["num_warmup"] == interrupted.SETTINGS["num_warmup"]
+    warm_ups = 2 if name in ("log-gaussian", "blocked") else 1
+    assert posterior.diagnostics["num_warmup"] == warm_ups * interrupted.SETTINGS["num_warmup"]
     assert set(resumed) == set(expected)
     for quantity, draws in resumed.items():
         assert draws.shape == np.shape(expected[quantity])
@@ -163,6 +167,23 @@ def test_format_1_keeps_its_draws_and_goes_on_from_its_states(name, tmp_path):
     # Samplers that still use their random numbers as they did follow the release's chains, but for rounding.
     assert gaps.min() < 0.01 or name not in ("own", "gibbs", "voronoi")
     assert os.listdir(tmp_path) == [f"{name}.npz"]
+
+
+def test_a_finished_fit_of_format_1_opens_without_sampling(tmp_path, monkeypatch):
+    """Only a run that has been judged has a verdict, which had fewer fields in that format."""
+    path, made = shutil.copy(FORMAT_1 / "finished.npz", tmp_path), interrupt_after(None, monkeypatch)
+    posterior = pp.fit(DATA, pp.GammaChain(4), num_chains=4, num_samples=400, checkpoint=path)
+    assert not made and posterior.diagnostics["converged"]
+    assert posterior.expected_count().mean == pytest.approx(40, rel=0.05)
+
+
+def test_a_clustered_map_with_its_own_base_has_the_atoms_that_it_had_in_format_1():
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(0.1, 0.9, (30, 2))
+    data = pp.Points(centres[rng.integers(30, size=2100)] + 0.004 * rng.normal(size=(2100, 2)), [(0, 1), (0, 1)])
+    model = pp.KernelMixture(pp.kernels.Gaussian(0.004), base=Uniform(np.zeros(2), np.ones(2)).to_event(1))
+    problem = model.prepare(data)
+    assert not posterior_changed(model, data) and problem.setup.atoms(problem.sampling) == 1032
 
 
 @pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")

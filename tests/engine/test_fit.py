@@ -175,7 +175,7 @@ def test_a_loop_over_data_sets_compiles_a_few_times(compilations):
     rng = np.random.default_rng(0)
     for size in np.linspace(100, 200, 20, dtype=int):
         pp.fit(pp.Events(rng.beta(2, 3, size) * size))
-    assert compilations.count("jit(advance)") == 2
+    assert compilations.count("jit(advance)") == 1  # Short fits of up to 288 bins are padded to one size.
     assert len(compilations) <= 8
 
 
