@@ -2,8 +2,8 @@
 
 
 class DataError(ValueError):
-    """The data, or a time asked about, cannot be used. The message names the cause."""
+    """The data, or a time asked about, cannot be used. The message names the cause, and any rows from 0."""
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains may not represent the posterior."""
+    """The chains may not represent the posterior. The message says what fell short, and what to try."""

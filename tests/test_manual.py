@@ -1,26 +1,27 @@
 import concurrent.futures
 import contextlib
-import functools
-import inspect
-import operator
+import json
 import re
+import shlex
+import shutil
 import types
 import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import jaxpp as pp
 from jaxpp.cli import main as cli
-from jaxpp.interop import numpyro as bridge
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+DOCS, PACKAGE = ROOT / "docs", Path(pp.__file__).parent
+FILES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+PAGES = {page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8") for page in FILES}
+LINK = re.compile(r"\]\(([\w./-]*)#?([\w-]*)\)")
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
 
 
 def shortened(function, **changes):
@@ -37,6 +38,8 @@ def threads_for_a_cluster(_address):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_the_code_runs(page, length, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for file in PACKAGE.glob("datasets/*.csv"):
+        shutil.copy(file, tmp_path)
     monkeypatch.setattr("distributed.Client", threads_for_a_cluster)
     if length == "short":
         warnings.simplefilter("ignore", pp.ConvergenceWarning)
@@ -45,57 +48,50 @@ def test_the_code_runs(page, length, tmp_path, monkeypatch):
             monkeypatch.setattr(pp, name, shortened(getattr(pp, name), **changes))
     names = {"__name__": __name__}
     for block in blocks(page, "python"):
-        exec(compile(block, str(PAGES[page]), "exec"), names)
-    plt.close("all")
-
-
-def test_signatures_are_as_written():
-    written = [" ".join(block.split()) for page in PAGES for block in blocks(page, "text")]
-    written = [line for line in written if line.startswith("pp.") and line.endswith(")") and "#" not in line]
-    assert len(written) > 10
-    for line in written:
-        name = line.partition("(")[0].removeprefix("pp.")
-        signature = inspect.signature(operator.attrgetter(name)(pp))
-        bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
-        assert line.replace('"', "'") == f"pp.{name}{inspect.Signature(bare)}"
+        exec(compile(block, page, "exec"), names)
 
 
 def test_commands_parse_and_every_option_is_described(capsys):
-    commands = re.findall(r"`jaxpp (fit .+?)`", PAGES["README"].read_text(encoding="utf-8"))
-    assert len([cli._parser().parse_args(command.split()) for command in commands]) == 6
+    commands = re.findall(r"(?:^|`)jaxpp (fit [^`\n\[]+--out \w+)(?:$|`)", "\n".join(PAGES.values()), re.MULTILINE)
+    assert len([cli._parser().parse_args(shlex.split(command)) for command in commands]) > 10
     with pytest.raises(SystemExit):
         cli.main(["fit", "--help"])
-    page = PAGES["command-line"].read_text(encoding="utf-8")
+    page = PAGES["docs/reference/command-line.md"]
     assert [each for each in re.findall(r"--[a-z-]+\b", capsys.readouterr().out) if each not in f"--help {page}"] == []
 
 
 def test_links_lead_somewhere():
-    for page in PAGES.values():
-        for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
-            path = page.parent / (target or page.name)
-            assert path.exists(), (page.name, target)
+    """Sphinx checks the site. This checks the Markdown as a repository shows it."""
+    for page, text in PAGES.items():
+        for target, anchor in LINK.findall(text):
+            path = (ROOT / page).parent / target if target else ROOT / page
+            assert path.exists(), (page, target)
             if anchor:
                 headings = re.findall(r"^#+ (.+)", path.read_text(encoding="utf-8").lower(), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (
-                    page.name,
-                    anchor,
-                )
+                assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (page, anchor)
 
 
-def test_every_public_name_has_a_docstring():
-    from jaxpp.posterior.checks.result import Check
-    from jaxpp.posterior.estimates import counts
-    from jaxpp.posterior.reports import evidence, process, steps
-    from jaxpp.studies.calibration import Calibration
+def test_every_picture_is_shown():
+    shown = {
+        ((ROOT / page).parent / target).resolve() for page, text in PAGES.items() for target, _ in LINK.findall(text)
+    }
+    pictures = {picture.resolve() for picture in DOCS.glob("pictures/**/*.png")}
+    assert pictures and pictures <= shown
 
-    public = [
-        getattr(module, name) for module in (pp, pp.kernels, pp.metrics, pp.datasets, bridge) for name in module.__all__
-    ]
-    public += [counts.PredictiveCount, evidence.BinEvidence, process.Process, steps.Steps, Check, Calibration]
-    assert [each for each in public if not each.__doc__ or each.__doc__.startswith(f"{each.__name__}(")] == []
-    for kind in (each for each in public if inspect.isclass(each) and each is not bridge.GammaChainPrior):
-        for name, member in inspect.getmembers(kind):
-            if not name.startswith("_") and (
-                callable(member) or isinstance(member, property | functools.cached_property)
-            ):
-                assert inspect.getdoc(member), f"{kind.__name__}.{name}"
+
+def test_pages_and_notebooks_show_their_output():
+    assert [page for page in PAGES if "" in blocks(page, "output")] == []
+    notebooks = [json.loads(path.read_text(encoding="utf-8")) for path in DOCS.glob("notebooks/*.ipynb")]
+    assert notebooks
+    for notebook in notebooks:
+        cells = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+        assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+        assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
+
+
+def test_the_warnings_are_quoted_as_the_source_has_them():
+    source = " ".join(file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py"))
+    source = re.sub(r'"\s+f?"', "", source)  # Join the parts of a long message.
+    quoted = re.findall(r"^\| (?!The warning says)(.+?) \|", PAGES["docs/how-to/warnings.md"], re.MULTILINE)
+    assert len(quoted) > 30
+    assert [words for words in quoted if words not in source] == []

@@ -119,6 +119,7 @@ def _curve(posterior: pp.Posterior) -> tuple[str, pp.Estimate]:
     if not hasattr(posterior, "process"):
         return "intensity", posterior.intensity()
     data = posterior.data
+    assert not isinstance(data, pp.Points)
     parts = data.window if isinstance(data.window, list) else [data.window]
     start, end = parts[0][0], parts[-1][1]
     if data.period:

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -45,7 +45,7 @@ def main_table(options: argparse.Namespace) -> pd.DataFrame:
     return complete(table, options.file, options)
 
 
-def read(path: object, options: argparse.Namespace, **arguments: Any) -> pd.DataFrame:
+def read(path: str | Path | IO[str] | IO[bytes], options: argparse.Namespace, **arguments: Any) -> pd.DataFrame:
     """Read any of the files."""
     given = {"decimal": options.decimal, "date_order": options.date_order, "encoding": options.encoding}
     return pp.read_table(path, **given | arguments)

@@ -1,6 +1,9 @@
 """What the five public types of data have in common."""
 
+from html import escape
+
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxpp.data.arguments import Region
@@ -25,6 +28,15 @@ class Dataset:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._data.describe()})"
 
+    def _repr_html_(self) -> str:
+        """In a notebook, show how the data were read, and their first rows."""
+        heading = f"<p><b>{type(self).__name__}</b>: {escape(self._data.describe())}</p>"
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self._data.notes())
+        return heading + self._first_rows(5).to_html(border=0) + notes
+
+    def _first_rows(self, count: int) -> pd.DataFrame:
+        raise NotImplementedError
+
 
 class LineDataset(Dataset):
     """Data over time."""
@@ -48,11 +60,21 @@ class LineDataset(Dataset):
         return self._data.unit
 
     def histogram(self, edges: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Return each bin's count and exposure, for increasing `edges` that cover the unit interval.
+        """Count the events and add up the exposure in bins, for the `prepare` of a model of your own.
 
-        The unit interval stands for the window from first start to last end, or for one period. A level of
-        `model.intensity` times a bin's exposure is its expected count. Bins are closed on the left, the last on both
-        sides. An event that ends a part of the window counts in the bin that was being observed. Events whose
-        times were rounded are spread over the interval that each time stands for.
+        The unit interval stands for the window from its first start to its last end, or for one period. Bins are closed
+        on the left, and the last on both sides. An event that ends a part of the window counts in the bin that was
+        being observed. Events whose times were rounded are spread over the interval that each time stands for.
+
+        Args:
+            edges: An increasing array of shape `(bins + 1,)` that covers the unit interval.
+
+        Returns:
+            `(counts, exposure)`, each of shape `(bins,)`. A level of `model.intensity` times a bin's exposure is its
+            expected count.
+
+        Example:
+            >>> pp.Events([1, 2, 6], (0, 10), replicates=4).histogram([0, 0.5, 1])
+            (array([2., 1.]), array([2., 2.]))
         """
         return self._data.histogram(as_column(as_numbers(edges, "edges"), "edges"))

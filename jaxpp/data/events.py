@@ -21,22 +21,29 @@ from jaxpp.errors import DataError
 
 
 class Events(LineDataset):
-    """Event times, pooled over `replicates` independent runs of one process.
+    """The times at which events happened, such as accidents, arrivals or sightings.
 
     Args:
-        times: Numbers, datetimes or durations, in any order. Ties are fine. If they show that the times were rounded,
-            each time is read as an interval, and a fit's summary says how.
-        window: When the process was watched: `(start, end)`, or a list of such. Both ends count as inside. The
-            default is the events' span, or whole periods. Give it if you know it: time without events is evidence.
-        replicates: How many runs the times pool. Results are for one run.
-        period: Folds time onto a circle. Phase 0 is time 0, or for datetimes local midnight (Monday's, for a week).
-            With datetimes it is a number of `unit`s, a duration, or a name such as `"day"` or `"week"`.
-        unit: For datetimes and durations, the unit of time that intensities are per.
+        times: A column of shape `(events,)`, in any order: numbers, datetimes or durations. Ties are fine. If they show
+            that the times were rounded, each time is read as an interval, and a fit's summary says how.
+        window: When the process was watched: `(start, end)`, or a list of such that do not overlap. Both ends count as
+            inside. The default is the events' span, or whole periods. Give it if you know it, since time without events
+            is evidence.
+        replicates: How many independent runs of the process the times pool. Results are for one run.
+        period: The length of a cycle, which folds time onto a circle. Phase 0 is time 0, or for datetimes local
+            midnight (Monday's, for a week). With datetimes it is a number of `unit`, a duration, or a name such as
+            `"day"` or `"week"`.
+        unit: For datetimes and durations, the unit of time that rates are per: `"second"`, `"minute"`, `"hour"`,
+            `"day"`, `"week"` or `"year"` (365.25 days).
         exposure: In place of `window`, for effort that varies: rows of `(start, end)` or `(start, end, weight)`, such
             as one for each camera. They may overlap, and add up. Rates are per unit of weight.
 
     Raises:
         DataError: If anything is missing, infinite, outside the window or inconsistent.
+
+    Example:
+        >>> pp.Events([0.5, 2.1, 2.4, 7.9], window=(0, 10))
+        Events(4 events on [0, 10])
     """
 
     _data: EventData
@@ -84,16 +91,24 @@ class Events(LineDataset):
         exposure: Column | None = None,
         period: Duration | None = None,
     ) -> Self:
-        """Make events of which only the `counts` between consecutive `edges` are known.
+        """Make events of which only the counts in consecutive intervals are known, such as cases in each week.
 
         Args:
-            counts: One whole number for each interval.
-            edges: One more than there are counts, as numbers, datetimes or durations that increase.
+            counts: A column of shape `(intervals,)`, of whole numbers.
+            edges: A column of shape `(intervals + 1,)`, of numbers, datetimes or durations that increase.
+            replicates: How many independent runs the counts pool.
+            unit: For datetimes and durations, the unit of time that rates are per.
             exposure: A number for each interval, such as its population, which multiplies its length. Rates are per
                 unit of it. 0 means that the interval was not observed, and its count may then be missing.
-            period: Folds the intervals onto a circle, as for event times. No interval may be longer than it.
+            period: The length of a cycle, as for event times. No interval may be longer than it.
 
-        The other arguments are those of `Events`.
+        Returns:
+            Events that have `counts` and `edges` in place of `times`.
+
+        Example:
+            >>> cases = pp.Events.from_counts([31, 24, 45], ["2024-01", "2024-02", "2024-03", "2024-04"])
+            >>> len(cases)
+            100
         """
         name, (totals, weights) = column_name(edges, "edges"), read_counts(counts, exposure)
         clock, readings = read_times(edges, name, as_unit(unit), one_zone=period is not None)
@@ -145,6 +160,12 @@ class Events(LineDataset):
     def edges(self) -> np.ndarray | pd.DatetimeIndex | None:
         """The edges given to `from_counts`, or None."""
         return None if self._data.counts is None else self._data.timeline.clock.write(frozen(self._data.readings))
+
+    def _first_rows(self, count: int) -> pd.DataFrame:
+        if self.counts is None or self.edges is None:
+            return pd.DataFrame({"time": self.times[:count]})
+        edges = self.edges[: count + 1]
+        return pd.DataFrame({"start": edges[:-1], "end": edges[1:], "count": self.counts[:count]})
 
 
 def _in_window(

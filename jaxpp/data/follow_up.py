@@ -38,28 +38,48 @@ class Subjects(LineDataset):
         return self._data.subjects
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the rows: `subject`, `entry`, `time`, then `event` or `count`, then the covariates."""
+        """Show the data as they were read.
+
+        Returns:
+            A frame with the rows that were given: `subject`, `entry`, `time`, then `event` or `count`, and then the
+            covariates.
+
+        Example:
+            >>> pp.datasets.bladder().to_frame().columns.tolist()
+            ['subject', 'entry', 'time', 'count', 'treatment']
+        """
         data = self._data
         columns = {"subject": data.labels[data.subject], "entry": data.entry, "time": data.exit}
         columns["count" if data.unknown_times else "event"] = data.tally.astype(np.int64)
         return pd.concat([pd.DataFrame(columns), data.frame], axis=1)
 
+    def _first_rows(self, count: int) -> pd.DataFrame:
+        return self.to_frame().head(count)
+
 
 class Survival(Subjects):
     """Times to one event, such as death, with right censoring. The intensity is the hazard.
+
+    Every column has the shape `(rows,)`. A row is a subject, or with `subject` one stretch of their follow-up.
 
     Args:
         time: When each subject had the event or was last seen, as numbers from 0, or as durations, which are read in
             days. If ties show that times are in whole units, an event at k happened after k - 1 and by k.
         event: 1 or True for an event, and 0 or False for censoring.
-        covariates: A frame or a matrix with a row a subject. Text and categorical columns become indicators.
-        entry: For delayed entry, when each subject came under observation. They are at risk on `(entry, time]`.
-            Without it, an event at time 0 counts.
-        subject: Whose row it is, if a subject may have several: start and stop rows whose covariates change, with the
-            starts as `entry`, or two eyes. Such rows count as one subject, and `compare` holds them out together.
+        covariates: A frame, a dict of columns, or a matrix of shape `(rows, covariates)`. Text and categorical columns
+            become indicators.
+        entry: For delayed entry, when each subject came under observation. They are at risk on `(entry, time]`. Without
+            it, an event at time 0 counts.
+        subject: Whose row it is, if a subject may have several. Those may be start and stop rows whose covariates
+            change, with the starts as `entry`, or they may be two eyes. Such rows count as one subject, share a
+            frailty, and are held out together by `compare`.
 
     Raises:
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
+
+    Example:
+        >>> pp.Survival([72, 411, 228, 126], [1, 1, 0, 1], {"age": [69, 64, 38, 63]})
+        Survival(4 subjects with 3 events on [0, 411], 1 covariate)
     """
 
     def __init__(
@@ -85,17 +105,24 @@ class Survival(Subjects):
 class Recurrent(Subjects):
     """Repeated events, with a row for each event and one for the end of each subject's follow-up.
 
-    Counts are taken to be Poisson given the covariates. If subjects differ beyond those, fit with a `frailty`.
+    Every column has the shape `(rows,)`. Counts are taken to be Poisson given the covariates. If subjects differ beyond
+    those, fit with a `frailty`.
 
     Args:
         subject: Whose row it is.
-        time: When the event happened or follow-up ended, as numbers from 0. Follow-up ends at a subject's last row.
+        time: When the event happened or follow-up ended, counted from the start of follow-up and not from the previous
+            event. Follow-up ends at a subject's last row.
         event: 1 or True for an event, and 0 or False for the end of follow-up.
-        covariates: A frame or a matrix with these rows. A row's values hold since the subject's previous row.
+        covariates: A frame, a dict of columns, or a matrix of shape `(rows, covariates)`. A row's values hold since the
+            subject's previous row.
         entry: When the subject came under observation; or when each row's stretch began, which allows gaps.
 
     Raises:
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
+
+    Example:
+        >>> pp.Recurrent(subject=["a", "a", "a", "b"], time=[30, 95, 200, 180], event=[1, 1, 0, 0])
+        Recurrent(2 subjects with 2 events on [0, 200])
     """
 
     def __init__(
@@ -120,19 +147,25 @@ class Recurrent(Subjects):
 
 
 class Panel(Subjects):
-    """Counts of events that were found at visits, with a row a visit.
+    """Counts of events that were found at visits, with a row for each visit.
 
-    Counts are taken to be Poisson given the covariates. If subjects differ beyond those, fit with a `frailty`.
+    Every column has the shape `(rows,)`. Counts are taken to be Poisson given the covariates. If subjects differ beyond
+    those, fit with a `frailty`.
 
     Args:
         subject: Whose visit it is.
         time: When the visit took place, as numbers from 0.
         count: The events since that subject's previous visit, or since time 0.
-        covariates: A frame or a matrix with these rows. A row's values hold since the subject's previous visit.
+        covariates: A frame, a dict of columns, or a matrix of shape `(rows, covariates)`. A row's values hold since the
+            subject's previous visit.
         cumulative: Whether `count` is instead the total since time 0.
 
     Raises:
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
+
+    Example:
+        >>> pp.Panel(subject=["a", "a", "b", "b"], time=[3, 9, 4, 12], count=[0, 2, 1, 4])
+        Panel(2 subjects with 7 events on [0, 12])
     """
 
     def __init__(

@@ -5,6 +5,7 @@ have no underscore. `wrap` turns such data back into a public type.
 """
 
 import copy
+from typing import cast
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.events import Events
@@ -14,6 +15,7 @@ from jaxpp.data.point_data import PointData
 from jaxpp.data.points import Points
 
 Data = LineData | PointData
+AnyDataset = Events | Points | Survival | Recurrent | Panel
 
 _PUBLIC_TYPES = {kind.__name__: kind for kind in (Events, Points, Survival, Recurrent, Panel)}
 
@@ -28,8 +30,8 @@ def unwrap(dataset: object, name: str = "data") -> Data:
     return dataset._data
 
 
-def wrap(data: Data, like: Dataset | None = None) -> Dataset:
+def wrap(data: Data, like: Dataset | None = None) -> AnyDataset:
     """Return the data as its public type. Given a dataset that it is `like`, a user's subclass is kept."""
     dataset = object.__new__(_PUBLIC_TYPES[data.kind]) if like is None else copy.copy(like)
     dataset._data = data
-    return dataset
+    return cast(AnyDataset, dataset)

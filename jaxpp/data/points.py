@@ -19,23 +19,28 @@ from jaxpp.errors import DataError
 
 
 class Points(Dataset):
-    """Locations, pooled over `replicates` independent runs of one process.
+    """The places of points in space, such as trees or cases of a disease.
 
     Args:
-        xy: A row for each point and a column for each axis. Repeated points are fine. Shapely points and GeoPandas
+        xy: An array or a frame of shape `(points, axes)`. Repeated points are fine. Shapely points and GeoPandas
             objects work too.
         window: Where the process was watched: one `(low, high)` for each axis, or a Shapely polygon, which may have
             holes or several parts. GeoJSON, or anything with `__geo_interface__`, stands for the union of its polygons.
             The boundary counts as inside.
-        replicates: How many runs the points pool. Results are for one run.
+        replicates: How many independent runs of the process the points pool. Results are for one run.
         raster: Covariates of place: a frame with the centres `x` and `y` of a regular grid's cells, which must cover
             the window, and a column for each covariate.
-        marks: Covariates of the points themselves, with a row a point. They need `population`.
+        marks: Covariates of the points themselves, with a row for each point. They need `population`.
         population: The same covariates for the units at risk, or for a sample of them. They are taken to be spread
             alike over the window.
 
     Raises:
         DataError: If anything is missing, infinite, outside the window or inconsistent.
+
+    Example:
+        >>> trees = pp.Points([[12, 30], [55, 8], [58, 11]], window=[(0, 100), (0, 50)])
+        >>> trees.xy.shape
+        (3, 2)
     """
 
     _data: PointData
@@ -85,6 +90,11 @@ class Points(Dataset):
     def window(self) -> Region:
         """One `(low, high)` for each axis, or the polygon."""
         return self._data.window
+
+    def _first_rows(self, count: int) -> pd.DataFrame:
+        places = pd.DataFrame(self.xy[:count], columns=list(self._data.names))
+        marks = self._data.marks
+        return places if marks is None else pd.concat([places, marks.head(count).reset_index(drop=True)], axis=1)
 
 
 def _in_window(xy: object, window: object) -> PointData:

@@ -1,7 +1,7 @@
 """Simulating data from a known intensity."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,30 +26,40 @@ def simulate(
     seed: Seed = 0,
     unit: str = "day",
     spatial: bool | None = None,
-) -> Any:
-    """Draw `Events` or `Points` from a Poisson process.
+) -> Events | Points:
+    """Draw events from a Poisson process with a known intensity.
+
+    The method is thinning, under bounds found by probing the function. A peak far narrower than a thousandth of the
+    window can be missed, so simulate such a peak in a window of its own.
 
     Args:
-        intensity: A constant rate, or a function. On a line it gets an array of times, or a `DatetimeIndex`. In space
-            it gets an array with a row a point, or one array an axis if it takes that many arguments.
-        window: `(start, end)` or a list of such; in space, one `(low, high)` for each axis, or a Shapely polygon.
+        intensity: A constant rate, or a function. On a line it gets an array of times of shape `(m,)`, or a
+            `DatetimeIndex`. In space it gets an array of shape `(m, axes)`, or one array for each axis if it takes that
+            many arguments. It returns `m` rates.
+        window: `(start, end)` or a list of such. In space, one `(low, high)` for each axis, or a Shapely polygon.
         replicates: How many independent runs to pool.
         seed: An integer or a JAX key.
         unit: For a window of datetimes, the unit of time that rates are per.
-        spatial: Whether a list of pairs is a box, not a window with gaps. By default the function's arguments decide,
-            and with a constant rate, pairs that overlap are a box.
+        spatial: Whether a list of pairs is a box, and not a window with gaps. By default the function's arguments
+            decide, and with a constant rate, pairs that overlap are a box.
 
-    The method is thinning, under bounds found by probing. A peak far narrower than a thousandth of the window can be
-    missed; simulate it in a window of its own.
+    Returns:
+        `Events` on a line, or `Points` in space.
+
+    Example:
+        >>> events = pp.simulate(lambda t: 20 + 10 * np.sin(t), (0, 10))
+        >>> points = pp.simulate(lambda x, y: 300 * x * y, [(0, 1), (0, 1)])
+        >>> events.times.ndim, points.xy.ndim
+        (1, 2)
     """
     rng = generator(seed)
     if is_geometry(as_window(window)) or (_is_spatial(intensity, window) if spatial is None else spatial):
         space = Points([], window, replicates=replicates)._data
-        return wrap(space.simulated(lambda xy: evaluate(intensity, xy, "intensity"), rng))
+        return cast(Points, wrap(space.simulated(lambda xy: evaluate(intensity, xy, "intensity"), rng)))
     line = Events([], window, replicates=replicates, unit=unit)._data
     write = line.timeline.clock.write
     times = thin_line(lambda t: replicates * evaluate(intensity, write(t), "intensity"), line.intervals, rng)
-    return wrap(line.with_events(times))
+    return cast(Events, wrap(line.with_events(times)))
 
 
 def _is_spatial(intensity: Intensity, window: Region) -> bool:

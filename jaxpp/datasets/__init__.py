@@ -13,50 +13,79 @@ __all__ = ["bladder", "cgd", "coal", "veteran"]
 
 
 def coal() -> _Events:
-    """Return the dates, in decimal years, of 191 explosions in British coal mines that killed ten or more.
+    """Load the dates of 191 explosions in British coal mines that killed ten or more.
 
     The record starts and ends on an explosion (15 March 1851 and 22 March 1962), so the window is the events' span.
 
-    Source: Maguire, Pearson and Wynn (1952), corrected by Jarrett (1979, Biometrika 66, 191-193), as distributed in
-    the R package boot 1.3-28.1 by Canty and Ripley, under the licence "Unlimited".
+    Source: Maguire, Pearson and Wynn (1952), corrected by Jarrett (1979, Biometrika 66, 191-193), as distributed in the
+    R package boot 1.3-28.1 by Canty and Ripley, under the licence "Unlimited".
+
+    Returns:
+        `Events`, in decimal years.
+
+    Example:
+        >>> len(pp.datasets.coal())
+        191
     """
     return _Events(_read("coal")["year"])
 
 
 def veteran() -> _Survival:
-    """Return the days that 137 men with lung cancer survived in a trial of two chemotherapies; 128 died.
+    """Load the survival times of 137 men with lung cancer, from a trial of two chemotherapies.
 
     The covariates are `trt` (1 standard, 2 test), `celltype` (against squamous), the Karnofsky score `karno`, months
     since diagnosis `diagtime`, `age`, and `prior` therapy (0 or 10).
 
     Source: Kalbfleisch and Prentice (1980, The Statistical Analysis of Failure Time Data), as distributed in the R
     package survival 3.5-3 by Therneau, under the LGPL (version 2 or later).
+
+    Returns:
+        `Survival` data, in days.
+
+    Example:
+        >>> pp.datasets.veteran()
+        Survival(137 subjects with 128 events on [0, 999], 8 covariates)
     """
     table = _read("veteran", celltype=["squamous", "smallcell", "adeno", "large"])
     return _Survival(table["time"], table["status"], table.drop(columns=["time", "status"]))
 
 
 def cgd() -> _Recurrent:
-    """Return the days of 76 serious infections in 128 patients with chronic granulomatous disease.
+    """Load the times of 76 serious infections in 128 patients with chronic granulomatous disease.
 
     The covariates are `treat` (interferon against placebo), `sex` (against male) and `age`.
 
     Source: the International CGD Cooperative Study Group (1991), by way of Fleming and Harrington (1991, appendix D.2),
     as distributed in the R package survival 3.5-3 by Therneau, under the LGPL (version 2 or later).
+
+    Returns:
+        `Recurrent` events, in days.
+
+    Example:
+        >>> pp.datasets.cgd().subjects
+        128
     """
     table = _read("cgd", treat=["placebo", "rIFN-g"], sex=["male", "female"])
     return _Recurrent(table["id"], table["tstop"].rename("days"), table["status"], table[["treat", "sex", "age"]])
 
 
 def bladder() -> _Panel:
-    """Return the new bladder tumours found in 116 patients at visits over up to 64 months.
+    """Load the numbers of new bladder tumours that were found in 116 patients, at visits over up to 64 months.
 
     The covariate is `treatment`: pyridoxine or thiotepa, against placebo. A count of 8 means 8 or more. Only visits
-    with a recurrence and each patient's last one are recorded. Patients differ widely, so a fit warns of that.
+    with a recurrence and each patient's last one are recorded. Patients differ widely, so a fit without a frailty warns
+    of that.
 
     Source: Byar (1980), by way of Andrews and Herzberg (1985, Data, table 45.1), derived from `bladder1` in the R
     package survival 3.5-3 by Therneau, under the LGPL (version 2 or later). Two patients with no follow-up are left
     out, and three recurrences of unknown size count as one tumour.
+
+    Returns:
+        `Panel` counts, in months.
+
+    Example:
+        >>> pp.datasets.bladder().subjects
+        116
     """
     table = _read("bladder", treatment=["placebo", "pyridoxine", "thiotepa"])
     return _Panel(table["subject"], table["time"].rename("months"), table["count"], table[["treatment"]])

@@ -31,32 +31,41 @@ def fit(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Posterior:
-    """Compute the posterior of the intensity: in closed form if it has one, else by sampling on every core.
+    """Compute the posterior of the intensity: in closed form if it has one, and otherwise by sampling.
 
     Args:
-        data: The events, points or subjects.
-        model: The prior; by default `GammaChain()` for events and `KernelMixture()` for the rest. Any object with
-            `prepare`, `init`, `step` and `intensity` works.
-        num_chains: 64 for most models and 4 or 32 for mixtures, or 16 times that for each GPU. Chains are vectorised,
-            so on small data a few cost nearly as much as dozens.
-        num_warmup: Steps a chain that tune the proposals and are not kept.
-        num_samples: Draws kept a chain. By default, sampling goes on until R-hat is at most 1.01 and bulk ESS at least
-            400, and the chains neither drift nor stand still. From 32 chains up, R-hat is the nested kind.
-        thinning: Steps a kept draw. By default it rises from 1 as needed to keep an open-ended run within 256 MB.
+        data: `Events`, `Points`, `Survival`, `Recurrent` or `Panel`.
+        model: The prior. The default is `GammaChain()` for `Events`, and `KernelMixture()` for the other types. Any
+            object with `prepare`, `init`, `step` and `intensity` works.
+        num_chains: The number of chains. The default is from 4 to 64, depending on the model, or 16 times that for each
+            GPU. Chains are vectorised, so on small data a few cost nearly as much as dozens.
+        num_warmup: The steps at the start of each chain, which tune the proposals and are not kept. The model chooses
+            the default.
+        num_samples: The draws to keep from each chain. By default, sampling goes on until R-hat is at most 1.01, the
+            bulk effective sample size is at least 400, and the chains neither drift nor stand still.
+        thinning: The steps between kept draws. By default it rises from 1 as needed to keep the draws within 256 MB.
         seed: An integer or a JAX key. The same seed gives the same draws.
-        dtype: `"float32"` or `"float64"`. The default is float32, unless that is too coarse for the posterior or JAX
-            is in 64-bit mode. Results are float64 either way.
-        devices: The JAX devices to shard the chains over: a list, a count, or a kind such as `"cpu"`. The default is
+        dtype: `"float32"` or `"float64"`. The default is float32, unless that is too coarse for the posterior or JAX is
+            in 64-bit mode. Results are float64 either way.
+        devices: The JAX devices to divide the chains among: a list, a count, or a kind such as `"cpu"`. The default is
             the one given to `jax.default_device`, or else all local ones.
-        progress: Whether to show a bar. By default, long runs show one in a terminal or a notebook.
+        progress: Whether to show a bar. By default, one appears after two seconds in a terminal or a notebook.
         checkpoint: A file that the run saves itself to as it goes. The same call resumes from it, and gives the draws
             of a run that was never interrupted. A call with other data, model, seed or settings is refused.
 
+    Returns:
+        The posterior, which answers queries in the data's units.
+
     Warns:
-        ConvergenceWarning: If the draws fall short of that standard, or a mixture has too few atoms.
-        UserWarning: If a default prior cannot follow the data, a covariate separates the events, a few exits lie far
-            beyond the others, or subjects' counts vary more than Poisson counts would. Also, while it runs, if a
-            mixture on a map is going to take minutes.
+        ConvergenceWarning: If the chains have not converged, or a mixture has too few atoms.
+        UserWarning: If a default prior cannot follow the data, a covariate separates the events, a few subjects are
+            followed far longer than the others, or counts vary more than Poisson counts would. Also, while it runs, if
+            a mixture on a map is going to take minutes.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal())
+        >>> print(post.intensity(1860).mean.round())
+        3.0
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)
     task = Task(data, model, seed_words(seed))
@@ -81,17 +90,26 @@ def fit_many(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> list[Posterior]:
-    """Fit many data sets, or one under many models, in shared compiled calls. Returns a posterior for each, in order.
+    """Fit many data sets, or one data set under many models, in shared compiled calls.
+
+    The arguments after the first two are those of `fit`, and hold for each fit. Each has its own random numbers, and
+    stops when it has converged. By default most models get 8 chains and about 2,000 draws in all, within 16 MB.
 
     Args:
-        datasets: A sequence of data sets of any sizes, or one data set if `model` is a list.
-        model: One model for all, or a list with one for each. Models that differ only in values share calls.
+        datasets: A sequence of data sets of any types and sizes, or one data set if `model` is a list.
+        model: One model for all, or a list with one for each. Models that differ only in their numbers share calls.
 
-    The other arguments are those of `fit`, and hold for each fit. Each has its own random numbers and stops when it has
-    converged. By default most models get 8 chains and about 2,000 draws, within 16 MB.
+    Returns:
+        A list with a posterior for each fit, in the order given.
 
     Warns:
         ConvergenceWarning: Once, naming the fits that fell short.
+
+    Example:
+        >>> datasets = [pp.simulate(rate, (0, 1), seed=0) for rate in (50, 100, 200)]
+        >>> posts = pp.fit_many(datasets, pp.GammaChain(16))
+        >>> len(posts)
+        3
     """
     if isinstance(datasets, Mapping) or not isinstance(datasets, Iterable | Dataset):
         raise TypeError(f"datasets must be a list of data sets, not {type(datasets).__name__}.")

@@ -1,44 +1,46 @@
 """One chain as a pure function, for users who run a whole experiment inside their own `jit`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.data.values import as_count
-from jaxpp.models.protocols import FourMethods
+from jaxpp.models.protocols import FourMethods, Problem, State
 from jaxpp.models.user import as_model
 from jaxpp.numerics import random
 from jaxpp.numerics.arrays import on_device
 
+Kept = TypeVar("Kept")
+
 
 def sample(
     key: Array,
-    model: FourMethods,
-    problem: object,
+    model: FourMethods[Problem, State],
+    problem: Problem,
     num_warmup: int = 100,
     num_samples: int = 500,
     thinning: int = 1,
-    keep: Callable[[Any, Any], object] | None = None,
-) -> Any:
-    """Run one chain: start it, tune it during warm-up, and stack its draws. Pure, so it works under `jit` and `vmap`.
+    keep: Callable[[State, Problem], Kept] | None = None,
+) -> State | Kept:
+    """Run one chain: start it, tune it during warm-up, and stack its draws. It works under `jit` and `vmap`.
 
-    It neither judges convergence nor enlarges a state. For a model whose capacity can bind, keep
-    `model.parameters(state, problem)["at_capacity"]`, and see that it is rarely true.
+    It neither judges convergence nor makes more room in a state. For a model whose room for cells or clusters can run
+    out, keep `model.parameters(state, problem)["at_capacity"]`, and see that it is rarely true.
 
     Args:
         key: A JAX key.
         model: A built-in model, or any object with `prepare`, `init`, `step` and `intensity`.
-        problem: From `model.prepare`, or under `vmap` from `model.prepare_many`.
-        num_warmup: Steps that tune the proposals and are not kept. Under `jit`, the three counts must be static.
-        num_samples: Draws that are kept.
-        thinning: Steps a kept draw.
-        keep: A pure function of `(state, problem)` that returns what to store. The default stores the state.
+        problem: What `model.prepare` returned, or under `vmap` what `model.prepare_many` did.
+        num_warmup: The steps that tune the proposals and are not kept. Under `jit`, the three counts must be static.
+        num_samples: The draws to keep.
+        thinning: The steps between kept draws.
+        keep: A pure function of `(state, problem)` that returns a pytree to store. The default stores the state.
 
     Returns:
-        What `keep` returns, with a new first axis of `num_samples` draws.
+        What `keep` returns, with a new first axis of length `num_samples` on every array.
 
     Example:
         >>> model = pp.GammaChain(16)
@@ -55,7 +57,7 @@ def sample(
         tuned = runnable.adapt(state, info, iteration)
         return jax.tree.map(lambda a, b: a if a is b else jnp.where(iteration < warmup, a, b), tuned, state)
 
-    def take_draw(state: object, index: Array) -> tuple[object, object]:
+    def take_draw(state: State, index: Array) -> tuple[State, Any]:
         # Warm-up is the start of the first draw's steps, so that the step is compiled just once.
         first, last = jnp.where(index == 0, 0, warmup + index * thinning), warmup + (index + 1) * thinning
         state = lax.fori_loop(first, last, take_step, state)

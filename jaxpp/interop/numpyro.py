@@ -1,12 +1,4 @@
-"""Pieces for your own NumPyro models: the gamma chain prior, and the Poisson process likelihood.
-
-from jaxpp.interop.numpyro import GammaChainPrior, poisson_process
-
-def model(data):
-    smoothing = numpyro.sample("smoothing", dist.Exponential(0.1))
-    levels = numpyro.sample("levels", GammaChainPrior(48, smoothing, first=(0.1, 0.1)))
-    poisson_process("events", data, levels)
-"""
+"""Pieces for your own NumPyro models: the gamma chain prior, and the Poisson process likelihood."""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -35,13 +27,20 @@ __all__ = ["GammaChainPrior", "poisson_process"]
 
 
 class GammaChainPrior(Distribution):
-    """The prior of `GammaChain` on a vector of `bins` levels, with the links integrated out.
+    """The prior of `GammaChain` as a NumPyro distribution on a vector of levels, of shape `(bins,)`.
 
     Args:
         bins: The number of levels.
-        smoothing: The paper's alpha, or a tuple `(alpha_zeta, alpha_psi)`. Arrays are batches.
+        smoothing: How closely each level follows the one before. A pair `(alpha_zeta, alpha_psi)` allows a drift, as in
+            `GammaChain`. Arrays are batches.
         first: `(shape, rate)` of the first level's gamma prior.
         periodic: Whether the chain closes on itself. Then `smoothing` must be one value.
+        validate_args: Whether NumPyro checks the arguments and the values.
+
+    Example:
+        >>> from jaxpp.interop.numpyro import GammaChainPrior
+        >>> GammaChainPrior(12, 30.0, first=(2, 1)).event_shape
+        (12,)
     """
 
     arg_constraints: ClassVar = dict.fromkeys(
@@ -68,7 +67,20 @@ class GammaChainPrior(Distribution):
         super().__init__(values[0].shape, (as_count(bins, "bins"),), validate_args=validate_args)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draw by the paper's equation (8). A circle is closed by rejection."""
+        """Draw levels from the prior. A circle is closed by rejection.
+
+        Args:
+            key: A JAX key.
+            sample_shape: How many to draw.
+
+        Returns:
+            An array of shape `(*sample_shape, *batch_shape, bins)`.
+
+        Example:
+            >>> from jaxpp.interop.numpyro import GammaChainPrior
+            >>> GammaChainPrior(12, 30.0, first=(2, 1)).sample(jax.random.key(0), (5,)).shape
+            (5, 12)
+        """
         first_key, step_key = jax.random.split(key)
         shape = (*sample_shape, *self.batch_shape)
 
@@ -93,7 +105,20 @@ class GammaChainPrior(Distribution):
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
-        """Return the log density of the levels."""
+        """Compute the log density of levels.
+
+        Args:
+            value: Positive levels of shape `(..., bins)`.
+
+        Returns:
+            An array of shape `(...)`.
+
+        Example:
+            >>> from jaxpp.interop.numpyro import GammaChainPrior
+            >>> prior = GammaChainPrior(3, 30.0, first=(2, 1))
+            >>> print(prior.log_prob(np.array([1.0, 1.0, 1.0])) > prior.log_prob(np.array([1.0, 3.0, 1.0])))
+            True
+        """
         log_levels = jnp.log(value)
         steps = log_levels - jnp.roll(log_levels, 1, axis=-1) if self.periodic else jnp.diff(log_levels, axis=-1)
         zeta, psi = self.alpha_zeta, self.alpha_psi
@@ -113,15 +138,24 @@ class GammaChainPrior(Distribution):
 def poisson_process(
     name: str, data: Events, intensity: Array | Callable[[Array], Array], edges: Times | None = None
 ) -> None:
-    """Add the log likelihood of `data` as the factor `name`: the sum of log intensities minus the integral.
+    """Add the log likelihood of events to a NumPyro model: the sum of log intensities minus the integral.
 
     Args:
-        name: The factor's name.
+        name: The name of the factor that is added.
         data: The events, with their gaps, replicates and period.
-        intensity: Events per unit of time for one replicate. Either a vector of levels, or a JAX function of an array
-            of times. The function gets phases on a circle, and for datetimes, `unit`s since the window's start.
-        edges: The levels' bins; by default equal ones. A function is integrated by 8-point Gauss-Legendre rules on
-            these, by default 128.
+        intensity: Events per unit of time for one replicate. It is either levels of shape `(bins,)`, or a JAX function
+            of an array of times. The function gets phases on a circle, and for datetimes the time since the window's
+            start, in the data's `unit`.
+        edges: The edges of the levels' bins; by default equal ones. A function is integrated by 8-point Gauss-Legendre
+            rules on these bins, of which there are 128 by default.
+
+    Example:
+        >>> import numpyro
+        >>> from jaxpp.interop.numpyro import poisson_process
+        >>> def model():
+        ...     poisson_process("events", pp.Events([1, 2, 6], (0, 10)), np.array([1.0]))
+        >>> print(numpyro.infer.util.log_density(model, (), {}, {})[0])
+        -10.0
     """
     checked = binning.events_on_line(data, "poisson_process")
     line = checked.timeline

@@ -20,33 +20,63 @@ class Windowed:
 
 @dataclass(frozen=True)
 class Gaussian(Windowed):
-    """A normal density with the standard deviation `bandwidth`, which None learns. With a period it wraps around."""
+    """A normal density around the atom, which gives a smooth intensity. With a period it wraps around.
+
+    Args:
+        bandwidth: Its standard deviation, in the data's units. None or a NumPyro distribution learns it.
+
+    Example:
+        >>> model = pp.KernelMixture(pp.kernels.Gaussian(bandwidth=10))
+    """
 
     bandwidth: Hyperparameter | None = None
 
 
 @dataclass(frozen=True)
 class VonMises(Windowed):
-    """A density on the period, proportional to exp(`concentration` x cosine). None learns the concentration."""
+    """A smooth density on the period, proportional to exp(concentration x cosine of the angle from the atom).
+
+    Args:
+        concentration: Higher values make it narrower. None or a NumPyro distribution learns it.
+
+    Example:
+        >>> model = pp.KernelMixture(pp.kernels.VonMises(concentration=5))
+    """
 
     concentration: Hyperparameter | None = None
 
 
 @dataclass(frozen=True)
 class Rectangular(Windowed):
-    """1 within `half_width` of the atom, else 0. Fix the width where you can: learning it is slow on large data."""
+    """1 near the atom and 0 elsewhere, which gives a step function.
+
+    Args:
+        half_width: How far it reaches, in the data's units. None or a NumPyro distribution learns it. Fix it where you
+            can, since a learned one does not converge on thousands of events.
+
+    Example:
+        >>> model = pp.KernelMixture(pp.kernels.Rectangular(half_width=10))
+    """
 
     half_width: Hyperparameter | None = None
 
 
 @dataclass(frozen=True)
 class Increasing:
-    """1 where x >= v, so that the intensity never falls."""
+    """1 from the atom onwards and 0 before it, so that the intensity never falls.
+
+    Example:
+        >>> model = pp.KernelMixture(pp.kernels.Increasing())
+    """
 
 
 @dataclass(frozen=True)
 class Decreasing:
-    """1 where x <= v, so that the intensity never rises."""
+    """1 up to the atom and 0 after it, so that the intensity never rises.
+
+    Example:
+        >>> model = pp.KernelMixture(pp.kernels.Decreasing())
+    """
 
 
 @dataclass(frozen=True)
@@ -64,9 +94,23 @@ class Centred:
 
 @dataclass(frozen=True)
 class Bathtub(Centred):
-    """1 where |x - centre| >= v, so that the intensity falls until `centre` and rises after it."""
+    """1 where the distance from a centre is at least the atom, so that the intensity falls and then rises.
+
+    Args:
+        centre: The time, or the point, about which the intensity is symmetric and lowest.
+
+    Example:
+        >>> model = pp.KernelMixture(pp.kernels.Bathtub(centre=40))
+    """
 
 
 @dataclass(frozen=True)
 class Hump(Centred):
-    """1 where |x - centre| <= v, so that the intensity rises until `centre` and falls after it."""
+    """1 where the distance from a centre is at most the atom, so that the intensity rises and then falls.
+
+    Args:
+        centre: The time, or the point, about which the intensity is symmetric and highest.
+
+    Example:
+        >>> model = pp.KernelMixture(pp.kernels.Hump(centre=40))
+    """

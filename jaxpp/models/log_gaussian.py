@@ -32,22 +32,27 @@ State = matern_model.State | lattice_model.State
 class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesDraws):
     """A log intensity that is a Matérn 3/2 Gaussian process, on bins of time or on the cells of a map.
 
-    It suits smooth curves, and is by far the quickest model for `Points`, where it is the log-Gaussian Cox process.
-    The process is centred on the log of the data's average rate, and on a map its mean is learned. With a period it
-    wraps round the circle. Covariates and a frailty multiply the intensity.
+    It suits smooth curves. For `Points` it is the log-Gaussian Cox process. The process is centred on the log of the
+    data's average rate, and on a map its mean is learned. With a period it wraps round the circle. Covariates and a
+    frailty multiply the intensity.
 
     Args:
-        bins: A count of equal bins, their edges, or `"rule"` for the paper's rule (14). The default is up to 512.
-            For `Points` it is a count of cells a side, or a pair of counts. The default has from 48 x 48 to 256 x 256
-            nearly square cells, and is refined until they are short beside the lengthscale.
-        lengthscale: In units of time or distance. The default is a log-normal prior about a fifth of the window, or an
-            eighth of a map's longest side. Where default bins follow crowded events, that prior is on a time scale on
-            which they are equally wide.
-        amplitude: The process's standard deviation. The default is a log-normal prior about 1, and on a map an
-            exponential prior with mean 1.
+        bins: As for `GammaChain`, with a default of at most 512. For `Points` it is the number of cells along each
+            side, or a pair of numbers. The default has from 48 x 48 to 256 x 256 nearly square cells, and is refined
+            until they are short beside the lengthscale.
+        lengthscale: The time or distance over which the intensity stays similar. The default is a log-normal prior
+            about a fifth of the window, or an eighth of a map's longest side. Where default bins follow crowded events,
+            that prior is on a time scale on which the bins are equally wide.
+        amplitude: The standard deviation of the log intensity. The default is a log-normal prior about 1, and on a map
+            an exponential prior with mean 1.
         coefficients: As for `GammaChain`.
         frailty: As for `GammaChain`.
-        sampler: `"auto"`, or `"nuts"` for the paper's, which is far slower. They have the same posterior.
+        sampler: `"auto"`, or `"nuts"` for NumPyro's NUTS, which is far slower. They have the same posterior.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal(), pp.LogGaussian())
+        >>> sorted(post.params)
+        ['amplitude', 'bins', 'lengthscale']
     """
 
     bins: binning.Bins = None

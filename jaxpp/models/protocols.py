@@ -38,19 +38,64 @@ Parameters = dict[str, np.ndarray]
 
 
 class FourMethods(Protocol[Problem, State]):
-    """All that a user's own model needs. It need not extend anything."""
+    """The four methods that make a model. Every built-in model has them, and your own need not extend anything.
+
+    They work on a rescaled window: the unit interval, or for `Points` the unit box. An intensity is the expected number
+    of events in one replicate, per unit of that. All but `prepare` are pure, and run under `jit` and `vmap`.
+
+    Example:
+        >>> model = pp.GammaChain(16)
+        >>> problem = model.prepare(pp.datasets.coal())
+        >>> state = jax.jit(model.init)(jax.random.key(0), problem)
+        >>> state, info = jax.jit(model.step)(jax.random.key(1), state, problem)
+        >>> model.intensity(state, problem, np.array([0.1, 0.9])).shape
+        (2,)
+    """
 
     def prepare(self, data: Dataset) -> Problem:
-        """Turn data and hyperparameters into a pytree of padded arrays, on the host."""
+        """Turn data and hyperparameters into arrays, outside `jit`.
+
+        Args:
+            data: One data set.
+
+        Returns:
+            The problem: a pytree of padded arrays that holds all that the other methods need.
+        """
 
     def init(self, key: Key, problem: Problem) -> State:
-        """Return a starting state. Pure."""
+        """Start one chain. Pure.
+
+        Args:
+            key: A JAX key.
+            problem: What `prepare` returned.
+
+        Returns:
+            The state: a pytree of arrays.
+        """
 
     def step(self, key: Key, state: State, problem: Problem) -> tuple[State, object]:
-        """Return the next state, and a pytree of facts about the step. Pure."""
+        """Take one step of a Markov chain that leaves the posterior unchanged. Pure.
+
+        Args:
+            key: A JAX key.
+            state: One chain's state.
+            problem: What `prepare` returned.
+
+        Returns:
+            The next state, and a pytree of facts about the step, such as whether it was accepted.
+        """
 
     def intensity(self, state: State, problem: Problem, x: Array) -> Array:
-        """Evaluate a state's intensity at the positions `x`. Pure."""
+        """Evaluate the intensity that a state stands for. Pure.
+
+        Args:
+            state: One chain's state.
+            problem: What `prepare` returned.
+            x: Positions of shape `(m,)` on the unit interval, or of shape `(m, axes)` in the unit box.
+
+        Returns:
+            An array of shape `(m,)`.
+        """
 
 
 class Family(ABC, Generic[Draw]):
@@ -112,15 +157,24 @@ class Sample(NamedTuple):
 
 
 class Model(ABC, FourMethods[Problem, State]):
-    """The four methods, and what the engine asks beside them. Those have defaults."""
+    """What the built-in models have beside the four methods. All of it has defaults."""
 
     def prepare_many(self, datasets: Iterable[Dataset]) -> Problem:
-        """Prepare several data sets as one pytree, with the data sets along the first axis of every array.
+        """Prepare several data sets at once, so that `jax.vmap` can run the pure methods over them.
 
-        They are padded to the size of the largest, so that `jax.vmap` can run the pure methods over them.
+        Args:
+            datasets: Data sets of one type and of any sizes.
+
+        Returns:
+            One problem, padded to the largest, with the data sets along the first axis of every array.
 
         Raises:
             ValueError: If their problems differ in more than size, as those on a line and on a circle do.
+
+        Example:
+            >>> problems = pp.GammaChain(16).prepare_many([pp.simulate(rate, (0, 1)) for rate in (50, 100, 200)])
+            >>> {len(array) for array in jax.tree.leaves(problems)}
+            {3}
         """
         if not (listed := list(datasets)):
             raise ValueError("datasets is empty. Give at least one data set.")
@@ -168,9 +222,21 @@ class Model(ABC, FourMethods[Problem, State]):
         return self.family(problem)
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
-        """Return the learned hyperparameters by name. Pure.
+        """Read the learned hyperparameters from a state. Pure.
 
-        If the state's capacity can bind, `"at_capacity"` says whether it does. The engine does not store that one.
+        Args:
+            state: One chain's state.
+            problem: What `prepare` returned.
+
+        Returns:
+            Arrays by name. Lengths and intensities among them are on the rescaled window. If the room for cells or
+            clusters can run out, `"at_capacity"` says whether it has. `fit` does not store that one.
+
+        Example:
+            >>> model = pp.GammaChain(16)
+            >>> problem = model.prepare(pp.datasets.coal())
+            >>> list(model.parameters(jax.jit(model.init)(jax.random.key(0), problem), problem))
+            ['smoothing']
         """
         return {}
 

@@ -4,14 +4,14 @@ import os
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxpp.data.arguments import Region, Seed, Table, Times
 from jaxpp.data.dataset import Dataset
-from jaxpp.data.interface import unwrap, wrap
+from jaxpp.data.interface import AnyDataset, unwrap, wrap
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
@@ -37,88 +37,227 @@ from jaxpp.posterior.views.view import View
 from jaxpp.storage import fits
 
 if TYPE_CHECKING:
+    from arviz import InferenceData
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.typing import ColorType
+    from xarray import DataTree
 
     from jaxpp.posterior.checks.result import Check
 
 
 class Posterior:
-    """A fitted intensity. Times or places go in, and rates come out, in the data's own units and for one replicate.
+    """A fitted intensity, which answers questions about the rate. `fit` and `load` make these.
+
+    Times or places go in, and rates come out, in the data's own units and for one replicate. A time outside the fitted
+    window is an error. With a period every time is valid, and a fit to datetimes also takes phases: numbers in its
+    `unit`, durations, or times of day. For `Points`, a place is a row of coordinates.
 
     Attributes:
-        data: What was fitted.
-        model: The prior it was fitted with.
-        diagnostics: Facts about the run: `converged`, `exact`, `num_chains`, `num_warmup`, `num_samples`, `thinning`,
-            and the sampler's own averages, such as acceptance rates.
+        data: The data that were fitted.
+        model: The prior that they were fitted with.
+        diagnostics: A dict of facts about the run. It has `converged`, `exact` (true for a closed form), `num_chains`,
+            `num_warmup`, `num_samples`, `thinning`, and the sampler's own averages, such as acceptance rates.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal())
+        >>> post.diagnostics["converged"]
+        True
     """
 
     def __init__(
         self, data: Dataset, model: FourMethods, view: View, diagnostics: Mapping[str, Any], notes: tuple[str, ...] = ()
     ) -> None:
-        self.data: Any = data
-        self.model: Any = model
+        self.data = cast(AnyDataset, data)
+        self.model = model
         self.diagnostics = diagnostics
         self._view, self._sampler_notes = view, notes
 
     def intensity(self, x: Times | None = None, covariates: Table | None = None) -> Estimate:
-        """Estimate the events per unit of time or area at `x`, by default on a grid over the window.
+        """Estimate the rate of events per unit of time or area. For survival data this is the hazard.
 
-        For survival data this is the hazard. `covariates` is a mapping, a row or a frame, matched by name; by default
-        the data's mean, or a raster's values at `x`. Several rows add a first axis to the estimate.
+        Args:
+            x: Times in the data's units, of any shape. For `Points`, places of shape `(..., axes)`. The default is a
+                grid over the window that is fine enough to draw the curve or the map.
+            covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates, or on a
+                map with a raster the raster's values at `x`.
+
+        Returns:
+            An estimate with one value for each time or place. Several rows of covariates add a first axis.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal())
+            >>> post.intensity([1860, 1900]).mean.round()  # explosions per year
+            array([3., 1.])
         """
         return self._view.given(covariates).rate(x)
 
     def cumulative(self, t: Times | None, covariates: Table | None = None) -> Estimate:
-        """Estimate the expected number of events from the window's start to `t`, gaps included."""
+        """Estimate the expected number of events from the window's start to each time, gaps included.
+
+        For survival data this is the cumulative hazard. For `Points` it counts from the window's lowest corner.
+
+        Args:
+            t: Times in the data's units, of any shape, or None for a grid over the window.
+            covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates.
+
+        Returns:
+            An estimate in the shape of `t`. Several rows of covariates add a first axis.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal())
+            >>> post.cumulative([1890, 1962]).mean.round(-1)
+            array([120., 190.])
+        """
         return self._view.given(covariates).mass(self._view.reader.up_to(t))
 
     def survival(self, t: Times | None, covariates: Table | None = None) -> Estimate:
-        """Estimate the probability of no event from the window's start to `t`.
+        """Estimate the probability of having no event from the window's start to each time.
 
         With a frailty this is for a new subject, and so averages over it. The other curves are for a frailty of 1.
+
+        Args:
+            t: Times in the data's units, of any shape, or None for a grid over the window.
+            covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates.
+
+        Returns:
+            An estimate in the shape of `t`. Several rows of covariates add a first axis.
+
+        Example:
+            >>> table = pp.datasets.veteran().to_frame()
+            >>> post = pp.fit(pp.Survival(table["time"], table["event"], table[["karno"]]), pp.GammaChain())
+            >>> lower, upper = post.survival([90, 365], {"karno": 60}).interval(0.9)
+            >>> post.survival([90, 180, 365], {"karno": [40, 80]}).mean.shape
+            (2, 3)
         """
         return self._view.given(covariates).mass(self._view.reader.up_to(t), survival=True)
 
     def density(self, x: Times | None = None) -> Estimate:
-        """Estimate the intensity divided by its integral over the window, or over one period."""
+        """Estimate the intensity divided by its integral over the window, or over one period.
+
+        This is the probability density of one event's time or place. Use it when the total effort is unknown.
+
+        Args:
+            x: Times of any shape, or places of shape `(..., axes)`. The default is a grid over the window.
+
+        Returns:
+            An estimate with one value for each time or place.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal())
+            >>> post.density([1860, 1900, 1940]).mean.shape
+            (3,)
+        """
         return self._view.rate(x, normalised=True)
 
     def expected_count(self, region: Region | None = None) -> Estimate:
-        """Estimate the expected count in `(start, end)`, a box, a list of such, or a polygon; by default the window."""
+        """Estimate the expected number of events in a region, which is the integral of the intensity over it.
+
+        Args:
+            region: `(start, end)`, or for `Points` a polygon or one `(low, high)` for each axis. A list of intervals or
+                boxes stands for their union. The default is the window.
+
+        Returns:
+            An estimate of one number. It leaves out the chance variation of a new count, which `predict_count` adds.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal())
+            >>> before, after = post.expected_count((1855, 1885)), post.expected_count((1900, 1930))
+            >>> print(np.mean(before.draws > 2 * after.draws) > 0.9)  # Did the rate fall by more than half?
+            True
+        """
         return self._view.mass(self._view.reader.region(region))
 
     def mixing_mass(self, region: Region | None = None) -> Estimate:
-        """For a mixture: estimate the total weight of the atoms in `region`, ends included.
+        """For a mixture: estimate the total weight of the atoms, which are the kernels' centres, in a region.
 
-        The default is all of the atoms, except those in the margin by which a default base reaches beyond the window.
+        Args:
+            region: As for `expected_count`, with its ends included. It may reach beyond the window. The default is all
+                of the atoms, except those in the margin by which a default base reaches beyond the window.
+
+        Returns:
+            An estimate of one number.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal(), pp.KernelMixture())
+            >>> print(post.mixing_mass((1851, 1900)).mean > post.mixing_mass((1900, 1962)).mean)
+            True
         """
         return self._view.mixing_mass(region)
 
     def predict_count(self, region: Region | None = None) -> PredictiveCount:
-        """Return the distribution of a new replicate's count in `region`, with `pmf(k)`, `mean` and `interval()`.
+        """Predict the number of events that a new replicate would have in a region.
 
-        For data on subjects it is that of a new subject with the mean covariates, averaged over any frailty.
+        For data on subjects, it is the count of a new subject with the mean covariates, averaged over any frailty.
+
+        Args:
+            region: As for `expected_count`. The default is the window.
+
+        Returns:
+            The count's distribution, which has both the uncertainty of the rate and the chance variation around it.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal())
+            >>> fewest, most = post.predict_count((1950, 1960)).interval(0.9)
+            >>> fewest < 5 < most
+            True
         """
         return self._view.count(self._view.reader.region(region))
 
-    def simulate(self, seed: Seed = 0) -> Any:
-        """Draw a new data set from the posterior predictive, with the data's window and replicates."""
+    def simulate(self, seed: Seed = 0) -> AnyDataset:
+        """Draw a new data set from the posterior predictive distribution.
+
+        Data on subjects keep their subjects, covariates and follow-up. A subject who died is given a censoring time
+        from the Kaplan-Meier estimate of the censoring times.
+
+        Args:
+            seed: An integer or a JAX key.
+
+        Returns:
+            Data of the fitted type, with the same window, exposure and replicates.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal())
+            >>> post.simulate(seed=1).window == post.data.window
+            True
+        """
         return wrap(self._view.simulate(seed), like=self.data)
 
     def log_score(self, new_data: Dataset) -> float:
-        """Return the log posterior mean of exp(sum of log intensities - integral), for held-out events.
+        """Score how well the fit predicts data that it has not seen. Higher is better.
 
-        Higher is better. The integral runs over the window and replicates of `new_data`, so give it its window.
+        Args:
+            new_data: Data of the fitted type, within the fitted window. Give them their own window, since the integral
+                runs over their window and replicates.
+
+        Returns:
+            The log of the posterior mean of exp(sum of log intensities at the events - integral of the intensity).
+
+        Example:
+            >>> first, second = (pp.simulate(lambda t: 400 * t, (0, 1), seed=seed) for seed in (1, 2))
+            >>> flexible, constant = pp.fit(first), pp.fit(first, pp.IndependentGamma(bins=1))
+            >>> flexible.log_score(second) > constant.log_score(second)
+            True
         """
         return self._view.log_score(unwrap(new_data, "new_data"))
 
     def check(self, seed: Seed = 0) -> "Check":
-        """Test whether the data look like what this fit would produce. Returns a `p_value`, and has a `plot()`.
+        """Test whether the data look like what this fit would produce.
 
-        On a line it rescales time by the intensity, and in space it counts points in cells. It finds a wrong shape,
-        bursts or clusters that the fit leaves unexplained, and subjects who differ beyond their covariates.
+        Over time it rescales the events by the cumulative intensity, and in space it counts points in cells. It finds a
+        wrong shape, bursts or clusters that the fit leaves unexplained, and subjects who differ beyond their
+        covariates.
+
+        Args:
+            seed: An integer or a JAX key, for the simulated data.
+
+        Returns:
+            A posterior predictive check, with a `p_value` and a `plot()`.
+
+        Example:
+            >>> constant = pp.fit(pp.datasets.coal(), pp.IndependentGamma(bins=1))
+            >>> constant.check().p_value < 0.05
+            True
         """
         from jaxpp.posterior.checks.quadrats import check_cells
         from jaxpp.posterior.checks.rescaling import check_line
@@ -131,16 +270,29 @@ class Posterior:
 
     @cached_property
     def params(self) -> Mapping[str, Estimate]:
-        """Hyperparameters by name. Those that were fixed have an `sd` of 0."""
+        """A dict with an `Estimate` of each hyperparameter, by name. Those that were fixed have an `sd` of 0.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal())
+            >>> sorted(post.params)
+            ['bins', 'smoothing']
+        """
         shape, constants = (self.diagnostics["num_chains"], self.diagnostics["num_samples"]), self._view.constants()
         fixed = {name: np.full(shape + np.asarray(value).shape, value) for name, value in constants.items()}
         return self._learned | named({name: Estimate._of(values) for name, values in fixed.items()}, self._view.data)
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The regression coefficients, in the columns of `summary`. Without covariates it has no rows.
+        """A frame with a row for each regression coefficient, in the columns of `summary`. It may have no rows.
 
-        Where covariates multiply the intensity, `hazard_ratio` is exp(`mean`), with its limits beside it.
+        Where covariates multiply the intensity, `hazard_ratio` is exp(`mean`), and `hazard_ratio_lower` and
+        `hazard_ratio_upper` are its 95% limits. The draws are in `params["coefficients"]`.
+
+        Example:
+            >>> table = pp.datasets.veteran().to_frame()
+            >>> post = pp.fit(pp.Survival(table["time"], table["event"], table[["karno"]]), pp.GammaChain())
+            >>> print(post.coefficients.loc["karno", "hazard_ratio"].round(2))
+            0.97
         """
         family = self._view.draws.family if isinstance(self._view, Sampled) else None
         ratios = isinstance(family, HasRegression) and family.is_proportional()
@@ -148,7 +300,13 @@ class Posterior:
 
     @property
     def frailties(self) -> pd.DataFrame:
-        """For a fit with a `frailty`: the `mean`, `sd` and 95% `lower` and `upper` limits of each subject's own."""
+        """For a fit with a `frailty`: a frame with the `mean`, `sd`, `lower` and `upper` (95%) of each subject's own.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.cgd(), pp.GammaChain(frailty=True))
+            >>> post.frailties.shape
+            (128, 4)
+        """
         view = self._view
         if not isinstance(view, Curve) or not isinstance(view.data, SubjectData) or view.draws.frailty is None:
             raise AttributeError("Only a fit with a frailty has `frailties`, such as one of GammaChain(frailty=True).")
@@ -156,7 +314,13 @@ class Posterior:
 
     @property
     def process(self) -> Process:
-        """For `GammaProcess`: staged updates, covariances, Lo's Bayes estimators, sample paths and the Wiener band."""
+        """For `GammaProcess`: a `Process`, with updates, covariances, moments, sample paths and the Wiener band.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal(), pp.GammaProcess())
+            >>> post.process.sample_paths([1900, 1950], size=5).shape
+            (5, 2)
+        """
         if not isinstance(self._view, MeasureView):
             raise AttributeError("Only a GammaProcess fit has `process`.")
         return Process(
@@ -165,7 +329,13 @@ class Posterior:
 
     @property
     def evidence(self) -> BinEvidence:
-        """For `IndependentGamma` in closed form: the log marginal likelihood by bin count, and its plot."""
+        """For `IndependentGamma` in closed form: a `BinEvidence`, with the marginal likelihood of each bin count.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal(), pp.IndependentGamma())
+            >>> print(post.evidence.by_bins().idxmax())
+            3
+        """
         if not isinstance(self._view, ClosedFormCurve):
             raise AttributeError(
                 "Only IndependentGamma has `evidence`, with sampler='auto' and a fixed shape and rate."
@@ -174,16 +344,29 @@ class Posterior:
 
     @property
     def steps(self) -> Steps:
-        """For `VoronoiSteps`: the number of cells, realisations, jumps, step lengths and the sampler's reports."""
+        """For `VoronoiSteps`: a `Steps`, with the number of steps, their lengths and the places of the jumps.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal(), pp.VoronoiSteps())
+            >>> print(post.steps.cell_distribution()[1] < 0.01)  # One constant rate is ruled out.
+            True
+        """
         if not isinstance(self._view, Curve) or not isinstance(self._view.draws.family, HasRandomSteps):
             raise AttributeError("Only a VoronoiSteps fit has `steps`.")
         return Steps(self._view, self.diagnostics)
 
     def summary(self) -> pd.DataFrame:
-        """Tabulate coefficients, learned hyperparameters, the expected count, and the intensity at 16 places.
+        """Tabulate the coefficients, the learned hyperparameters, the expected count, and the intensity at 16 places.
 
-        `lower` and `upper` bound a 95% interval, and `ess` is the bulk ESS. Notes on the fit print under the table,
-        and are in its `attrs["notes"]`.
+        Returns:
+            A frame with a row for each quantity. `lower` and `upper` bound a 95% interval, `ess` is the bulk effective
+            sample size, and `rhat` compares the chains. Notes on the fit print under the table, and are in its
+            `attrs["notes"]`.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal())
+            >>> list(post.summary().columns)
+            ['mean', 'sd', 'lower', 'upper', 'ess', 'rhat']
         """
         table = Summary(tabulate(self._headline()))
         table.attrs["notes"] = self._notes()
@@ -198,12 +381,27 @@ class Posterior:
         covariates: Table | None = None,
         threshold: float | None = None,
     ) -> "Axes":
-        """Draw the mean, pointwise 75% and 95% bands, and a rug. Where nothing was observed, draw the median.
+        """Draw the fit: a curve with its uncertainty, or for `Points` a map.
 
-        On a line, `kind` may also be `"cumulative"` or `"survival"`. Points give a map with the window and the points:
-        of the mean, with the sd beside it unless `ax` is given, or with `kind="sd"` of the sd. With
-        `kind="exceedance"` it is of the probability that the intensity is above `threshold`, which marks hot spots. For
-        a map, `color` names a colour map.
+        A curve has the posterior mean, pointwise 75% and 95% bands, and a tick for each event. Where nothing was
+        observed it has the median, dashed. A map shows the window and the points.
+
+        Args:
+            ax: The Matplotlib axes to draw on. Use the same axes again to compare fits. The default opens a figure, in
+                which a map of the mean has a map of the sd beside it.
+            color: A curve's colour, or the name of a map's colour map.
+            kind: `"intensity"`, or over time `"cumulative"` or `"survival"`. For a map it may be `"sd"`, or
+                `"exceedance"` for the probability that the intensity is above `threshold`, which marks hot spots.
+            covariates: One set of covariates, as a dict or a row. The default is as for `intensity`.
+            threshold: For `kind="exceedance"`, a number of points per unit area.
+
+        Returns:
+            The axes, or for two maps those of the first.
+
+        Example:
+            >>> ax = pp.fit(pp.datasets.coal()).plot(color="tab:red")
+            >>> ax.get_ylabel()
+            'Events per year'
         """
         if (kind == "exceedance") != (threshold is not None):
             raise ValueError("kind='exceedance' and `threshold` go together: give both, or neither.")
@@ -211,22 +409,48 @@ class Posterior:
         return view.plot(ax, color, kind) if threshold is None else view.plot_exceedance(ax, color, threshold)
 
     def plot_diagnostics(self, figure: "Figure | None" = None) -> "Figure":
-        """Draw traces, ranks and autocorrelations of the hyperparameters and the slowest intensities."""
+        """Draw traces, ranks and autocorrelations of the hyperparameters, and of the intensities that mix slowest.
+
+        Args:
+            figure: An empty Matplotlib figure to draw in. The default opens one.
+
+        Returns:
+            The figure, with a row for each quantity.
+
+        Example:
+            >>> figure = pp.fit(pp.datasets.coal()).plot_diagnostics()
+        """
         from jaxpp.posterior.plots.chains import plot_chains
 
         return plot_chains(self._learned, self._view.profile() or {"expected_count": self.expected_count()}, figure)
 
-    def to_arviz(self) -> Any:
-        """Return the learned hyperparameters, and the intensity at 16 places, as ArviZ's container."""
+    def to_arviz(self) -> "DataTree | InferenceData":
+        """Hand the quantities of `summary` to ArviZ, which must be installed.
+
+        Returns:
+            An `InferenceData` before ArviZ 1.0, and a `DataTree` from then on. Its arrays have the axes `(chain, draw,
+            ...)`.
+
+        Example:
+            >>> draws = pp.fit(pp.datasets.coal()).to_arviz()
+            >>> draws.posterior["intensity"].dims
+            ('chain', 'draw', 'time')
+        """
         return to_arviz(self._labelled())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its data and model, to one NetCDF file for `jaxpp.load`. ArviZ and xarray open it too.
+        """Write the fit to one NetCDF file, which `jaxpp.load`, ArviZ and xarray open.
 
-        An earlier file is replaced only once the new one is whole.
+        The file holds the data and the model too, so sharing it shares your data.
+
+        Args:
+            path: Where to write. An earlier file is replaced only once the new one is whole.
 
         Raises:
             ValueError: If the answers need your own model, kernel or function. A file holds no code.
+
+        Example:
+            >>> pp.fit(pp.datasets.coal()).save("coal.nc")
         """
         data, view = self._view.data, self._view
         if isinstance(data, LineData):
@@ -236,6 +460,12 @@ class Posterior:
 
     def __repr__(self) -> str:
         return "\n".join([f"Posterior of {type(self.model).__name__}", *self._notes()])
+
+    def _repr_html_(self) -> str:
+        """In a notebook, show the summary without its rows of the intensity."""
+        table = Summary(tabulate(self._learned | {"expected_count": self.expected_count()}))
+        table.attrs["notes"] = self._notes()
+        return f"<p><b>Posterior of {type(self.model).__name__}</b></p>{table._repr_html_()}"
 
     def __reduce__(self) -> tuple[object, ...]:
         return Posterior, (self.data, self.model, self._view, self.diagnostics, self._sampler_notes)
@@ -272,10 +502,21 @@ class Posterior:
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open a fit that `Posterior.save` or `jaxpp fit` wrote. It answers every query as it did. No code in it is run.
+    """Open a fit that `Posterior.save` or `jaxpp fit` wrote. No code in the file is run.
+
+    Args:
+        path: The NetCDF file, from this release or any earlier one.
+
+    Returns:
+        A posterior that answers every query as the saved one did.
 
     Raises:
         ValueError: If the file is damaged, is not a saved fit, or comes from a newer jaxpp.
+
+    Example:
+        >>> pp.fit(pp.datasets.coal()).save("coal.nc")
+        >>> len(pp.load("coal.nc").data)
+        191
     """
     data, model, held, diagnostics, notes = fits.load(Path(path).expanduser())
     shape = diagnostics["num_chains"], diagnostics["num_samples"]

@@ -1,1 +1,1 @@
-"""Saved fits and checkpoints. docs/saved-fits.md and docs/scaling.md describe the formats."""
+"""Saved fits and checkpoints. docs/internals/file-formats.md describes the formats."""

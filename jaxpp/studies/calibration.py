@@ -54,11 +54,18 @@ class Calibration:
     """What `calibrate` found.
 
     Attributes:
-        ranks: A row a repeat and a column a quantity: how many of `draws` posterior draws lay under the truth.
-        p_values: By quantity, of Neyman's smooth test of order 4 that its ranks are uniform. Allow for their number.
+        ranks: A frame with a row for each repeat and a column for each quantity. It says how many of `draws` posterior
+            draws lay under the truth.
+        p_values: For each quantity, the p-value of Neyman's smooth test of order 4 that its ranks are uniform. Allow
+            for the number of tests.
         draws: The highest possible rank.
-        redrawn: How many data sets passed the cap and were drawn again.
+        redrawn: How many data sets had too many events, and were drawn again.
         unconverged: How many fits stopped before their draws were nearly independent. Their ranks are kept.
+
+    Example:
+        >>> result = pp.calibrate(pp.IndependentGamma(4, 2, 1), like=pp.datasets.coal(), repeats=20)
+        >>> len(result.ranks), result.draws
+        (20, 63)
     """
 
     ranks: pd.DataFrame
@@ -68,7 +75,17 @@ class Calibration:
     unconverged: int
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """Draw each quantity's histogram of ranks, over the range that holds 99% of a uniform one's bars."""
+        """Draw each quantity's histogram of ranks, over the range that holds 99% of a uniform histogram's bars.
+
+        Args:
+            figure: An empty Matplotlib figure to draw in. The default opens one.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> figure = pp.calibrate(pp.IndependentGamma(4, 2, 1), like=pp.datasets.coal(), repeats=20).plot()
+        """
         from jaxpp.posterior.plots.ranks import plot_ranks
 
         return plot_ranks(self.ranks, self.p_values, self.draws, figure)
@@ -103,16 +120,25 @@ def calibrate(
 ) -> Calibration:
     """Check a sampler: draw truths from the prior, simulate data from each, fit those, and rank the truths.
 
+    The arguments that are not listed here are those of `fit`. By default each fit runs until its draws are nearly
+    independent.
+
     Args:
         model: Any model with a proper prior. Your own needs `sample_prior(key, problem)`, which returns a state.
-        like: Data whose window, replicates, subjects and covariates are used. Defaults that scale to the data are
-            fixed once from it.
+        like: Data whose window, replicates, subjects and covariates are used. Defaults that scale to the data are fixed
+            once from it.
         repeats: The number of truths.
         seed: An integer or a JAX key.
         most_events: A data set with more is drawn again, truth and all, which leaves the ranks uniform. The default is
             ten times the events of `like`, and at least 1,000.
 
-    The other arguments are those of `fit_many`. By default each fit runs until its draws are nearly independent.
+    Returns:
+        The ranks, which are uniform if the sampler is right, and tests of that.
+
+    Example:
+        >>> result = pp.calibrate(pp.IndependentGamma(4, 2, 1), like=pp.datasets.coal(), repeats=100)
+        >>> print(result.p_values.min() > 0.0001)
+        True
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True, enough=_ENOUGH)
     repeats, words, default = as_count(repeats, "repeats"), seed_words(seed), default_model(like)

@@ -40,22 +40,28 @@ def compare(
 ) -> pd.DataFrame:
     """Score models by cross-validation: each event, or each subject, is predicted by a fit that did not see it.
 
-    Events fall into folds at random. That thins a Poisson process into independent ones of the same shape.
+    Events fall into the folds at random, which splits a Poisson process into independent ones of the same shape.
 
     Args:
-        data: Any data.
+        data: Data of any type.
         models: A list of models, or a dict of them by name. None stands for the default.
         seed: An integer or a JAX key. It decides the folds, which all the models share.
-        folds: Each model is fitted this many times, without one fold each.
+        folds: Each model is fitted this many times, without one fold each time.
         devices: As for `fit`.
         progress: As for `fit`.
 
     Returns:
-        A row a model, the best first. `log_score` is the held-out log score, and `difference` its lead over the best,
-        so 0 or less. Judge that by `difference_se`, which is paired and far smaller than the score's own `se`.
+        A frame with a row for each model, the best first. `log_score` is the held-out log score, and `difference` is
+        that minus the best score. Judge it by `difference_se`, which is paired and far smaller than the score's own
+        `se`.
 
     Warns:
         ConvergenceWarning: If a fit falls short, which the column `converged` also shows.
+
+    Example:
+        >>> models = {"constant": pp.IndependentGamma(1), "ten bins": pp.IndependentGamma(10)}
+        >>> list(pp.compare(pp.datasets.coal(), models).index)
+        ['ten bins', 'constant']
     """
     named, words, folds = _named(models, default_model(data)), seed_words(seed), as_count(folds, "folds", minimum=2)
     whole = unwrap(data)

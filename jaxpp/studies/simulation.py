@@ -85,22 +85,32 @@ def study(
 ) -> pd.DataFrame:
     """Fit every model to each of many simulated data sets, and keep only the metrics, so that memory stays flat.
 
+    The arguments that are not listed here are those of `fit`. By default a fit starts with only 4 chains of at most 384
+    draws, and goes on until it has converged.
+
     Args:
-        simulate: Takes an integer seed and returns a data set.
-        models: Models by name. None stands for the default.
-        metrics: Functions by name, from a `Posterior` to one number. `jaxpp.metrics` has some.
+        simulate: A function that takes an integer seed and returns a data set.
+        models: A dict of models by name. None stands for the default.
+        metrics: A dict of functions by name, each from a `Posterior` to one number. `jaxpp.metrics` has some.
         repeats: The number of data sets.
         seed: An integer or a JAX key. A repeat's row depends on nothing but this and its number.
-        executor: Any `concurrent.futures` executor, such as Dask's `client.get_executor()`, to run batches on.
+        executor: Any `concurrent.futures` executor to run batches on, such as Dask's `client.get_executor()`.
         checkpoint: A file that finished rows are saved to. The same call resumes from it, also with more repeats.
 
-    The other arguments are those of `fit_many`. By default a fit here starts with only 4 chains of at most 384 draws,
-    and goes on until it has converged.
-
     Returns:
-        A row for each repeat and model: `repeat`, `model`, `seed`, the metrics, `converged`, and the text of any
-        `warning` or `error`. A repeat that fails keeps its row, with NaN for what could not be computed. If a
-        metric takes one of those three names, that column becomes `fit_error` or the like.
+        A frame with a row for each repeat and model. It has `repeat`, `model`, `seed`, the metrics, `converged`, and
+        the text of any `warning` or `error`. A repeat that fails keeps its row, with NaN for what could not be
+        computed. If a metric takes one of those last three names, that column becomes `fit_error` or the like.
+
+    Example:
+        >>> table = pp.study(
+        ...     lambda seed: pp.simulate(100, (0, 1), seed=seed),
+        ...     {"histogram": pp.IndependentGamma(4)},
+        ...     {"coverage": pp.metrics.coverage(100)},
+        ...     repeats=20,
+        ... )
+        >>> list(table.columns)
+        ['repeat', 'model', 'seed', 'coverage', 'converged', 'warning', 'error']
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True)
     repeats = as_count(repeats, "repeats")

@@ -130,4 +130,7 @@ def test_errors_say_which_fit():
 def test_thousands_of_short_chains_under_every_sampler(model):
     posterior = pp.fit(events(12), model, num_chains=1024, num_samples=8)
     assert posterior.diagnostics["converged"]
-    assert posterior.expected_count().mean == pytest.approx(12, rel=0.25)
+    if isinstance(model, pp.KernelMixture):  # Its prior expects few events. The exact mean is from tests/oracle.py.
+        assert posterior.expected_count().mean == pytest.approx(8.8065, rel=0.03)
+    else:
+        assert posterior.expected_count().mean == pytest.approx(12, rel=0.25)

@@ -77,7 +77,7 @@ def test_samplers_that_split_by_the_cores_give_the_same_draws(model, set_cores):
 def test_the_documented_dask_worker_gets_most_of_the_memory():
     from distributed import system, worker_memory
 
-    manual = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "how-to" / "many-chains.md").read_text(encoding="utf-8")
     found = re.search(r"dask worker .*--memory-limit (\S+)", manual)
     limit = worker_memory.parse_memory_limit(found[1] if found else "auto", 1, 64, logger=logging.getLogger())
     assert limit > system.MEMORY_LIMIT / 2

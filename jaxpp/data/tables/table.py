@@ -1,7 +1,8 @@
 """`read_table`."""
 
+import os
 from collections.abc import Sequence
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -12,7 +13,7 @@ from jaxpp.errors import DataError
 
 
 def read_table(
-    path: object,
+    path: str | os.PathLike[str] | IO[str] | IO[bytes],
     *,
     columns: Sequence[str] | None = None,
     text: Sequence[str] | bool = False,
@@ -26,9 +27,7 @@ def read_table(
     """Read a CSV, TSV or xlsx file as people save it, of up to 500 MB. It may be gzipped.
 
     The encoding, the separator, titles above the header, decimal commas and the spelling of dates are worked out. Empty
-    rows are passed over, and no other row under the header is. Empty cells and NA are missing, and yes/no becomes
-    True/False. Clock times such as 14:35 become hours since midnight, and `attrs["clock_times"]` names their columns. A
-    lone column without a header is named `time`.
+    rows are passed over, and no other row under the header is. A lone column without a header is named `time`.
 
     Args:
         path: A path, an open file, or `"-"` for standard input.
@@ -43,8 +42,19 @@ def read_table(
         sheet: The name of a workbook's sheet; by default the first that has the `columns`.
         header_row: The header's row, counting from 1, or 0 if there is none.
 
+    Returns:
+        A pandas frame. Empty cells and NA are missing, and yes/no becomes True/False. Clock times such as 14:35 become
+        hours since midnight, and `attrs["clock_times"]` names their columns.
+
     Raises:
         DataError: If the file is ambiguous, damaged or too large. The message names the argument that settles it.
+
+    Example:
+        >>> import io
+        >>> pp.read_table(io.StringIO("Days;Died\\n12,5;yes\\n30;no"), columns=["days", "died"])
+           days   died
+        0  12.5   True
+        1  30.0  False
     """
     for option, value, choices in (("decimal", decimal, (".", ",")), ("date_order", date_order, dates.ORDERS)):
         if value is not None and value not in choices:

@@ -47,26 +47,33 @@ _FIRST_SHAPE = 0.1
 @built_in("gamma-chain")
 @dataclass(frozen=True)
 class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, results.SavesRegression):
-    """A step function whose neighbouring levels are tied by a gamma Markov chain. The default for `Events`.
+    """A step function on many narrow bins, whose neighbouring levels are tied. It is the default for `Events`.
 
-    The log intensity is a random walk whose steps have a variance of about 2 / smoothing, and tails heavy enough for
-    jumps. With a period, the chain closes on itself. From Gugushvili, van der Meulen, Schauer and Spreij (2018).
-    Covariates and a frailty multiply the intensity.
+    The log intensity is a random walk whose steps have a variance of about 2 / smoothing, and tails that are heavy
+    enough for jumps. With a period, the walk closes on itself. Covariates and a frailty multiply the intensity.
 
     Args:
-        bins: A count of equal bins, their edges, or `"rule"` for the paper's rule (14). The default is fine enough
-            that the smoothing, not the bins, sets the resolution, and finer where the events crowd together.
-        smoothing: The paper's alpha, or a pair `(alpha_zeta, alpha_psi)`. A number fixes it and a NumPyro
-            distribution learns it. The default is a wide prior scaled to the bin count.
-        first: `(shape, rate)` of the first level's gamma prior, with the rate in units of time. A rate of None
-            solves the paper's equation (7). The default is `(0.1, None)`.
-        coefficients: The prior of theta in the covariates' own units: one NumPyro distribution for each or for all, or
-            numbers that fix it. By default each is normal around 0, with an sd of 2.5 over its covariate's sd.
+        bins: A number of equal bins, a list of their edges, or `"rule"` for a quarter of the events and at most 50. The
+            default is fine enough that the smoothing, not the bins, sets the resolution, and finer where the events
+            crowd together.
+        smoothing: How closely each level follows the one before. A number fixes it, and a NumPyro distribution learns
+            it. The default is a wide prior, scaled to the number of bins. A pair `(alpha_zeta, alpha_psi)` allows a
+            drift, which is downwards if the first is the larger.
+        first: `(shape, rate)` of the first level's gamma prior, with the rate in units of time. A rate of None centres
+            that prior on the data's average rate. The default is `(0.1, None)`.
+        coefficients: The prior of the regression coefficients, in the covariates' own units: one NumPyro distribution
+            for each or for all, or numbers that fix them. By default each is normal around 0, with an sd of 2.5 over
+            its covariate's sd.
         frailty: The variance of a gamma factor with mean 1, by which each subject's intensity differs from the others'.
-            None is no frailty, and True learns it under a log-normal prior about 0.5. A number fixes it, and a
-            NumPyro distribution is its prior.
-        sampler: `"auto"`, or `"gibbs"` for the paper's, which takes no covariates, frailty or visits. They have the
-            same posterior.
+            None is no frailty, and True learns it under a log-normal prior about 0.5. A number fixes it, and a NumPyro
+            distribution is its prior.
+        sampler: `"auto"`, or `"gibbs"` for the published sampler, which is slower and takes no covariates, frailty or
+            visits. They have the same posterior.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal(), pp.GammaChain(bins=48))
+        >>> print(post.params["bins"].mean)
+        48.0
     """
 
     bins: binning.Bins = None

@@ -39,15 +39,20 @@ class Problem(NamedTuple):
 @built_in("gamma-process")
 @dataclass(frozen=True)
 class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
-    """Lo's (1982) conjugate prior on the intensity measure, for `Events` and `Points`. Nothing is sampled.
+    """The conjugate prior on expected counts, for `Events` and `Points`. Its posterior has a closed form.
 
-    It smooths nothing, and has a cumulative intensity but no intensity. Its own results are in `Posterior.process`.
+    It smooths nothing, so it has a cumulative intensity but no intensity. `Posterior.process` has its exact results.
 
     Args:
-        shape: The paper's alpha: a total mass spread evenly over the window or period, or a density function. It
-            counts prior events. The default is 1.
-        scale: The paper's beta, a number or a function. Its inverse counts prior replicates. The default makes the
-            prior's mean count that of the data.
+        shape: The prior's weight, counted in events: a total that is spread evenly over the window or the period, or a
+            density function. The default is 1.
+        scale: A number or a function, whose inverse is the prior's weight in replicates. The default makes the prior's
+            mean count that of the data.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal(), pp.GammaProcess())
+        >>> print(post.expected_count().mean.round(6))
+        191.0
     """
 
     shape: Intensity | None = None

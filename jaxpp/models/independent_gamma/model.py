@@ -48,17 +48,23 @@ class _Candidates(NamedTuple):
 class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem], HasPriorDraws, SavesFixedBins):
     """A Bayesian histogram: a step function with independent gamma levels, whose posterior has a closed form.
 
-    From Gugushvili, van der Meulen, Schauer and Spreij (2018). The marginal likelihood is in `Posterior.evidence`.
+    `Posterior.evidence` has the marginal likelihood of each number of bins.
 
     Args:
-        bins: A count of equal bins, their edges, `"rule"` for the paper's rule (14), `"evidence"` for the count with
-            the highest marginal likelihood, or a NumPyro distribution on the count, which is cut off at 1. The default
-            is `"evidence"`, or for counts their own intervals. Where the events crowd together, the default's bins
-            are finer there.
-        shape: The shape of each level's prior, the paper's alpha.
-        rate: Its rate, the paper's beta, in units of time. None and `"evidence"` solve the paper's equation (7).
-        sampler: `"auto"` sums over the bin counts exactly, and samples only if `shape` or `rate` is a NumPyro
-            distribution. `"jump"` is the paper's reversible jump, which can stay trapped near where it starts.
+        bins: A number of equal bins, a list of their edges, `"rule"` for a quarter of the events and at most 50,
+            `"evidence"` for the number with the highest marginal likelihood, or a NumPyro distribution on the number,
+            which is cut off at 1. The default is `"evidence"`, or for counts their own intervals. Where the events
+            crowd together, the default's bins are finer there.
+        shape: The shape of each level's gamma prior.
+        rate: The rate of that prior, in units of time. None and `"evidence"` choose the one with the highest marginal
+            likelihood, which centres the prior on the data's average rate.
+        sampler: `"auto"` sums over the numbers of bins exactly, and samples only if `shape` or `rate` is a NumPyro
+            distribution. `"jump"` is the published reversible jump sampler, which can stay trapped near its start.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal(), pp.IndependentGamma(bins=8))
+        >>> post.diagnostics["exact"]
+        True
     """
 
     bins: binning.Bins | Distribution = None

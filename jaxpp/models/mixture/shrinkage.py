@@ -22,19 +22,23 @@ from jaxpp.samplers.mixture.target import TotalCountPrior
 @built_in("shrinkage-mixture", for_maps=True)
 @dataclass(frozen=True)
 class ShrinkageMixture(Mixture):
-    """A Dirichlet process mixture for the intensity's shape, times an independent gamma total that is shrunk.
+    """A mixture of kernels for the intensity's shape, times an independent total count that is shrunk.
 
-    Each atom's kernel is rescaled to be a density on the window. The window must have been watched evenly.
+    It is made for predicting a new pattern from few events. Each kernel is rescaled to be a density on the window, and
+    the shape is a Dirichlet process mixture of those. The window must have been watched evenly.
 
     Args:
         kernel: As for `KernelMixture`.
-        mass: The paper's |alpha|. The default learns it.
-        shrinkage: The paper's gamma, a number below the mass. The total's prior has the shape mass - gamma. The
-            default, mass - 1, predicts better than any smaller value whatever the truth; 0 is the gamma process.
-        scale: The paper's beta, the scale of the total's prior. Infinity makes that prior improper and free of units.
+        mass: The concentration of the Dirichlet process. More mass means more and lighter atoms. The default learns it.
+        shrinkage: A number below the mass. The total's gamma prior has the shape mass - shrinkage. The default, mass -
+            1, predicts better than any smaller value whatever the truth. 0 gives a plain gamma process.
+        scale: The scale of the total's gamma prior. Infinity makes that prior improper, and free of units.
         base: As for `KernelMixture`.
         atoms: As for `KernelMixture`.
         sampler: As for `KernelMixture`.
+
+    Example:
+        >>> model = pp.ShrinkageMixture(pp.kernels.VonMises(concentration=5), mass=6)
     """
 
     kernel: Kernel | None = None
@@ -71,14 +75,21 @@ class ShrinkageMixture(Mixture):
         return fixed if shrinkage is None else {**fixed, "shrinkage": shrinkage}
 
     def risk_difference(self, total: float, observed: float = 1, future: float = 1) -> float:
-        """Return by how much this prior's predictive Kullback-Leibler risk lies below that of `shrinkage=0`.
+        """Compute how much better this prior predicts a new pattern than the same prior with `shrinkage=0`.
 
-        It is the paper's (34), integrated. The shape of the truth does not enter.
+        The mass and the scale must be numbers. The shape of the true intensity does not enter.
 
         Args:
-            total: The true expected count of one replicate, the paper's w.
-            observed: The replicates that are fitted, the paper's s.
-            future: The replicates that are predicted, the paper's t.
+            total: The true expected count of one replicate.
+            observed: The number of replicates that are fitted.
+            future: The number of replicates that are predicted.
+
+        Returns:
+            The fall in Kullback-Leibler risk, which is the gain in the expected log score.
+
+        Example:
+            >>> round(pp.ShrinkageMixture(mass=2 * np.pi).risk_difference(total=4 * np.pi), 3)
+            0.482
         """
         from scipy.integrate import quad
         from scipy.stats import poisson

@@ -15,26 +15,31 @@ from jaxpp.numerics.priors import Distribution, Hyperparameter, is_learned
 @built_in("kernel-mixture", for_maps=True)
 @dataclass(frozen=True)
 class KernelMixture(Mixture):
-    """A sum of kernels, whose places and weights are a weighted gamma process. It is the default but for `Events`.
+    """A sum of kernels with random places and weights. It is the default for points and for data on subjects.
 
-    It suits clustered patterns and smooth curves, and can keep a curve monotone, U-shaped or single-peaked.
-    Covariates z multiply it by exp(theta (z - their mean)), unless your own kernel takes them.
+    It suits clustered patterns and smooth curves, and can keep a curve monotone, U-shaped or single-peaked. A kernel's
+    place is called an atom, and the atoms and their weights form a gamma process. Covariates multiply the intensity,
+    unless your own kernel takes them.
 
     If the events crowd into a small part of a line, and the kernel's width and the base are left to their defaults, the
     mixture lives on a rescaled time that stretches that part. `bandwidth` is then on that scale, as the summary says.
 
     Args:
         kernel: One of `jaxpp.kernels`, or your own. The default is `Gaussian()`, or with a period `VonMises()`.
-        mass: The total of the paper's alpha. More mass means more and lighter atoms. The default learns it.
-        scale: The paper's beta: a number, a distribution, or a function of an atom's place. The default learns it.
+        mass: The gamma shape of the weights' total. More mass means more and lighter atoms. The default learns it.
+        scale: The gamma scale of the weights: a number, a NumPyro distribution, or a function of an atom's place. The
+            default learns it.
         base: The NumPyro distribution of an atom's place. The default is uniform on the window and on a margin around
             it, as far as the kernel reaches, so that the intensity does not sag at the edges.
-        coefficients: The prior of theta in the covariates' own units: one NumPyro distribution for each or for all, or
-            numbers that fix it. By default each is normal around 0, with an sd of 2.5 over its covariate's sd.
-        atoms: The paper's N. For the urn it counts only the fresh atoms in each draw. By default the fit chooses, and
-            runs again with more if they were too few.
+        coefficients: As for `GammaChain`.
+        atoms: How many atoms stand in for the infinitely many of the prior. For the urn it counts only those that hold
+            no event. By default the fit chooses, and runs again with more if they were too few.
         sampler: `"urn"` truncates nothing, and `"blocked"` and `"stick"` are faster on large data. `"auto"` takes the
-            urn on small data on a CPU unless `atoms` is given, and else `"blocked"`.
+            urn for small data on a CPU unless `atoms` is given, and otherwise `"blocked"`.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal(), pp.KernelMixture())
+        >>> lower, upper = post.params["bandwidth"].interval()
     """
 
     kernel: Kernel | None = None

@@ -39,20 +39,25 @@ _LARGEST_CAPACITY = 4096
 @built_in("voronoi-steps")
 @dataclass(frozen=True)
 class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesDraws):
-    """A step function with a random number of steps in random places, whose log levels are tied to their neighbours.
+    """A step function with a random number of steps in random places, whose levels are tied to their neighbours.
 
-    It suits rates with change points, and forecasts. The steps are the Voronoi cells of a Poisson pattern of sites.
-    The paper's own reports are in `Posterior.steps`.
+    It suits rates with change points, and forecasts. Random sites are scattered over time, and each step, or cell,
+    holds the times that are nearest to one site. `Posterior.steps` reports on the steps.
 
     Args:
         cells: The mean of the Poisson prior on the number of cells. None learns it.
-        mean: The prior mean of the log intensity in the data's units, the paper's mu. It may be a function of time,
-            which each cell reads at its site. The default is the log of the data's average rate.
-        dependence: The paper's beta, from 0 up to but not 1: how far a level leans on its neighbours.
-        variance: The paper's sigma^2, for a domain of length 1. The default learns it.
+        mean: The prior mean of the log intensity, in the data's units. It may be a function of time, which each cell
+            reads at its site. The default is the log of the data's average rate.
+        dependence: How far a level leans on its neighbours, from 0 up to but not including 1.
+        variance: The variance of a log level given its neighbours, times its cell's share of the domain. The default
+            learns it.
         domain: `(start, end)` around the window, to forecast beyond it.
-        capacity: Room for this many cells. By default the fit chooses, and runs again with more if it ever binds.
-        sampler: `"auto"`, or `"published"` for the paper's moves. They have the same posterior.
+        capacity: Room for this many cells. By default the fit chooses, and runs again with more if it needs them.
+        sampler: `"auto"`, or `"published"` for the original moves, which are slower. They have the same posterior.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal(), pp.VoronoiSteps(domain=(1851, 1990)))
+        >>> fewest, most = post.predict_count((1963, 1973)).interval(0.9)
     """
 
     cells: Hyperparameter | None = 5

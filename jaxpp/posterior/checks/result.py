@@ -11,14 +11,19 @@ if TYPE_CHECKING:
 
 
 class Check:
-    """A posterior predictive check. A `p_value` under about 0.05 says that the model misses something in the data.
+    """A posterior predictive check, which `Posterior.check` returns.
 
-    Such p-values are cautious: under a right model they gather near 0.5.
+    A `p_value` under about 0.05 says that the model misses something in the data. Such p-values are cautious: under a
+    right model they gather near 0.5.
 
     Attributes:
         p_value: How often data from the model stray as far from it as the real data, in the worst of the statistics.
-        p_values: The same for each statistic by itself.
+        p_values: A series with the same for each statistic by itself.
         method: `"time rescaling"` or `"quadrat counts"`.
+
+    Example:
+        >>> list(pp.fit(pp.datasets.coal()).check().p_values.index)
+        ['total', 'trend', 'waits']
     """
 
     def __init__(
@@ -42,7 +47,17 @@ class Check:
         self.p_values = pd.Series(share(theirs >= ours), pd.Index(names, name="statistic"), name="p")
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """Draw the data's residuals beside what the model allows."""
+        """Draw the data's residuals beside what the model allows.
+
+        Args:
+            figure: An empty Matplotlib figure to draw in. The default opens one.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> figure = pp.fit(pp.datasets.coal()).check().plot()
+        """
         if figure is None:
             import matplotlib.pyplot as plt
 

@@ -9,7 +9,15 @@ from jaxpp.posterior.estimates.estimate import Estimate, check_level
 
 
 class PredictiveCount:
-    """The number of events in a region in one new replicate: a Poisson count, mixed over the posterior of its mean."""
+    """The distribution of the number of events in a new replicate. `Posterior.predict_count` returns it.
+
+    It is a Poisson distribution, averaged over the posterior of its mean.
+
+    Example:
+        >>> count = pp.fit(pp.datasets.coal()).predict_count()
+        >>> round(count.mean, -1)
+        190.0
+    """
 
     def __init__(self, expected: Estimate) -> None:
         self._expected = expected
@@ -20,13 +28,37 @@ class PredictiveCount:
         return float(self._expected.mean)
 
     def pmf(self, k: ArrayLike) -> np.ndarray:
-        """Return the probability of exactly `k` events, for a count or an array of them."""
+        """Compute the probability of exactly `k` events.
+
+        Args:
+            k: A count, or an array of counts of any shape.
+
+        Returns:
+            Probabilities in the shape of `k`.
+
+        Example:
+            >>> count = pp.fit(pp.datasets.coal()).predict_count((1950, 1951))
+            >>> print(count.pmf(range(20)).sum().round(3))
+            1.0
+        """
         counts = np.asarray(k, dtype=np.float64)
         values = [self._probability(count) if count >= 0 and count.is_integer() else 0.0 for count in counts.flat]
         return np.reshape(values, counts.shape)[()]
 
     def interval(self, level: float = 0.95) -> tuple[int, int]:
-        """Return the equal-tailed `(lower, upper)`, both included. It holds at least `level` of the probability."""
+        """Compute an equal-tailed prediction interval.
+
+        Args:
+            level: The least probability that the interval holds.
+
+        Returns:
+            The whole numbers `(lower, upper)`, both of which are inside.
+
+        Example:
+            >>> constant = pp.fit(pp.datasets.coal(), pp.IndependentGamma(bins=1))
+            >>> constant.predict_count((1920, 1921)).interval(0.9)
+            (0, 4)
+        """
         tail = check_level(level)
         return self._quantile(tail), self._quantile(1 - tail)
 

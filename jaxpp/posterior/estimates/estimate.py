@@ -12,6 +12,7 @@ from jaxpp.data.values import as_numbers
 from jaxpp.posterior.diagnostics import statistics
 
 BLOCK_VALUES = 1 << 21
+_MOST_VALUES_SHOWN, _ROWS_SHOWN = 1 << 23, 12
 
 
 def check_level(level: float) -> float:
@@ -22,9 +23,15 @@ def check_level(level: float) -> float:
 
 
 class Estimate:
-    """Summaries of a posterior quantity, as NumPy arrays in the shape of the query. A `Posterior` makes these.
+    """The posterior of one quantity, or of an array of them. The queries of a `Posterior` return these.
 
-    Each is computed when first asked for, a block at a time. Only `draws` needs memory for every draw at every point.
+    Its summaries are NumPy arrays in the shape of the query. Each is computed when you first ask for it, a block at a
+    time. Only `draws` needs memory for every draw at every point.
+
+    Example:
+        >>> rate = pp.fit(pp.datasets.coal()).intensity([1860, 1900, 1940])
+        >>> rate.mean.shape, rate.sd.shape, rate.draws.ndim
+        ((3,), (3,), 3)
     """
 
     def __init__(
@@ -86,15 +93,38 @@ class Estimate:
         return self._by_chain(values)[:, :, self._layout]
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Return the pointwise, equal-tailed `(lower, upper)`."""
+        """Compute an equal-tailed credible interval at each point by itself.
+
+        Args:
+            level: The posterior probability inside each interval.
+
+        Returns:
+            `(lower, upper)`, each in the shape of the query.
+
+        Example:
+            >>> lower, upper = pp.fit(pp.datasets.coal()).intensity([1860, 1900]).interval(0.9)
+            >>> lower < upper
+            array([ True,  True])
+        """
         tail = check_level(level)
         lower, upper = self._quantiles([tail, 1 - tail])
         return lower, upper
 
     def band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Return a `(lower, upper)` that holds all points at once with probability `level`.
+        """Compute a simultaneous credible band, which holds all the points at once.
 
         It is the narrowest band of equal pointwise quantiles that holds that share of the draws whole.
+
+        Args:
+            level: The posterior probability that the whole curve lies inside.
+
+        Returns:
+            `(lower, upper)`, each in the shape of the query.
+
+        Example:
+            >>> rate = pp.fit(pp.datasets.coal()).intensity([1860, 1900, 1940])
+            >>> rate.band()[1] > rate.interval()[1]  # A band is wider than the pointwise intervals.
+            array([ True,  True,  True])
         """
         check_level(level)
         depth = np.full(self._size, self._size // 2)
@@ -112,7 +142,7 @@ class Estimate:
         return lower, upper
 
     def probability_above(self, threshold: ArrayLike) -> np.ndarray:
-        """Return the posterior probability, at each point, that the quantity exceeds a threshold.
+        """Compute the posterior probability, at each point, that the quantity exceeds a threshold.
 
         Args:
             threshold: A number in the quantity's own units, or one for each point.
@@ -121,7 +151,8 @@ class Estimate:
             The share of the draws that lie above it, in the shape of the query.
 
         Example:
-            >>> post.intensity([1860, 1940]).probability_above(2)
+            >>> pp.fit(pp.datasets.coal()).intensity([1860, 1920]).probability_above(1.5).round()
+            array([1., 0.])
         """
         limits = as_numbers(threshold, "threshold")
         try:
@@ -138,17 +169,46 @@ class Estimate:
         return result.reshape(self._layout.shape)[()]
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row a point, with `mean`, `median`, `sd`, `lower` and `upper`."""
+        """Tabulate the estimate.
+
+        Args:
+            level: The posterior probability between `lower` and `upper`.
+
+        Returns:
+            A frame with a row for each point, indexed by its time or place.
+
+        Example:
+            >>> list(pp.fit(pp.datasets.coal()).intensity([1860, 1900]).to_frame().columns)
+            ['mean', 'median', 'sd', 'lower', 'upper']
+        """
         tail = check_level(level)
         median, lower, upper = self._quantiles([0.5, tail, 1 - tail])
         table = {"mean": self.mean, "median": median, "sd": self.sd, "lower": lower, "upper": upper}
         return pd.DataFrame({name: np.ravel(values) for name, values in table.items()}, index=self._labels)
 
     def __repr__(self) -> str:
-        if self._layout.size != 1:
-            return f"Estimate(shape={self._layout.shape})"
-        mean, lower, upper = np.ravel([self.mean, *self.interval()])
-        return f"Estimate(mean={mean:.4g}, 95% interval=({lower:.4g}, {upper:.4g}))"
+        if self._layout.size == 1:
+            mean, lower, upper = np.ravel([self.mean, *self.interval()])
+            return f"Estimate(mean={mean:.4g}, 95% interval=({lower:.4g}, {upper:.4g}))"
+        heading = f"Estimate(shape={self._layout.shape})"
+        if not self._is_quick_to_show:
+            return heading
+        return f"{heading}\n{self.to_frame().to_string(max_rows=_ROWS_SHOWN, float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        heading = f"<b>Estimate</b> of shape {self._layout.shape}" if self._layout.shape else "<b>Estimate</b>"
+        if not self._is_quick_to_show:
+            return (
+                f"<p>{heading}. Ask for its <code>mean</code>, <code>interval()</code> or <code>to_frame()</code>.</p>"
+            )
+        options = {"max_rows": _ROWS_SHOWN, "index": bool(self._layout.shape), "border": 0}
+        table = self.to_frame().to_html(float_format="{:.4g}".format, **options)
+        return f"<p>{heading}, with 95% limits</p>{table}"
+
+    @property
+    def _is_quick_to_show(self) -> bool:
+        """Printing must not start the work of a whole map."""
+        return self._layout.size == 1 or 0 < self._layout.size * self._size <= _MOST_VALUES_SHOWN
 
     @cached_property
     def _moments(self) -> list[np.ndarray]:

@@ -9,19 +9,19 @@ import pandas as pd
 from jaxpp.posterior.estimates.estimate import Estimate
 
 COLUMNS = ["mean", "sd", "lower", "upper", "ess", "rhat"]
+_FORMATS = {"ess": "{:.0f}".format, "rhat": "{:.3f}".format}
 
 
 class Summary(pd.DataFrame):
     """A data frame that prints the notes in `attrs["notes"]` under its rows."""
 
     def __repr__(self) -> str:
-        formats = {"ess": "{:.0f}".format, "rhat": "{:.3f}".format}
-        table = self.to_string(float_format="{:.4g}".format, formatters=formats, index_names=False)
+        table = self.to_string(float_format="{:.4g}".format, formatters=_FORMATS, index_names=False)
         return "\n".join([table, "", *self.attrs.get("notes", [])])
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self.attrs.get("notes", []))
-        return (super()._repr_html_() or "") + notes
+        table = self.to_html(float_format="{:.4g}".format, formatters=_FORMATS, index_names=False, border=0)
+        return table + "".join(f"<p>{escape(note)}</p>" for note in self.attrs.get("notes", []))
 
 
 def tabulate(estimates: Mapping[str, Estimate]) -> pd.DataFrame:

@@ -41,7 +41,8 @@ def plot_curve(
     """Draw the mean, the bands and the rug, given an estimate at the middles of the cells between `edges`."""
     data.require_calendar()
     ax, color = ax or new_axes(), color or BLUE
-    earlier_top, middles = ax.get_ylim()[1] if ax.has_data() else 0, (edges[1:] + edges[:-1]) / 2
+    in_use = any(each.has_data() for each in ax.get_shared_y_axes().get_siblings(ax))
+    earlier_top, middles = ax.get_ylim()[1] if in_use else 0, (edges[1:] + edges[:-1]) / 2
     lower, inner_lower, median, inner_upper, upper = estimate._quantiles([0.025, 0.125, 0.5, 0.875, 0.975])
     dominated = estimate._moments[2]
     mean = estimate._moments[0] if dominated.any() else estimate.mean
@@ -111,7 +112,9 @@ def label_axes(data: LineData, ax: Axes, kind: str) -> None:
         return
     seconds = round(period * SECONDS[data.unit]) if data.unit else None
     if seconds == SECONDS["day"]:
-        ax.set_xticks(np.linspace(0, period, 9), [f"{hour:02}:00" for hour in range(0, 25, 3)])
+        inches = ax.bbox.width / ax.figure.dpi
+        hours = np.arange(0, 25, 3 if inches > 5 else 6)  # Nine labels would overlap in a narrow panel.
+        ax.set_xticks(period * hours / 24, [f"{hour:02}:00" for hour in hours])
         ax.set_xlabel("Time of day")
     elif seconds == SECONDS["week"]:
         ax.set_xticks(np.linspace(0, period, 8), ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun", "Mon"])

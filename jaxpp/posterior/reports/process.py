@@ -25,19 +25,34 @@ if TYPE_CHECKING:
 
 
 class Process:
-    """The posterior intensity measure nu, for one replicate.
+    """Exact results for a `GammaProcess` fit. It is `Posterior.process`.
 
-    A region is what `expected_count` takes, and None is the window. Regions are open below and closed above, except
-    that an event on the window's own lower edge is inside.
+    The *mass* of a region is its expected number of events in one replicate, and the *measure* gives every region its
+    mass. A region is what `expected_count` takes, and None is the window. Regions are open below and closed above,
+    except that an event on the window's own lower edge is inside.
+
+    Example:
+        >>> process = pp.fit(pp.datasets.coal(), pp.GammaProcess()).process
     """
 
     def __init__(self, view: MeasureView, as_posterior: Callable[[MeasureView], "Posterior"]) -> None:
         self._view, self._closed_form, self._as_posterior = view, view.closed_form, as_posterior
 
     def update(self, new_data: Dataset) -> "Posterior":
-        """Return the `Posterior` after further replicates, observed on the window or on a part of it.
+        """Add further replicates to the fit, without fitting the earlier ones again.
 
-        It equals a fit to all the data at once, under the same prior. A default scale stays as the first fit set it.
+        Args:
+            new_data: Data that were observed on the window, or on a part of it.
+
+        Returns:
+            The posterior of a fit to all the data at once, under the same prior. A default scale stays as the first fit
+            set it.
+
+        Example:
+            >>> first = pp.fit(pp.Events([1, 2, 6], (0, 10)), pp.GammaProcess(shape=1, scale=1))
+            >>> both = first.process.update(pp.Events([3, 4], (0, 10)))
+            >>> print(both.expected_count().mean.round(3))  # (1 + 5 events) / (1 + 2 replicates)
+            2.0
         """
         new = self._view.data.aligned(unwrap(new_data, "new_data"))
         updated = self._closed_form.updated(new)
@@ -46,11 +61,36 @@ class Process:
         return self._as_posterior(MeasureView(updated, self._view.shape, self._view.seed))
 
     def masses(self, regions: Sequence[Region | None]) -> Estimate:
-        """Estimate the mass of each region in a list. The mean is the Bayes estimator, and draws are joint."""
+        """Estimate the masses of several regions together, so that their draws can be compared.
+
+        Args:
+            regions: A list of `m` regions.
+
+        Returns:
+            An estimate of shape `(m,)`.
+
+        Example:
+            >>> post = pp.fit(pp.Events([1, 2, 6], (0, 10)), pp.GammaProcess(shape=1, scale=1))
+            >>> post.process.masses([(0, 5), (5, 10)]).mean
+            array([1.25, 0.75])
+        """
         return self._view.mass(self._several(regions))
 
     def covariance(self, regions: Sequence[Region | None]) -> np.ndarray:
-        """Return the covariance matrix of the masses of the regions in a list."""
+        """Compute the posterior covariances of the masses of several regions.
+
+        Args:
+            regions: A list of `m` regions.
+
+        Returns:
+            A matrix of shape `(m, m)`. Regions that do not overlap are independent.
+
+        Example:
+            >>> post = pp.fit(pp.Events([1, 2, 6], (0, 10)), pp.GammaProcess(shape=1, scale=1))
+            >>> post.process.covariance([(0, 5), (5, 10)])
+            array([[0.625, 0.   ],
+                   [0.   , 0.375]])
+        """
         listed = self._several(regions)
         pieces = listed.pieces(slice(None))
         grid = self._closed_form.grid(pieces)
@@ -58,7 +98,21 @@ class Process:
         return coverage * (shape * scale**2) @ coverage.T
 
     def laplace(self, function: Intensity, region: Region | None = None, *, log: bool = False) -> float:
-        """Return the mean of exp(-integral of `function` against nu), or its `log`. The function is not negative."""
+        """Compute the Laplace functional: the posterior mean of exp(-integral of `function` against the measure).
+
+        Args:
+            function: A number, or a function of times or places. It must not be negative.
+            region: Where to integrate. The default is the window.
+            log: Whether to return the log, which cannot underflow.
+
+        Returns:
+            That mean. For the function 1, it is the probability that a new replicate has no event in the region.
+
+        Example:
+            >>> post = pp.fit(pp.Events([1, 2, 6], (0, 10)), pp.GammaProcess(shape=1, scale=1))
+            >>> round(post.process.laplace(1), 4)
+            0.1975
+        """
 
         def integrand(positions: np.ndarray, scale: np.ndarray) -> np.ndarray:
             return np.log1p(scale * evaluate(function, self._closed_form.places(positions), "function"))[:, None]
@@ -67,15 +121,40 @@ class Process:
         return value if log else math.exp(value)
 
     def sample_paths(self, t: Times | None, size: int = 10, seed: Seed = 0) -> np.ndarray:
-        """Draw `size` paths of the cumulative intensity at `t`, a row each."""
+        """Draw paths of the cumulative intensity from the posterior.
+
+        Args:
+            t: Times of shape `(m,)`, or None for a grid over the window.
+            size: The number of paths.
+            seed: An integer or a JAX key.
+
+        Returns:
+            An array of shape `(size, m)`.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal(), pp.GammaProcess())
+            >>> post.process.sample_paths([1875, 1900, 1925]).shape
+            (10, 3)
+        """
         view = MeasureView(self._closed_form, (1, as_count(size, "size")), generator(seed).integers(1 << 32, size=2))
         return view.mass(view.reader.up_to(t)).draws[0]
 
     def moment(self, order: ArrayLike, region: Region | None = None) -> float:
-        """Return the Bayes estimator of the integral of x ** `order` against nu.
+        """Compute the posterior mean of the integral of a power of x against the measure.
 
-        In space, give an order for each axis. On a circle x is the phase, and for datetimes the time since the
-        window's start.
+        On a circle x is the phase, and for datetimes it is the time since the window's start.
+
+        Args:
+            order: The power, a whole number. In space, give one for each axis.
+            region: Where to integrate. The default is the window.
+
+        Returns:
+            That mean. For the order 1, it is the expected sum of a new replicate's event times.
+
+        Example:
+            >>> post = pp.fit(pp.Events([1, 2, 6], (0, 10)), pp.GammaProcess(shape=1, scale=1))
+            >>> round(post.process.moment(1), 6)
+            7.0
         """
         orders, closed_form = [as_count(value, "order", minimum=0) for value in np.ravel(order)], self._closed_form
         if len(orders) != (axes := closed_form.atoms.shape[1]):
@@ -92,7 +171,20 @@ class Process:
         return self._integral(region, integrand)
 
     def factorial_moment(self, order: int, region: Region | None = None) -> float:
-        """Return the Bayes estimator of the factorial moment measure: the mean of nu(region) ** `order`."""
+        """Compute a factorial moment of a new count, which is the posterior mean of a power of the region's mass.
+
+        Args:
+            order: The power, a whole number from 1.
+            region: The region. The default is the window.
+
+        Returns:
+            That mean. For the order 2, it is the expected number of ordered pairs of events.
+
+        Example:
+            >>> post = pp.fit(pp.Events([1, 2, 6], (0, 10)), pp.GammaProcess(shape=1, scale=1))
+            >>> round(post.process.factorial_moment(2), 6)
+            5.0
+        """
         powers = np.arange(1, as_count(order, "order") + 1)
         sums = Masses(self._closed_form, self._view.reader.region(region)).sums(lambda scale: scale[:, None] ** powers)
         moments = [1.0]
@@ -101,9 +193,20 @@ class Process:
         return float(moments[-1])
 
     def convolution(self, other: "Posterior | Process", t: Times | None) -> np.ndarray:
-        """Return the Bayes estimator of the convolution of nu with an independent `Posterior`'s, up to each `t`.
+        """Compute the posterior mean of the convolution of this measure with that of an independent fit.
 
-        That is the expected number of pairs, one event from each process, whose times sum to at most `t`.
+        Args:
+            other: Another `GammaProcess` fit. The times of both must be numbers, with no period.
+            t: Times of any shape.
+
+        Returns:
+            In the shape of `t`, the expected number of pairs, one event from each process, whose times add up to at
+            most `t`.
+
+        Example:
+            >>> post = pp.fit(pp.Events([1, 2, 6], (0, 10)), pp.GammaProcess(shape=1, scale=1))
+            >>> print(post.process.convolution(post, 20).round(3))
+            4.0
         """
         ours, theirs = self._closed_form, getattr(getattr(other, "process", other), "_closed_form", None)
         if theirs is None or not all(map(_on_numbers, (ours.data, theirs.data))):
@@ -114,10 +217,23 @@ class Process:
     def wiener_band(
         self, t: Times | None, level: float = 0.95, *, one_sided: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return `(lower, upper)` at `t`, of a band that holds the whole cumulative intensity with probability `level`.
+        """Compute a band that holds the whole cumulative intensity of `Events`, from its limit for many events.
 
-        It is the limit for many events, has one width throughout, and so starts below 0. If `one_sided`, each limit
-        holds alone with that probability.
+        The band has one width throughout, and so starts below 0.
+
+        Args:
+            t: Times of any shape, or None for a grid over the window.
+            level: The probability that the whole curve lies inside.
+            one_sided: Whether each limit is to hold by itself with that probability.
+
+        Returns:
+            `(lower, upper)`, each in the shape of `t`.
+
+        Example:
+            >>> post = pp.fit(pp.datasets.coal(), pp.GammaProcess())
+            >>> lower, upper = post.process.wiener_band([1900, 1950])
+            >>> (upper - lower).round()
+            array([62., 62.])
         """
         from scipy import optimize, special
 

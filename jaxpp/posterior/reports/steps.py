@@ -19,18 +19,44 @@ if TYPE_CHECKING:
 
 
 class Steps:
-    """Reports on the steps themselves. Times and lengths are in the data's units."""
+    """Reports on the steps of a `VoronoiSteps` fit, in the data's units. It is `Posterior.steps`.
+
+    Example:
+        >>> steps = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps
+    """
 
     def __init__(self, curve: Curve, diagnostics: Mapping[str, object]) -> None:
         self._curve, self._diagnostics, self._line = curve, diagnostics, curve.line
 
     def cell_distribution(self) -> pd.Series:
-        """Return the posterior probability of each number of cells, the paper's K."""
+        """Compute the posterior distribution of the number of steps, or cells.
+
+        Returns:
+            A series of probabilities, indexed by the number of cells from 1.
+
+        Example:
+            >>> steps = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps
+            >>> print(steps.cell_distribution().sum().round(6))
+            1.0
+        """
         counts = np.bincount(self._curve.draws.sample.parameters["cells"].ravel().astype(int))[1:]
         return pd.Series(counts / counts.sum(), pd.RangeIndex(1, len(counts) + 1, name="cells"), name="probability")
 
     def realisations(self, size: int = 4, seed: Seed = 0) -> list[pd.DataFrame]:
-        """Return `size` posterior draws, each with a row a step: `start`, `end` and `intensity`."""
+        """Pick single step functions from the posterior.
+
+        Args:
+            size: How many to pick.
+            seed: An integer or a JAX key.
+
+        Returns:
+            A list of `size` frames, each with a row for each step.
+
+        Example:
+            >>> steps = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps
+            >>> list(steps.realisations(2)[0].columns)
+            ['start', 'end', 'intensity']
+        """
         draws, frames = self._curve.draws, []
         for index in generator(seed).choice(draws.size, as_count(size, "size"), replace=size > draws.size):
             one = draws.one(int(index))
@@ -42,7 +68,19 @@ class Steps:
         return frames
 
     def jump_probability(self, bins: int | Times = 100) -> pd.Series:
-        """Return the probability of a jump in each of `bins`, a count or edges, indexed by the bins' middles."""
+        """Compute the posterior probability that the rate jumps within each of some intervals.
+
+        Args:
+            bins: A number of equal intervals, or a list of their edges.
+
+        Returns:
+            A series of probabilities, indexed by the intervals' middles.
+
+        Example:
+            >>> steps = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps
+            >>> print(steps.jump_probability([1860, 1880, 1900, 1920]).idxmax())
+            1890.0
+        """
         checked = binning.check_bins(bins, ())
         if isinstance(checked, int):
             edges = np.linspace(self._curve.reach[0], self._curve.reach[1], checked + 1)
@@ -56,7 +94,20 @@ class Steps:
         return pd.Series(hits[1:-1] / self._curve.draws.size, middles, name="probability")
 
     def step_lengths(self, x: Times | None = None) -> pd.DataFrame:
-        """Return the mean distance from each time to its step's `left` and `right` ends, and their sum, `length`."""
+        """Compute how far the step around each time reaches, which shows how much the fit smooths there.
+
+        Args:
+            x: A list of times. The default is a grid.
+
+        Returns:
+            A frame with a row for each time. It has the mean distances to the step's `left` and `right` ends, and their
+            sum, `length`.
+
+        Example:
+            >>> steps = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps
+            >>> steps.step_lengths([1860, 1900]).shape
+            (2, 3)
+        """
         positions = self._curve.grid()[1] if x is None else self._curve.reader.locate(x, "x").ravel()
         totals = np.zeros((len(positions), 2))
         for edges in _edges(self._curve.draws):
@@ -71,17 +122,36 @@ class Steps:
         )
 
     def acceptance(self) -> pd.Series:
-        """Return the acceptance rate of each kind of move."""
+        """Report how often the sampler's proposals were accepted.
+
+        Returns:
+            A series of acceptance rates, indexed by the kind of move.
+
+        Example:
+            >>> steps = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps
+            >>> print(steps.acceptance().between(0, 1).all())
+            True
+        """
         rates = {
             name.removesuffix("_acceptance"): rate for name, rate in self._diagnostics.items() if "_acceptance" in name
         }
         return pd.Series(rates, name="acceptance").rename_axis("move")
 
     def running_mean(self, x: Times | None, chain: int | None = None) -> pd.DataFrame:
-        """Return the `mean` intensity at one time over the first draws, with `lower` and `upper` as in (4.3).
+        """Show how the estimate of the mean intensity at one time settles as draws are added.
 
-        The band is two Monte Carlo standard errors, by Geyer's initial monotone sequence, and says nothing of the
-        posterior's spread. It is over all chains, or over one `chain`.
+        Args:
+            x: One time.
+            chain: The number of one chain, from 0. The default averages over all of them.
+
+        Returns:
+            A frame with a row for each number of draws. `lower` and `upper` lie two Monte Carlo standard errors from
+            `mean`, by Geyer's initial monotone sequence. They say nothing of the posterior's spread.
+
+        Example:
+            >>> steps = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps
+            >>> list(steps.running_mean(1900).columns)
+            ['mean', 'lower', 'upper']
         """
         from numpyro.diagnostics import effective_sample_size
 
@@ -95,7 +165,17 @@ class Steps:
         return pd.DataFrame({"mean": mean, "lower": mean - 2 * error, "upper": mean + 2 * error}, count)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """Draw realisations, jump probabilities, step lengths, the number of cells, and running means."""
+        """Draw realisations, jump probabilities, step lengths, the number of cells, and running means.
+
+        Args:
+            figure: An empty Matplotlib figure to draw in. The default opens one.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> figure = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps.plot()
+        """
         from jaxpp.posterior.plots.steps import plot_steps
 
         return plot_steps(self, self._curve, figure)

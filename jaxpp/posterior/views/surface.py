@@ -115,7 +115,7 @@ class Surface(Sampled):
     def plot_exceedance(self, ax: "Axes | None", color: "ColorType | None", threshold: float) -> "Axes":
         limit = as_positive(threshold, "threshold")
         label = f"Probability of over {limit:.4g} points per unit area"
-        return self._draw(ax, lambda: self._map.probability_above(limit), label, color or "RdBu_r", "probability")
+        return self._draw(ax, lambda: self._map.probability_above(limit), label, color or "OrRd", "probability")
 
     def _draw(
         self,
