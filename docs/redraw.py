@@ -11,6 +11,7 @@ takes far longer than all the rest.
 import argparse
 import contextlib
 import io
+import os
 import re
 import shutil
 import subprocess
@@ -112,17 +113,19 @@ def choosing(_only: str) -> None:
         pp.fit(coal, getattr(pp, name)()).plot(ax).set_title(name, loc="left", fontweight="bold")
         ax.get_legend().set_visible(name == names[0])
         if name in MODELS:
-            ax.set_ylim(-0.25, 5.5)
+            ax.set_ylim(-0.3, 6.3)
     axes[-1, -1].remove()
     _save(figure, PICTURES / "models.png")
 
     scores = pp.compare(coal, {name: getattr(pp, name)() for name in MODELS})
+    without_cache = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     rows = ["| Model | Score, less the best | First call | Later call |", "|---|--:|--:|--:|"]
     for name in [*scores.index, "GammaProcess"]:
         score = "none"
         if name in MODELS:
             score = "{difference:.1f} ± {difference_se:.1f}".format(**scores.loc[name]).replace("0.0 ± 0.0", "0")
-        first, later = map(float, subprocess.check_output([sys.executable, "-c", TIME_TWO_FITS, name]).split())
+        printed = subprocess.check_output([sys.executable, "-c", TIME_TWO_FITS, name], env=without_cache)
+        first, later = map(float, printed.split())
         rows.append(f"| `{name}` | {score} | {first:.2f} s | {later:.2f} s |")
     page = DOCS / "choosing.md"
     text = re.sub(r"(?<=redraw.py. -->\n\n)(\|.*\n)+", "\n".join(rows) + "\n", page.read_text(encoding="utf-8"))

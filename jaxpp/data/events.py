@@ -116,6 +116,8 @@ class Events(LineDataset):
             raise DataError(
                 f"There are {len(totals)} counts and {len(readings)} edges. "
                 "Give at least one count, and one more edge than counts."
+                + " If these are the intervals' starts, add the end of the last one."
+                * (len(readings) == len(totals))
             )
         lengths, cycle = np.diff(readings), None if period is None else clock.period(period)
         unsorted = np.append(False, lengths <= 0)

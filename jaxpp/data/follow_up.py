@@ -247,6 +247,8 @@ def _status(values: object, exit: np.ndarray, time_name: str) -> np.ndarray:
     status = array.astype(float) if array.dtype.kind == "b" else as_numbers(array, name)
     if np.isin(status, (1, 2)).all():
         remedy = f"It seems to be coded 1/2. If 2 is the event, recode it as `{name} == 2`, or subtract 1."
+    elif np.isin(status, range(10)).all() and len(np.unique(status)) > 2:
+        remedy += f" If it has a code for each outcome, pick the one that you study, as in `{name} == 2`."
     refuse_rows(~np.isin(status, (0, 1)), name, "is neither 0 nor 1", remedy, array)
     suspicions.check_status_name(name)
     return status

@@ -32,6 +32,11 @@ def log_gamma_peak(shape: Array) -> Array:
     return 0.5 * jnp.log(large / (2 * math.pi)) - stirling_series(large) + lowered
 
 
+def log_gamma_normaliser(shape: Array) -> Array:
+    """Return -lgamma(a), which normalises the density of a gamma variate with the rate 1."""
+    return log_gamma_peak(shape) + shape - shape * jnp.log(shape)
+
+
 def log_mean_gap(step: Array, weight: ArrayLike) -> Array:
     """Return log(1 - w + w exp(d)) - w d: how far a weighted mean of 1 and exp(d) lies above the geometric one."""
     size, far = jnp.abs(step), jnp.where(step > 0, 1 - weight, weight)

@@ -92,13 +92,13 @@ class Posterior:
         """
         return self._view.given(covariates).rate(x)
 
-    def cumulative(self, t: Times | None, covariates: Table | None = None) -> Estimate:
+    def cumulative(self, t: Times, covariates: Table | None = None) -> Estimate:
         """Estimate the expected number of events from the window's start to each time, gaps included.
 
         For survival data this is the cumulative hazard. For `Points` it counts from the window's lowest corner.
 
         Args:
-            t: Times in the data's units, of any shape, or None for a grid over the window.
+            t: Times in the data's units, of any shape.
             covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates.
 
         Returns:
@@ -111,13 +111,13 @@ class Posterior:
         """
         return self._view.given(covariates).mass(self._view.reader.up_to(t))
 
-    def survival(self, t: Times | None, covariates: Table | None = None) -> Estimate:
+    def survival(self, t: Times, covariates: Table | None = None) -> Estimate:
         """Estimate the probability of having no event from the window's start to each time.
 
         With a frailty this is for a new subject, and so averages over it. The other curves are for a frailty of 1.
 
         Args:
-            t: Times in the data's units, of any shape, or None for a grid over the window.
+            t: Times in the data's units, of any shape.
             covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates.
 
         Returns:

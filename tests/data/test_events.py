@@ -179,7 +179,7 @@ def test_bad_events_name_their_cause(times, settings, message):
     [
         ([1, -1], [0, 1, 2], "negative at row 1"),
         ([1.5], [0, 1], "whole number"),
-        ([1, 2], [0, 1], "one more edge"),
+        ([1, 2], [0, 1], "one more edge.*add the end of the last one"),
         ([1, 2], [0, 1, 1], "does not increase at row 2"),
         ([np.nan], [0, 1], "missing"),
     ],

@@ -200,3 +200,8 @@ def test_a_rasters_cells_are_cut_to_the_window():
 def test_bad_rasters_and_marks_are_named(options, message):
     with pytest.raises(pp.DataError, match=message):
         pp.Points([[1, 1]], [(0, 2), (0, 2)], **options)
+
+
+def test_a_status_with_several_outcomes_is_refused_with_a_way_out():
+    with pytest.raises(pp.DataError, match=r"a code for each outcome, .* `event == 2`"):
+        pp.Survival([1, 2, 3], [0, 1, 2])

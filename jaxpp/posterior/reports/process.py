@@ -120,11 +120,11 @@ class Process:
         value = -self._integral(region, integrand)
         return value if log else math.exp(value)
 
-    def sample_paths(self, t: Times | None, size: int = 10, seed: Seed = 0) -> np.ndarray:
+    def sample_paths(self, t: Times, size: int = 10, seed: Seed = 0) -> np.ndarray:
         """Draw paths of the cumulative intensity from the posterior.
 
         Args:
-            t: Times of shape `(m,)`, or None for a grid over the window.
+            t: Times of shape `(m,)`.
             size: The number of paths.
             seed: An integer or a JAX key.
 
@@ -192,7 +192,7 @@ class Process:
             moments.append(sum(math.perm(n - 1, j) * sums[j, 0, 0] * moments[n - 1 - j] for j in range(n)))
         return float(moments[-1])
 
-    def convolution(self, other: "Posterior | Process", t: Times | None) -> np.ndarray:
+    def convolution(self, other: "Posterior | Process", t: Times) -> np.ndarray:
         """Compute the posterior mean of the convolution of this measure with that of an independent fit.
 
         Args:
@@ -214,15 +214,13 @@ class Process:
         times = as_numbers(t, "t")
         return np.reshape(ours.convolved(theirs, times.ravel()), times.shape)[()]
 
-    def wiener_band(
-        self, t: Times | None, level: float = 0.95, *, one_sided: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def wiener_band(self, t: Times, level: float = 0.95, *, one_sided: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Compute a band that holds the whole cumulative intensity of `Events`, from its limit for many events.
 
         The band has one width throughout, and so starts below 0.
 
         Args:
-            t: Times of any shape, or None for a grid over the window.
+            t: Times of any shape.
             level: The probability that the whole curve lies inside.
             one_sided: Whether each limit is to hold by itself with that probability.
 

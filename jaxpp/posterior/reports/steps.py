@@ -137,7 +137,7 @@ class Steps:
         }
         return pd.Series(rates, name="acceptance").rename_axis("move")
 
-    def running_mean(self, x: Times | None, chain: int | None = None) -> pd.DataFrame:
+    def running_mean(self, x: Times, chain: int | None = None) -> pd.DataFrame:
         """Show how the estimate of the mean intensity at one time settles as draws are added.
 
         Args:

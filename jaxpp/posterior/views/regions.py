@@ -59,7 +59,7 @@ class LineReader:
         """Name positions by their times."""
         return pd.Index(self._line.label(positions.ravel()), name="time")
 
-    def up_to(self, times: Times | None) -> Regions:
+    def up_to(self, times: Times) -> Regions:
         """The stretches from the window's start to each time."""
         line, phases = self._line, self._are_phases(times, "t")
         clock, start = (Clock(), 0.0) if phases else (line.clock, line.start)

@@ -35,7 +35,10 @@ class View:
     def given(self, covariates: Table | None) -> "View":
         """The view for these covariates."""
         if covariates is not None:
-            raise ValueError("This fit has no covariates, so leave `covariates` unset.")
+            raise ValueError(
+                "This fit has no covariates, so leave `covariates` unset. "
+                "Several times, or a place's coordinates, go together in one list."
+            )
         return self
 
     def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:

@@ -11,7 +11,7 @@ from jaxpp.kernels.indicator import Indicator
 from jaxpp.likelihoods.binned import BinnedLikelihood
 from jaxpp.likelihoods.event_rows import Places
 from jaxpp.numerics import random
-from jaxpp.numerics.special import log_gamma_peak
+from jaxpp.numerics.special import log_gamma_normaliser
 from jaxpp.samplers.mixture import marginal_hmc, parameters
 from jaxpp.samplers.mixture.allocate import Layout, allocate
 from jaxpp.samplers.mixture.atoms import move_atoms
@@ -66,7 +66,7 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     def partition(mass: Array, sizes: Array, decay: Array) -> Array:
         """The empty atoms' weights are integrated out, and the others' are held as they are before their tilt."""
         shape = mass / atoms
-        log_normaliser = log_gamma_peak(shape) + shape - shape * jnp.log(shape)
+        log_normaliser = log_gamma_normaliser(shape)
         return jnp.where(sizes > 0, shape * log_gammas + log_normaliser, 0) - target.slots * decay * shape
 
     latents = allocate(label_key, target, problem.layout, latents, log_gammas, state.sweep, stale=hmc_tried)

@@ -16,7 +16,7 @@ from jaxpp.kernels.regions import GriddedRegion
 from jaxpp.likelihoods.binned import BinnedLikelihood, for_smooth
 from jaxpp.likelihoods.event_rows import Places
 from jaxpp.numerics.arrays import dot, sum_first_axis
-from jaxpp.numerics.special import log_gamma_peak, log_rising
+from jaxpp.numerics.special import log_gamma_normaliser, log_rising
 from jaxpp.samplers.mixture.allocate import intensities
 from jaxpp.samplers.mixture.latents import Latents
 from jaxpp.samplers.mixture.on_grid import intensity_on_grid
@@ -112,7 +112,7 @@ def _prior_terms(target: Target, setting: Setting, point: Point, sites: Sites) -
     """Return the log prior of a point, as one term for the whole and one a slot."""
     atoms = target.slots.sum()
     shape = 1 + setting.mass / atoms
-    log_normaliser = log_gamma_peak(shape) + shape - shape * jnp.log(shape)
+    log_normaliser = log_gamma_normaliser(shape)
     each = target.slots * (shape * point.log_gammas - jnp.exp(point.log_gammas) + sites.log_base)
     return setting.log_prior + atoms * log_normaliser, each
 
