@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 import textwrap
 from typing import Any
 
@@ -56,14 +57,19 @@ def signature_as_written(
     if what not in ("function", "method", "class") or (signature in (None, "", "()") and what == "class"):
         return None
     if dataclasses.is_dataclass(documented):
-        return _with_field_types(documented), None
+        return _plain(_with_field_types(documented)), None
     function = _source_of(documented.__init__ if what == "class" else documented)
     function.args.args = [each for each in function.args.args if each.arg not in ("self", "cls")]
     returns = None if what == "class" else ast.unparse(function.returns).replace("'", "")
     for argument in function.args.args + function.args.kwonlyargs:
         if isinstance(argument.annotation, ast.Constant):  # a type in quotes
             argument.annotation = ast.Name(argument.annotation.value)
-    return f"({ast.unparse(function.args)})", returns
+    return _plain(f"({ast.unparse(function.args)})"), returns and _plain(returns)
+
+
+def _plain(signature: str) -> str:
+    """Drop what only marks a type's name as imported: a leading underscore, or a module of jaxpp."""
+    return re.sub(r"\b(_|binning\.|regression\.)(?=[A-Z])", "", signature)
 
 
 def _with_field_types(kind: Any) -> str:

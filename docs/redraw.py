@@ -119,7 +119,7 @@ def choosing(_only: str) -> None:
 
     scores = pp.compare(coal, {name: getattr(pp, name)() for name in MODELS})
     without_cache = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    rows = ["| Model | Score, less the best | First call | Later call |", "|---|--:|--:|--:|"]
+    rows = ["| Model | Score minus the best | First call | Later call |", "|---|--:|--:|--:|"]
     for name in [*scores.index, "GammaProcess"]:
         score = "none"
         if name in MODELS:

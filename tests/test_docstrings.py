@@ -88,3 +88,12 @@ def test_the_reference_has_every_public_name():
     assert {"kernels", "metrics", "datasets"} <= listed
     in_modules = {*pp.kernels.__all__, *pp.metrics.__all__, *pp.datasets.__all__}
     assert {each.__name__ for each in PUBLIC} - in_modules <= listed
+
+
+def test_no_colon_turns_a_sentence_into_a_type():
+    """Sphinx takes what stands before a colon for a type, in a property's first line and in that of `Returns`."""
+    for member in (member for public in PUBLIC for member in members(public)):
+        lines = re.findall(r"Returns:\n(.*)", member.__doc__)
+        if isinstance(member, property | functools.cached_property):
+            lines.append(member.__doc__.splitlines()[0])
+        assert [line for line in lines if ":" in line] == []

@@ -137,7 +137,7 @@ class Events(LineDataset):
 
     @property
     def exposure(self) -> pd.DataFrame | np.ndarray | None:
-        """None if no exposure was given. Else a frame of `start`, `end` and `weight`, or for counts their weights."""
+        """The exposure as a frame of `start`, `end` and `weight`, or for counts as an array. It may be None."""
         if self._data.effort is None:
             return None
         starts, ends, weights = self._data.effort.T
@@ -148,7 +148,7 @@ class Events(LineDataset):
 
     @property
     def times(self) -> np.ndarray | pd.DatetimeIndex:
-        """The times in the order given: a read-only float64 array, or a `DatetimeIndex`."""
+        """The times in the order given, as a read-only float64 array, or a `DatetimeIndex`."""
         if self._data.counts is not None:
             raise AttributeError("These events were made from counts and have no times. See `counts` and `edges`.")
         return self._data.timeline.clock.write(frozen(self._data.readings))

@@ -41,8 +41,8 @@ class Subjects(LineDataset):
         """Show the data as they were read.
 
         Returns:
-            A frame with the rows that were given: `subject`, `entry`, `time`, then `event` or `count`, and then the
-            covariates.
+            A frame with the rows that were given. It has `subject`, `entry`, `time`, then `event` or `count`, and
+            then the covariates.
 
         Example:
             >>> pp.datasets.bladder().to_frame().columns.tolist()

@@ -1,4 +1,4 @@
-"""Example data."""
+"""Example data, one for each type that is observed over time. These functions are in `jaxpp.datasets`."""
 
 from importlib import resources as _resources
 

@@ -59,7 +59,7 @@ class FourMethods(Protocol[Problem, State]):
             data: One data set.
 
         Returns:
-            The problem: a pytree of padded arrays that holds all that the other methods need.
+            The problem, which is a pytree of padded arrays that holds all that the other methods need.
         """
 
     def init(self, key: Key, problem: Problem) -> State:
@@ -70,7 +70,7 @@ class FourMethods(Protocol[Problem, State]):
             problem: What `prepare` returned.
 
         Returns:
-            The state: a pytree of arrays.
+            The state, which is a pytree of arrays.
         """
 
     def step(self, key: Key, state: State, problem: Problem) -> tuple[State, object]:

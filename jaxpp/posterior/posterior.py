@@ -300,7 +300,7 @@ class Posterior:
 
     @property
     def frailties(self) -> pd.DataFrame:
-        """For a fit with a `frailty`: a frame with the `mean`, `sd`, `lower` and `upper` (95%) of each subject's own.
+        """A frame with the `mean`, `sd`, `lower` and `upper` (95%) of each subject's frailty, if the fit has one.
 
         Example:
             >>> post = pp.fit(pp.datasets.cgd(), pp.GammaChain(frailty=True))
@@ -314,7 +314,7 @@ class Posterior:
 
     @property
     def process(self) -> Process:
-        """For `GammaProcess`: a `Process`, with updates, covariances, moments, sample paths and the Wiener band.
+        """The `Process` of a `GammaProcess` fit, with updates, covariances, moments, sample paths and the Wiener band.
 
         Example:
             >>> post = pp.fit(pp.datasets.coal(), pp.GammaProcess())
@@ -329,7 +329,7 @@ class Posterior:
 
     @property
     def evidence(self) -> BinEvidence:
-        """For `IndependentGamma` in closed form: a `BinEvidence`, with the marginal likelihood of each bin count.
+        """The `BinEvidence` of an exact `IndependentGamma` fit, with the marginal likelihood of each bin count.
 
         Example:
             >>> post = pp.fit(pp.datasets.coal(), pp.IndependentGamma())
@@ -344,7 +344,7 @@ class Posterior:
 
     @property
     def steps(self) -> Steps:
-        """For `VoronoiSteps`: a `Steps`, with the number of steps, their lengths and the places of the jumps.
+        """The `Steps` of a `VoronoiSteps` fit, with the number of steps, their lengths and the places of jumps.
 
         Example:
             >>> post = pp.fit(pp.datasets.coal(), pp.VoronoiSteps())

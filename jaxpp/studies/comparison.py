@@ -52,8 +52,7 @@ def compare(
 
     Returns:
         A frame with a row for each model, the best first. `log_score` is the held-out log score, and `difference` is
-        that minus the best score. Judge it by `difference_se`, which is paired and far smaller than the score's own
-        `se`.
+        that minus the best score. Judge it by `difference_se`, which is paired, and not by the score's own `se`.
 
     Warns:
         ConvergenceWarning: If a fit falls short, which the column `converged` also shows.

@@ -43,7 +43,7 @@ def read_table(
         header_row: The header's row, counting from 1, or 0 if there is none.
 
     Returns:
-        A pandas frame. Empty cells and NA are missing, and yes/no becomes True/False. Clock times such as 14:35 become
+        A pandas frame. Empty cells and NA are missing, and yes/no becomes True/False. Clock times become
         hours since midnight, and `attrs["clock_times"]` names their columns.
 
     Raises:

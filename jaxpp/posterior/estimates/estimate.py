@@ -193,7 +193,8 @@ class Estimate:
         heading = f"Estimate(shape={self._layout.shape})"
         if not self._is_quick_to_show:
             return heading
-        return f"{heading}\n{self.to_frame().to_string(max_rows=_ROWS_SHOWN, float_format='{:.4g}'.format)}"
+        table = self.to_frame().to_string(max_rows=_ROWS_SHOWN, col_space=8, float_format="{:.4g}".format)
+        return f"{heading}\n{table}"
 
     def _repr_html_(self) -> str:
         heading = f"<b>Estimate</b> of shape {self._layout.shape}" if self._layout.shape else "<b>Estimate</b>"

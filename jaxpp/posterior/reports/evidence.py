@@ -29,7 +29,7 @@ class BinEvidence:
         """Tabulate the bin counts that the posterior averages over.
 
         Returns:
-            A frame with a row for each bin count: its `log_evidence`, its `probability`, and the prior's `rate`.
+            A frame with a row for each bin count, with its `log_evidence`, its `probability`, and the prior's `rate`.
 
         Example:
             >>> from numpyro.distributions import Poisson
