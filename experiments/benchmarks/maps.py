@@ -1,6 +1,6 @@
 """Time the log-Gaussian map: against an earlier release's default, against NUTS, and as the points grow.
 
-    python experiments/benchmarks/maps.py first --data DIR --release DIR
+    python experiments/benchmarks/maps.py first --data DIR [--release DIR]
     python experiments/benchmarks/maps.py nuts --data DIR
     python experiments/benchmarks/maps.py size
 
@@ -38,13 +38,16 @@ def one_call(options: argparse.Namespace) -> None:
 
 def first(options: argparse.Namespace) -> None:
     clean = {name: value for name, value in os.environ.items() if "CACHE" not in name} | {"MPLBACKEND": "Agg"}
-    seconds = []
-    for model, path in (("LogGaussian", {}), ("KernelMixture", {"PYTHONPATH": str(options.release)})):
+    seconds, contenders = [], {"LogGaussian": {}}
+    if options.release:
+        contenders["KernelMixture"] = {"PYTHONPATH": str(options.release)}
+    for model, path in contenders.items():
         command = [sys.executable, __file__, "one_call", "--data", str(options.data), "--model", model]
         taken, converged = subprocess.check_output(command, env=clean | path, text=True).split()
         seconds.append(float(taken))
         print(f"{model}: {seconds[-1]:.1f} s, converged: {converged}", flush=True)
-    print(f"The release takes {seconds[1] / seconds[0]:.1f} times as long.")
+    if options.release:
+        print(f"The release takes {seconds[1] / seconds[0]:.1f} times as long.")
 
 
 def nuts(options: argparse.Namespace) -> None:
