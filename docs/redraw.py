@@ -125,8 +125,8 @@ def choosing(_only: str) -> None:
         if name in MODELS:
             score = "{difference:.1f} ± {difference_se:.1f}".format(**scores.loc[name]).replace("0.0 ± 0.0", "0")
         printed = subprocess.check_output([sys.executable, "-c", TIME_TWO_FITS, name], env=without_cache)
-        first, later = map(float, printed.split())
-        rows.append(f"| `{name}` | {score} | {first:.2f} s | {later:.2f} s |")
+        first, later = (f"{each:.2f} s" if each >= 0.005 else "under 0.01 s" for each in map(float, printed.split()))
+        rows.append(f"| `{name}` | {score} | {first} | {later} |")
     page = DOCS / "choosing.md"
     text = re.sub(r"(?<=redraw.py. -->\n\n)(\|.*\n)+", "\n".join(rows) + "\n", page.read_text(encoding="utf-8"))
     page.write_text(text, encoding="utf-8")
