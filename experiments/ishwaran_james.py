@@ -18,7 +18,8 @@ import jaxpp as pp
 
 CENTRES, SHARES, VARIANCES = np.array([[0, 0], [4, 4], [-3, 3]]), np.array([0.2, 0.4, 0.4]), np.array([1, 0.5, 0.5])
 PAPERS_RUN = {"num_warmup": 2500, "num_samples": 750, "thinning": 4}  # as long as theirs, in each of four chains
-COX_THINNING = (18, 6, 3)  # The narrower the rectangles, the more ways they can lie, and the longer the chains need.
+# The narrower the rectangles, the more ways they can lie, and the longer the chains need.
+COX_THINNING = {"flchain": (18, 6, 3), "veteran": (8, 8, 8)}
 
 
 def partial_likelihood(data: pp.Survival, names: pd.Index) -> tuple[np.ndarray, np.ndarray]:
@@ -50,12 +51,16 @@ def cox(report: Report) -> None:
     data, shares = posed(name, report.data)[0], (0.15, 0.2, 0.25)
     prior = {"mass": 1, "scale": 1e5, "coefficients": Normal(0, 100), "atoms": 50}
     models = [pp.KernelMixture(pp.kernels.Rectangular(share * data.window[1]), **prior) for share in shares]
-    runs = [report.run or {"num_warmup": 2500, "num_samples": 4096, "thinning": each} for each in COX_THINNING]
+    runs = [report.run or {"num_warmup": 2500, "num_samples": 4096, "thinning": each} for each in COX_THINNING[name]]
     fits = [pp.fit(data, model, **run) for model, run in zip(models, runs, strict=True)]
     with report.figure("figure-1", 3, 2) as axes:
         for (left, right), fit, share in zip(axes.reshape(3, 2), fits, shares, strict=True):
             fit.plot(left).set_title(f"{name}: half-width {share * data.window[1]:.0f} days", loc="left")
             fit.plot(right, kind="survival")
+            # Where almost nobody is left at risk, this vague prior lets the hazard soar, which would flatten the rest.
+            late = data.to_frame()["time"].quantile(0.97)
+            top = 1.1 * fit.intensity(np.linspace(0, late, 100)).interval()[1].max()
+            left.set(xlim=(0, late), ylim=(-0.045 * top, top))
     table = fits[-1].coefficients
     estimate, error = partial_likelihood(data, table.index)
     table.assign(cox_estimate=estimate, cox_error=error).to_csv(report.out / "table-1.csv")

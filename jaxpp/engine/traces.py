@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 from jax import export
-from jax.sharding import Mesh, SingleDeviceSharding
+from jax.sharding import Mesh, make_single_device_sharding
 from jax.tree_util import PyTreeDef
 
 from jaxpp.numerics import forms
@@ -74,7 +74,7 @@ class Program:
 
         call.__name__ = self._function.__name__  # JAX names the entries of its own cache by this.
         # Its results are tied to the device. Unless its arguments all are too, it would compile again to take them.
-        device = SingleDeviceSharding(jax.config.jax_default_device)  # type: ignore[attr-defined]
+        device = make_single_device_sharding(jax.config.jax_default_device)  # type: ignore[attr-defined]
         options = options_for(self._use)
         return jax.jit(call, in_shardings=device, donate_argnums=self._donated, compiler_options=options)
 
