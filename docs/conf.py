@@ -75,6 +75,8 @@ def _plain(signature: str) -> str:
 def _with_field_types(kind: Any) -> str:
     classes = [_source_of(each) for each in reversed(kind.__mro__) if "__dataclass_fields__" in vars(each)]
     fields = [line for each in classes for line in each.body if isinstance(line, ast.AnnAssign)]
+    for field in (each for each in fields if isinstance(each.value, ast.Name)):  # The default is a named constant.
+        field.value = ast.Constant(getattr(kind, field.target.id))
     return "(" + ", ".join(ast.unparse(field).replace("_: KW_ONLY", "*") for field in fields) + ")"
 
 
