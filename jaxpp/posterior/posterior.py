@@ -154,8 +154,8 @@ class Posterior:
         """Estimate the expected number of events in a region, which is the integral of the intensity over it.
 
         Args:
-            region: `(start, end)`, or for `Points` a polygon or one `(low, high)` for each axis. A list of intervals or
-                boxes stands for their union. The default is the window.
+            region: `(start, end)`, or for `Points` a polygon or one `(low, high)` for each axis. A list of
+                intervals or boxes that do not overlap counts them all. The default is the window.
 
         Returns:
             An estimate of one number. It leaves out the chance variation of a new count, which `predict_count` adds.
