@@ -8,6 +8,7 @@ import contextlib
 import functools
 import hashlib
 import pickle
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -51,12 +52,15 @@ class Program:
         self._function, self._statics, self._examples, self._use = function, (model, mesh), examples, use
         self._donated = () if donated is None else (donated,)
         self._folder = _folders[-1] if _folders and mesh is None else None
+        self._loading = threading.Lock()
         self.jitted = jitted(function, use, static=(0, 1), donated=tuple(2 + each for each in self._donated))
 
     def __call__(self, *arguments: object) -> Any:
         if self._folder is None:
             return self.jitted(*self._statics, *arguments)
-        return self._from_disk(*arguments)
+        with self._loading:  # From Python 3.12, threads that reach a cached property together each compute it.
+            call = self._from_disk
+        return call(*arguments)
 
     def result_shapes(self) -> Any:
         """Return the result's pytree, with leaves that have only a shape and a dtype."""
