@@ -53,12 +53,12 @@ def cox(report: Report) -> None:
     models = [pp.KernelMixture(pp.kernels.Rectangular(share * data.window[1]), **prior) for share in shares]
     runs = [report.run or {"num_warmup": 2500, "num_samples": 4096, "thinning": each} for each in COX_THINNING[name]]
     fits = [pp.fit(data, model, **run) for model, run in zip(models, runs, strict=True)]
+    # Where almost nobody is left at risk, this vague prior lets the hazard soar, which would flatten the rest.
+    late = data.to_frame()["time"].quantile(0.97)
     with report.figure("figure-1", 3, 2) as axes:
         for (left, right), fit, share in zip(axes.reshape(3, 2), fits, shares, strict=True):
             fit.plot(left).set_title(f"{name}: half-width {share * data.window[1]:.0f} days", loc="left")
             fit.plot(right, kind="survival")
-            # Where almost nobody is left at risk, this vague prior lets the hazard soar, which would flatten the rest.
-            late = data.to_frame()["time"].quantile(0.97)
             top = 1.1 * fit.intensity(np.linspace(0, late, 100)).interval()[1].max()
             left.set(xlim=(0, late), ylim=(-0.045 * top, top))
     table = fits[-1].coefficients

@@ -165,7 +165,7 @@ class Events(LineDataset):
 
     def _first_rows(self, count: int) -> pd.DataFrame:
         if self.counts is None or self.edges is None:
-            return pd.DataFrame({"time": self.times[:count]})
+            return pd.DataFrame({"time": self._data.timeline.clock.write(self._data.readings[:count])})
         edges = self.edges[: count + 1]
         return pd.DataFrame({"start": edges[:-1], "end": edges[1:], "count": self.counts[:count]})
 

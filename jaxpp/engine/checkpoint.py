@@ -101,7 +101,7 @@ def _saved_run(job: Job, form: Form | None) -> SavedRun:
 
 def _stage(job: Job, run: SavedRun) -> Stage:
     """If the sampler's state has changed since, the draws are kept, and new chains warm up and add to them."""
-    verdict = None if run.verdict is None else Verdict(*run.verdict)  # Format 1 has only R-hat and the ESS.
+    verdict = None if run.verdict is None else Verdict(*run.verdict)
     stage = replace(job.stage, **run.counters, verdict=verdict)  # type: ignore[arg-type]
     if run.kept is not None:
         if (leaves := _matching(run.kept, job.shapes.kept, saved_axes=2, own_axes=0)) is None:

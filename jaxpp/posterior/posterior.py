@@ -368,9 +368,7 @@ class Posterior:
             >>> list(post.summary().columns)
             ['mean', 'sd', 'lower', 'upper', 'ess', 'rhat']
         """
-        table = Summary(tabulate(self._headline()))
-        table.attrs["notes"] = self._notes()
-        return table
+        return self._summary_of(self._headline())
 
     def plot(
         self,
@@ -463,8 +461,7 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         """In a notebook, show the summary without its rows of the intensity."""
-        table = Summary(tabulate(self._learned | {"expected_count": self.expected_count()}))
-        table.attrs["notes"] = self._notes()
+        table = self._summary_of(self._learned | {"expected_count": self.expected_count()})
         return f"<p><b>Posterior of {type(self.model).__name__}</b></p>{table._repr_html_()}"
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -480,6 +477,11 @@ class Posterior:
 
     def _headline(self) -> dict[str, Estimate]:
         return self._learned | {"expected_count": self.expected_count()} | self._view.profile()
+
+    def _summary_of(self, estimates: dict[str, Estimate]) -> Summary:
+        table = Summary(tabulate(estimates))
+        table.attrs["notes"] = self._notes()
+        return table
 
     def _labelled(self) -> Labelled:
         return label({name: (each.draws, each._labels) for name, each in self._headline().items()})

@@ -97,7 +97,7 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
     laid_out = lay_out(observed, bundled=setup.bundles and arguments.structure.bundled, proportional=proportional)
     seeds = Seeds(observed, laid_out.rows, laid_out.source, shape.base, lookup)
     spread = likely_spread(arguments.kernel, like, kernel, pilot)
-    kernel, headroom = kernel._replace(form=form), _headroom(observed, spread, priors) if margin.any() else 1.0
+    kernel, headroom = kernel._replace(form=form), _headroom(observed, spread, priors, margin)
     slots, starts = _slots_and_starts(
         setup, arguments.atoms, observed.events, laid_out, seeds, kernel, priors, headroom
     )
@@ -159,13 +159,13 @@ def choose_setup(arguments: Arguments, observed: Observed) -> Setup:
     return UrnSetup() if few and arguments.atoms is None and form_for() == "cpu" else BlockedSetup()
 
 
-def _headroom(observed: Observed, spread: float | None, priors: Hyperpriors) -> float:
+def _headroom(observed: Observed, spread: float | None, priors: Hyperpriors, margin: np.ndarray) -> float:
     """Thousands of points in tight clusters tend to need more mass than its prior expects, and a second run is slow.
 
     A base without a margin must get none. Its fits resume from checkpoints of format 1, whose slots had none.
     """
     crowded = observed.axes > 1 and observed.events > 2000 and spread is not None and spread < 0.02
-    return 1.5 if crowded and priors.prior.learned.mass else 1.0
+    return 1.5 if crowded and priors.prior.learned.mass and margin.any() else 1.0
 
 
 def _slots_and_starts(

@@ -37,7 +37,7 @@ def migrate(found: Found, index: int, model: Model, problem: Any) -> SavedRun:
         counters={name: entry[name] for name in _COUNTERS},
         dtype=entry.get("dtype", np.result_type(*floats).name) if floats else None,
         landmarks=_LANDMARKS if found.version == 1 else None,
-        verdict=entry["verdict"],
+        verdict=entry["verdict"],  # Format 1 has only R-hat and the ESS. The later fields default to "no fault".
         retries=[(rename(averages), steps) for averages, steps in entry["retries"]],
         info_sums=rename(entry["totals"]) if entry["totals"] else {},
         states=_states(states, model) if states else None,
