@@ -122,5 +122,5 @@ def test_a_gross_misfit_warns_with_a_remedy_unless_the_prior_is_the_users():
 def test_a_bandwidth_at_its_bound_warns():
     rng = np.random.default_rng(0)
     time = np.append(rng.choice([2.0, 4.5, 8], 300) + 1e-3 * rng.normal(size=300), np.full(100, 10.0))
-    with pytest.warns(UserWarning, match="sits at the bound"):
+    with pytest.warns(UserWarning, match="does not follow"), pytest.warns(UserWarning, match="sits at the bound"):
         pp.fit(pp.Survival(time, time < 10), num_samples=64)

@@ -69,8 +69,9 @@ def test_the_log_score_is_the_predictive_density_of_a_whole_pattern():
 @pytest.mark.thorough
 def test_kernels_become_densities_on_a_window_with_gaps():
     data = pp.Events(reference.TIMES, [(2, 6), (8, 10)], replicates=2)
-    nodes = np.append(reference.middles(2, 6, 400), reference.middles(8, 10, 200))[:, None]
-    case = reference.Case(data, None, reference.normal, nodes, np.full(600, 1 / 600))
+    parts = reference.widened(data.window, 0.34 * 0.6)  # The default base reaches 0.34 bandwidths past each part.
+    nodes = np.concatenate([reference.middles(*part, 300) for part in parts])[:, None]
+    case = reference.Case(data, None, reference.normal, *reference.weighted(nodes, np.repeat(np.diff(parts), 300)))
     covered = case.covered()
     shape = exact_mixture(
         case.rows() / covered, case.values(case.targets) / covered, 3 * case.weights, 1.0, 0 * covered
