@@ -32,7 +32,8 @@ MODELS = {
     "IndependentGamma(sampler='jump')": 64,
     "VoronoiSteps()": 32,
     "LogGaussian()": 16,
-    "KernelMixture()": 2,
+    "KernelMixture()": 6,
+    "KernelMixture(sampler='blocked')": 6,
     "ShrinkageMixture()": 2,
 }
 
