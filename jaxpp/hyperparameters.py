@@ -103,8 +103,9 @@ def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: np.ndarray
     defaults = [each for each in hyperparameters if isinstance(each, DefaultPrior)]
     if len(defaults) == len(hyperparameters):  # These need no compiling.
         with np.errstate(over="ignore"):
-            densities = [each.log_density_of_free(column, np) for each, column in zip(defaults, free.T, strict=True)]
-            return np.array([each.floor for each in defaults]) + np.exp(free), np.sum(densities, axis=0)
+            columns = list(zip(defaults, free.T, strict=True))
+            values = np.column_stack([each.value_of(column, np) for each, column in columns])
+            return values, np.sum([each.log_density_of_free(column, np) for each, column in columns], axis=0)
     padded = np.zeros((-(-len(free) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE, free.shape[1]))
     padded[: len(free)] = free
     with jax.enable_x64(True):

@@ -10,7 +10,7 @@ from jaxpp.data.interface import unwrap
 from jaxpp.models.mixture.observed import Observed
 from jaxpp.models.mixture.shape import sample
 from jaxpp.numerics.arrays import cast
-from tests.checks import SMALLEST_P, Z, kaplan_meier
+from tests.checks import Z, kaplan_meier
 from tests.exact.mixture_cases import PLACES, XY
 from tests.mixture_reference import BOX, HOLED, Laplace
 
@@ -21,24 +21,29 @@ SHORT = {"num_chains": 2, "num_samples": 400}  # This is enough for means.
 thorough_kinds = [pytest.param(kind, marks=pytest.mark.thorough) for kind in ("Points", "Recurrent", "Panel")]
 
 
-def assert_covers(held, share=0.88):
-    """Places in one data set may all miss together, so the tolerance counts each data set once."""
-    assert stats.binom.cdf(np.ceil(held.sum()), len(held), share) > SMALLEST_P
+def covers(held, share=0.93):
+    """Take each data set's share of places inside their intervals. Those may all miss together, so it counts once."""
+    return stats.binom.cdf(np.ceil(np.sum(held)), len(held), share) > 0.001
+
+
+def test_the_tolerance_of_coverage_rejects_poor_intervals():
+    assert covers(np.arange(32) < 27) and not covers(np.arange(32) < 23)
+    assert covers(np.arange(256) < 230) and not covers(np.arange(256) < 220)
 
 
 @pytest.mark.parametrize("kind", ["Events", "Survival", *thorough_kinds])
 def test_a_flat_truth_is_found_at_the_edges_too(kind):
-    scores = coverage.score(kind, coverage.TRUTHS["flat"], False, repeats=64 if kind == "Events" else 12, samples=100)
+    scores = coverage.score(kind, coverage.TRUTHS["flat"], False, repeats=256 if kind == "Events" else 32, samples=100)
     bias = scores[["Bias at edges", "Bias inside"]].to_numpy()
     np.testing.assert_array_less(np.abs(bias.mean(axis=0)), np.maximum(0.1, Z * stats.sem(bias)))
-    assert_covers(scores["Coverage at edges"])
+    assert covers(scores["Coverage at edges"]) and covers(scores["Coverage inside"])
     assert not scores["warned"].any()
 
 
 @pytest.mark.parametrize(("truth", "rounded"), [("trend", False), ("edge peak", True), ("early events", False)])
 def test_the_gamma_chain_covers_other_truths(truth, rounded):
-    scores = coverage.score("Events", coverage.TRUTHS[truth], rounded, repeats=32, samples=0)
-    assert_covers(scores["Coverage inside"])
+    scores = coverage.score("Events", coverage.TRUTHS[truth], rounded, repeats=256, samples=0)
+    assert covers(scores["Coverage inside"])
     assert abs(scores["Bias inside"].mean()) < 0.2
 
 

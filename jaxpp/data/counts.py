@@ -82,16 +82,17 @@ class Counted(NamedTuple):
         return np.bincount(which, self.counts, bins), np.bincount(which, self.exposure, bins)
 
 
-def overdispersion(counted: Counted) -> list[str]:
-    """Warn if the counts vary clearly more than Poisson counts would.
+def dispersion_factor(counted: Counted) -> float | None:
+    """Return the counts' variance over that of Poisson counts, if it is clearly above 1.
 
     Each count is compared with its two neighbours, or on a circle with the counts at its phase. Given their total it is
-    binomial, so its squared residual has a mean of 1. Large ones are capped, so that a few real jumps decide nothing.
+    binomial, so its squared residual has a mean of 1. Large counts weigh more in the variance of a total, and so they
+    do in the factor.
     """
     seen = counted.weights > 0
     counts, exposure = counted.counts[seen], counted.exposure[seen]
     if len(counts) < _FEWEST_TO_JUDGE:
-        return []
+        return None
     if counted.closed:
         which = counted.bin_of(counted.finest_edges())[seen]
         total, whole = (np.bincount(which, each)[which] for each in (counts, exposure))
@@ -99,11 +100,28 @@ def overdispersion(counted: Counted) -> list[str]:
         total, whole = (np.convolve(each, np.ones(3), "valid") for each in (counts, exposure))
         counts, exposure = counts[1:-1], exposure[1:-1]
     share = exposure / whole
-    used = (total > 1) & (share < 1 - 1e-9)
-    terms = (counts - total * share)[used] ** 2 / (total * share * (1 - share))[used]
-    if not len(terms) or np.minimum(terms, _LARGEST_TERM).mean() < max(_LEAST_DISPERSION, 1 + 8 / len(terms) ** 0.5):
+    used = (total > 0) & (share < 1 - 1e-9)
+    variances = (total * share * (1 - share))[used]
+    terms = (counts - total * share)[used] ** 2 / variances
+    if not len(capped := np.minimum(terms, _LARGEST_TERM)[total[used] > 1]):
+        return None
+    is_clear = capped.mean() >= max(_LEAST_DISPERSION, 1 + 8 / len(capped) ** 0.5)
+    if counted.closed:
+        factor, error = (
+            np.average(terms, weights=variances),
+            np.sum(2 * variances**2 + variances) ** 0.5 / variances.sum(),
+        )
+        is_clear |= factor >= max(_LEAST_DISPERSION, 1 + 8 * error)
+    else:  # A few real jumps must decide nothing, so large terms stay capped.
+        cap = max(_LARGEST_TERM, 5 * np.quantile(terms, 0.9, weights=variances, method="inverted_cdf"))
+        factor = np.average(np.minimum(terms, cap), weights=variances)
+    return float(max(factor, capped.mean())) if is_clear else None
+
+
+def overdispersion(counted: Counted) -> list[str]:
+    """Warn if the counts vary clearly more than Poisson counts would, and say what that does to the intervals."""
+    if (factor := dispersion_factor(counted)) is None:
         return []
-    factor = np.minimum(terms, max(_LARGEST_TERM, 3 * np.quantile(terms, 0.9))).mean()
     finding = (
         f"from one period to the next they vary {factor:.1f} times as much as Poisson counts would, as a trend or "
         "noise makes them. The curve follows some of that noise"
@@ -112,6 +130,7 @@ def overdispersion(counted: Counted) -> list[str]:
         "rate itself changes that fast, the curve follows the noise"
     )
     return [
-        f"The counts are overdispersed: {finding}, and its intervals are too narrow. To allow for it, divide both the "
-        f"counts and the exposure (1 if you gave none) by {factor:.1f}, and round the counts."
+        f"The counts are overdispersed: {finding}, and its intervals are too narrow by a factor of about "
+        f"{factor**0.5:.1f}. The estimates of totals and of average rates still hold. Widen their intervals by that "
+        "factor about the mean."
     ]

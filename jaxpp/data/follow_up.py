@@ -1,7 +1,7 @@
 """Subjects who are followed over time: until one event, through repeated events, or at visits."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,11 @@ from jaxpp.data.values import (
     refuse_missing,
     refuse_rows,
     same_length,
+    warn,
 )
 from jaxpp.errors import DataError
+
+Kind = TypeVar("Kind", bound=SubjectData)
 
 
 class Subjects(LineDataset):
@@ -163,6 +166,9 @@ class Panel(Subjects):
     Raises:
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
 
+    Warns:
+        UserWarning: If visits stop at each subject's one event, as they do for interval-censored survival times.
+
     Example:
         >>> pp.Panel(subject=["a", "a", "b", "b"], time=[3, 9, 4, 12], count=[0, 2, 1, 4])
         Panel(2 subjects with 7 events on [0, 12])
@@ -188,11 +194,13 @@ class Panel(Subjects):
         remedy = "Events from before time 0 are not part of the follow-up: leave them out, or make them a covariate."
         refuse_rows((tally > 0) & (exit == 0), name, "is above 0 at time 0", remedy, counts)
         last_visit = spells.previous(who, order, exit)
-        self._data = _follow(PanelData, time_name, clock, (who, labels), last_visit, exit, tally, covariates)
+        self._data = data = _follow(PanelData, time_name, clock, (who, labels), last_visit, exit, tally, covariates)
+        for message in data.on_interval_censoring():
+            warn(message)
 
 
 def _follow(
-    kind: type[SubjectData],
+    kind: type[Kind],
     name: str,
     clock: Clock,
     who: tuple[np.ndarray, np.ndarray],
@@ -200,7 +208,7 @@ def _follow(
     exit: np.ndarray,
     tally: np.ndarray,
     covariates: Table | None,
-) -> SubjectData:
+) -> Kind:
     """Put checked columns together. `name` is that of the times, and `who` the subjects' numbers and labels."""
     if not np.any(exit > entry):
         raise DataError(f"Nobody was ever at risk: '{name}' has no row after time 0, or after its entry.")

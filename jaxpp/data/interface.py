@@ -5,14 +5,19 @@ have no underscore. `wrap` turns such data back into a public type.
 """
 
 import copy
+import zlib
 from typing import cast
 
+import numpy as np
+
+from jaxpp.data.clock import DateClock
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Panel, Recurrent, Survival
 from jaxpp.data.line_data import LineData
 from jaxpp.data.point_data import PointData
 from jaxpp.data.points import Points
+from jaxpp.data.subject_data import SubjectData
 
 Data = LineData | PointData
 AnyDataset = Events | Points | Survival | Recurrent | Panel
@@ -35,3 +40,18 @@ def wrap(data: Data, like: Dataset | None = None) -> AnyDataset:
     dataset = object.__new__(_PUBLIC_TYPES[data.kind]) if like is None else copy.copy(like)
     dataset._data = data
     return cast(AnyDataset, dataset)
+
+
+def checksum(data: Data) -> np.ndarray:
+    """Return two 32-bit words that look unrelated for any two data sets. Names and labels play no part."""
+    arrays: list[object] = [*data.exposure, *(part.design for part in data.covariate_sets)]
+    if isinstance(data, PointData):
+        arrays += [data.xy, data.box.low, data.box.high, [] if data.polygon is None else data.polygon.area]
+        arrays += [] if data.population is None else [data.population.coding.encode(data.marks)]
+    elif isinstance(data, SubjectData):
+        arrays += [data.subject, data.entry, data.exit, data.tally]
+    else:
+        arrays += [np.sort(data.readings), data.intervals, [] if data.counts is None else data.counts, data.period or 0]
+        arrays += [data.timeline.clock.origin] if isinstance(data.timeline.clock, DateClock) else []
+    parts = [zlib.crc32(np.ascontiguousarray(each, np.float64).ravel().data) for each in arrays]
+    return np.random.SeedSequence(parts).generate_state(2)

@@ -13,11 +13,12 @@ from jaxpp.data.exposure import Exposure
 from jaxpp.data.line_data import LineData
 from jaxpp.data.rounding import Rounding, rounding_of_durations, spread_spell_ends
 from jaxpp.data.spells import predecessors
-from jaxpp.data.timeline import Timeline
+from jaxpp.data.timeline import TOLERANCE, Timeline
 from jaxpp.data.values import spell_rows
 from jaxpp.errors import DataError
 
 _FAR, _FEWEST_TO_COMPARE = 50, 10
+_NEARLY_ALL, _BY_CHANCE = 0.9, 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -217,3 +218,31 @@ class PanelData(SubjectData):
 
     kind = "Panel"
     unknown_times = True
+
+    def notes(self) -> list[str]:
+        return super().notes() + self.on_interval_censoring()
+
+    def on_interval_censoring(self) -> list[str]:
+        """Say so if visits stop at each subject's one event, and that is too regular to be chance.
+
+        Take a subject with some events, and a constant rate under which they expect m. They have just one with the
+        probability m / (exp(m) - 1), and it falls in their last interval with that interval's share of the follow-up.
+        """
+        events, follow_up = np.bincount(self.subject, self.tally), np.bincount(self.subject, self.exit - self.entry)
+        rows = np.flatnonzero((self.tally > 0) & (self.exit > self.entry))
+        whose = self.subject[rows]
+        is_last = self.exit[rows] >= follow_up[whose] * (1 - TOLERANCE)
+        stopping = is_last & (events[whose] == 1)
+        if not len(rows) or stopping.mean() < _NEARLY_ALL:
+            return []
+        expected = follow_up[whose] * events.sum() / follow_up.sum()
+        log_just_one = np.log(expected / -np.expm1(-expected)) - expected
+        log_in_last = np.log((self.exit - self.entry)[rows] / follow_up[whose])
+        if np.sum((log_just_one + log_in_last)[stopping]) > np.log(_BY_CHANCE):
+            return []
+        return [
+            "These look like interval-censored times, since visits stop at each subject's one event. Panel is for "
+            "events that can recur, and keeps a subject at risk until that visit, so the rate comes out too low and "
+            "survival too high. If visits are close together, use Survival with each event at the middle of its "
+            "interval."
+        ]

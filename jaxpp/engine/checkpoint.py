@@ -6,19 +6,23 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxpp.data.dataset import Dataset
 from jaxpp.engine.loop import Output
+from jaxpp.engine.outcomes import Task
 from jaxpp.engine.schedule import Job, Stage
 from jaxpp.numerics.forms import Form
 from jaxpp.numerics.random import is_key
 from jaxpp.numerics.trees import paths
 from jaxpp.posterior.diagnostics.convergence import Verdict
 from jaxpp.storage import checkpoints
-from jaxpp.storage.checkpoints import Archive, SavedRun
+from jaxpp.storage.checkpoints import Archive, Found, SavedRun
 from jaxpp.storage.migrations import checkpoint_format_1
-from jaxpp.storage.migrations.corrected_defaults import posterior_changed
+from jaxpp.storage.migrations.corrected_defaults import before_format_4, correction_matters, must_start_again
 
 _COUNTERS = ("steps", "warmup", "to_warm", "to_draw", "draws", "thinning")
+_EARLIER_PRIOR = (
+    "The checkpoint is from an earlier jaxpp, and its draws are for the default prior of that time. That prior has "
+    "since been corrected for few events and for skewed covariates, as in this fit. Name another checkpoint to use it."
+)
 
 
 class Checkpoint:
@@ -28,32 +32,36 @@ class Checkpoint:
         self._archive, self._found = archive, archive.read()
         self._jobs: list[Job] = []
         self._runs: dict[Job, SavedRun] = {}
+        self._earlier: set[Job] = set()  # those that began before format 4
         self.cautions: dict[Job, list[str]] = {}  # what the user should know about how each was resumed
-        self.form: Form | None = None  # that the problems were prepared for. Earlier formats knew only the CPU's.
+        self.form: Form | None = None  # that the problems were prepared for. Formats 1 and 2 knew only the CPU's.
         if self._found is not None and self._found.content:
-            self.form = self._found.content[0]["form"] if self._found.version == checkpoints.FORMAT else "cpu"
+            self.form = self._found.content[0].get("form", "cpu")
 
-    def take_charge(self, jobs: Sequence[Job], datasets: Sequence[Dataset], form: Form) -> None:
-        """Find each job's saved run. Those whose posterior a corrected default has changed start again."""
-        found, self._found, self._jobs, self.form = self._found, None, list(jobs), form
-        self.cautions = {job: [] for job in jobs}
-        if found is None:
-            return
-        copy = None
-        for index, (job, dataset) in enumerate(zip(jobs, datasets, strict=True)):
-            if found.version == checkpoints.FORMAT:
-                self._runs[job] = checkpoints.read_run(found, index)
-                if not self._runs[job].hurried:
-                    job.stop_hurrying()
-            elif found.version > 1 or not posterior_changed(job.model, dataset):
-                job.stop_hurrying()
-                self._runs[job] = checkpoint_format_1.migrate(found, index, job.model, job.problem)
-            else:
+    def take_charge(self, fits: Sequence[tuple[Job, Task]], form: Form) -> list[Job]:
+        """Find each job's saved run, and return the jobs that will carry those on.
+
+        A run from an earlier format goes on under the prior that it began with. If that is gone, it starts again.
+        """
+        found, self._found, self.form, copy = self._found, None, form, None
+        for index, (job, task) in enumerate(fits):
+            cautions = []
+            if found is not None and must_start_again(found, index, job.model, task.data):
                 copy = copy or self._archive.keep_copy()
-                self.cautions[job].append(
+                cautions.append(
                     "The checkpoint is from an earlier jaxpp, whose default prior or reading of rounded times has "
                     f"since been corrected for this fit. So the fit has started again. The old file is kept as {copy}."
                 )
+            elif found is not None:
+                if found.content[index].get("earlier", True):
+                    cautions += [_EARLIER_PRIOR] * correction_matters(job.model, task.data)
+                    model = before_format_4(job.model, task.data)
+                    job = Job(model, model.prepare(task.data), job.landmarks, task.words, job.settings, job.spread)
+                    self._earlier.add(job)
+                self._runs[job] = _read(found, index, job)
+            self._jobs.append(job)
+            self.cautions[job] = cautions
+        return self._jobs
 
     def restore(self, admit: Callable[[Job], None]) -> None:
         """Put each job where it was. `admit` plans a job, after which it knows its shapes."""
@@ -77,7 +85,16 @@ class Checkpoint:
     def save(self, *, if_due: bool = False) -> None:
         """Write every job's stage."""
         if self._archive.due or not if_due:
-            checkpoints.write_runs(self._archive, [_saved_run(job, self.form) for job in self._jobs])
+            runs = [_saved_run(job, self.form)._replace(earlier=job in self._earlier) for job in self._jobs]
+            checkpoints.write_runs(self._archive, runs)
+
+
+def _read(found: Found, index: int, job: Job) -> SavedRun:
+    """Return a job's saved run, and give the job the shapes that the run has."""
+    run = checkpoints.read_run(found, index) if found.version >= 3 else None
+    if run is None or not run.hurried:
+        job.stop_hurrying()
+    return run or checkpoint_format_1.migrate(found, index, job.model, job.problem)
 
 
 def _saved_run(job: Job, form: Form | None) -> SavedRun:

@@ -44,7 +44,8 @@ def fit(
         num_samples: The draws to keep from each chain. By default, sampling goes on until R-hat is at most 1.01, the
             bulk effective sample size is at least 400, and the chains neither drift nor stand still.
         thinning: The steps between kept draws. By default it rises from 1 as needed to keep the draws within 256 MB.
-        seed: An integer or a JAX key. The same seed gives the same draws.
+        seed: An integer or a JAX key. The same call gives the same draws, and fits to different data have
+            independent ones.
         dtype: `"float32"` or `"float64"`. The default is float32, unless that is too coarse for the posterior or JAX is
             in 64-bit mode. Results are float64 either way.
         devices: The JAX devices to divide the chains among: a list, a count, or a kind such as `"cpu"`. The default is
@@ -58,9 +59,9 @@ def fit(
 
     Warns:
         ConvergenceWarning: If the chains have not converged, or a mixture has too few atoms.
-        UserWarning: If a default prior cannot follow the data, a covariate separates the events, a few subjects are
-            followed far longer than the others, or counts vary more than Poisson counts would. Also, while it runs, if
-            a mixture on a map is going to take minutes.
+        UserWarning: If a default prior cannot follow the data or has missed a burst or a cycle, a covariate separates
+            the events or is left out, a few subjects are followed far longer than the others, or counts vary more than
+            Poisson counts would. Also, while it runs, if a mixture on a map is going to take minutes.
 
     Example:
         >>> post = pp.fit(pp.datasets.coal())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpp.data.dataset import Dataset
-from jaxpp.data.interface import unwrap
+from jaxpp.data.interface import Data, checksum, unwrap
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.engine.schedule import Job
 from jaxpp.engine.settings import Settings
@@ -16,7 +16,7 @@ from jaxpp.models.closed_form import ClosedForm, ClosedFormSteps
 from jaxpp.models.protocols import FourMethods, HasDefaults, Sample
 from jaxpp.models.registry import default_model
 from jaxpp.models.reports import Defaults
-from jaxpp.posterior.checks.misfit import gross_misfit
+from jaxpp.posterior.checks.misfit import misfit
 from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
 from jaxpp.posterior.posterior import Posterior
 from jaxpp.posterior.views.choice import closed_form_view, sampled_view
@@ -31,7 +31,11 @@ _EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where
 class Task(NamedTuple):
     data: Dataset
     model: FourMethods | None  # None for the default
-    words: np.ndarray  # of the key
+    words: np.ndarray  # of the seed
+
+    def key_words(self) -> np.ndarray:
+        """Mix the data into the seed, so that fits to different data have independent draws."""
+        return self.words ^ checksum(unwrap(self.data))
 
     def chosen_model(self) -> FourMethods:
         """Check the type of the data, and return the user's model or else the default."""
@@ -59,7 +63,7 @@ def in_closed_form(task: Task, closed_form: ClosedForm, settings: Settings) -> O
     """Make the outcome of a task that needs no sampling."""
     shape = (settings.num_chains or _EXACT_SHAPE[0], settings.num_samples or _EXACT_SHAPE[1])
     facts = {"converged": True, "exact": True, "num_chains": shape[0], "num_samples": shape[1]}
-    view = closed_form_view(unwrap(task.data), closed_form, shape, task.words)
+    view = closed_form_view(unwrap(task.data), closed_form, shape, task.key_words())
     defaults = closed_form.defaults if isinstance(closed_form, ClosedFormSteps) else Defaults()
     return _outcome(task, view, facts, defaults, settings)
 
@@ -94,14 +98,24 @@ def _outcome(task: Task, view: View, facts: Mapping[str, object], defaults: Defa
     if settings.enough is not None:
         return Outcome(Posterior(task.data, task.chosen_model(), view, facts))
     found = []
-    if defaults.remedy and isinstance(view, Curve | Surface) and (misfit := gross_misfit(view)):
-        found.append(f"{misfit} {defaults.remedy}")
+    if defaults.remedy and isinstance(view, Curve | Surface) and (missed := misfit(view, defaults.remedy)):
+        found.append(missed)
     if defaults.at_bound:
         found.append(defaults.at_bound)
+    if view.data.covariate_sets and "coefficients" not in (*view.learned(), *view.constants()):
+        found.append(_on_unused_covariates(view.data))
     posterior = Posterior(task.data, task.chosen_model(), view, facts, (*defaults.notes, *found))
     with_frailty = "frailty" in (*view.learned(), *view.constants()) if isinstance(view.data, SubjectData) else False
     of_likelihood = likelihood_cautions(view.data, with_frailty=with_frailty)
     return Outcome(posterior, cautions=[*view.data.cautions(), *of_likelihood, *found])
+
+
+def _on_unused_covariates(data: Data) -> str:
+    names = ", ".join(repr(name) for part in data.covariate_sets for name in part.coding.levels)
+    return (
+        f"This model has no coefficients, so the results take no account of the covariates {names}. Use a built-in "
+        "model, or leave them out. If yours does fit them, let its `parameters` return them as 'coefficients'."
+    )
 
 
 def _shortfall(job: Job) -> str:

@@ -42,6 +42,10 @@ def sample(
     Returns:
         What `keep` returns, with a new first axis of length `num_samples` on every array.
 
+    Warns:
+        ConvergenceWarning: If JAX is in 32-bit mode and the posterior needs float64, to which `fit` would switch. A
+            problem that is itself an argument of `jit` or `vmap` has no values to judge, so `prepare_many` warns too.
+
     Example:
         >>> model = pp.GammaChain(16)
         >>> draws = pp.sample(jax.random.key(0), model, model.prepare(pp.datasets.coal()), keep=model.parameters)
@@ -49,8 +53,10 @@ def sample(
         (500,)
     """
     warmup, thinning = as_count(num_warmup, "num_warmup", minimum=0), as_count(thinning, "thinning")
-    draws, runnable, problem = as_count(num_samples, "num_samples"), as_model(model), on_device(problem)
-    start_key, step_key = random.split(key, 2)
+    draws, runnable = as_count(num_samples, "num_samples"), as_model(model)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+        runnable.warn_if_too_narrow([jax.device_get(problem)])
+    problem, (start_key, step_key) = on_device(problem), random.split(key, 2)
 
     def take_step(iteration: Array, state: object) -> object:
         state, info = runnable.step(random.fold_in(step_key, iteration), state, problem)

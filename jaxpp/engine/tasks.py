@@ -49,9 +49,10 @@ class Batch:
         with jax.default_device(placement.devices[0]), forms.only(form):
             for model, indices in self._sampled_by_model():
                 self._prepare(model, indices)
-        self._jobs = dict(sorted(self._jobs.items()))
-        if checkpoint is not None:
-            checkpoint.take_charge([*self._jobs.values()], [tasks[index].data for index in self._jobs], form)
+            self._jobs = dict(sorted(self._jobs.items()))
+            if checkpoint is not None:
+                resumed = checkpoint.take_charge([(job, tasks[index]) for index, job in self._jobs.items()], form)
+                self._jobs = dict(zip(self._jobs, resumed, strict=True))
 
     def run(self, driver: Driver, progress: bool | None = False) -> None:
         """Sample until every task has its verdict."""
@@ -96,7 +97,7 @@ class Batch:
                 problems = dict(zip(indices, model.prepare_each([self.tasks[i].data for i in indices]), strict=True))
         for index in indices:
             with self._guarding(index):
-                data, _, words = self.tasks[index]
+                data, words = self.tasks[index].data, self.tasks[index].key_words()
                 problem = problems[index] if problems else model.prepare(data)
                 watched = watched_positions(unwrap(data))
                 self._jobs[index] = Job(model, problem, watched, words, self._settings, self._spread)
@@ -120,11 +121,12 @@ def perform(
     devices: Devices = None,
     progress: bool | None = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    forgiving: bool = False,
 ) -> list[Outcome]:
     """Fit every task, as one batch."""
     placement = Placement.choose(devices)
     saved = None if checkpoint is None else Checkpoint(Archive(checkpoint, "fit", _identity(tasks, settings)))
-    batch = Batch(tasks, settings, placement, checkpoint=saved)
+    batch = Batch(tasks, settings, placement, checkpoint=saved, forgiving=forgiving)
     with contextlib.closing(Driver(placement)) as driver:
         batch.run(driver, progress)
     return batch.take_outcomes()

@@ -21,8 +21,8 @@ def likelihood_cautions(data: Data, *, with_frailty: bool = False) -> list[str]:
 
 def _separation(sets: RiskSets, names: list[str]) -> str | None:
     """A coefficient that keeps growing as its prior widens has a likelihood with no peak."""
-    zero, reach = np.zeros(len(names)), np.ptp(sets.design, axis=0)
-    wide, wider = (sets.mode(zero, factor / sets.spread)[0] * reach for factor in (100, 1000))
+    zero, spread, reach = np.zeros(len(names)), sets.spread, np.ptp(sets.winsorised, axis=0)
+    wide, wider = (sets.mode(zero, factor / spread)[0] * reach for factor in (100, 1000))
     if not len(loose := np.flatnonzero((np.abs(wider - wide) > 2) | (np.abs(wider) > 300))):
         return None
     return (

@@ -8,7 +8,8 @@ from jaxpp.data.interface import Data
 from jaxpp.data.point_data import PointData
 from jaxpp.data.subject_data import SubjectData
 
-PRIOR_SD = 2.5  # of a coefficient times its covariate's sd, by default
+PRIOR_SD = 2.5  # of a coefficient times its covariate's `spread`, by default
+_EXTREME = 10  # times a covariate's typical distance from its median. A normal one's values stay under 7.
 
 
 class RiskSets(NamedTuple):
@@ -32,10 +33,8 @@ class RiskSets(NamedTuple):
         cls, design: np.ndarray, entry: np.ndarray, exit: np.ndarray, tally: np.ndarray, *, unknown_times: bool
     ) -> "RiskSets":
         """Events of unknown time are spread over their interval."""
-        shares = np.array([0.125, 0.375, 0.625, 0.875] if unknown_times else [1.0])
-        when = (exit[:, None] - (exit - entry)[:, None] * (1 - shares))[tally > 0]
-        times, which = np.unique(when.ravel(), return_inverse=True)
-        events = np.bincount(which, np.repeat(tally[tally > 0], len(shares)) / len(shares), len(times))
+        times, which = event_times(entry, exit, tally, unknown_times=unknown_times)
+        events = np.bincount(which.ravel(), np.repeat(tally[tally > 0], which.shape[1]) / which.shape[1], len(times))
         first, last = (
             np.searchsorted(times, np.where(entry > 0, entry, -1), "right"),
             np.searchsorted(times, exit, "right"),
@@ -43,12 +42,31 @@ class RiskSets(NamedTuple):
         return cls(design, np.ones(len(design)), first, last, events, tally @ design)
 
     @property
-    def spread(self) -> np.ndarray:
-        """Each covariate's sd."""
+    def sd(self) -> np.ndarray:
+        """Each covariate's standard deviation."""
         return np.sqrt(np.average(self.design**2, axis=0, weights=self.weights))
 
-    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the log partial likelihood, its gradient, the information, and each unit's expected count."""
+    @property
+    def spread(self) -> np.ndarray:
+        """Each covariate's sd, unless extreme values make up most of that. It is then the sd of `winsorised`."""
+        values, sd = self.winsorised, self.sd
+        deviations = values - np.average(values, axis=0, weights=self.weights)
+        of_bulk = np.sqrt(np.average(deviations**2, axis=0, weights=self.weights))
+        return np.where(sd > 2 * of_bulk, of_bulk, sd)
+
+    @property
+    def winsorised(self) -> np.ndarray:
+        """The design, with extreme values pulled in towards their covariate's median.
+
+        Values that equal the median do not count in the typical distance from it, so a rare level is not extreme.
+        """
+        medians = np.median(self.design, axis=0)
+        distances = np.abs(self.design - medians).T
+        reach = _EXTREME * np.array([np.median(each[each > 0]) if each.any() else 0 for each in distances])
+        return np.clip(self.design, medians - reach, medians + reach)
+
+    def at_risk(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each unit's risk over the largest, its sum in each set, and the sets' (coefficients, sets) means."""
         linear = self.design @ theta
         risk = self.weights * np.exp(linear - linear.max())
         sums = np.zeros((len(self.events) + 1, 1 + len(theta)))
@@ -56,12 +74,18 @@ class RiskSets(NamedTuple):
             for column, values in zip(sums.T, (risk, *(risk * self.design.T)), strict=True):
                 column += sign * np.bincount(ends, values, len(column))
         at_risk, *weighted = np.cumsum(sums[::-1], axis=0)[-2::-1].T
-        running, means = (
-            np.append(0, np.cumsum(self.events / at_risk)),
-            np.reshape(weighted, (-1, len(at_risk))) / at_risk,
-        )
-        expected = risk * (running[self.last] - running[self.first])
-        value = self.observed @ theta - self.events @ (np.log(at_risk) + linear.max())
+        return risk, at_risk, np.reshape(weighted, (-1, len(at_risk))) / at_risk
+
+    def while_at_risk(self, values: np.ndarray) -> np.ndarray:
+        """Add up, for each unit, the values of the sets that it is in. Those lie along the last axis."""
+        running = np.cumsum(np.insert(values, 0, 0, axis=-1), axis=-1)
+        return running[..., self.last] - running[..., self.first]
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the log partial likelihood, its gradient, the information, and each unit's expected count."""
+        risk, at_risk, means = self.at_risk(theta)
+        expected = risk * self.while_at_risk(self.events / at_risk)
+        value = self.observed @ theta - self.events @ (np.log(at_risk) + (self.design @ theta).max())
         information = (self.design.T * expected) @ self.design - (means * self.events) @ means.T
         return value, self.observed - expected @ self.design, information, expected
 
@@ -92,6 +116,16 @@ class RiskSets(NamedTuple):
             point, (value, gradient, precision) = point + step, trial
         values, vectors = np.linalg.eigh(precision)
         return sd * point, sd[:, None] * (vectors / np.sqrt(np.maximum(values, 1))) @ vectors.T
+
+
+def event_times(
+    entry: np.ndarray, exit: np.ndarray, tally: np.ndarray, *, unknown_times: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct times of events, and for each row that has events the numbers of its one or four times."""
+    shares = np.array([0.125, 0.375, 0.625, 0.875] if unknown_times else [1.0])
+    when = (exit[:, None] - (exit - entry)[:, None] * (1 - shares))[tally > 0]
+    times, which = np.unique(when.ravel(), return_inverse=True)
+    return times, which.reshape(when.shape)
 
 
 def risk_sets_of(data: Data) -> list[RiskSets]:

@@ -32,9 +32,8 @@ State = matern_model.State | lattice_model.State
 class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesDraws):
     """A log intensity that is a Matérn 3/2 Gaussian process, on bins of time or on the cells of a map.
 
-    It suits smooth curves. For `Points` it is the log-Gaussian Cox process. The process is centred on the log of the
-    data's average rate, and on a map its mean is learned. With a period it wraps round the circle. Covariates and a
-    frailty multiply the intensity.
+    It suits smooth curves. For `Points` it is the log-Gaussian Cox process. The process's mean is learned, under a
+    vague prior. With a period it wraps round the circle. Covariates and a frailty multiply the intensity.
 
     Args:
         bins: As for `GammaChain`, with a default of at most 512. For `Points` it is the number of cells along each
@@ -140,5 +139,5 @@ class LogGaussian(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, Sa
         """Return the model that these data call for, or that this problem, state or family came from."""
         prior = self.bins, self.lengthscale, self.amplitude, self.coefficients
         if isinstance(subject, PointData | lattice_model.Problem | lattice_model.State | LatticeLevels):
-            return lattice_model.LogGaussianMap(*prior, self.sampler, self._defaults_from)
-        return matern_model.LogGaussianCurve(*prior, self.frailty, self.sampler, self._defaults_from)
+            return lattice_model.LogGaussianMap(*prior, self.sampler, self._defaults_from, self._level)
+        return matern_model.LogGaussianCurve(*prior, self.frailty, self.sampler, self._defaults_from, self._level)

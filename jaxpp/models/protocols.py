@@ -9,6 +9,7 @@ draw. The others run on the host.
 """
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -25,6 +26,8 @@ from jaxpp.data.polygon import Outline
 from jaxpp.data.raster import Raster
 from jaxpp.data.time_scale import TimeScale
 from jaxpp.data.timeline import Pieces
+from jaxpp.errors import ConvergenceWarning
+from jaxpp.models.level import VAGUE, LevelPrior
 from jaxpp.models.reports import Defaults, Review, RunPlan
 from jaxpp.numerics import quadrature
 from jaxpp.numerics.arrays import dot
@@ -188,7 +191,18 @@ class Model(ABC, FourMethods[Problem, State]):
                     f"The data sets 0 and {index} cannot be stacked, since they differ in their type, their period, "
                     "their covariates or their kind of window. Prepare each kind by itself, or use jaxpp.fit_many."
                 )
+        self.warn_if_too_narrow(problems)
         return stack(problems, self.padding())
+
+    def warn_if_too_narrow(self, problems: Iterable[Problem]) -> None:
+        """Warn those who run the pure methods themselves, if `fit` would switch to float64 for any of the problems."""
+        if not jax.config.read("jax_enable_x64") and any(self.run_plan(each).needs_float64 for each in problems):
+            warnings.warn(
+                "This posterior is too narrow for float32, so the draws may be wrong. `fit` would switch to float64. "
+                "Here, prepare and sample within `with jax.enable_x64(True):`.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
 
     def prepare_each(self, datasets: Sequence[Dataset]) -> list[Problem]:
         """Return what `prepare` would for each data set. A model may do that faster for many at once."""
@@ -289,12 +303,19 @@ class HasPriorDraws(ABC):
     """A model that `calibrate` can check."""
 
     _defaults_from: Data | None = None  # if given, defaults scale to these data and not to the fitted ones
+    _level: LevelPrior = VAGUE  # the prior of the overall level, unless the user's arguments set one
 
     def anchored(self, like: Dataset) -> Self:
-        """Return this model with every default that scales to the data fixed by `like`."""
-        anchored = copy.copy(self)
+        """Return this model with every default that scales to the data fixed by `like`, and its level near theirs."""
+        anchored = self.with_level(LevelPrior.centred_on(len(like)))
         object.__setattr__(anchored, "_defaults_from", unwrap(like))
         return anchored
+
+    def with_level(self, level: LevelPrior) -> Self:
+        """Return this model with another default for the overall level."""
+        other = copy.copy(self)
+        object.__setattr__(other, "_level", level)
+        return other
 
     @abstractmethod
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:

@@ -1,13 +1,17 @@
 """Running a user's own model, which has the four methods and extends nothing."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpp.data.dataset import Dataset
+from jaxpp.data.values import warn
 from jaxpp.models.protocols import FourMethods, HasPriorDraws, Model, Sample
 from jaxpp.numerics.arrays import on_device
 from jaxpp.numerics.random import Key, is_key
@@ -16,7 +20,9 @@ from jaxpp.numerics.static import Static
 
 @dataclass(frozen=True, eq=False, repr=False)
 class UserModel(Static[FourMethods], Model[object, object], HasPriorDraws):
-    """Gives the defaults to any object with the four methods."""
+    """Gives the defaults to any object with the four methods, and uses its `parameters` and `adapt` if it has them."""
+
+    extras: bool = True  # whether those two are used
 
     def prepare(self, data: Dataset) -> object:
         return self.inner.prepare(data)
@@ -30,6 +36,18 @@ class UserModel(Static[FourMethods], Model[object, object], HasPriorDraws):
     def intensity(self, state: object, problem: object, x: Array) -> Array:
         return self.inner.intensity(state, problem, x)
 
+    def parameters(self, state: object, problem: object) -> dict[str, Array]:
+        def as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
+            return {str(name): jnp.asarray(value) for name, value in values.items()}
+
+        return self._call_extra("parameters", (state, problem), as_arrays, otherwise={})
+
+    def adapt(self, state: object, info: object, iteration: Array) -> object:
+        def like_state(tuned: object) -> object:
+            return jax.tree.map(lambda old, new: old if new is old else jnp.asarray(new, old.dtype), state, tuned)
+
+        return self._call_extra("adapt", (state, info, iteration), like_state, otherwise=state)
+
     def draw(self, key: Key, state: object, problem: object) -> object:
         """A state may carry a random key, which NumPy can hold only as its bits."""
         return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
@@ -41,14 +59,41 @@ class UserModel(Static[FourMethods], Model[object, object], HasPriorDraws):
         sample_prior = getattr(self.inner, "sample_prior", None)
         if not callable(sample_prior):
             raise TypeError("To be calibrated, your model needs `sample_prior(key, problem)`, which returns a state.")
+
+        def draw_one(key: Key, problem: object) -> tuple[object, dict[str, Array]]:
+            state = sample_prior(key, problem)
+            return self.draw(key, state, problem), self.parameters(state, problem)
+
         problem = self.prepare(like)
         with jax.enable_x64(True):
             keys = jax.random.split(jax.random.key(int(rng.integers(1 << 31))), size)
-            draw = jax.vmap(lambda key, problem: self.draw(key, sample_prior(key, problem), problem), (0, None))
-            return Sample(self.family(problem), jax.device_get(draw(keys, on_device(problem))), {})
+            drawn = jax.vmap(draw_one, (0, None))(keys, on_device(problem))
+            return Sample(self.family(problem), *jax.device_get(drawn))
 
     def __repr__(self) -> str:
         return repr(self.inner)
+
+    def _identity(self) -> object:
+        return super()._identity(), self.extras
+
+    def _call_extra(self, name: str, arguments: tuple, check: Callable[[Any], Any], *, otherwise: object) -> Any:
+        """A method may have this name and another purpose, so one that does not suit is passed over."""
+        method = getattr(self.inner, name, None)
+        if not (self.extras and callable(method) and _takes(method, arguments)):
+            return otherwise
+        try:
+            return check(method(*arguments))
+        except Exception as error:
+            warn(f"Your model's `{name}` is not used, since calling it gave {type(error).__name__}: {error}")
+            return otherwise
+
+
+def _takes(method: Callable[..., object], arguments: tuple) -> bool:
+    try:
+        inspect.signature(method).bind(*arguments)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def as_model(model: FourMethods) -> Model:

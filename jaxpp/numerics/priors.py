@@ -39,7 +39,7 @@ Hyperparameter = float | Distribution  # Both are pytrees, so both travel in a p
 class DefaultPrior(ABC):
     """A prior on the numbers above a floor, whose unconstrained coordinate is the log of the excess over that floor.
 
-    A fit under these needs nothing of NumPyro, which takes a while to import.
+    `Normal` alone has no floor. A fit under these needs nothing of NumPyro, which takes a while to import.
     """
 
     floor: float
@@ -54,8 +54,16 @@ class DefaultPrior(ABC):
         return ()
 
     def log_prob(self, value: Array) -> Array:
-        free = jnp.log(value - self.floor)
+        free = self.free_of(value)
         return self.log_density_of_free(free, jnp) - free
+
+    def value_of(self, free: Values, numpy: ModuleType) -> Values:
+        """Return the value at an unconstrained coordinate, with either `numpy` or `jax.numpy`."""
+        return self.floor + numpy.exp(free)
+
+    def free_of(self, value: Array) -> Array:
+        """Invert `value_of`."""
+        return jnp.log(value - self.floor)
 
     @abstractmethod
     def log_density_of_free(self, free: Values, numpy: ModuleType) -> Values:
@@ -78,7 +86,7 @@ class ShiftedLogNormal(DefaultPrior):
         return self.floor + jnp.exp(self.location + self.spread * jax.random.normal(key, shape))
 
     def log_density_of_free(self, free: Values, numpy: ModuleType) -> Values:
-        return -(((free - self.location) / self.spread) ** 2 + numpy.log(2 * numpy.pi * self.spread**2)) / 2
+        return _normal_log_density(free, self.location, self.spread, numpy)
 
 
 @as_pytree
@@ -116,6 +124,41 @@ class Exponential(DefaultPrior):
         return -value / self.mean - jnp.log(self.mean)
 
 
+@as_pytree
+@dataclass(frozen=True)
+class Normal(DefaultPrior):
+    """The default for a number of either sign, which is its own unconstrained coordinate."""
+
+    mean: float
+    sd: float
+    floor = -np.inf
+
+    @property
+    def support(self) -> "Constraint":
+        from numpyro.distributions import constraints
+
+        return constraints.real
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.mean + self.sd * jax.random.normal(key, shape)
+
+    def log_prob(self, value: Array) -> Array:
+        return self.log_density_of_free(value, jnp)
+
+    def value_of(self, free: Values, numpy: ModuleType) -> Values:
+        return free
+
+    def free_of(self, value: Array) -> Array:
+        return value
+
+    def log_density_of_free(self, free: Values, numpy: ModuleType) -> Values:
+        return _normal_log_density(free, self.mean, self.sd, numpy)
+
+
+def _normal_log_density(x: Values, mean: float, sd: float, numpy: ModuleType) -> Values:
+    return -(((x - mean) / sd) ** 2 + numpy.log(2 * numpy.pi * sd**2)) / 2
+
+
 def is_learned(hyperparameter: object) -> "TypeIs[Distribution]":
     """Tell a prior from a fixed value."""
     return hasattr(hyperparameter, "log_prob")
@@ -137,7 +180,7 @@ def constrain(hyperparameters: Sequence[Hyperparameter], free: Array) -> tuple[A
 def constrain_one(prior: Distribution, free: Array) -> tuple[Array, Array]:
     """Return the value at an unconstrained coordinate, and that coordinate's log density."""
     if isinstance(prior, DefaultPrior):
-        return prior.floor + jnp.exp(free), prior.log_density_of_free(free, jnp)
+        return prior.value_of(free, jnp), prior.log_density_of_free(free, jnp)
     from numpyro.distributions import biject_to
 
     transform = biject_to(prior.support)
@@ -148,7 +191,7 @@ def constrain_one(prior: Distribution, free: Array) -> tuple[Array, Array]:
 def unconstrain_one(prior: Distribution, value: Array) -> Array:
     """Return a value's unconstrained coordinate. Outside the prior's support it is NaN."""
     if isinstance(prior, DefaultPrior):
-        return jnp.log(value - prior.floor)
+        return prior.free_of(value)
     from numpyro.distributions import biject_to
 
     return jnp.where(prior.support(value), biject_to(prior.support).inv(value), jnp.nan).astype(value.dtype)

@@ -40,7 +40,7 @@ class Cells:
 
 
 class SharedCells(Cells):
-    """For fits with the same window, bins and number of draws. The results are those that each would get alone."""
+    """For fits with the same window, bins and number of draws. Their means and intervals are as each's own."""
 
     def __init__(self, curves: Sequence[Curve]) -> None:
         super().__init__(first := curves[0])
@@ -60,9 +60,6 @@ class SharedCells(Cells):
         pairs = np.exp([_order_statistics(table.copy(), rank) for table in self._log_levels], dtype=float)
         limits = pairs[..., 0] + share * (pairs[..., 1] - pairs[..., 0])
         return limits.swapaxes(0, 1)[..., self._bins] / self._length
-
-    def band(self, level: float) -> np.ndarray:
-        return np.concatenate([Cells(curve).band(level) for curve in self._curves], axis=1)
 
     @cached_property
     def _log_levels(self) -> list[np.ndarray]:

@@ -32,7 +32,6 @@ from jaxpp.posterior.views.frailties import frailty_table
 from jaxpp.posterior.views.measure import MeasureView
 from jaxpp.posterior.views.regression import coefficient_table, named
 from jaxpp.posterior.views.sampled import Sampled
-from jaxpp.posterior.views.surface import Surface
 from jaxpp.posterior.views.view import View
 from jaxpp.storage import fits
 
@@ -163,7 +162,7 @@ class Posterior:
         Example:
             >>> post = pp.fit(pp.datasets.coal())
             >>> before, after = post.expected_count((1855, 1885)), post.expected_count((1900, 1930))
-            >>> print(np.mean(before.draws > 2 * after.draws) > 0.9)  # Did the rate fall by more than half?
+            >>> print((before / after).probability_above(2) > 0.9)  # Did the rate fall by more than half?
             True
         """
         return self._view.mass(self._view.reader.region(region))
@@ -246,27 +245,22 @@ class Posterior:
 
         Over time it rescales the events by the cumulative intensity, and in space it counts points in cells. It finds a
         wrong shape, bursts or clusters that the fit leaves unexplained, and subjects who differ beyond their
-        covariates.
+        covariates. For subjects it also tests whether each covariate's effect is constant over time.
 
         Args:
             seed: An integer or a JAX key, for the simulated data.
 
         Returns:
-            A posterior predictive check, with a `p_value` and a `plot()`.
+            The check, with a `p_value` and a `plot()`.
 
         Example:
             >>> constant = pp.fit(pp.datasets.coal(), pp.IndependentGamma(bins=1))
             >>> constant.check().p_value < 0.05
             True
         """
-        from jaxpp.posterior.checks.quadrats import check_cells
-        from jaxpp.posterior.checks.rescaling import check_line
+        from jaxpp.posterior.checks.choice import check
 
-        view, rng = self._view, generator(seed)
-        if isinstance(view, Curve):
-            return check_line(view.data, view.draws, rng)
-        assert isinstance(view, MeasureView | Surface)
-        return check_cells(view, rng)
+        return check(self._view, generator(seed))
 
     @cached_property
     def params(self) -> Mapping[str, Estimate]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxpp.storage.staging import staged
 
-FORMAT = 3
+FORMAT = 4
 _PARTS = ("states", "kept")
 
 
@@ -33,6 +33,7 @@ class SavedRun(NamedTuple):
     spread: int = 1  # how many times the model's default chains it has, to fill an accelerator
     form: str = "cpu"  # or "accelerator": the kind of device for which its problem was prepared
     hurried: bool = False  # whether its problem was padded, and its loop compiled, for a short run
+    earlier: bool = True  # whether it began before format 4, and so has the default priors and the key of that time
 
 
 class Found(NamedTuple):

@@ -4,11 +4,13 @@ import contextlib
 import gc
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.engine.outcomes import Outcome
 from jaxpp.posterior.cells import shared_cells
+from jaxpp.posterior.estimates.bands import requests_for_draws, shortfall
 from jaxpp.posterior.posterior import Posterior, view_of
 from jaxpp.posterior.views.view import View
 from jaxpp.studies.ready import Ready
@@ -19,11 +21,16 @@ _TRAILING = ["converged", "warning", "error"]
 _MOST_LINGERING = 64  # fits
 
 
-def measure(outcomes: Sequence[Outcome], metrics: Mapping[str, Metric]) -> list[dict[str, object]]:
-    """Return for each outcome its metrics, whether it converged, and the text of its warnings and errors."""
+class Measured(NamedTuple):
+    values: dict[str, object]  # the metrics, whether the fit converged, and the text of its warnings and errors
+    wanted_draws: int  # from each chain, if a metric's band had too few; and otherwise 0
+
+
+def measure(outcomes: Sequence[Outcome], metrics: Mapping[str, Metric]) -> list[Measured]:
+    """Measure each outcome."""
     views = {index: view_of(each.result) for index, each in enumerate(outcomes) if isinstance(each.result, Posterior)}
     known: list[dict[str, float]] = [{} for _ in outcomes]
-    if ready := {name: metric for name, metric in metrics.items() if isinstance(metric, Ready)}:
+    if ready := {name: metric for name, metric in metrics.items() if isinstance(metric, Ready) and metric.is_pointwise}:
         for indices, cells in shared_cells(views):
             for name, metric in ready.items():
                 with contextlib.suppress(Exception):  # Each fit then meets the error by itself, and reports it.
@@ -58,19 +65,23 @@ class Sweeper:
             self._lingering.clear()  # Any that are left are kept by the user.
 
 
-def _measure_one(outcome: Outcome, metrics: Mapping[str, Metric], known: Mapping[str, float]) -> dict[str, object]:
-    values, errors, converged = dict.fromkeys(metrics, np.nan), [], False
+def _measure_one(outcome: Outcome, metrics: Mapping[str, Metric], known: Mapping[str, float]) -> Measured:
+    values, errors, converged, wanted = dict.fromkeys(metrics, np.nan), [], False, 0
+    cautions = outcome.troubles + outcome.cautions
     if isinstance(outcome.result, Exception):
         errors.append(_spelled(outcome.result))
     else:
         converged = bool(outcome.result.diagnostics["converged"])
         for name, metric in metrics.items():
             try:
-                values[name] = known[name] if name in known else float(np.asarray(metric(outcome.result), float).item())
+                with requests_for_draws() as requests:
+                    value = known[name] if name in known else metric(outcome.result)
+                values[name], wanted = float(np.asarray(value, float).item()), max([wanted, *requests])
             except Exception as error:
                 errors.append(f"In the metric '{name}', {_spelled(error)}")
-    own = converged, " ".join(outcome.troubles + outcome.cautions) or None, " ".join(errors) or None
-    return {**values, **dict(zip(own_columns(metrics), own, strict=True))}
+        cautions += [shortfall(outcome.result.diagnostics["num_chains"], wanted)] if wanted else []
+    own = converged, " ".join(cautions) or None, " ".join(errors) or None
+    return Measured({**values, **dict(zip(own_columns(metrics), own, strict=True))}, wanted)
 
 
 def _spelled(error: Exception) -> str:

@@ -14,6 +14,11 @@ from jaxpp.posterior.posterior import Posterior, cells_of
 class Ready(ABC):
     """It can also be called on one `Posterior`, as a user's metric is."""
 
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether it uses no band. Each fit must find its own band, and may need more draws for it."""
+        return not getattr(self, "simultaneous", False)
+
     def __call__(self, posterior: Posterior) -> float:
         return float(self.of(cells_of(posterior))[0])
 

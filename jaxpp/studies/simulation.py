@@ -23,20 +23,22 @@ from jaxpp.engine.outcomes import Outcome, Task
 from jaxpp.engine.overlap import overlapped
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.settings import Settings, derived, seed_words
-from jaxpp.engine.tasks import Batch
+from jaxpp.engine.tasks import Batch, perform
 from jaxpp.models.protocols import FourMethods
 from jaxpp.models.user import as_model
 from jaxpp.storage.checkpoints import Archive
-from jaxpp.storage.migrations.corrected_defaults import posterior_changed
-from jaxpp.studies.measuring import Metric, Sweeper, measure, own_columns
+from jaxpp.storage.migrations.corrected_defaults import correction_matters, posterior_changed
+from jaxpp.studies.measuring import Measured, Metric, Sweeper, measure, own_columns
+from jaxpp.studies.ready import Ready
 
 _SENT_AT_ONCE = 32  # repeats, to a worker
+_MOST_REFITS = 2  # of one repeat, for more draws
 _LEADING = ["repeat", "model", "seed"]
 
 _EARLIER_ROWS = (
-    "The checkpoint's rows are kept. They are from an earlier jaxpp, whose default priors or reading of rounded times "
-    "have since been corrected for these fits, and any further repeats use today's. For a table of one kind, name "
-    "another checkpoint."
+    "The checkpoint's rows are kept. They are from an earlier jaxpp, whose default priors, bands or reading of rounded "
+    "times have since been corrected for these fits, and any further repeats use today's. For a table of one kind, "
+    "name another checkpoint."
 )
 
 Rows = list[dict[str, Any]]
@@ -47,6 +49,7 @@ class _Label(NamedTuple):
 
     model: str
     failures: Mapping[int, Exception | None]  # for each repeat, the error of its `simulate`
+    tasks: Sequence[Task]  # of the repeats that have data
 
 
 class Design(NamedTuple):
@@ -86,7 +89,8 @@ def study(
     """Fit every model to each of many simulated data sets, and keep only the metrics, so that memory stays flat.
 
     The arguments that are not listed here are those of `fit`. By default a fit starts with only 4 chains of at most 384
-    draws, and goes on until it has converged.
+    draws, and goes on until it has converged. If a metric asks for a band that needs more draws, the fit is made again
+    with that many, unless `num_samples` is given.
 
     Args:
         simulate: A function that takes an integer seed and returns a data set.
@@ -121,7 +125,7 @@ def study(
     archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(design))
     found = None if archive is None else archive.read()
     rows: Rows = [] if found is None else found.content
-    if found is not None and found.version == 1 and rows and _defaults_changed(design):
+    if found is not None and found.version < 4 and rows and _defaults_changed(design, found.version):
         warnings.warn(_EARLIER_ROWS, UserWarning, stacklevel=2)
     finished = {row["repeat"] for row in rows}
     waiting = [repeat for repeat in range(repeats) if repeat not in finished]
@@ -182,12 +186,15 @@ def _identity(design: Design) -> dict[str, str]:
     return {name: digest(part) for name, part in parts.items()}
 
 
-def _defaults_changed(design: Design) -> bool:
-    """Judge by the first repeat whether a checkpoint of format 1 holds rows of another posterior."""
+def _defaults_changed(design: Design, version: int) -> bool:
+    """Judge by the first repeat whether a checkpoint of an earlier format holds rows that would now differ."""
+    if any(isinstance(metric, Ready) and not metric.is_pointwise for metric in design.metrics.values()):
+        return True
     for model in design.models.values():
         with contextlib.suppress(Exception):  # A repeat that fails has no posterior, then or now.
             task = Task(design.simulate(design.seed(0)), model, design.words)
-            if posterior_changed(as_model(task.chosen_model()), task.data):
+            chosen = as_model(task.chosen_model())
+            if correction_matters(chosen, task.data) or (version == 1 and posterior_changed(chosen, task.data)):
                 return True
     return False
 
@@ -224,15 +231,29 @@ def _run_here(design: Design, repeats: list[int]) -> Generator[Rows, None, None]
     placement, sweeper, rows = Placement.choose(design.devices), Sweeper(), []
     prepare = functools.partial(_prepared, design, placement)
     with contextlib.closing(overlapped(repeats, prepare, placement)) as results:
-        for (name, failures), outcomes in results:
-            fitted = iter(measure(outcomes, design.metrics))
+        for (name, failures, tasks), outcomes in results:
+            fits = zip(tasks, outcomes, measure(outcomes, design.metrics), strict=True)
+            fitted = iter([_with_enough_draws(design, *each) for each in fits])
             sweeper.release(outcomes)
             for repeat, failure in failures.items():
-                values = next(fitted) if failure is None else measure([Outcome(failure)], design.metrics)[0]
+                values, _ = next(fitted) if failure is None else measure([Outcome(failure)], design.metrics)[0]
                 rows.append({"repeat": repeat, "model": name, "seed": design.seed(repeat), **values})
             if name == list(design.models)[-1]:  # A checkpoint holds whole repeats.
                 yield rows
                 rows = []
+
+
+def _with_enough_draws(design: Design, task: Task, outcome: Outcome, measured: Measured) -> Measured:
+    """Fit and measure again if a band asked for more draws, unless the user has fixed their number."""
+    for _ in range(_MOST_REFITS):
+        if not measured.wanted_draws or design.settings.num_samples:
+            break
+        run = outcome.posterior.diagnostics
+        longer = design.settings._replace(num_chains=run["num_chains"], num_samples=measured.wanted_draws)
+        longer = longer._replace(num_warmup=run.get("num_warmup"), thinning=run.get("thinning"))
+        (outcome,) = perform([task], longer, devices=design.devices, forgiving=True)
+        (measured,) = measure([outcome], design.metrics)
+    return measured
 
 
 def _prepared(design: Design, placement: Placement, repeats: Sequence[int]) -> Iterator[tuple[_Label, Batch]]:
@@ -247,4 +268,5 @@ def _prepared(design: Design, placement: Placement, repeats: Sequence[int]) -> I
     for name, model in design.models.items():
         code = zlib.crc32(name.encode())
         tasks = [Task(data, model, derived(design.words, repeat, code)) for repeat, data in datasets.items()]
-        yield _Label(name, failures), Batch(tasks, design.settings._replace(brief=True), placement, forgiving=True)
+        batch = Batch(tasks, design.settings._replace(brief=True), placement, forgiving=True)
+        yield _Label(name, failures, tasks), batch

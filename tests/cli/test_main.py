@@ -286,7 +286,7 @@ def test_groups_share_a_window_and_come_first_in_the_tables(capsys):
     assert fit(text, "--time", "t", "--by", "site", "--model", "independent-gamma", "--bins", "1") == 0
     table, summary = pd.read_csv("out/intensity.csv"), pd.read_csv("out/summary.csv")
     assert list(table.columns) == ["group", "time", "mean", "lower", "upper"]
-    assert table.groupby("group")["mean"].mean().to_dict() == pytest.approx({"a": 2 / 8, "b": 3 / 8})
+    assert table.groupby("group")["mean"].mean().to_dict() == pytest.approx({"a": 2.5 / 8, "b": 3.5 / 8}, rel=0.005)
     assert list(summary.columns[:2]) == ["group", "name"]
     assert "site = b" in capsys.readouterr().out
     assert matplotlib.image.imread("out/intensity.png").std() > 0.05

@@ -1,6 +1,7 @@
 """Exposure that varies, and subjects with several rows, through everything that takes the data."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -121,11 +122,14 @@ def test_bad_exposure_names_its_cause(make, message):
 
 
 @pytest.mark.parametrize("period", [None, 7])
-def test_overdispersed_counts_warn_and_the_remedy_ends_that(period):
-    counts, edges = np.random.default_rng(1).negative_binomial(10, 1 / 6, 140), np.arange(141)
-    with pytest.warns(UserWarning, match=r"overdispersed.* by [4-8]\.\d, and round"):
-        assert "overdispersed" in repr(pp.fit(pp.Events.from_counts(counts, edges, period=period), CONSTANT))
-    assert not pp.Events.from_counts(np.round(counts / 6), edges, exposure=1 / 6, period=period)._data.cautions()
+@pytest.mark.parametrize(("mean", "factor"), [(1, 2.5), (3, 6), (50, 6)])
+def test_overdispersed_counts_say_by_what_factor_the_intervals_are_too_narrow(mean, factor, period):
+    rng, edges, said = np.random.default_rng(1), np.arange(701), []
+    for _ in range(12):
+        data = pp.Events.from_counts(rng.negative_binomial(mean / (factor - 1), 1 / factor, 700), edges, period=period)
+        with pytest.warns(UserWarning, match="overdispersed"):
+            said.append(float(re.search(r"too narrow by a factor of about (\d\.\d)", repr(pp.fit(data, CONSTANT)))[1]))
+    assert np.mean(said) == pytest.approx(factor**0.5, abs=Z * stats.sem(said) + 0.05)  # The message rounds it.
 
 
 def test_poisson_counts_with_trends_and_jumps_seldom_look_overdispersed():
@@ -144,7 +148,8 @@ def split_subjects():
     return pp.Survival(time, time < 2), pp.Survival(*cut, entry=entry, subject=subject)
 
 
-def test_cutting_subjects_into_rows_changes_no_answer(split_subjects):
+def test_cutting_subjects_into_rows_changes_no_answer(split_subjects, monkeypatch):
+    monkeypatch.setattr("jaxpp.engine.outcomes.checksum", lambda _: 0)  # Both then have the same random numbers.
     whole, cut = (pp.fit(data, CONSTANT) for data in split_subjects)
     assert cut.data.subjects == 150 and cut.survival(1).mean == pytest.approx(whole.survival(1).mean)
     pd.testing.assert_frame_equal(*(pp.compare(data, [CONSTANT]) for data in split_subjects), rtol=1e-6)

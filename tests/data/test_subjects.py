@@ -205,3 +205,25 @@ def test_bad_rasters_and_marks_are_named(options, message):
 def test_a_status_with_several_outcomes_is_refused_with_a_way_out():
     with pytest.raises(pp.DataError, match=r"a code for each outcome, .* `event == 2`"):
         pp.Survival([1, 2, 3], [0, 1, 2])
+
+
+def visits_until_the_event(rng, subjects, rate, visits):
+    rows = []
+    for subject, time in enumerate(rng.exponential(1 / rate, subjects)):
+        seen = rng.uniform(0.3, 0.7, visits).cumsum()
+        rows += [(subject, visit, int(visit >= time)) for visit in seen[: np.searchsorted(seen, time) + 1]]
+    return list(zip(*rows, strict=True))
+
+
+@pytest.mark.parametrize(("subjects", "rate", "visits"), [(400, 1, 8), (30, 0.2, 8), (200, 2, 1)])
+def test_a_panel_of_interval_censored_times_warns(subjects, rate, visits):
+    with pytest.warns(UserWarning, match="look like interval-censored times"):
+        data = pp.Panel(*visits_until_the_event(np.random.default_rng(0), subjects, rate, visits))
+    assert "interval-censored" in data._repr_html_()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("mean", "visits"), [(0.01, 4), (0.02, 1), (0.3, 1), (2, 4)])
+def test_a_true_panel_does_not_however_rare_its_events(mean, visits):
+    for rng in map(np.random.default_rng, range(20)):
+        pp.Panel(np.arange(100).repeat(visits), np.tile(np.arange(1, visits + 1), 100), rng.poisson(mean, 100 * visits))

@@ -1,4 +1,4 @@
-"""The fits whose checkpoints `format_1` keeps, interrupted while they sampled. No corrected default touches them.
+"""The fits whose checkpoints `format_1` and `format_3` keep, interrupted while they sampled. All of them can go on.
 
 The answers beside the files are those of the same fits, run to their end by the release that wrote the files.
 """
@@ -27,9 +27,22 @@ CASES = {
     "own": (LINE, Ramp(0.9)),
 }
 
+FEW = pp.Events(TIMES[::16], (0, 4))
+MAP = pp.Points(np.column_stack([TIMES, TIMES[np.arange(50) * 7 % 50]]), [(0, 4), (0, 4)])
+SKEWED = pp.Survival(TIMES, np.arange(50) % 5 > 0, {"dose": np.append(500, np.arange(49) % 4)})
+FORMAT_3_CASES = {
+    "chain": (FEW, pp.GammaChain(4)),
+    "regression": (TRIAL, pp.GammaChain(4)),
+    "log-gaussian": (LINE, pp.LogGaussian(4)),
+    "map": (MAP, pp.LogGaussian(4)),
+    "voronoi": (LINE, pp.VoronoiSteps(2, capacity=16)),
+    "mixture": (FEW, pp.KernelMixture(atoms=16, sampler="urn")),
+}
+
 
 def answers(posterior):
     """Each has the axes (chain, draw, ...)."""
-    return {"intensity": posterior.intensity([1, 3]).draws} | {
+    places = [(1, 1), (3, 3)] if isinstance(posterior.data, pp.Points) else [1, 3]
+    return {"intensity": posterior.intensity(places).draws} | {
         name: estimate.draws for name, estimate in posterior.params.items()
     }

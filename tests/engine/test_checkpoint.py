@@ -1,6 +1,8 @@
+import functools
 import json
 import os
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ from tests.engine import interrupted
 from tests.engine.toy import Constant, Ramp
 from tests.mixture_reference import HOLED, XY
 
-FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_1, FORMAT_3 = (Path(__file__).parent / f"format_{number}" for number in (1, 3))
 DATA = pp.Events(np.linspace(0, 4, 40), (0, 4))
 
 
@@ -272,3 +274,40 @@ def test_a_default_run_that_was_not_padded_resumes_in_its_own_shapes(tmp_path, m
         with pytest.raises(KeyboardInterrupt):
             pp.fit(DATA, checkpoint=tmp_path / "fit.npz")
     np.testing.assert_array_equal(draws(pp.fit(DATA, checkpoint=tmp_path / "fit.npz")), draws(whole))
+
+
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning", "ignore:The pattern may have finer")
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.thorough] if name in ("map", "mixture") else [])
+        for name in interrupted.FORMAT_3_CASES
+    ],
+)
+def test_format_3_goes_on_under_the_prior_and_the_key_that_it_began_with(name, tmp_path):
+    """The file holds two draws a chain. It is then written in today's format, which must remember both."""
+    path, (data, model) = shutil.copy(FORMAT_3 / f"{name}.npz", tmp_path), interrupted.FORMAT_3_CASES[name]
+    expected = json.loads((FORMAT_3 / f"{name}.json").read_text())
+    for _ in range(2):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            resumed = interrupted.answers(pp.fit(data, model, checkpoint=path, **interrupted.SETTINGS))
+        assert any("default prior of that time" in str(each.message) for each in caught) == (len(data) < 10)
+        assert set(resumed) == set(expected)
+        for quantity, draws in resumed.items():
+            np.testing.assert_allclose(draws[:, :2], np.array(expected[quantity])[:, :2], rtol=1e-5, atol=1e-6)
+        # Rounding may send one chain another way, but under another prior or key both would go.
+        assert np.abs(resumed["intensity"] / expected["intensity"] - 1)[:, 2].max(axis=1).min() < 0.01
+    assert os.listdir(tmp_path) == [f"{name}.npz"]
+
+
+@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
+def test_format_3_with_a_skewed_covariate_gives_its_draws_if_finished_and_else_starts_again(tmp_path):
+    shutil.copytree(FORMAT_3, tmp_path, dirs_exist_ok=True)
+    fit = functools.partial(pp.fit, interrupted.SKEWED, pp.GammaChain(4), **interrupted.SETTINGS)
+    with pytest.warns(UserWarning, match="default prior of that time"):
+        finished = interrupted.answers(fit(checkpoint=tmp_path / "skewed-finished.npz"))
+    for quantity, expected in json.loads((FORMAT_3 / "skewed-finished.json").read_text()).items():
+        np.testing.assert_allclose(finished[quantity], expected, rtol=1e-5, atol=1e-6)
+    with pytest.warns(UserWarning, match="started again"):
+        np.testing.assert_array_equal(draws(fit(checkpoint=tmp_path / "skewed.npz")), draws(fit()))

@@ -47,3 +47,17 @@ def test_a_problem_is_the_same_whatever_it_is_prepared_with():
     for index, data in enumerate(sets):
         for stacked, alone in zip(jax.tree.leaves(together), jax.tree.leaves(model.prepare(data)), strict=True):
             np.testing.assert_array_equal(stacked[index], alone)
+
+
+def test_the_pure_layer_warns_where_fit_would_switch_to_float64():
+    model, data = pp.GammaChain(), pp.Events.from_counts([10**13] * 4, np.arange(5))
+
+    def trace():
+        problem = model.prepare(data)
+        jax.eval_shape(lambda key: pp.sample(key, model, problem), jax.random.key(0))
+
+    for call in (trace, lambda: model.prepare_many([data])):
+        with pytest.warns(pp.ConvergenceWarning, match="too narrow for float32"):
+            call()
+        with jax.enable_x64(True):
+            call()

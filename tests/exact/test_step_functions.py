@@ -8,6 +8,7 @@ from numpyro import distributions as dist
 from scipy import special, stats
 
 import jaxpp as pp
+from jaxpp.models.level import LevelPrior
 from tests.checks import Z, assert_mean, assert_weighted_mean
 from tests.samplers import chain_reference, voronoi_reference
 
@@ -91,8 +92,9 @@ def test_the_log_gaussian_matches_importance_sampling(name, sampler):
     covariance = amplitude**2 * (by_lag / by_lag[:, :1])[:, np.abs(np.arange(3)[:, None] - np.arange(3))]
     exposure = case.exposure(EDGES)
     log_levels = np.einsum("nij,nj->ni", np.linalg.cholesky(covariance), rng.normal(size=(size, 3)))
-    log_levels += np.log(COUNTS.sum() / exposure.sum())
-    model = pp.LogGaussian(3, dist.LogNormal(-0.7, 0.4), dist.LogNormal(-0.3, 0.4), sampler=sampler)
+    level = LevelPrior(1.5, 0.4)  # The default is too vague for importance sampling.
+    log_levels += rng.normal(level.mean - np.log(exposure.sum()), level.sd, (size, 1))
+    model = pp.LogGaussian(3, dist.LogNormal(-0.7, 0.4), dist.LogNormal(-0.3, 0.4), sampler=sampler).with_level(level)
     posterior = pp.fit(case.data, model, num_chains=32, num_samples=400)
     estimates = posterior.params["lengthscale"], posterior.params["amplitude"], posterior.intensity(MIDDLES)
     assert_weighted_mean(

@@ -68,7 +68,7 @@ def test_awkward_data_gives_a_sensible_posterior(times):
     posterior = pp.fit(pp.Events(times, (0, 10)))
     assert np.isfinite(posterior.summary().to_numpy()).all()
     assert np.isfinite(posterior.intensity().to_frame().to_numpy()).all()
-    assert abs(posterior.expected_count().mean - len(times)) < 0.2 + np.sqrt(len(times))
+    assert abs(posterior.expected_count().mean - len(times) - 0.5) < 0.2 + np.sqrt(len(times))
     if len(times):
         assert posterior.intensity(times[0]).mean > posterior.intensity(6.0).mean
 
@@ -128,8 +128,8 @@ def test_the_first_rate_solves_equation_7():
     rate = evidence_rate(0.3, counts, exposure)
     assert 0.3 / rate == pytest.approx(np.mean((counts + 0.3) / (exposure + rate)), rel=1e-10)
     data = pp.Events([1, 2, 7, 9], (0, 10))
-    by_default, by_hand = (pp.GammaChain(5, first=first).prepare(data) for first in (None, (0.1, 0.1 * 10 / 4)))
-    np.testing.assert_allclose(by_default.log_exposure, by_hand.log_exposure)
+    solved, by_hand = (pp.GammaChain(5, first=(0.1, rate)).prepare(data) for rate in (None, 0.1 * 10 / 4))
+    np.testing.assert_allclose(solved.log_exposure, by_hand.log_exposure)
 
 
 def test_rounded_times_get_bins_of_whole_steps():

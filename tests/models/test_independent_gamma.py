@@ -81,9 +81,12 @@ def test_one_bin_just_beats_the_papers_four(shared):
 
 
 def test_the_default_rate_maximises_the_evidence():
-    posterior = pp.fit(DATA, pp.IndependentGamma(4, 2.0))
+    posterior = pp.fit(DATA, pp.IndependentGamma(4, 2.0, "evidence"))
     best = optimize.minimize_scalar(lambda rate: -log_evidence(TIMES, 6, 2, 4, 2, rate), bounds=(0.1, 20)).x
     assert posterior.evidence.to_frame().rate[4] == pytest.approx(best, rel=1e-4)
+    many = pp.datasets.coal()  # With so many events, that rate is the default too.
+    by_default, by_name = (pp.fit(many, pp.IndependentGamma(4, 2.0, rate)).evidence for rate in (None, "evidence"))
+    assert by_default.to_frame().equals(by_name.to_frame())
     assert posterior.evidence.plot().get_xlabel() == "Number of bins"
     plt.close("all")
 

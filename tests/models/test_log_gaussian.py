@@ -7,6 +7,7 @@ import pytest
 from numpyro import distributions as dist
 
 import jaxpp as pp
+from jaxpp.models.level import LevelPrior
 from jaxpp.samplers.joint.target import Counts, given
 from tests.checks import SMALLEST_P, assert_mean, assert_same_posterior, smallest_p
 
@@ -20,11 +21,13 @@ def prior(rng, points, size):
     """Return the log lengthscale, the log amplitude and the centred log levels."""
     logs = rng.normal([[0.5], [-0.3]], 0.4, (2, size))
     root = np.linalg.cholesky(covariance(points, *np.exp(logs)))
-    return np.column_stack([*logs, np.einsum("nij,nj->ni", root, rng.normal(size=(size, len(points))))])
+    paths = np.einsum("nij,nj->ni", root, rng.normal(size=(size, len(points))))
+    return np.column_stack([*logs, paths + rng.normal(LEVEL.mean - np.log(6), LEVEL.sd, (size, 1))])
 
 
-MODEL = pp.LogGaussian([0, 1, 3, 4], dist.LogNormal(0.5, 0.4), dist.LogNormal(-0.3, 0.4))
-NUTS = dataclasses.replace(MODEL, sampler="nuts")
+LEVEL = LevelPrior(1.5, 0.4)  # The default is too vague to simulate from.
+MODEL = pp.LogGaussian([0, 1, 3, 4], dist.LogNormal(0.5, 0.4), dist.LogNormal(-0.3, 0.4)).with_level(LEVEL)
+NUTS = dataclasses.replace(MODEL, sampler="nuts").with_level(LEVEL)
 MIDDLES = np.array([0.5, 2, 3.5])
 YEARS = [1860, 1880, 1900, 1930, 1955]
 TINY = pp.Events([0.1, 0.2, 0.3, 0.5, 0.7, 3.5], [(0, 1), (3, 4)])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxpp as pp
 from jaxpp.cli.main import main
@@ -87,7 +87,8 @@ def test_a_four_method_model_works_on_a_raster_with_marks():
     cells, people = {"x": [1, 3], "y": [1, 1], "soil": [0.0, 1.0]}, pd.DataFrame({"age": np.arange(40.0)})
     xy = np.random.default_rng(0).uniform((0, 0), (4, 2), (40, 2))
     data = pp.Points(xy, [(0, 4), (0, 2)], raster=cells, marks=people, population=people)
-    posterior = pp.fit(data, Flat(), num_samples=32)
+    with pytest.warns(UserWarning, match="take no account of the covariates 'soil', 'age'"):
+        posterior = pp.fit(data, Flat(), num_samples=32)
     assert_mean(posterior.intensity([[1, 1], [3, 1]]).draws, 41 / 8)
     assert_mean(posterior.expected_count().draws, 41)
     assert posterior.coefficients.empty and "mean marks" not in repr(posterior.summary())
@@ -100,7 +101,51 @@ def test_a_four_method_model_works_on_a_raster_with_marks():
 def test_a_four_method_model_works_on_subjects_with_covariates():
     time = np.random.default_rng(0).exponential(2, 50)
     data = pp.Survival(time, np.ones(50), {"age": np.arange(50) % 7})
-    posterior = pp.fit(data, Constant())
+    with pytest.warns(UserWarning, match="take no account of the covariates 'age'"):
+        posterior = pp.fit(data, Constant())
     assert_mean(posterior.intensity(1).draws, 53 / (0.2 * time.max() + time.sum()))
     assert posterior.simulate().subjects == 50 and np.isfinite(posterior.log_score(data))
     assert posterior.check().p_value > 0.01
+
+
+@dataclass(frozen=True)
+class Walk:
+    """Metropolis steps for the log of a constant rate under a flat prior. Untuned, they are far too short."""
+
+    def prepare(self, data):
+        return float(len(data))
+
+    def init(self, key, problem):
+        return {"log_rate": jnp.log(problem), "step_size": 1e-4}
+
+    def step(self, key, state, problem):
+        noise, uniform = jax.random.normal(key), jax.random.uniform(jax.random.fold_in(key, 1))
+        old, new = state["log_rate"], state["log_rate"] + state["step_size"] * noise
+        accepted = jnp.log(uniform) < problem * (new - old) - jnp.exp(new) + jnp.exp(old)
+        return state | {"log_rate": jnp.where(accepted, new, old)}, {"accepted": accepted}
+
+    def intensity(self, state, problem, x):
+        return jnp.full(x.shape, jnp.exp(state["log_rate"]))
+
+    def parameters(self, state, problem):
+        return {"log_rate": state["log_rate"]}
+
+    def adapt(self, state, info, iteration):
+        return state | {"step_size": state["step_size"] * jnp.exp((info["accepted"] - 0.44) / 10)}
+
+
+def test_a_users_parameters_and_adapt_are_honoured():
+    posterior = pp.fit(DATA, Walk())
+    assert_mean(posterior.params["log_rate"].draws, special.digamma(len(DATA)))
+    assert posterior.summary().index[0] == "log_rate" and 0.35 < posterior.diagnostics["accepted"] < 0.55
+    assert pp.sample(jax.random.key(0), Walk(), 40.0, num_warmup=300)["step_size"][0] > 0.1
+
+
+def test_methods_that_only_share_those_names_do_not_stop_a_fit():
+    @dataclass(frozen=True)
+    class Other(Constant):
+        def parameters(self, first, second):
+            return [first, second]
+
+    with pytest.warns(UserWarning, match="`parameters` is not used, since calling it gave AttributeError"):
+        assert not pp.fit(DATA, Other()).params

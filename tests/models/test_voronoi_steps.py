@@ -126,6 +126,14 @@ def test_heavy_ties_stay_finite_and_warn():
     assert np.isfinite(posterior.intensity([1, 3, 8]).draws).all()
 
 
+@pytest.mark.filterwarnings("ignore:The chains have not converged", "error:The fit has missed")
+def test_a_burst_of_distinct_times_is_followed_and_not_blamed_on_ties():
+    rng = np.random.default_rng(0)
+    data = pp.Events(np.append(rng.random(200), 0.4 + 2e-5 * rng.random(40)), (0, 1))
+    count = pp.fit(data, pp.VoronoiSteps(), num_samples=512).expected_count((0.3999, 0.4001))
+    assert abs(count.mean - 40) < count.sd
+
+
 @pytest.mark.thorough
 def test_the_pure_layer_runs_alone_and_over_data_sets():
     model = pp.VoronoiSteps(capacity=16)

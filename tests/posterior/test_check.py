@@ -1,13 +1,20 @@
+import types
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from scipy import stats
 
 import jaxpp as pp
+from experiments import safeguards
+from jaxpp.data.interface import unwrap
+from jaxpp.posterior.checks.proportional import check_proportional
+from tests.checks import SMALLEST_P
 from tests.posterior import saved
 
 ONE_BIN = pp.IndependentGamma(1)
@@ -111,3 +118,49 @@ def test_quadrats_pass_even_points_in_a_polygon_and_flag_clusters():
 def test_other_fits_pass_on_their_own_few_events(name):
     result = pp.load(saved.FOLDER / "format_1" / f"{name}.nc").check()
     assert result.p_value > 0.05 and result.plot().axes
+
+
+def test_veteran_has_an_effect_that_fades():
+    """R's cox.zph gives karno a p-value under 0.001, and the treatment one over 0.1."""
+    table = pp.datasets.veteran().to_frame()
+    result = pp.fit(pp.Survival(table["time"], table["event"], table[["trt", "karno"]]), pp.GammaChain()).check()
+    assert result.p_value < 0.01 and result.p_values["proportional[karno]"] < 0.005
+    assert result.p_values["proportional[trt]"] > 0.05
+    assert "The effect of 'karno' changes with time" in repr(result)
+    figure, (one, *_) = plt.subplots(1, 2)
+    assert result.plot(ax=one) is one and one.get_title("left").startswith("Effect of karno")
+    averages = one.lines[0].get_ydata()
+    assert averages[:3].mean() < -0.04 and averages[-4:].mean() > -0.02
+    assert [ax.get_title("left")[:5] for ax in result.plot().axes] == ["Trend", "Waits", "Effec", "Effec"]
+    with pytest.raises(ValueError, match="not both"):
+        result.plot(figure, ax=one)
+
+
+def test_a_plot_takes_axes_in_the_place_of_a_figure(coal_fit):
+    result, (_, axes) = coal_fit.check(), plt.subplots(1, 2)
+    assert result.plot(axes) is axes and [ax.get_title("left")[:5] for ax in axes] == ["Trend", "Waits"]
+
+
+@pytest.mark.parametrize("kind", ["Survival", "Recurrent", "Panel"])
+def test_proportional_hazards_give_uniform_p_values(kind):
+    """The subjects with repeated events differ by a frailty, which the test must not take for a changing effect."""
+
+    def p_value(rng):
+        data = safeguards.trial(rng, 2) if kind == "Survival" else safeguards.repeated(rng, visits=kind == "Panel")
+        return check_proportional(unwrap(data), types.SimpleNamespace(frailty=None), rng)[0].iloc[0]
+
+    assert stats.kstest([p_value(np.random.default_rng(seed)) for seed in range(500)], "uniform").pvalue > SMALLEST_P
+
+
+@pytest.mark.filterwarnings("ignore:.*overdispersed")
+@pytest.mark.parametrize("visits", [False, True])
+def test_an_effect_that_changes_is_flagged_for_repeated_events(visits):
+    rng, who, times = np.random.default_rng(0), np.arange(200).repeat(4), np.tile([1, 2, 3, 4], 200)
+    treated = who % 2
+    counts = rng.poisson(np.where(treated, 0.2 * times, 0.5))
+    data = pp.Panel(who, times, counts, {"treated": treated})
+    if not visits:
+        rows = np.append(who.repeat(counts), np.arange(200))
+        ends = np.append(times.repeat(counts) - rng.random(counts.sum()), np.full(200, 4))
+        data = pp.Recurrent(rows, ends, np.arange(len(rows)) < counts.sum(), {"treated": rows % 2})
+    assert pp.fit(data, pp.GammaChain()).check().p_values["proportional[treated]"] < 0.001

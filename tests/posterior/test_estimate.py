@@ -38,7 +38,8 @@ def test_summaries_match_numpy():
 def test_the_band_holds_whole_draws_and_ignores_constants():
     draws = np.dstack([DRAWS.reshape(4, 1000, 6), np.zeros((4, 1000))])
     lower, upper = Estimate._of(draws).band(0.9)
-    assert 0.9 <= np.all((draws >= lower) & (draws <= upper), axis=2).mean() <= 0.9 + 12 / 4000
+    assert 0.9 <= np.all((draws >= lower) & (draws <= upper), axis=2).mean() <= 0.9 + 3 * (0.09 / 4000) ** 0.5
+    assert lower[-1] == upper[-1] == 0
 
 
 def test_a_constant_is_exact():

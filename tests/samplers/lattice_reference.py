@@ -13,16 +13,19 @@ from numpyro import distributions as dist
 from numpyro.infer import MCMC, NUTS
 
 import jaxpp as pp
+from jaxpp.models.level import LevelPrior
 
 WINDOW = shapely.Polygon([(0, 0), (3, 0), (3, 1.2), (1.4, 2), (0, 2)], [[(0.6, 0.6), (1.3, 0.7), (0.9, 1.3)]])
 LENGTHSCALE, AMPLITUDE, THETA = dist.LogNormal(0.0, 0.4), dist.LogNormal(-0.3, 0.4), dist.Normal(0.2, 0.5)
 PIXELS = pd.DataFrame(itertools.product(0.15 + 0.3 * np.arange(10), 0.2 + 0.4 * np.arange(5)), columns=["x", "y"])
 RASTER = PIXELS.assign(slope=np.sin(7 * PIXELS["x"] * PIXELS["y"]) + PIXELS["x"] / 2)
+LEVEL = LevelPrior(3.0, 1.5)  # The default is too vague to simulate from.
 POPULATION = pd.DataFrame({"age": [-1.0, 0, 0, 2]})
 
 
 def model(bins, **changes):
-    return pp.LogGaussian(bins, **{"lengthscale": LENGTHSCALE, "amplitude": AMPLITUDE, "coefficients": THETA} | changes)
+    priors = {"lengthscale": LENGTHSCALE, "amplitude": AMPLITUDE, "coefficients": THETA}
+    return pp.LogGaussian(bins, **priors | changes).with_level(LEVEL)
 
 
 def points(size, seed=0):
@@ -52,7 +55,7 @@ class Dense(NamedTuple):
         slope = RASTER["slope"].to_numpy() - np.average(RASTER["slope"], weights=areas.sum(axis=0))
         in_cells, in_pixels = (shapely.contains_xy(each[:, None], data.xy).sum(axis=1) for each in (cells, pixels))
         totals = np.array([in_pixels @ slope, np.sum(data.marks["age"] - POPULATION["age"].mean())])
-        return cls(middles, areas, slope, in_cells, totals, np.log(len(data) / 2 / WINDOW.area))
+        return cls(middles, areas, slope, in_cells, totals, LEVEL.mean - np.log(2 * WINDOW.area))
 
     def log_levels(self, mean, lengthscale, amplitude, white):
         distance = 3**0.5 * np.linalg.norm(self.middles[:, None] - self.middles, axis=2) / lengthscale
@@ -65,7 +68,7 @@ class Dense(NamedTuple):
 
     def prior(self):
         """A NumPyro model. It records what `quantities` reads from a fit, and the log likelihood."""
-        mean = numpyro.sample("mean", dist.Normal(self.level, 2))
+        mean = numpyro.sample("mean", dist.Normal(self.level, LEVEL.sd))
         lengthscale, amplitude = numpyro.sample("lengthscale", LENGTHSCALE), numpyro.sample("amplitude", AMPLITUDE)
         theta = numpyro.sample("theta", THETA.expand([2]))
         white = numpyro.sample("white", dist.Normal().expand([len(self.middles)]))

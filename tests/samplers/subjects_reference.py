@@ -14,10 +14,12 @@ from numpyro import distributions as dist
 from numpyro.infer import MCMC, NUTS, Predictive
 
 import jaxpp as pp
+from jaxpp.models.level import LevelPrior
 
 EDGES = np.array([0, 0.2, 0.5, 0.7, 1])
 MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 FIRST, THETA, FRAILTY = (3.0, 2.0), dist.Normal(0.2, 0.5), dist.LogNormal(-0.7, 0.5)
+LEVEL = LevelPrior(1.3, 0.4)  # The default is too vague to simulate from.
 HYPERPRIORS = {
     "chain": {"smoothing": dist.LogNormal(1.8, 0.4)},
     "matern": {"lengthscale": dist.LogNormal(-0.7, 0.4), "amplitude": dist.LogNormal(-0.5, 0.3)},
@@ -44,9 +46,9 @@ class Case(NamedTuple):
         options = (
             HYPERPRIORS[self.prior] | {"coefficients": THETA, "frailty": FRAILTY if self.frailty else None} | options
         )
-        return (
-            pp.GammaChain(EDGES, first=FIRST, **options) if self.prior == "chain" else pp.LogGaussian(EDGES, **options)
-        )
+        if self.prior == "chain":
+            return pp.GammaChain(EDGES, first=FIRST, **options)
+        return pp.LogGaussian(EDGES, **options).with_level(LEVEL)
 
     def rows(self, subjects):
         """Each subject's dose changes once. Some enter late, but not in a panel, whose first visit counts from 0."""
@@ -84,14 +86,14 @@ class Case(NamedTuple):
         return np.dstack([logs, posterior.params["coefficients"].draws])
 
     def numpyro_model(self, rows):
-        """The process's mean is a default that scales to the data, so that one number is taken from jaxpp."""
+        """The centre of the process's mean depends on the exposure, so that one number is taken from jaxpp."""
         levels_map = self.model().prepare(self.data(rows)).levels
         overlaps = np.diff(np.clip(EDGES, rows.entry[:, None], rows.exit[:, None]))
         centred = rows.covariates - np.average(rows.covariates, 0, 1 / np.bincount(rows.subject)[rows.subject])
 
         def model():
             positive = [numpyro.sample(name, prior) for name, prior in HYPERPRIORS[self.prior].items()]
-            levels = _chain(*positive) if self.prior == "chain" else _matern(levels_map.process.mean, *positive)
+            levels = _chain(*positive) if self.prior == "chain" else _matern(levels_map.process, *positive)
             theta = numpyro.sample("theta", THETA.expand([2]))
             risks = jnp.exp(centred @ theta)
             if self.frailty:
@@ -127,7 +129,8 @@ def _chain(alpha):
     return jnp.cumprod(jnp.append(numpyro.sample("first", dist.Gamma(*FIRST)), ups / downs))
 
 
-def _matern(mean, lengthscale, amplitude):
+def _matern(process, lengthscale, amplitude):
+    mean = numpyro.sample("mean", dist.Normal(process.mean + process.mean_prior.offset, LEVEL.sd))
     distance = 3**0.5 * np.abs(MIDDLES[:, None] - MIDDLES) / lengthscale
     root = jnp.linalg.cholesky((1 + distance) * jnp.exp(-distance))
     return jnp.exp(mean + amplitude * root @ numpyro.sample("normals", dist.Normal().expand([len(MIDDLES)])))

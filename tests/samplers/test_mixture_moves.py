@@ -1,6 +1,6 @@
 """Single moves of the mixtures, which the other moves of a step would cover for.
 
-Each run draws a mixture on a circle from the prior, and events from that. So its state is a draw from its posterior,
+Each run draws a mixture from the prior, and events from that. So its state is a draw from its posterior,
 and a right move leaves the average of any statistic alone.
 """
 
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.distributions import Beta
 from scipy import stats
 
 import jaxpp as pp
@@ -25,10 +26,10 @@ from tests.checks import SMALLEST_P, Z
 RUNS, EVENTS, SLOTS, MASS = 4000, 32, 24, 2.0
 
 
-def moved(kernel, move, times, atoms, labels, *others, closed=True):
+def moved(kernel, move, times, atoms, labels, *others, closed=True, base=None):
     """Apply `move(key, problem, latents, *others)` to every run. Its target has that run's events."""
     data = pp.Events(np.linspace(0.01, 0.99, EVENTS), (0, 1), period=1 if closed else None)
-    model = pp.ShrinkageMixture(kernel, mass=MASS, atoms=atoms.shape[1], sampler="blocked")
+    model = pp.ShrinkageMixture(kernel, mass=MASS, base=base, atoms=atoms.shape[1], sampler="blocked")
     shared = jax.tree.map(jnp.asarray, cast(model.prepare(data).sampling, np.float32))
 
     def one(key, times, atoms, labels, *others):
@@ -96,6 +97,28 @@ def test_sliding_keeps_the_posterior_of_rectangles():
         return slide(key, problem.target, latents, log_shares).sites.atoms[0]
 
     end = moved(pp.kernels.Rectangular(half), move, times, atoms, labels, np.log(shares))
+    assert_unchanged(statistics(atoms), statistics(end))
+
+
+def test_sliding_on_a_line_keeps_the_base_and_the_edges_in_the_posterior():
+    """On a circle all places are alike. Here the base has a peak, and a rectangle that the window cuts is taller."""
+    rng, half = np.random.default_rng(0), 0.2
+    shares, atoms = rng.dirichlet(np.full(SLOTS, 0.3), RUNS) + 1e-20, rng.beta(2, 5, (RUNS, SLOTS))
+    labels = draw_labels(rng, shares)
+    own = np.take_along_axis(atoms, labels, 1)
+    times = rng.uniform(np.maximum(own - half, 0), np.minimum(own + half, 1))
+
+    def statistics(atoms):
+        heights = shares / (np.minimum(atoms + half, 1) - np.maximum(atoms - half, 0))
+        reached = np.abs(times[..., None] - atoms[:, None]) <= half + 1e-6
+        of_events = np.log((reached * heights[:, None]).sum(axis=2)).sum(axis=1)
+        return np.array([of_events, stats.beta.logpdf(atoms, 2, 5).sum(axis=1), atoms.mean(axis=1)])
+
+    def move(key, problem, latents, log_shares):
+        return slide(key, problem.target, latents, log_shares).sites.atoms[0]
+
+    kernel, base = pp.kernels.Rectangular(half), Beta(2.0, 5.0)
+    end = moved(kernel, move, times, atoms, labels, np.log(shares), closed=False, base=base)
     assert_unchanged(statistics(atoms), statistics(end))
 
 

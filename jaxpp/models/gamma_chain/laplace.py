@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 
 class Chain(NamedTuple):
-    """The unpadded data, with the first level's prior folded in. There is a row for each of several problems."""
+    """The unpadded data, with the prior of the overall level folded in. There is a row for each of several problems."""
 
     counts: np.ndarray  # (rows, bins)
     exposure: np.ndarray  # (rows, bins)

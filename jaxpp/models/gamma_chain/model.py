@@ -23,6 +23,7 @@ from jaxpp.models.gamma_chain.problem import Binned, padded_for_a_short_run, pro
 from jaxpp.models.joint import regression, results
 from jaxpp.models.joint.chain_prior import ChainPrior
 from jaxpp.models.joint.family import ProportionalBins
+from jaxpp.models.level import JEFFREYS_SHAPE, VAGUE, vague_rate
 from jaxpp.models.protocols import HasDefaults, HasPriorDraws, Model, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review, RunPlan
@@ -60,10 +61,11 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, res
             it. The default is a wide prior, scaled to the number of bins. A pair `(alpha_zeta, alpha_psi)` allows a
             drift, which is downwards if the first is the larger.
         first: `(shape, rate)` of the first level's gamma prior, with the rate in units of time. A rate of None centres
-            that prior on the data's average rate. The default is `(0.1, None)`.
+            that prior on the data's average rate. By default the first level has no prior of its own, and the overall
+            level has a vague one, which is worth half an event.
         coefficients: The prior of the regression coefficients, in the covariates' own units: one NumPyro distribution
             for each or for all, or numbers that fix them. By default each is normal around 0, with an sd of 2.5 over
-            its covariate's sd.
+            its covariate's sd, in which a few extreme values do not count.
         frailty: The variance of a gamma factor with mean 1, by which each subject's intensity differs from the others'.
             None is no frailty, and True learns it under a log-normal prior about 0.5. A number fixes it, and a NumPyro
             distribution is its prior.
@@ -190,9 +192,10 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, res
         edges, shapes = self.family(problem).breaks(), [draw_from(each, rng, size) for each in _smoothing_of(problem)]
         if isinstance(problem, Regression):
             assert isinstance(problem.levels, ChainMap)
-            first = tuple(problem.levels.first.tolist())
+            gamma_factors = np.asarray(problem.levels.gamma_factors)
         else:
-            first = self._first(line, line.histogram(edges))
+            gamma_factors = self._gamma_factors(line, *line.histogram(edges))
+        first = tuple(gamma_factors[:, 0].tolist())  # An anchored model has a factor for the first level alone.
         closed, parameters = line.period is not None, {"smoothing": np.squeeze(np.transpose(shapes))}
         log_levels = prior_draws.gamma_chain(rng, shapes[0], shapes[-1], len(edges) - 1, first, closed=closed)
         if isinstance(problem, Regression):
@@ -209,7 +212,7 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, res
         assert isinstance(data, SubjectData) and isinstance(like, SubjectData)
         edges = regression.edges_for(self.bins, like)
         effects, anchor = regression.effects_of(data, like, edges, self.coefficients, self.frailty)
-        prior = ChainPrior(self._smoothing(len(edges) - 1), self._first(like, (anchor.counts, anchor.exposure)))
+        prior = ChainPrior(self._smoothing(len(edges) - 1), self._gamma_factors(like, anchor.counts, anchor.exposure))
         return regression.problem_of(prior, effects, edges)
 
     def _binned(self, events: LineData) -> Binned:
@@ -222,19 +225,25 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, res
                 "A pair of smoothing values describes a trend, which cannot be learned on a circle. "
                 "Give one prior for both, or fix the pair."
             )
-        shape, rate = self._first(like, (counts, exposure) if like is events else like.histogram(edges))
-        counts[0], exposure[0] = counts[0] + shape, exposure[0] + rate
-        return Binned(edges, counts, exposure, smoothing, closed)
+        shapes, rates = self._gamma_factors(like, *((counts, exposure) if like is events else like.histogram(edges)))
+        return Binned(edges, counts + shapes, exposure + rates, smoothing, closed)
 
     def _smoothing(self, bins: int) -> tuple[Hyperparameter, ...]:
         shapes = self.smoothing if isinstance(self.smoothing, tuple) else (self.smoothing,)
         return tuple(_default_smoothing(bins) if shape is None else shape for shape in shapes)
 
-    def _first(self, data: LineData, histogram: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
-        """The shape of the first level's prior, and its rate on the unit interval."""
+    def _gamma_factors(self, data: LineData, counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        """Return (2, bins) shapes and rates on the unit interval, which give the chain its overall level.
+
+        The prior density of the log levels has the factor level^shape exp(-rate level) for each bin. The default shares
+        half an event among the bins by their exposure. Otherwise only the first bin has such a factor.
+        """
+        if self.first is None and self._level == VAGUE:
+            return np.array([JEFFREYS_SHAPE * exposure / exposure.sum(), vague_rate(len(data)) * exposure])
         shape, rate = self.first or (None, None)
         shape = shape or _FIRST_SHAPE
-        return shape, binning.evidence_rate(shape, *histogram) if rate is None else rate / data.timeline.length
+        rate = binning.evidence_rate(shape, counts, exposure) if rate is None else rate / data.timeline.length
+        return np.outer([shape, rate], np.arange(len(counts)) == 0)
 
     def _sampler_for(self, given: Problem | State) -> ModuleType:
         if isinstance(given, Regression | joint.State):

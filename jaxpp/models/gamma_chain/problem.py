@@ -15,7 +15,7 @@ _SHORT_CAPACITIES = 288, capacity_for(1024)  # The first has no odd rest for a v
 
 
 class Binned(NamedTuple):
-    """One data set. The first level's prior has been added to the first bin."""
+    """One data set. The prior of the overall level has been added to its counts and its exposure."""
 
     edges: np.ndarray
     counts: np.ndarray

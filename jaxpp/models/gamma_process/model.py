@@ -20,6 +20,7 @@ from jaxpp.errors import DataError
 from jaxpp.models import binning, prior_draws
 from jaxpp.models.closed_form import NO_INTENSITY, IsMeasure
 from jaxpp.models.gamma_process.measure import GammaMeasure, refuse_counts
+from jaxpp.models.level import FEW_EVENTS, JEFFREYS_SHAPE, VAGUE, vague_rate
 from jaxpp.models.protocols import HasPriorDraws, Model, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.step_functions import sample_of_steps
@@ -47,7 +48,8 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
         shape: The prior's weight, counted in events: a total that is spread evenly over the window or the period, or a
             density function. The default is 1.
         scale: A number or a function, whose inverse is the prior's weight in replicates. The default makes the prior's
-            mean count that of the data.
+            mean count that of the data. With under ten events that would count them twice, so if both arguments are
+            unset the prior is then vague, with a shape of 1/2.
 
     Example:
         >>> post = pp.fit(pp.datasets.coal(), pp.GammaProcess())
@@ -93,7 +95,7 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
         return self._posterior(unwrap(data))
 
     def anchored(self, like: Dataset) -> Self:
-        return replace(self, scale=self.closed_form(like).scale)
+        return replace(self, scale=super().anchored(like).closed_form(like).scale)
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
         """Only the masses of fine cells are drawn. They are all that the masses of unions of those cells depend on."""
@@ -123,7 +125,8 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
         refuse_counts(data)
         if isinstance(data, PointData) and data.polygon is not None:
             raise DataError("GammaProcess needs a window that is a box. For a polygon, use KernelMixture.")
-        shape = 1.0 if self.shape is None else self.shape
+        vague = self.shape is None and self.scale is None and self._level == VAGUE and len(data) < FEW_EVENTS
+        shape = self.shape or (JEFFREYS_SHAPE if vague else 1.0)
         measure = GammaMeasure(data, shape, 1.0 if self.scale is None else self.scale)
         grid = measure.grid(Pieces(*np.empty((4, 0))))
         lower, upper = grid.corners(np.arange(np.prod(grid.shape)))
@@ -133,4 +136,5 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
             return measure
         if not prior_events > 0:
             raise ValueError("shape is 0 wherever there is data, so scale has no default. Give one.")
-        return GammaMeasure(data, shape, max(len(data), 1) / prior_events)
+        prior_mean = JEFFREYS_SHAPE / vague_rate(len(data)) if vague else max(len(data), 1)
+        return GammaMeasure(data, shape, prior_mean / prior_events)

@@ -17,6 +17,7 @@ from jaxpp.models.closed_form import HasClosedForm
 from jaxpp.models.independent_gamma.closed_form import GammaBins
 from jaxpp.models.independent_gamma.evidence import NEGLIGIBLE, Binning, Evidence
 from jaxpp.models.independent_gamma.family import Binnings, Draw, stacked, with_spare_rows
+from jaxpp.models.level import FEW_EVENTS, JEFFREYS_SHAPE, VAGUE, vague_rate
 from jaxpp.models.protocols import Family, HasDefaults, HasPriorDraws, Model, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, RunPlan
@@ -53,11 +54,13 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
     Args:
         bins: A number of equal bins, a list of their edges, `"rule"` for a quarter of the events and at most 50,
             `"evidence"` for the number with the highest marginal likelihood, or a NumPyro distribution on the number,
-            which is cut off at 1. The default is `"evidence"`, or for counts their own intervals. Where the events
-            crowd together, the default's bins are finer there.
+            which is cut off at 1. The default is `"evidence"`, or for counts of at least ten events their own
+            intervals. Where the events crowd together, the default's bins are finer there.
         shape: The shape of each level's gamma prior.
         rate: The rate of that prior, in units of time. None and `"evidence"` choose the one with the highest marginal
-            likelihood, which centres the prior on the data's average rate.
+            likelihood, which centres the prior on the data's average rate. With under ten events that would count them
+            twice, so None then gives the total about the posterior that Jeffreys' prior would, unless `bins` or `shape`
+            is learned.
         sampler: `"auto"` sums over the numbers of bins exactly, and samples only if `shape` or `rate` is a NumPyro
             distribution. `"jump"` is the published reversible jump sampler, which can stay trapped near its start.
 
@@ -158,7 +161,7 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
         return self._defaults(data, np.asarray(problem.edges[0, : problem.bins[0] + 1]))
 
     def anchored(self, like: Dataset) -> Self:
-        evidence, binnings, _, log_posterior, _ = self._candidates(like)
+        evidence, binnings, _, log_posterior, _ = super().anchored(like)._candidates(like)
         best, line = binnings[int(np.argmax(log_posterior))], evidence.data.timeline
         chosen = len(best.counts) if np.allclose(np.diff(best.edges), best.edges[1]) else tuple(line.label(best.edges))
         bins = chosen if self.bins is None or isinstance(self.bins, str) else self.bins
@@ -235,7 +238,10 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
             starts.append(starting_point(self._given_rate, shape.value * exposure / max(len(data), 1)))
         evidence = Evidence(data, shape.value, None if self._given_rate is None else starts[1].value)
         if not is_learned(self.bins):
-            chosen = _only_binning(self.bins, evidence)
+            vague = self.rate is None and not self._learns_gamma and self._level == VAGUE and len(data) < FEW_EVENTS
+            # With a bin for each of many counts, the bins' priors together would outweigh so few events.
+            bins = "evidence" if vague and self.bins is None and data.counts is not None else self.bins
+            chosen = _with_vague_level(_only_binning(bins, evidence)) if vague else _only_binning(bins, evidence)
             return _Candidates(evidence, [chosen], np.zeros(1), np.zeros(1), free_coordinates(*starts))
         counts, log_prior, log_posterior = evidence.under(self.bins)
         if self._has_closed_form:
@@ -254,6 +260,19 @@ def _only_binning(bins: binning.Bins, evidence: Evidence) -> Binning:
     if bins == "evidence" or (bins is None and data.counts is None):
         return evidence.binning(evidence.best())
     return evidence.binning(binning.unit_edges(bins, data, default=1))
+
+
+def _with_vague_level(chosen: Binning) -> Binning:
+    """Change the prior so that after N events the total has the mean N + 1/2, as it has under Jeffreys' prior.
+
+    If the shapes of the observed bins add up to under 1/2, the rest is added to the counts. The total then has the
+    shape N + prior_events, and on even bins the rate 1 + rate x bins / exposure, which fixes the prior's rate.
+    """
+    events, exposure, observed = int(chosen.counts.sum()), chosen.exposure.sum(), np.count_nonzero(chosen.exposure)
+    prior_events = max(chosen.shape * observed, JEFFREYS_SHAPE)
+    counts = chosen.counts + (prior_events - chosen.shape * observed) * chosen.exposure / exposure
+    relative_rate = max((prior_events - JEFFREYS_SHAPE) / (events + JEFFREYS_SHAPE), vague_rate(events))
+    return chosen._replace(counts=counts, rate=relative_rate * exposure / observed)
 
 
 def _binnings(problem: Problem) -> Binnings:

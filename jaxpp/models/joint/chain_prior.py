@@ -18,7 +18,7 @@ class _Quadratic(NamedTuple):
 
 class ChainPrior(NamedTuple):
     hyperparameters: tuple[Hyperparameter, ...]  # (alpha,) or (alpha_zeta, alpha_psi)
-    first: tuple[float, float]  # the shape and the rate of the first level's prior
+    gamma_factors: np.ndarray  # (2, bins) as in `ChainMap`
 
     @property
     def grid_sides(self) -> tuple[int, ...]:
@@ -42,7 +42,7 @@ class ChainPrior(NamedTuple):
         """Return what the sampler needs."""
         basis, of_data, of_links = self._modes(approximation.expansion, approximation.values)
         return ChainMap(
-            first=as_leaf(np.array(self.first)),
+            gamma_factors=padded_leaf(self.gamma_factors, capacity),
             origin=padded_leaf(approximation.expansion.log_levels, capacity),
             basis=as_leaf(pad(pad(basis, capacity).T, capacity)),
             of_data=padded_leaf(of_data, capacity),
@@ -50,14 +50,15 @@ class ChainPrior(NamedTuple):
         )
 
     def _parts(self, expansion: Expansion) -> tuple[_Quadratic, _Quadratic]:
-        """Return the likelihood with the first level's prior, and the links at a stiffness of 1.
+        """Return the likelihood with the gamma factors, and the links at a stiffness of 1.
 
         A link's curvature is bounded from above, so that a jump cannot make Newton's method overshoot.
         """
-        log_levels, (shape, rate) = expansion.log_levels, self.first
-        data, fitted = _Quadratic(expansion.information.copy(), expansion.gradient.copy()), rate * np.exp(log_levels[0])
-        data.precision[0, 0] += max(fitted, shape / 4)
-        data.gradient[0] += shape - fitted
+        log_levels, (shapes, rates) = expansion.log_levels, self.gamma_factors
+        fitted = rates * np.exp(np.where(rates > 0, log_levels, 0))
+        data = _Quadratic(
+            expansion.information + np.diag(np.maximum(fitted, shapes / 4)), expansion.gradient + (shapes - fitted)
+        )
         steps, differences = np.diff(log_levels), np.diff(np.eye(len(log_levels)), axis=0)
         weights = np.tanh((np.abs(steps) + 1e-9) / 2) * 2 / (np.abs(steps) + 1e-9)
         return data, _Quadratic((differences.T * weights) @ differences, -(weights * steps) @ differences)

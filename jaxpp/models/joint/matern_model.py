@@ -19,6 +19,7 @@ from jaxpp.models.joint import regression, results
 from jaxpp.models.joint.expansions import BinnedCounts
 from jaxpp.models.joint.family import ProportionalBins
 from jaxpp.models.joint.matern_prior import MaternPrior
+from jaxpp.models.level import LevelPrior
 from jaxpp.models.protocols import HasDefaults, Model, Parameters, Sample
 from jaxpp.models.reports import Defaults, Review, RunPlan, review_of_nuts
 from jaxpp.models.step_functions import FixedBins
@@ -50,6 +51,7 @@ class LogGaussianCurve(Model[Problem, State], HasDefaults[Problem], results.Save
     frailty: regression.Frailty
     sampler: str
     defaults_from: Data | None
+    level: LevelPrior
 
     def prepare(self, data: Dataset) -> Problem:
         line = regression.data_on_line(data, "LogGaussian", self.coefficients, self.frailty)
@@ -60,7 +62,7 @@ class LogGaussianCurve(Model[Problem, State], HasDefaults[Problem], results.Save
         assert isinstance(line, SubjectData) and isinstance(like, SubjectData)
         edges = regression.edges_for(self.bins, like)
         effects, anchor = regression.effects_of(line, like, edges, self.coefficients, self.frailty)
-        return regression.problem_of(self._prior(like, edges, anchor.exposure), effects, edges)
+        return regression.problem_of(self._prior(line, like, edges, anchor.exposure), effects, edges)
 
     def init(self, key: Key, problem: Problem) -> State:
         return self._sampler.init(key, on_device(problem))
@@ -114,12 +116,14 @@ class LogGaussianCurve(Model[Problem, State], HasDefaults[Problem], results.Save
         lengthscales, amplitudes = (draw_from(each, rng, size) for each in problem.hyperparameters)
         with jax.enable_x64(True):
             paths = np.asarray(_paths(process, rng.normal(size=(size, 2 * len(process.gaps))), lengthscales))
-        log_levels = np.asarray(process.mean) + amplitudes[:, None] * paths[:, : problem.bins]
+        assert process.mean_prior is not None
+        means = process.mean + process.mean_prior.offset + process.mean_prior.sd * rng.normal(size=(size, 1))
+        log_levels = np.asarray(means) + amplitudes[:, None] * paths[:, : problem.bins]
         return results.prior_sample(problem, log_levels, {"lengthscale": lengthscales, "amplitude": amplitudes}, rng)
 
     def _for_counts(self, data: LineData, like: LineData) -> Problem:
         edges = binning.unit_edges(self.bins, like, min(binning.fine_count(len(like)), _MOST_DEFAULT_BINS))
-        binned, prior = BinnedCounts(*data.histogram(edges)), self._prior(like, edges, like.exposure.over(edges))
+        binned, prior = BinnedCounts(*data.histogram(edges)), self._prior(data, like, edges, like.exposure.over(edges))
         capacity = capacity_for(len(edges) - 1)
         levels: LevelMap
         if self.sampler == "auto":
@@ -127,7 +131,8 @@ class LogGaussianCurve(Model[Problem, State], HasDefaults[Problem], results.Save
         else:
             starts = map(starting_point, prior.hyperparameters, (data.timeline.length / 5, 1.0))
             free = free_coordinates(*starts)
-            levels, guess = NonCentred(prior.process(capacity)), binned.start()[0]
+            guess = binned.start()[0]
+            levels = NonCentred(prior.process(capacity, guess[0] if prior.mean_sd else prior.mean))
             moments = Moments(*map(as_leaf, (free, np.eye(len(free)), np.eye(len(free)))))
         return Problem(
             bins=as_leaf(np.int32(len(edges) - 1)),
@@ -140,13 +145,13 @@ class LogGaussianCurve(Model[Problem, State], HasDefaults[Problem], results.Save
             guess=padded_leaf(guess, capacity),
         )
 
-    def _prior(self, like: LineData, edges: np.ndarray, exposure: np.ndarray) -> MaternPrior:
+    def _prior(self, data: LineData, like: LineData, edges: np.ndarray, exposure: np.ndarray) -> MaternPrior:
         length = like.timeline.length
         lengthscale = ShiftedLogNormal(np.log(length / 5), 1.0) if self.lengthscale is None else self.lengthscale
         amplitude = ShiftedLogNormal(0.0, 0.75) if self.amplitude is None else self.amplitude
         spaced = np.linspace(0, 1, len(edges)) if self._counts_in_bins(like, edges) else edges
-        mean = np.log(max(len(like), 1) / exposure.sum())
-        return MaternPrior((lengthscale, amplitude), mean, length * spaced, closed=like.period is not None)
+        mean, closed = self.level.mean - np.log(exposure.sum()), like.period is not None
+        return MaternPrior((lengthscale, amplitude), mean, self.level.sd, len(data), length * spaced, closed)
 
     def _counts_in_bins(self, data: Data, edges: np.ndarray) -> bool:
         """Whether distances are counted in bins, since no one lengthscale suits both the narrow and the wide ones."""

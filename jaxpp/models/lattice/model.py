@@ -21,6 +21,7 @@ from jaxpp.models.lattice import resolution
 from jaxpp.models.lattice.centring import problem_of
 from jaxpp.models.lattice.family import LatticeLevels
 from jaxpp.models.lattice.pilot import Bands, Pilot, find_pilot
+from jaxpp.models.level import LevelPrior
 from jaxpp.models.protocols import Family, HasDefaults, Model, Parameters, Sample, SavesDraws
 from jaxpp.models.reports import Defaults, Review, RunPlan, review_of_nuts
 from jaxpp.numerics.arrays import as_leaf, cast, on_device
@@ -29,7 +30,7 @@ from jaxpp.numerics.random import Key
 from jaxpp.numerics.spectral import Axis, Spectrum
 from jaxpp.samplers import nuts
 from jaxpp.samplers.lattice import by_nuts, sampler
-from jaxpp.samplers.lattice.prior import MEAN_VARIANCE, Prior
+from jaxpp.samplers.lattice.prior import Prior
 from jaxpp.samplers.lattice.target import Problem
 
 State = sampler.State | by_nuts.State
@@ -48,6 +49,7 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
     coefficients: CoefficientPrior
     sampler: str
     defaults_from: Data | None
+    level: LevelPrior
 
     def prepare(self, data: Dataset) -> Problem:
         points = _in_plane(unwrap(data))
@@ -160,7 +162,8 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
         lattice = self._lattices(points)[0]
         prior = cast(self._prior(points, Spectrum.of(*_axes(points, lattice))), np.float64)
         lengthscales, amplitudes = (draw_from(each, rng, size) for each in prior.hyperparameters)
-        means, theta = MEAN_VARIANCE**0.5 * rng.normal(size=size), draw_coefficients(prior.coefficients, rng, size)
+        means = prior.mean_offset + self.level.sd * rng.normal(size=size)
+        theta = draw_coefficients(prior.coefficients, rng, size)
         with jax.enable_x64(True):
             fields = np.asarray(_fields(prior, lengthscales, rng.normal(size=(size, *prior.spectrum.weights.shape))))
         log_levels = prior.level + means[:, None, None] + amplitudes[:, None, None] * fields
@@ -197,6 +200,8 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
         return Prior(
             spectrum=spectrum,
             level=as_leaf(np.log(max(len(like), 1) / exposure)),
+            mean_offset=as_leaf(self.level.mean - np.log(max(len(like), 1))),
+            mean_variance=as_leaf(np.float64(self.level.sd**2)),
             longest_side=longest_side,
             log_volume=as_leaf(np.log(data.box.length)),
             hyperparameters=(lengthscale, Exponential(1.0) if self.amplitude is None else self.amplitude),

@@ -153,6 +153,7 @@ def _loss(unknowns: Array, search: _Search) -> Array:
     uncertainty, left = _uncertainty(search.bands.variances(variances), expected, search.bands)
     log_likelihood -= dot(expected.ravel(), _lift(uncertainty) - 1)
     from_prior = jnp.sum(in_prior_sds**2) + dot(search.bands.sizes, left - 1 - jnp.log(left)).mean()
+    log_prior += search.prior.mean_offset * in_prior_sds[0, 0] * jax.lax.rsqrt(variances[0, 0])
     loss = from_prior / 2 - log_likelihood - log_prior
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 

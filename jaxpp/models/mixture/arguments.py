@@ -6,6 +6,7 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from jaxpp.models.coefficients import CoefficientPrior
+from jaxpp.models.level import VAGUE, LevelPrior
 from jaxpp.models.mixture.smoothing import Kernel
 from jaxpp.numerics.priors import Distribution, Hyperparameter
 from jaxpp.samplers.mixture.target import TotalCountPrior
@@ -35,3 +36,4 @@ class Arguments(NamedTuple):
     total_count: TotalCountPrior | None = None  # for the shrinkage prior
     least_mass: float = 0.0  # above which that prior's default mass must stay
     structure: Structure = Structure()
+    level: LevelPrior = VAGUE  # from which the scale's default follows

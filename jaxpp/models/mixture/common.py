@@ -13,6 +13,7 @@ from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, unwrap
 from jaxpp.data.values import as_count
 from jaxpp.hyperparameters import one_of, positive_or_prior
+from jaxpp.models.level import LevelPrior
 from jaxpp.models.mixture import defaults, prior, review, run_plan, saving, stacking
 from jaxpp.models.mixture.arguments import Arguments
 from jaxpp.models.mixture.build import SETUPS, Anchor, Problem, build
@@ -111,7 +112,7 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
 
     def anchored(self, like: Dataset) -> Self:
         """The sampler and the number of atoms are part of the prior that it targets."""
-        problem = self.prepare(like)
+        problem = self.with_level(LevelPrior.centred_on(len(like))).prepare(like)
         anchored = replace(self, sampler=problem.setup.name, atoms=problem.setup.atoms(problem.sampling))  # type: ignore[type-var]
         object.__setattr__(anchored, "_anchor", Anchor(Observed.of(unwrap(like)), problem))
         return anchored

@@ -113,8 +113,9 @@ class ShrinkageMixture(Mixture):
         return (0.0, 1.0) if self.shrinkage is None else (1.0, -self.shrinkage)
 
     def _arguments(self) -> Arguments:
-        least_mass = max(self.shrinkage or 0, 0)
-        return Arguments(self.kernel, self.mass, self.scale, self.base, self.atoms, self.sampler, least_mass=least_mass)
+        return Arguments(self.kernel, self.mass, self.scale, self.base, self.atoms, self.sampler)._replace(
+            least_mass=max(self.shrinkage or 0, 0), level=self._level
+        )
 
     def _read(self, observed: Observed) -> tuple[Arguments, Observed]:
         watched = observed.watched

@@ -57,8 +57,8 @@ class KernelMixture(Mixture):
             object.__setattr__(self, "scale", positive_or_prior(self.scale, "scale"))
 
     def _arguments(self) -> Arguments:
-        common = Arguments(
-            self.kernel, self.mass, 1.0, self.base, self.atoms, self.sampler, coefficients=self.coefficients
+        common = Arguments(self.kernel, self.mass, 1.0, self.base, self.atoms, self.sampler)._replace(
+            coefficients=self.coefficients, level=self._level
         )
         if not is_learned(self.scale) and callable(self.scale):
             return common._replace(relative_scale=self.scale)

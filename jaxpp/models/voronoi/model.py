@@ -47,7 +47,7 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
     Args:
         cells: The mean of the Poisson prior on the number of cells. None learns it.
         mean: The prior mean of the log intensity, in the data's units. It may be a function of time, which each cell
-            reads at its site. The default is the log of the data's average rate.
+            reads at its site. The default learns it, under a vague prior.
         dependence: How far a level leans on its neighbours, from 0 up to but not including 1.
         variance: The variance of a log level given its neighbours, times its cell's share of the domain. The default
             learns it.
@@ -91,7 +91,7 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
                 "VoronoiSteps needs event times, since its edges can fall anywhere. For counts use GammaChain."
             )
         like, span = binning.defaults_from(self._defaults_from, events), self._span(events)
-        prior = resolve_prior(like, span, self.cells, self.mean, self.dependence, self.variance)
+        prior = resolve_prior(like, span, self._level, self.cells, self.mean, self.dependence, self.variance)
         return build(events, span, prior, self.capacity)
 
     def init(self, key: Key, problem: Problem) -> State:
@@ -144,7 +144,7 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
         capacity, bound = len(problem.room), round(float(averages["at_capacity"]) * steps)
         facts = {f"{move}_acceptance": accepted / tried for move, accepted, tried in moves if tried}
         facts |= {"capacity": capacity, "capacity_bound": bound}
-        if averages["spiked"] > 0.05:
+        if averages["spiked"] > 0.05 and _has_ties(problem):
             trouble = (
                 "Cells have closed in on tied events, where this model's likelihood has no bound. "
                 "These ties do not look like rounding to one step. Remove duplicated rows, spread the times over what "
@@ -205,6 +205,12 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
     @property
     def _sampler(self) -> ModuleType:
         return published if self.sampler == "published" else informed
+
+
+def _has_ties(problem: Problem) -> bool:
+    """Whether three events share a time, as in a spike. A burst of distinct times has a bounded likelihood."""
+    times = np.asarray(problem.times)[: int(problem.events)]
+    return bool(np.any(times[2:] - times[:-2] <= 1e-12))
 
 
 def _draw(state: State) -> Draw:

@@ -11,8 +11,9 @@ from jaxpp.data.functions import evaluate
 from jaxpp.data.line_data import LineData
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.hyperparameters import Start, free_coordinates, starting_point
+from jaxpp.models.level import LevelPrior
 from jaxpp.numerics.arrays import as_leaf, pad_for_search
-from jaxpp.numerics.priors import Hyperparameter, ShiftedLogNormal, is_learned
+from jaxpp.numerics.priors import Hyperparameter, Normal, ShiftedLogNormal, is_learned
 from jaxpp.samplers.voronoi.cells import Exposure, Problem
 
 _TREND_POINTS = 4097
@@ -36,6 +37,7 @@ class Prior(NamedTuple):
 def resolve_prior(
     like: LineData,
     span: np.ndarray,
+    level: LevelPrior,
     cells: Hyperparameter | None,
     mean: Hyperparameter | Intensity | None,
     dependence: Hyperparameter,
@@ -44,12 +46,14 @@ def resolve_prior(
     """Scale the defaults to the data `like`. `span` has the domain's ends on the window's unit interval."""
     low, high = span
     log_length = np.log(like.timeline.length * (high - low))
-    log_average = np.log(max(len(like), 1) * (high - low) / like.exposure.over(np.array([0.0, 1.0]))[0]) - log_length
+    log_exposure = np.log(like.timeline.length * like.exposure.over(np.array([0.0, 1.0]))[0])
+    log_average = np.log(max(len(like), 1)) - log_exposure
     trend, many = log_length, max(5, len(like) ** (1 / 3))
     if not is_learned(mean) and callable(mean):
         places = like.timeline.label(np.linspace(low, high, _TREND_POINTS))
         mean, trend = 0.0, log_length + evaluate(mean, places, "mean", signed=True)
-    mean = log_average if mean is None else mean
+    if mean is None:
+        mean = Normal(level.mean - log_exposure, level.sd) if level.sd else level.mean - log_exposure
     cells = ShiftedLogNormal(np.log(many), 0.75) if cells is None else cells
     variance = ShiftedLogNormal(np.log(0.05), 1.25) if variance is None else variance
     starts = _Starts(

@@ -7,8 +7,8 @@ import numpy as np
 from jaxpp.data.grid import Grid
 from jaxpp.data.point_data import PointData
 from jaxpp.posterior.checks.cells import MOST_CUT, equal_cells, expected_in_cells
-from jaxpp.posterior.checks.result import Check, dispersion
-from jaxpp.posterior.plots.checks import draw_quadrats
+from jaxpp.posterior.checks.result import Picture, Predictive, dispersion
+from jaxpp.posterior.plots.checks import draw_dispersion, draw_quadrats
 from jaxpp.posterior.views.measure import MeasureView
 from jaxpp.posterior.views.surface import Surface
 
@@ -16,7 +16,7 @@ _DRAWS, _REPLICATES = 64, 32
 _MOST_CELLS = 1024
 
 
-def check_cells(view: MeasureView | Surface, rng: np.random.Generator) -> Check:
+def check_cells(view: MeasureView | Surface, rng: np.random.Generator) -> Predictive:
     """Compare counts with what draws expect: in all, in a few large cells, and in cells of about two events each."""
     data = view.data
     axes = data.axes if isinstance(data, PointData) else 1
@@ -42,11 +42,13 @@ def check_cells(view: MeasureView | Surface, rng: np.random.Generator) -> Check:
 
     new = rng.poisson(expected[:, None], (len(expected), _REPLICATES, len(counts)))
     observed, replicated = measure(counts[None, None])[:, 0], measure(new)
-    mean = expected.mean(axis=0)
-    picture = functools.partial(
-        draw_quadrats, data, counts.reshape(grid.shape), mean, observed[:, 2], replicated[..., 2]
+    panels = (
+        Picture(
+            "small cells", functools.partial(draw_quadrats, data, counts.reshape(grid.shape), expected.mean(axis=0))
+        ),
+        Picture("small cells", functools.partial(draw_dispersion, observed[:, 2], replicated[..., 2])),
     )
-    return Check("quadrat counts", ("total", "large cells", "small cells"), observed, replicated, picture)
+    return Predictive("quadrat counts", ("total", "large cells", "small cells"), observed, replicated, panels)
 
 
 def _of_measure(view: MeasureView, grid: Grid, rng: np.random.Generator) -> np.ndarray:

@@ -8,8 +8,8 @@ from jaxpp.data.event_data import EventData
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.posterior.checks import compensator
-from jaxpp.posterior.checks.result import Check, dispersion
-from jaxpp.posterior.plots.checks import draw_counts, draw_rescaled
+from jaxpp.posterior.checks.result import Picture, Predictive, dispersion
+from jaxpp.posterior.plots.checks import draw_counts, draw_rescaled, draw_running_excess
 from jaxpp.posterior.views.draws import Draws
 
 _DRAWS, _REPLICATES = 128, 2000
@@ -17,7 +17,7 @@ _LARGEST_REPLICATE = 1000  # events, by which the scaled statistics have reached
 _SHARES = np.linspace(0, 1, 201)
 
 
-def check_line(data: LineData, draws: Draws, rng: np.random.Generator) -> Check:
+def check_line(data: LineData, draws: Draws, rng: np.random.Generator) -> Predictive:
     """Under the model, rescaled events are uniform, the waits between them exponential, and their number Poisson."""
     few = draws.spread(int(np.clip(2e7 // max(len(data.readings), 1), 8, _DRAWS)))
     if isinstance(data, SubjectData):
@@ -35,9 +35,12 @@ def check_line(data: LineData, draws: Draws, rng: np.random.Generator) -> Check:
     uniform = np.sort(rng.random((_REPLICATES, min(count, _LARGEST_REPLICATE))), axis=1)
     samples, typical = (uniform, _waits(uniform)), max(count, 1)
     replicated = np.stack([_stray(rng.poisson(typical, _REPLICATES), typical), *map(_distance, samples)], axis=1)
-    allowed = np.array([[_residual(row) for row in each[:400]] for each in samples]).swapaxes(0, 1)
-    picture = functools.partial(draw_rescaled, _SHARES, np.array(curves), allowed)
-    return Check("time rescaling", ("total", "trend", "waits"), np.array(observed), replicated[None], picture)
+    allowed = np.array([[_residual(row) for row in each[:400]] for each in samples])
+    panels = [
+        Picture(name, functools.partial(draw_rescaled, name, _SHARES, np.array(curves)[:, index], allowed[index]))
+        for index, name in enumerate(("trend", "waits"))
+    ]
+    return Predictive("time rescaling", ("total", "trend", "waits"), np.array(observed), replicated[None], panels)
 
 
 def _stray(count: float | np.ndarray, expected: float) -> np.ndarray:
@@ -62,7 +65,7 @@ def _residual(ordered: np.ndarray) -> np.ndarray:
 
 def _check_counts(
     data: EventData | SubjectData, rescaled: list[compensator.Rescaled], rng: np.random.Generator
-) -> Check:
+) -> Predictive:
     """With the times unknown, an interval's count is Poisson around its rescaled length."""
     if isinstance(data, SubjectData):
         order = np.argsort(data.entry + data.exit, kind="stable")
@@ -86,5 +89,8 @@ def _check_counts(
     observed = np.concatenate([measure(counts[None], row) for _, row in pairs])
     names = ("total", "trend", "counts", "subjects")[: 3 if owners is None else 4]
     allowed = np.array([np.cumsum(each[:4] - row, axis=1) for each, row in pairs]).reshape(-1, len(counts))
-    picture = functools.partial(draw_counts, counts, expected.mean(axis=0), allowed)
-    return Check("time rescaling", names, observed, np.array([measure(*pair) for pair in pairs]), picture)
+    panels = (
+        Picture("trend", functools.partial(draw_running_excess, counts, expected.mean(axis=0), allowed)),
+        Picture("counts", functools.partial(draw_counts, counts, expected.mean(axis=0))),
+    )
+    return Predictive("time rescaling", names, observed, np.array([measure(*pair) for pair in pairs]), panels)

@@ -1,24 +1,57 @@
 """What `Posterior.check` returns."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_LEVEL = 0.05
+
+
+class Picture(NamedTuple):
+    """The picture of one statistic."""
+
+    statistic: str
+    draw: Callable[["Axes", float], None]  # given the axes and the statistic's p-value
+
+
+class Predictive(NamedTuple):
+    """Statistics of the data under each posterior draw, and of data that were simulated from the draws."""
+
+    method: str
+    names: Sequence[str]
+    observed: np.ndarray  # (draws, statistics)
+    replicated: np.ndarray  # (draws or 1, replicates, statistics)
+    panels: Sequence[Picture]
+
+    def p_values(self) -> tuple[float, np.ndarray]:
+        """Return that of the worst statistic, and that of each by itself."""
+        observed, replicated = self.observed, self.replicated
+        centre, spread = replicated.mean(axis=1), np.maximum(replicated.std(axis=1), 1e-12)
+        ours, theirs = ((observed - centre) / spread)[:, None], (replicated - centre[:, None]) / spread[:, None]
+        size = replicated.shape[0] * replicated.shape[1]
+
+        def share(passed: np.ndarray) -> np.ndarray:
+            return (1 + size * passed.mean(axis=(0, 1))) / (1 + size)
+
+        return float(share(theirs.max(axis=2) >= ours.max(axis=2))), share(theirs >= ours)
 
 
 class Check:
-    """A posterior predictive check, which `Posterior.check` returns.
+    """A test of whether the model fits, which `Posterior.check` returns.
 
-    A `p_value` under about 0.05 says that the model misses something in the data. Such p-values are cautious: under a
-    right model they gather near 0.5.
+    A `p_value` under about 0.05 says that the model misses something in the data. The posterior predictive p-values are
+    cautious: under a right model they gather near 0.5. Those for proportional hazards are ordinary ones, and uniform.
 
     Attributes:
         p_value: How often data from the model stray as far from it as the real data, in the worst of the statistics.
-        p_values: A series with the same for each statistic by itself.
+        p_values: A series with the same for each statistic by itself. Subjects have `proportional[NAME]` for each
+            coefficient.
         method: `"time rescaling"` or `"quadrat counts"`.
 
     Example:
@@ -27,49 +60,66 @@ class Check:
     """
 
     def __init__(
-        self,
-        method: str,
-        names: Sequence[str],
-        observed: np.ndarray,
-        replicated: np.ndarray,
-        draw: Callable[["Figure", pd.Series], None],
+        self, predictive: Predictive, proportional: pd.Series | None = None, its_panels: Sequence[Picture] = ()
     ) -> None:
-        # `observed` is (draws, statistics), and `replicated` (draws or 1, replicates, statistics).
-        self.method, self._draw = method, draw
-        centre, spread = replicated.mean(axis=1), np.maximum(replicated.std(axis=1), 1e-12)
-        ours, theirs = ((observed - centre) / spread)[:, None], (replicated - centre[:, None]) / spread[:, None]
-        size = replicated.shape[0] * replicated.shape[1]
+        # `proportional` has the p-value of each coefficient, under its name.
+        self.method, self._panels, (worst, each) = (
+            predictive.method,
+            [*predictive.panels, *its_panels],
+            predictive.p_values(),
+        )
+        by_name = {} if proportional is None else proportional.to_dict()
+        # Šidák's correction allows for the number of coefficients.
+        corrected = {name: -np.expm1(len(by_name) * np.log1p(-min(p, 1 - 1e-16))) for name, p in by_name.items()}
+        self.p_value = float(min([worst, *corrected.values()]))
+        names = [*predictive.names, *(f"proportional[{name}]" for name in by_name)]
+        self.p_values = pd.Series([*each, *by_name.values()], pd.Index(names, name="statistic"), name="p")
+        self._changing = [name for name in sorted(corrected, key=corrected.__getitem__) if corrected[name] < _LEVEL]
 
-        def share(passed: np.ndarray) -> np.ndarray:
-            return (1 + size * passed.mean(axis=(0, 1))) / (1 + size)
-
-        self.p_value = float(share(theirs.max(axis=2) >= ours.max(axis=2)))
-        self.p_values = pd.Series(share(theirs >= ours), pd.Index(names, name="statistic"), name="p")
-
-    def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """Draw the data's residuals beside what the model allows.
+    def plot(
+        self, figure: "Figure | Axes | None" = None, *, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure | Axes | Sequence[Axes]":
+        """Draw the data's residuals beside what the model allows, in two panels and one for each coefficient.
 
         Args:
-            figure: An empty Matplotlib figure to draw in. The default opens one.
+            figure: An empty Matplotlib figure to draw in, or axes as for `ax`. The default opens a figure.
+            ax: The Matplotlib axes to draw on, or a list of them. If they are fewer than the panels, they get those
+                with the smallest p-values.
 
         Returns:
-            The figure.
+            The figure, or the axes if those were given.
 
         Example:
             >>> figure = pp.fit(pp.datasets.coal()).check().plot()
         """
-        if figure is None:
-            import matplotlib.pyplot as plt
+        import matplotlib.pyplot as plt
+        from matplotlib.figure import FigureBase
 
-            figure = plt.figure(figsize=(9.5, 4), layout="constrained")
-        self._draw(figure, self.p_values)
-        figure.suptitle(f"Check by {self.method}: p = {self.p_value:.2g}", x=0.01, ha="left")
-        return figure
+        if figure is not None and ax is not None:
+            raise ValueError("Give `figure` or `ax`, not both.")
+        target: Any = figure if ax is None else ax
+        if target is not None and not isinstance(target, FigureBase):
+            self._draw_on(np.ravel(target).tolist())
+            return target
+        columns = 3 if len(self._panels) in (3, 5, 6) or len(self._panels) > 8 else 2
+        rows = -(-len(self._panels) // columns)
+        target = target or plt.figure(figsize=(1.5 + 4 * columns, 1 + 3 * rows), layout="constrained")
+        self._draw_on([target.add_subplot(rows, columns, 1 + number) for number in range(len(self._panels))])
+        target.suptitle(f"Check by {self.method}: p = {self.p_value:.2g}", x=0.01, ha="left")
+        return target
 
     def __repr__(self) -> str:
         each = ", ".join(f"{name} {p:.2g}" for name, p in self.p_values.items())
-        verdict = "The model misses something in the data." if self.p_value < 0.05 else "No misfit shows."
+        verdict = "The model misses something in the data." if self.p_value < _LEVEL else "No misfit shows."
+        if self._changing:
+            names = " and of ".join(map(repr, self._changing))
+            verdict += f" The effect of {names} changes with time, so the hazards are not proportional."
         return f"Check by {self.method}: p = {self.p_value:.2g} ({each}). {verdict}"
+
+    def _draw_on(self, axes: Sequence["Axes"]) -> None:
+        worst = sorted(self._panels, key=lambda panel: self.p_values[panel.statistic])[: len(axes)]
+        for ax, panel in zip(axes, (each for each in self._panels if each in worst), strict=False):
+            panel.draw(ax, self.p_values[panel.statistic])
 
 
 def dispersion(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:

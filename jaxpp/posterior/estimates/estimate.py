@@ -1,8 +1,10 @@
 """The posterior of one quantity, or of an array of them."""
 
+import operator
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,13 @@ from numpy.typing import ArrayLike
 
 from jaxpp.data.values import as_numbers
 from jaxpp.posterior.diagnostics import statistics
+from jaxpp.posterior.estimates.bands import Support, band_limits
+
+Evaluate = Callable[[slice], np.ndarray]  # It gives a row a draw, for a slice of an estimate's distinct columns.
 
 BLOCK_VALUES = 1 << 21
 _MOST_VALUES_SHOWN, _ROWS_SHOWN = 1 << 23, 12
+_ANY_VALUE = Support()
 
 
 def check_level(level: float) -> float:
@@ -28,33 +34,44 @@ class Estimate:
     Its summaries are NumPy arrays in the shape of the query. Each is computed when you first ask for it, a block at a
     time. Only `draws` needs memory for every draw at every point.
 
+    `a + b`, `a - b`, `a * b`, `a / b` and `a[index]` are estimates too, and either side may be a number or an array.
+    Estimates from one fit combine draw by draw. Those from different fits count as independent.
+
     Example:
         >>> rate = pp.fit(pp.datasets.coal()).intensity([1860, 1900, 1940])
         >>> rate.mean.shape, rate.sd.shape, rate.draws.ndim
         ((3,), (3,), 3)
+        >>> print((rate[0] / rate[1]).probability_above(1) > 0.95)  # Was the rate higher in 1860 than in 1900?
+        True
     """
+
+    __array_ufunc__ = None  # NumPy then leaves `array * estimate` to this class,
+    __pandas_priority__ = 5000  # and so does pandas.
 
     def __init__(
         self,
-        evaluate: Callable[[slice], np.ndarray],
+        evaluate: Evaluate,
         sample_shape: tuple[int, int],
         layout: np.ndarray,
         labels: pd.Index | None = None,
         *,
+        fit: object = None,
+        support: Support = _ANY_VALUE,
         light_tailed: bool = False,
         block_values: int = BLOCK_VALUES,
     ) -> None:
-        # `evaluate` gives a row a draw, for a slice of the distinct columns. `layout` names each point's column.
+        # `layout` names each point's column. Estimates whose draws are joint have the same object as their `fit`.
+        self._fit, self._support = object() if fit is None else fit, support
         self._evaluate, self._sample_shape, self._layout, self._labels = evaluate, sample_shape, layout, labels
         self._light_tailed, self._block_values = light_tailed, block_values
         self._size, self._columns = sample_shape[0] * sample_shape[1], int(layout.max(initial=-1)) + 1
 
     @classmethod
-    def _of(cls, draws: np.ndarray) -> "Estimate":
+    def _of(cls, draws: np.ndarray, fit: object = None) -> "Estimate":
         """Wrap an array with the axes (chain, draw, ...)."""
         flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
         layout = np.arange(flat.shape[1]).reshape(draws.shape[2:])
-        return cls(lambda columns: flat[:, columns], (draws.shape[0], draws.shape[1]), layout)
+        return cls(lambda columns: flat[:, columns], (draws.shape[0], draws.shape[1]), layout, fit=fit)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -113,7 +130,8 @@ class Estimate:
     def band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Compute a simultaneous credible band, which holds all the points at once.
 
-        It is the narrowest band of equal pointwise quantiles that holds that share of the draws whole.
+        It widens the pointwise intervals until they hold that share of the posterior's curves whole. Over many points
+        it may reach beyond every draw.
 
         Args:
             level: The posterior probability that the whole curve lies inside.
@@ -121,25 +139,19 @@ class Estimate:
         Returns:
             `(lower, upper)`, each in the shape of the query.
 
+        Warns:
+            UserWarning: If there are too few draws for this level. It says how many to ask for.
+
         Example:
             >>> rate = pp.fit(pp.datasets.coal()).intensity([1860, 1900, 1940])
             >>> rate.band()[1] > rate.interval()[1]  # A band is wider than the pointwise intervals.
             array([ True,  True,  True])
         """
-        check_level(level)
-        depth = np.full(self._size, self._size // 2)
-        for _, block in self._blocks():
-            for column in block.T:
-                order = np.argsort(column)
-                ordered = column[order]
-                below, above = (
-                    np.searchsorted(ordered, ordered, "right"),
-                    self._size - np.searchsorted(ordered, ordered),
-                )
-                depth[order] = np.minimum(depth[order], np.minimum(below, above) - 1)
-        rank = np.quantile(depth, 1 - level, method="lower")
-        lower, upper = self._reduce(lambda block: np.sort(block, axis=0)[[rank, -1 - rank]], 2)
-        return lower, upper
+        lower, upper = self.interval(level)
+        if self._columns <= 1:
+            return lower, upper
+        limits = band_limits((block for _, block in self._blocks()), self._sample_shape, level, self._support)
+        return np.fmin(lower, limits[0][self._layout]), np.fmax(upper, limits[1][self._layout])
 
     def probability_above(self, threshold: ArrayLike) -> np.ndarray:
         """Compute the posterior probability, at each point, that the quantity exceeds a threshold.
@@ -185,6 +197,40 @@ class Estimate:
         median, lower, upper = self._quantiles([0.5, tail, 1 - tail])
         table = {"mean": self.mean, "median": median, "sd": self.sd, "lower": lower, "upper": upper}
         return pd.DataFrame({name: np.ravel(values) for name, values in table.items()}, index=self._labels)
+
+    def __add__(self, other: "Estimate | ArrayLike") -> "Estimate":
+        return _combine(operator.add, self, other)
+
+    def __radd__(self, other: ArrayLike) -> "Estimate":
+        return _combine(operator.add, other, self)
+
+    def __sub__(self, other: "Estimate | ArrayLike") -> "Estimate":
+        return _combine(operator.sub, self, other)
+
+    def __rsub__(self, other: ArrayLike) -> "Estimate":
+        return _combine(operator.sub, other, self)
+
+    def __mul__(self, other: "Estimate | ArrayLike") -> "Estimate":
+        return _combine(operator.mul, self, other)
+
+    def __rmul__(self, other: ArrayLike) -> "Estimate":
+        return _combine(operator.mul, other, self)
+
+    def __truediv__(self, other: "Estimate | ArrayLike") -> "Estimate":
+        return _combine(operator.truediv, self, other)
+
+    def __rtruediv__(self, other: ArrayLike) -> "Estimate":
+        return _combine(operator.truediv, other, self)
+
+    def __neg__(self) -> "Estimate":
+        return -1 * self
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        from jaxpp.posterior.estimates.arithmetic import select
+
+        return select(self, index)
+
+    __iter__ = None  # Otherwise indexing would make pandas and NumPy take an estimate for a list.
 
     def __repr__(self) -> str:
         if self._layout.size == 1:
@@ -275,13 +321,15 @@ class Estimate:
 class RaoBlackwellisedEstimate(Estimate):
     """Takes its mean from an estimate of conditional `means`, which vary less than the draws."""
 
-    def __init__(self, evaluate: Callable[[slice], np.ndarray], means: Estimate) -> None:
+    def __init__(self, evaluate: Evaluate, means: Estimate) -> None:
         means._light_tailed = True
         super().__init__(
             evaluate,
             means._sample_shape,
             means._layout,
             means._labels,
+            fit=means._fit,
+            support=means._support,
             light_tailed=True,
             block_values=means._block_values,
         )
@@ -296,3 +344,9 @@ class RaoBlackwellisedEstimate(Estimate):
     def mcse(self) -> np.ndarray:
         """The Monte Carlo standard error of `mean`."""
         return self._means.mcse
+
+
+def _combine(operation: Callable[[Any, Any], np.ndarray], left: object, right: object) -> Estimate:
+    from jaxpp.posterior.estimates.arithmetic import combine  # It builds on this module.
+
+    return combine(operation, left, right)

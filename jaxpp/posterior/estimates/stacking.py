@@ -31,6 +31,8 @@ def stack(estimates: list[Estimate]) -> Estimate:
             first._sample_shape,
             layout,
             labels,
+            fit=first._fit,
+            support=first._support,
             light_tailed=first._light_tailed,
             block_values=first._block_values,
         )

@@ -1,9 +1,7 @@
 """The pictures of the checks. Grey is what the model allows, and blue is the data."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from scipy.stats import poisson
 
 from jaxpp.data.interface import Data
@@ -11,47 +9,61 @@ from jaxpp.data.point_data import PointData
 from jaxpp.posterior.plots.curve import BLUE
 from jaxpp.posterior.plots.map import plot_map
 
-
-def draw_rescaled(shares: np.ndarray, curves: np.ndarray, allowed: np.ndarray, figure: Figure, p: pd.Series) -> None:
-    """`curves` and `allowed` are residuals with the axes (draw, statistic, share)."""
-    labels = {
-        "trend": "Rescaled time, as a share of the whole",
-        "waits": "Wait between events, from shortest to longest",
-    }
-    for index, (ax, (name, label)) in enumerate(zip(figure.subplots(1, 2), labels.items(), strict=True)):
-        _band(ax, shares, np.median(curves[:, index], axis=0), allowed[:, index])
-        _name(ax, f"{name.capitalize()}: p = {p[name]:.2g}", label, "Excess so far, over the root of the events")
+_GROUPS = 8  # of events, in each of which the residuals are averaged
 
 
-def draw_counts(counts: np.ndarray, expected: np.ndarray, allowed: np.ndarray, figure: Figure, p: pd.Series) -> None:
-    """Draw the running excess of events, and each interval's count against its expectation."""
-    running, each = figure.subplots(1, 2)
-    _band(running, np.cumsum(expected), np.cumsum(counts - expected), allowed)
-    _name(running, f"Trend: p = {p['trend']:.2g}", "Rescaled time: events expected so far", "Excess of events so far")
-    _against(each, counts, expected, f"Counts: p = {p['counts']:.2g}")
+def draw_rescaled(name: str, shares: np.ndarray, curves: np.ndarray, allowed: np.ndarray, ax: Axes, p: float) -> None:
+    """`name` is "trend" or "waits". `curves` and `allowed` are its residuals, with the axes (draw, share)."""
+    label = (
+        "Rescaled time, as a share of the whole" if name == "trend" else "Wait between events, from shortest to longest"
+    )
+    _band(ax, shares, np.median(curves, axis=0), allowed)
+    _name(ax, f"{name.capitalize()}: p = {p:.2g}", label, "Excess so far, over the root of the events")
 
 
-def draw_quadrats(
-    data: Data,
-    counts: np.ndarray,
-    expected: np.ndarray,
-    observed: np.ndarray,
-    replicated: np.ndarray,
-    figure: Figure,
-    p: pd.Series,
-) -> None:
-    """Draw the cells' residuals, as a map in the plane, and their dispersion beside that of data from the model."""
-    cells, spread = figure.subplots(1, 2, width_ratios=(3, 2))
+def draw_running_excess(counts: np.ndarray, expected: np.ndarray, allowed: np.ndarray, ax: Axes, p: float) -> None:
+    """Draw the excess of events up to each interval."""
+    _band(ax, np.cumsum(expected), np.cumsum(counts - expected), allowed)
+    _name(ax, f"Trend: p = {p:.2g}", "Rescaled time: events expected so far", "Excess of events so far")
+
+
+def draw_counts(counts: np.ndarray, expected: np.ndarray, ax: Axes, p: float) -> None:
+    """Draw each interval's count against its expectation."""
+    _against(ax, counts, expected, f"Counts: p = {p:.2g}")
+
+
+def draw_quadrats(data: Data, counts: np.ndarray, expected: np.ndarray, ax: Axes, p: float) -> None:
+    """Draw the cells' residuals, as a map in the plane."""
     if isinstance(data, PointData) and counts.ndim == 2:
         residuals = (counts - expected.reshape(counts.shape)) / np.sqrt(expected.reshape(counts.shape) + 1)
-        plot_map(data, residuals, "Excess of points, in standard deviations", cells, "PuOr", "residual")
+        plot_map(data, residuals, "Excess of points, in standard deviations", ax, "PuOr", "residual")
     else:
-        _against(cells, counts.ravel(), expected, "Counts in cells")
+        _against(ax, counts.ravel(), expected, "Counts in cells")
+
+
+def draw_dispersion(observed: np.ndarray, replicated: np.ndarray, ax: Axes, p: float) -> None:
+    """Draw the dispersion of the cells' counts beside that of data from the model."""
     edges = np.histogram_bin_edges(np.append(observed, replicated), 40)
-    spread.hist(replicated.ravel(), edges, density=True, color="0.75", label="Data from the model")
-    spread.hist(observed, edges, density=True, color=BLUE, alpha=0.65, label="The data, under each draw")
-    _legend(spread)
-    _name(spread, f"Small cells: p = {p['small cells']:.2g}", "Dispersion of the counts", "Density")
+    ax.hist(replicated.ravel(), edges, density=True, color="0.75", label="Data from the model")
+    ax.hist(observed, edges, density=True, color=BLUE, alpha=0.65, label="The data, under each draw")
+    _legend(ax)
+    _name(ax, f"Small cells: p = {p:.2g}", "Dispersion of the counts", "Density")
+
+
+def draw_schoenfeld(
+    name: str, times: np.ndarray, counts: np.ndarray, residuals: np.ndarray, theta: float, ax: Axes, p: float
+) -> None:
+    """Draw the scaled residuals over time. Their averages estimate the coefficient, which the model holds constant."""
+    earlier = np.searchsorted(np.sort(times), times)
+    group = np.unique(earlier * min(_GROUPS, 1 + len(times) // 8) // len(times), return_inverse=True)[1]
+    events = np.bincount(group, counts)
+    when, means = (np.bincount(group, counts * each) / events for each in (times, residuals))
+    margin = 1.96 * np.sqrt(np.average((residuals - theta) ** 2, weights=counts) / events.mean())
+    ax.axhspan(theta - margin, theta + margin, color="0.88", label="95% of averages, if constant")
+    ax.scatter(times, residuals, s=8, color=BLUE, alpha=0.25, linewidths=0, rasterized=len(times) > 2000)
+    ax.plot(when, means, color=BLUE, marker="o", markersize=4, label="Averages of the residuals")
+    _legend(ax)
+    _name(ax, f"Effect of {name}: p = {p:.2g}", "Time", "Log hazard ratio")
 
 
 def _band(ax: Axes, x: np.ndarray, curve: np.ndarray, allowed: np.ndarray) -> None:

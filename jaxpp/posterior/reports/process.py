@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxpp.data.arguments import Intensity, Region, Seed, Times
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.functions import evaluate
-from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.interface import Data, checksum, unwrap
 from jaxpp.data.line_data import LineData
 from jaxpp.data.thinning import generator
 from jaxpp.data.timeline import TOLERANCE
@@ -58,7 +58,9 @@ class Process:
         updated = self._closed_form.updated(new)
         if isinstance(new, LineData) and isinstance(self._view.reader, LineReader):
             self._view.reader.covered(new.timeline.pieces(new.intervals), "new_data's window")
-        return self._as_posterior(MeasureView(updated, self._view.shape, self._view.seed))
+        # The new data take the place of the old in the seed, as they would in a fit to all of them at once.
+        seed = self._view.seed ^ checksum(self._view.data) ^ checksum(updated.data)
+        return self._as_posterior(MeasureView(updated, self._view.shape, seed))
 
     def masses(self, regions: Sequence[Region | None]) -> Estimate:
         """Estimate the masses of several regions together, so that their draws can be compared.

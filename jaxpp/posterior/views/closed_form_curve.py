@@ -54,9 +54,7 @@ class ClosedFormCurve(Curve):
         bins, weights = self.closed_form.bins, self.closed_form.weights
         if len(bins) == 1:
             return {}
-        sampled = Estimate(
-            lambda _: 1.0 * self.draws.sample.parameters["bins"].reshape(-1, 1), self.draws.shape, np.array(0)
-        )
+        sampled = self._estimate(lambda _: 1.0 * self.draws.sample.parameters["bins"].reshape(-1, 1), np.array(0), None)
         moments = np.array([[weights @ bins], [weights @ (bins - weights @ bins) ** 2]])
         running = np.cumsum(weights)[:-1]
         return {"bins": ClosedFormEstimate(sampled, lambda: moments, lambda p: bins[np.searchsorted(running, [p])])}

@@ -43,6 +43,11 @@ class Draws:
     def sample(self) -> Sample:
         return self._source() if callable(self._source) else self._source
 
+    @property
+    def fit(self) -> object:
+        """An object that these draws share with their copies for other covariates, and with no other fit."""
+        return self._source
+
     def __reduce__(self) -> tuple[object, ...]:
         return Draws, (self.family, self.shape, self._source)
 

@@ -32,6 +32,12 @@ def conditional_means(data: SubjectData, draws: Draws) -> np.ndarray:
     return np.hstack([shape / rate for shape, rate in _gammas(data, draws)])[:, data.subject]
 
 
+def drawn(data: SubjectData, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+    """Return (draws, rows): a draw of the frailty of each row's subject. None is so small that it would round to 0."""
+    by_subjects = np.hstack([rng.gamma(shape, 1 / rate) for shape, rate in _gammas(data, draws)])
+    return np.maximum(by_subjects, 1e-12)[:, data.subject]
+
+
 def of_fitted_subjects(
     data: SubjectData, expected: np.ndarray, variance: float, rng: np.random.Generator
 ) -> np.ndarray:

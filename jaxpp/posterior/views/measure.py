@@ -2,8 +2,8 @@
 
 import functools
 import zlib
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,15 @@ from jaxpp.data.interface import Data
 from jaxpp.data.point_data import PointData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
+from jaxpp.data.timeline import Pieces
 from jaxpp.hyperparameters import one_of
 from jaxpp.models.closed_form import NO_INTENSITY, RandomMeasure
 from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
+from jaxpp.posterior.estimates.arithmetic import DrawsForEachQuery
+from jaxpp.posterior.estimates.bands import POSITIVE, PROBABILITY
 from jaxpp.posterior.estimates.closed_form import Masses
 from jaxpp.posterior.estimates.counts import PredictiveCount
-from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.estimates.estimate import Estimate, Evaluate
 from jaxpp.posterior.views import subjects
 from jaxpp.posterior.views.regions import BoxReader, LineReader, Regions
 from jaxpp.posterior.views.view import View
@@ -32,8 +35,21 @@ if TYPE_CHECKING:
 _MOST_VALUES = 1 << 27
 
 
-class MeasureView(View):
-    """Each query draws afresh on the cells that it cuts, so draws are joint within a query and not between two."""
+class _Query(NamedTuple):
+    """Evaluates the masses of some regions, from draws on `cells` that are made when first needed."""
+
+    regions: Regions
+    survival: bool
+    cells: Callable[[], tuple[Grid, np.ndarray]]
+
+    def __call__(self, columns: slice) -> np.ndarray:
+        grid, masses = self.cells()
+        totals = masses @ grid.coverage(self.regions.pieces(columns), columns.stop - columns.start).T
+        return np.exp(-totals) if self.survival else totals
+
+
+class MeasureView(View, DrawsForEachQuery):
+    """Each query draws afresh on the cells that it cuts. Queries that are combined draw again, on the cells of all."""
 
     def __init__(self, closed_form: RandomMeasure, shape: tuple[int, int], seed: np.ndarray) -> None:
         self.data, self.closed_form, self.shape, self.seed = closed_form.data, closed_form, shape, seed
@@ -50,15 +66,14 @@ class MeasureView(View):
         raise ValueError(f"log_score needs an intensity. {NO_INTENSITY}")
 
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
-        cells = functools.cache(lambda: self._draw_cells(regions))
-
-        def evaluate(columns: slice) -> np.ndarray:
-            grid, masses = cells()
-            totals = masses @ grid.coverage(regions.pieces(columns), columns.stop - columns.start).T
-            return np.exp(-totals) if survival else totals
-
-        sampled = Estimate(evaluate, self.shape, regions.layout, regions.labels)
+        query = _Query(regions, survival, functools.cache(lambda: self._draw_cells([regions])))
+        support = PROBABILITY if survival else POSITIVE
+        sampled = Estimate(query, self.shape, regions.layout, regions.labels, fit=self, support=support)
         return Masses(self.closed_form, regions).estimate(sampled, survival=survival)
+
+    def drawn_together(self, queries: Sequence[_Query]) -> list[Evaluate]:
+        cells = functools.cache(lambda: self._draw_cells([query.regions for query in queries]))
+        return [query._replace(cells=cells) for query in queries]
 
     def count(self, region: Regions) -> PredictiveCount:
         return Masses(self.closed_form, region).count(self.mass(region))
@@ -116,8 +131,9 @@ class MeasureView(View):
         shape, scale = self.closed_form.cell_gammas(grid)
         return plot_map(self.data, (shape * scale).reshape(grid.shape), "Expected count in each cell", ax)
 
-    def _draw_cells(self, regions: Regions) -> tuple[Grid, np.ndarray]:
-        grid, size = self.closed_form.grid(regions.pieces(slice(None))), self.shape[0] * self.shape[1]
+    def _draw_cells(self, regions: list[Regions]) -> tuple[Grid, np.ndarray]:
+        pieces = Pieces(*map(np.concatenate, zip(*(each.pieces(slice(None)) for each in regions), strict=True)))
+        grid, size = self.closed_form.grid(pieces), self.shape[0] * self.shape[1]
         if size * (cells := np.prod(grid.shape, dtype=float)) > _MOST_VALUES:
             raise MemoryError(
                 f"{size:,} joint draws on the {cells:,.0f} cells that these regions cut would not fit in a gigabyte. "

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxpp.data.arguments import Region
 from jaxpp.data.timeline import Pieces
 from jaxpp.models.protocols import HasGammaTotal, HasMixingMeasure, RaoBlackwellised, Sample
+from jaxpp.posterior.estimates.bands import POSITIVE, PROBABILITY, Support
 from jaxpp.posterior.estimates.counts import KnownCount, PredictiveCount
 from jaxpp.posterior.estimates.estimate import BLOCK_VALUES, Estimate, RaoBlackwellisedEstimate
 from jaxpp.posterior.views.draws import Draws, Variant
@@ -29,7 +30,8 @@ class Sampled(View):
 
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
         if survival:
-            return self._estimate(functools.partial(self._no_event, regions), regions.layout, regions.labels)
+            no_event = functools.partial(self._no_event, regions)
+            return self._estimate(no_event, regions.layout, regions.labels, PROBABILITY)
         return self._averaged(functools.partial(self._masses, regions), regions.layout, regions.labels)
 
     def mixing_mass(self, region: Region | None) -> Estimate:
@@ -62,7 +64,8 @@ class Sampled(View):
 
     def learned(self) -> dict[str, Estimate]:
         learned = sorted(self.draws.sample.parameters.items())
-        return named({name: Estimate._of(np.asarray(values, np.float64)) for name, values in learned}, self.data)
+        estimates = {name: Estimate._of(np.asarray(values, np.float64), self.draws.fit) for name, values in learned}
+        return named(estimates, self.data)
 
     def constants(self) -> Mapping[str, object]:
         return self.draws.sample.constants
@@ -109,13 +112,19 @@ class Sampled(View):
         return RaoBlackwellisedEstimate(drawn, means)
 
     def _estimate(
-        self, evaluate: Callable[[slice], np.ndarray], layout: np.ndarray, labels: pd.Index | None
+        self,
+        evaluate: Callable[[slice], np.ndarray],
+        layout: np.ndarray,
+        labels: pd.Index | None,
+        support: Support = POSITIVE,
     ) -> Estimate:
         return Estimate(
             evaluate,
             self.draws.shape,
             layout,
             labels,
+            fit=self.draws.fit,
+            support=support,
             light_tailed=self.light_tailed(),
             block_values=self.block_values,
         )

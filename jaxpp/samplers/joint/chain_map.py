@@ -26,7 +26,7 @@ def stiffness(zeta: Values, psi: Values) -> Values:
 class ChainMap(NamedTuple):
     """A mode is a row of the basis. The log levels are the `origin` plus a multiple of each."""
 
-    first: Array  # (2,) the shape and the rate of the first level's gamma prior
+    gamma_factors: Array  # (2, capacity) the prior has the factor level^shape exp(-rate level) for each of these
     origin: Array  # (capacity,)
     basis: Array  # (capacity, capacity)
     of_data: Array  # (2, capacity) the precision that the likelihood gives each mode, and its gradient at the origin
@@ -44,14 +44,15 @@ class ChainMap(NamedTuple):
         peaks = fusion_barrier(log_gamma_peak(jnp.stack([zeta, psi, zeta + psi])))
         linked = in_use.at[0].set(False)
         normaliser = jnp.where(linked, peaks[0] + peaks[1] - peaks[2], 0) - jnp.log(precision) / 2
+        shapes, rates = self.gamma_factors
+        log_peaks = jnp.log(jnp.where(shapes > 0, shapes / rates, 1))  # the levels at which the factors are highest
 
         def to_levels(white: Array) -> tuple[Array, Array]:
             log_levels = self.origin + dot(gradient / precision + white / jnp.sqrt(precision), self.basis)
             steps = fusion_barrier(jnp.diff(log_levels, prepend=log_levels[0]))
             energy = jnp.where(linked, (zeta + psi) * log_mean_gap(steps, weight), 0)
-            shape, rate = self.first
-            excess = log_levels[0] - jnp.log(shape / rate)
-            per_bin = normaliser - energy - jnp.where(in_use, 0, white**2 / 2)
-            return log_levels, sum_first_axis(per_bin) + shape * (excess - jnp.expm1(excess))
+            excess = jnp.where(shapes > 0, log_levels - log_peaks, 0)
+            per_bin = normaliser - energy - jnp.where(in_use, 0, white**2 / 2) + shapes * (excess - jnp.expm1(excess))
+            return log_levels, sum_first_axis(per_bin)
 
         return to_levels

@@ -2,10 +2,12 @@
 
 The process is a linear function of two standard normal *innovations* a bin. Each map here turns white coordinates into
 innovations, and so needs no inverse of the process's covariance, which a smooth process would leave beyond float32.
+If the process's mean is learned, it takes one more white coordinate, the last.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,13 +18,41 @@ from jaxpp.numerics.whitening import whitening
 from jaxpp.samplers.joint.target import ToLevels
 
 
+class MeanPrior(NamedTuple):
+    """The normal prior of the process's mean."""
+
+    offset: Array  # () its centre, less `Process.mean`
+    sd: Array  # ()
+    events: Array  # () the data's number, which tells roughly how well they know the mean
+
+
 class Process(NamedTuple):
-    mean: Array  # () of the log levels
+    mean: Array  # () of the log levels, or if that is learned the host's estimate of it
+    mean_prior: MeanPrior | None  # None if the mean is fixed
     gaps: Array  # (capacity,) from the middle of the bin before, in the lengthscale's unit; 0 for padding
     closed: tuple[()] | None  # () on a circle; as structure, it is known when compiling
 
     def path(self, innovations: Array, lengthscale: Array) -> Array:
         return matern_path(innovations.reshape(2, -1), self.gaps, lengthscale, closed=self.closed is not None)
+
+    @property
+    def size(self) -> int:
+        """The number of white coordinates that the innovations and the mean take."""
+        return 2 * len(self.gaps) + (self.mean_prior is not None)
+
+    def split_off_mean(self, white: Array, lengthscale: Array, amplitude: Array) -> tuple[Array, Array, Array]:
+        """Return the other coordinates, the shift of the mean from `mean`, and its log prior with the Jacobian.
+
+        The last coordinate is that shift in approximate posterior sds. With r = sqrt(3) / lengthscale, a whole path of
+        length L tells its mean with the variance amplitude^2 / (1 + r L / 4), and N events add about 1 / N to that.
+        """
+        if (prior := self.mean_prior) is None:
+            return white, jnp.zeros((), white.dtype), jnp.zeros((), white.dtype)
+        span = 3**0.5 * self.gaps.sum() / lengthscale
+        share = 1 / (1 + span / 4) if self.closed is None else closed_scale(span) ** 2 * 4 / span
+        sd = (prior.sd**-2 + 1 / (share * amplitude**2 + 1 / (prior.events + 0.5))) ** -0.5
+        shift = sd * white[-1]
+        return white[:-1], shift, jnp.log(sd) - ((shift - prior.offset) / prior.sd) ** 2 / 2
 
 
 class NonCentred(NamedTuple):
@@ -32,13 +62,15 @@ class NonCentred(NamedTuple):
 
     @property
     def size(self) -> int:
-        return 2 * len(self.process.gaps)
+        return self.process.size
 
     def given(self, hyperparameters: Array, in_use: Array) -> ToLevels:
         lengthscale, amplitude = hyperparameters
 
         def to_levels(white: Array) -> tuple[Array, Array]:
-            return self.process.mean + amplitude * self.process.path(white, lengthscale), -sum_first_axis(white**2) / 2
+            innovations, shift, of_mean = self.process.split_off_mean(white, lengthscale, amplitude)
+            log_levels = self.process.mean + shift + amplitude * self.process.path(innovations, lengthscale)
+            return log_levels, of_mean - sum_first_axis(innovations**2) / 2
 
         return to_levels
 
@@ -55,7 +87,7 @@ class Filtered(NamedTuple):
 
     @property
     def size(self) -> int:
-        return 2 * len(self.weight)
+        return self.process.size
 
     def given(self, hyperparameters: Array, in_use: Array) -> ToLevels:
         (lengthscale, amplitude), closed = hyperparameters, self.process.closed is not None
@@ -70,19 +102,27 @@ class Filtered(NamedTuple):
         gain = root @ root.transposed @ spread.transposed
         feedback = gain @ information @ transition
         steered = subtract(transition, spread @ feedback)
-        pulls = each(jnp.flip, Pair(zero, scale * self.pull))
-        ahead = gain.apply(each(jnp.flip, autoregress_pairs(_backwards(steered.transposed), pulls, closed=closed)[0]))
         log_jacobian = sum_first_axis(jnp.log(root.determinant))
 
+        def look_ahead(pull: Array) -> Pair:
+            pulls = each(jnp.flip, Pair(zero, scale * pull))
+            later = autoregress_pairs(_backwards(steered.transposed), pulls, closed=closed)[0]
+            return gain.apply(each(jnp.flip, later))
+
+        # A shift of the mean takes `weight` times as much from `pull`, and the filter is linear in that.
+        responses = jax.vmap(look_ahead)(jnp.stack([self.pull, self.weight]))
+
         def to_levels(white: Array) -> tuple[Array, Array]:
+            white, shift, of_mean = self.process.split_off_mean(white, lengthscale, amplitude)
+            ahead = each(lambda both: both[0] - shift * both[1], responses)
             planned = add(ahead, root.apply(Pair(*white.reshape(2, -1))))
             states, determinant = autoregress_pairs(steered, spread.apply(planned), closed=closed)
             # On a line the first transition is 0, so nothing wraps round.
             innovations = subtract(planned, feedback.apply(each(lambda values: jnp.roll(values, 1), states)))
-            log_density = log_jacobian - sum_first_axis(innovations.first**2 + innovations.second**2) / 2
+            log_density = of_mean + log_jacobian - sum_first_axis(innovations.first**2 + innovations.second**2) / 2
             if closed:
                 log_density += jnp.log(jnp.expm1(-distance.sum()) ** 2 / jnp.abs(determinant))
-            return self.process.mean + scale * states.second, log_density
+            return self.process.mean + shift + scale * states.second, log_density
 
         return to_levels
 
@@ -100,7 +140,7 @@ class Dense(NamedTuple):
 
     @property
     def size(self) -> int:
-        return 3 * len(self.observations)
+        return self.process.size + len(self.observations)
 
     def given(self, hyperparameters: Array, in_use: Array) -> ToLevels:
         (lengthscale, amplitude), places = hyperparameters, jnp.cumsum(self.process.gaps)
@@ -108,18 +148,21 @@ class Dense(NamedTuple):
         cross = amplitude**2 * dot(correlation, self.weights)  # the covariance of the levels with the observations
         whiten = whitening(jnp.eye(len(places), dtype=places.dtype) + dot(self.weights.T, cross))
         target, log_jacobian = dot(whiten, self.observations), sum_first_axis(jnp.log(jnp.diagonal(whiten)))
+        of_constant = dot(whiten, self.weights.sum(axis=0))  # what a shift of the mean by 1 takes from `target`
 
         def to_levels(white: Array) -> tuple[Array, Array]:
             # Matheron's rule corrects the path by how far its own observations are from the real ones. Its own are
             # left over as auxiliary variables, with their prior distribution.
+            white, shift, of_mean = self.process.split_off_mean(white, lengthscale, amplitude)
             innovations, noise = white[: -len(places)], white[-len(places) :]
             path = amplitude * self.process.path(innovations, lengthscale)
             seen = dot(path, self.weights)
             auxiliary = dot(whiten, seen + noise)
-            shift = dot(target - auxiliary, whiten)
-            correction = dot(cross, shift)
-            squares = sum_first_axis(innovations**2) + dot(shift, 2 * seen + dot(correction, self.weights))
-            return self.process.mean + path + correction, log_jacobian - (squares + dot(auxiliary, auxiliary)) / 2
+            residual = dot(target - shift * of_constant - auxiliary, whiten)
+            correction = dot(cross, residual)
+            squares = sum_first_axis(innovations**2) + dot(residual, 2 * seen + dot(correction, self.weights))
+            log_density = of_mean + log_jacobian - (squares + dot(auxiliary, auxiliary)) / 2
+            return self.process.mean + shift + path + correction, log_density
 
         return to_levels
 

@@ -9,8 +9,6 @@ from jaxpp.numerics.priors import Hyperparameter, constrain, is_learned
 from jaxpp.numerics.spectral import Spectrum
 from jaxpp.samplers.coefficients import Coefficients
 
-MEAN_VARIANCE = 4.0  # of the field's mean, around `Prior.level`. It adds to the variance of the constant mode.
-
 
 class Values(NamedTuple):
     """The *parameters*: all that is unknown apart from the field."""
@@ -22,7 +20,9 @@ class Values(NamedTuple):
 
 class Prior(NamedTuple):
     spectrum: Spectrum
-    level: Array  # () the log intensity that the field's mean is centred on
+    level: Array  # () a log intensity near the data's, from which the field is measured
+    mean_offset: Array  # () the prior mean of the field's mean, less that level
+    mean_variance: Array  # () its prior variance, which adds to that of the constant mode
     longest_side: Array  # () of the window's box, in the user's units
     log_volume: Array  # () of that box
     hyperparameters: tuple[Hyperparameter, Hyperparameter]  # the lengthscale and the amplitude
@@ -54,7 +54,7 @@ class Prior(NamedTuple):
 
     def variances(self, values: Values) -> Array:
         """Return those of the modes."""
-        return (values.amplitude**2 * self.shares(values.lengthscale)).at[0, 0].add(MEAN_VARIANCE)
+        return (values.amplitude**2 * self.shares(values.lengthscale)).at[0, 0].add(self.mean_variance)
 
     def log_levels(self, modes: Array) -> Array:
         """Add up the modes in each cell."""

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxpp.likelihoods.lattice import CellCounts, Draw
 from jaxpp.numerics.arrays import FixedMatrix, dot, look_up, sum_first_axis, times_fixed
-from jaxpp.samplers.lattice.prior import MEAN_VARIANCE, Prior, Values
+from jaxpp.samplers.lattice.prior import Prior, Values
 
 
 class Position(NamedTuple):
@@ -74,7 +74,7 @@ def evaluate(position: Position, problem: Problem) -> tuple[Array, Point]:
     variances = prior.shares(values.lengthscale) * problem.gains * (values.amplitude / problem.amplitude) ** 2
     others, others_log_ratio = _one_by_one(position.others, variances, problem.others, theta_change)
 
-    of_field, of_mean = look_up(variances.ravel(), leading.modes), MEAN_VARIANCE / problem.scales[0, 0] ** 2
+    of_field, of_mean = look_up(variances.ravel(), leading.modes), prior.mean_variance / problem.scales[0, 0] ** 2
     with_mean = of_field + of_mean * (leading.modes == 0)
     combined, leading_log_ratio = _in_combinations(position.leading, with_mean, leading, theta_change)
 
@@ -85,8 +85,10 @@ def evaluate(position: Position, problem: Problem) -> tuple[Array, Point]:
 
     # The data see only the sum of the mean and the field's own constant mode. A spare normal tells them apart.
     share = of_mean / with_mean[0]
-    mean = share * combined[0] + jnp.sqrt(share * of_field[0]) * position.others[0, 0]
-    return log_ratio, Point(draw, values, prior.level - prior.log_volume + problem.scales[0, 0] * mean)
+    mean = problem.scales[0, 0] * (share * combined[0] + jnp.sqrt(share * of_field[0]) * position.others[0, 0])
+    # So far the mean's prior was centred on 0. This is the log of its true density over that one.
+    log_ratio += prior.mean_offset * (mean - prior.mean_offset / 2) / prior.mean_variance
+    return log_ratio, Point(draw, values, prior.level - prior.log_volume + mean)
 
 
 def _one_by_one(white: Array, variances: Array, observed: Observations, theta_change: Array) -> tuple[Array, Array]:

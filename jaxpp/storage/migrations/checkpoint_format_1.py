@@ -1,4 +1,4 @@
-"""A fit in a checkpoint of format 1 or 2, which numbered the leaves of its states and draws, as one of format 3."""
+"""A fit in a checkpoint of format 1 or 2, which numbered the leaves of its states and draws, as one of today's."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,7 +22,7 @@ _LANDMARKS = 16  # in format 1, wherever the events lay
 
 
 def migrate(found: Found, index: int, model: Model, problem: Any) -> SavedRun:
-    """`problem` is today's, whose priors must be those that the chains ran under."""
+    """The priors of `problem` must be those that the chains ran under."""
     entry = found.content[index]
     states, kept, watched = (
         [found.arrays[f"{index}/{part}/{number}"] for number in range(entry[part] or 0)]

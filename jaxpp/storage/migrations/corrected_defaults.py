@@ -1,10 +1,14 @@
-"""Whether a fit's posterior is another one than it was when checkpoints had format 1.
+"""What became of the default priors under which earlier checkpoints were written.
 
-Since then, rounded times are read as intervals, default bins follow crowded events, `LogGaussian` has over 128 of them
-for many events, and a default mixture has a margin, a wider prior on its kernel's width, and a rescaled time. Chains
-that ran without those cannot go on with them.
+Since format 1, rounded times are read as intervals, default bins follow crowded events, `LogGaussian` has over 128 of
+them for many events, and a default mixture has a margin, a wider prior on its kernel's width, and a rescaled time.
+Chains that ran without those cannot go on with them.
+
+Before format 4, the overall level's prior was centred on the data, and such a run goes on under that prior. Extreme
+covariates also counted in the scale of their coefficients' prior, and a user's model had only its four methods.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,17 +18,52 @@ from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import unwrap, wrap
 from jaxpp.data.line_data import LineData
 from jaxpp.data.timeline import TOLERANCE
+from jaxpp.likelihoods.partial import risk_sets_of
 from jaxpp.models import binning
 from jaxpp.models.gamma_chain.model import GammaChain
 from jaxpp.models.independent_gamma.model import IndependentGamma
+from jaxpp.models.level import FEW_EVENTS, LevelPrior
 from jaxpp.models.log_gaussian import LogGaussian
 from jaxpp.models.mixture.common import Mixture
-from jaxpp.models.protocols import Model
+from jaxpp.models.protocols import HasPriorDraws, Model
+from jaxpp.models.user import UserModel
 from jaxpp.numerics.priors import ShiftedLogNormal
+from jaxpp.storage.checkpoints import Found
+
+
+def must_start_again(found: Found, index: int, model: Model, dataset: Dataset) -> bool:
+    """Whether today's code cannot carry on the saved run of this fit."""
+    if found.version == 1 and posterior_changed(model, dataset):
+        return True
+    return found.version < 4 and found.content[index]["verdict"] is None and _coefficients_changed(model, dataset)
+
+
+def before_format_4(model: Model, dataset: Dataset) -> Model:
+    """Return the model with the prior that it had on its overall level."""
+    if isinstance(model, UserModel):
+        return replace(model, extras=False)
+    if not isinstance(model, HasPriorDraws):
+        return model
+    on_map = isinstance(model, LogGaussian) and not isinstance(unwrap(dataset), LineData)
+    sd = 1.5 if isinstance(model, Mixture) else 2.0 if on_map else 0.0
+    return model.with_level(LevelPrior.centred_on(len(dataset), sd))
+
+
+def correction_matters(model: Model, dataset: Dataset) -> bool:
+    """Whether the priors from before format 4 may give another answer than today's."""
+    few_events = len(dataset) < FEW_EVENTS and not isinstance(model, UserModel)
+    return few_events or _coefficients_changed(model, dataset)
+
+
+def _coefficients_changed(model: Model, dataset: Dataset) -> bool:
+    data = unwrap(dataset)
+    if not data.covariate_sets or getattr(model, "coefficients", 0) is not None:
+        return False
+    return any(np.any(sets.spread != sets.sd) for sets in risk_sets_of(data))
 
 
 def posterior_changed(model: Model, dataset: Dataset) -> bool:
-    """Prepare the data as it was read then and as it is now, and look for each corrected default."""
+    """Prepare the data as it was read in format 1 and as it is now, and look for each corrected default."""
     data, problem = unwrap(dataset), model.prepare(dataset)
     if isinstance(data, LineData) and data.rounding is not None:
         as_recorded = model.prepare(wrap(data.with_rounding(None), like=dataset))
