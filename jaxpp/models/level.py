@@ -1,15 +1,17 @@
 """The default prior of the overall level, which is stated for the expected number of events in the whole data set.
 
 A prior that is centred on the data would count them twice. The default instead resembles Jeffreys' prior, whose density
-in that total is proportional to total^(-1/2). After N events the total is then about Gamma(N + 1/2, 1), so no events at
-all give it a 95% interval from 0 to between 2.5 and 3.
+in that total is proportional to total^(-1/2). After N events the total is about Gamma(N + 0.6, 1), so no events at all
+give it a 95% interval from 0 to about 2.8.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-JEFFREYS_SHAPE = 0.5
+# Jeffreys' prior is worth 0.5. Its upper limit after no events, 2.51, all but meets its lower limit after six, 2.50. So
+# with any Monte Carlo error, a mean of that size would be missed from both sides, and covered only 88% of the time.
+PRIOR_EVENTS = 0.6
 FEW_EVENTS = 10  # From here on, a prior that is centred on the data and worth one event gives nearly the same answer.
 
 
@@ -25,10 +27,10 @@ class LevelPrior(NamedTuple):
         return cls(float(np.log(max(events, 1))), sd)
 
 
-# In the log of the total, Jeffreys' log density has the slope 1/2. This one's is 0.62 at one event, and 0.48 at ten.
+# In the log of the total, that prior's log density has the slope 0.6. This one's is 0.62 at one event, and 0.48 at ten.
 VAGUE = LevelPrior(mean=10.0, sd=4.0)
 
 
 def vague_rate(events: int) -> float:
-    """Return the rate that makes Gamma(1/2, rate) a proper prior for the total, with a mean far above these events."""
-    return JEFFREYS_SHAPE / (100 * (events + 1))
+    """Return the rate that makes Gamma(0.6, rate) a proper prior for the total, with a mean far above these events."""
+    return PRIOR_EVENTS / (100 * (events + 1))

@@ -19,8 +19,11 @@ def events(count):
 
 @pytest.mark.parametrize("model", [pp.GammaChain(), pp.IndependentGamma(), pp.GammaProcess()], ids=repr)
 @pytest.mark.parametrize("count", [0, 1, 4])
-def test_the_gamma_models_give_the_total_jeffreys_posterior(model, count):
-    draws, exact = pp.fit(events(count), model).expected_count().draws, stats.gamma(count + 0.5, scale=1 / 1.005)
+def test_the_gamma_models_give_the_total_its_vague_posterior(model, count):
+    draws, exact = (
+        pp.fit(events(count), model).expected_count().draws,
+        stats.gamma(count + 0.6, scale=1 / (1 + 0.006 / (count + 1))),
+    )
     for share in (0.025, 0.5, 0.975):
         assert_mean(1.0 * (draws < exact.ppf(share)), share)
 
@@ -28,6 +31,13 @@ def test_the_gamma_models_give_the_total_jeffreys_posterior(model, count):
 @pytest.mark.parametrize("model", [pp.VoronoiSteps(), pp.LogGaussian(), pp.KernelMixture()], ids=repr)
 def test_the_other_models_give_no_events_a_proper_upper_limit(model):
     assert 2.3 < pp.fit(events(0), model).expected_count().interval()[1] < 4
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("mass", "shape"), [(None, 0.6), (3, 1)])
+def test_only_the_default_shrinkage_mixture_departs_from_komakis_prior(mass, shape):
+    draws = pp.fit(events(2), pp.ShrinkageMixture(mass=mass)).expected_count().draws
+    assert_mean(1.0 * (draws < stats.gamma(2 + shape).median()), 0.5)
 
 
 @pytest.mark.parametrize("model", [pp.GammaChain(), pp.IndependentGamma()], ids=repr)
@@ -50,7 +60,7 @@ def test_a_regression_with_no_events_has_the_same_limit():
     data = pp.Survival(np.ones(100), np.zeros(100), {"arm": np.arange(100) % 2})
     posterior = pp.fit(data, pp.GammaChain())
     total = 50 * (posterior.cumulative(1, {"arm": 0}) + posterior.cumulative(1, {"arm": 1}))
-    assert_mean(1.0 * (total.draws < stats.gamma(0.5, scale=1 / 1.005).ppf(0.9)), 0.9)
+    assert_mean(1.0 * (total.draws < stats.gamma(0.6, scale=1 / 1.006).ppf(0.9)), 0.9)
 
 
 @pytest.mark.filterwarnings("error")

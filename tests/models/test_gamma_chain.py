@@ -16,7 +16,7 @@ from tests.checks import Z, assert_mean
 def held_out(times, fold, window, **settings):
     score = 0
     for train in (0, 1):
-        posterior = pp.fit(pp.Events(times[fold == train], window, **settings))
+        posterior = pp.fit(pp.Events(times[fold == train], window, **settings), num_samples=4096)
         score += np.log(posterior.intensity(times[fold != train]).mean).sum() - posterior.expected_count().mean
     return score
 
@@ -68,7 +68,7 @@ def test_awkward_data_gives_a_sensible_posterior(times):
     posterior = pp.fit(pp.Events(times, (0, 10)))
     assert np.isfinite(posterior.summary().to_numpy()).all()
     assert np.isfinite(posterior.intensity().to_frame().to_numpy()).all()
-    assert abs(posterior.expected_count().mean - len(times) - 0.5) < 0.2 + np.sqrt(len(times))
+    assert abs(posterior.expected_count().mean - len(times) - 0.6) < 0.2 + np.sqrt(len(times))
     if len(times):
         assert posterior.intensity(times[0]).mean > posterior.intensity(6.0).mean
 

@@ -219,7 +219,7 @@ def test_awkward_data_gives_finite_answers(data, model):
 def test_defaults_follow_the_data_and_not_its_unit():
     dates = pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(TIMES, "D")
     by_number, by_date = (pp.fit(pp.Events(times), pp.GammaProcess()) for times in (TIMES, dates))
-    assert by_number.expected_count().mean == close(7.5 / (1 + 1 / 1600))
+    assert by_number.expected_count().mean == close(7.6 / (1 + 0.6 / 800))
     assert pp.fit(pp.datasets.coal(), pp.GammaProcess()).expected_count().mean == close(191)
     assert by_date.cumulative(dates).mean == close(by_number.cumulative(TIMES).mean)
     assert pickle.loads(pickle.dumps(by_date)).expected_count().sd == by_date.expected_count().sd

@@ -23,7 +23,7 @@ from jaxpp.models.gamma_chain.problem import Binned, padded_for_a_short_run, pro
 from jaxpp.models.joint import regression, results
 from jaxpp.models.joint.chain_prior import ChainPrior
 from jaxpp.models.joint.family import ProportionalBins
-from jaxpp.models.level import JEFFREYS_SHAPE, VAGUE, vague_rate
+from jaxpp.models.level import PRIOR_EVENTS, VAGUE, vague_rate
 from jaxpp.models.protocols import HasDefaults, HasPriorDraws, Model, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review, RunPlan
@@ -62,7 +62,7 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, res
             drift, which is downwards if the first is the larger.
         first: `(shape, rate)` of the first level's gamma prior, with the rate in units of time. A rate of None centres
             that prior on the data's average rate. By default the first level has no prior of its own, and the overall
-            level has a vague one, which is worth half an event.
+            level has a vague one, which is worth 0.6 events.
         coefficients: The prior of the regression coefficients, in the covariates' own units: one NumPyro distribution
             for each or for all, or numbers that fix them. By default each is normal around 0, with an sd of 2.5 over
             its covariate's sd, in which a few extreme values do not count.
@@ -236,10 +236,10 @@ class GammaChain(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, res
         """Return (2, bins) shapes and rates on the unit interval, which give the chain its overall level.
 
         The prior density of the log levels has the factor level^shape exp(-rate level) for each bin. The default shares
-        half an event among the bins by their exposure. Otherwise only the first bin has such a factor.
+        0.6 events among the bins by their exposure. Otherwise only the first bin has such a factor.
         """
         if self.first is None and self._level == VAGUE:
-            return np.array([JEFFREYS_SHAPE * exposure / exposure.sum(), vague_rate(len(data)) * exposure])
+            return np.array([PRIOR_EVENTS * exposure / exposure.sum(), vague_rate(len(data)) * exposure])
         shape, rate = self.first or (None, None)
         shape = shape or _FIRST_SHAPE
         rate = binning.evidence_rate(shape, counts, exposure) if rate is None else rate / data.timeline.length

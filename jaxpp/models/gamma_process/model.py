@@ -20,7 +20,7 @@ from jaxpp.errors import DataError
 from jaxpp.models import binning, prior_draws
 from jaxpp.models.closed_form import NO_INTENSITY, IsMeasure
 from jaxpp.models.gamma_process.measure import GammaMeasure, refuse_counts
-from jaxpp.models.level import FEW_EVENTS, JEFFREYS_SHAPE, VAGUE, vague_rate
+from jaxpp.models.level import FEW_EVENTS, PRIOR_EVENTS, VAGUE, vague_rate
 from jaxpp.models.protocols import HasPriorDraws, Model, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.step_functions import sample_of_steps
@@ -49,7 +49,7 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
             density function. The default is 1.
         scale: A number or a function, whose inverse is the prior's weight in replicates. The default makes the prior's
             mean count that of the data. With under ten events that would count them twice, so if both arguments are
-            unset the prior is then vague, with a shape of 1/2.
+            unset the prior is then vague, with a shape of 0.6.
 
     Example:
         >>> post = pp.fit(pp.datasets.coal(), pp.GammaProcess())
@@ -126,7 +126,7 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
         if isinstance(data, PointData) and data.polygon is not None:
             raise DataError("GammaProcess needs a window that is a box. For a polygon, use KernelMixture.")
         vague = self.shape is None and self.scale is None and self._level == VAGUE and len(data) < FEW_EVENTS
-        shape = self.shape or (JEFFREYS_SHAPE if vague else 1.0)
+        shape = self.shape or (PRIOR_EVENTS if vague else 1.0)
         measure = GammaMeasure(data, shape, 1.0 if self.scale is None else self.scale)
         grid = measure.grid(Pieces(*np.empty((4, 0))))
         lower, upper = grid.corners(np.arange(np.prod(grid.shape)))
@@ -136,5 +136,5 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
             return measure
         if not prior_events > 0:
             raise ValueError("shape is 0 wherever there is data, so scale has no default. Give one.")
-        prior_mean = JEFFREYS_SHAPE / vague_rate(len(data)) if vague else max(len(data), 1)
+        prior_mean = PRIOR_EVENTS / vague_rate(len(data)) if vague else max(len(data), 1)
         return GammaMeasure(data, shape, prior_mean / prior_events)

@@ -17,7 +17,7 @@ from jaxpp.models.closed_form import HasClosedForm
 from jaxpp.models.independent_gamma.closed_form import GammaBins
 from jaxpp.models.independent_gamma.evidence import NEGLIGIBLE, Binning, Evidence
 from jaxpp.models.independent_gamma.family import Binnings, Draw, stacked, with_spare_rows
-from jaxpp.models.level import FEW_EVENTS, JEFFREYS_SHAPE, VAGUE, vague_rate
+from jaxpp.models.level import FEW_EVENTS, PRIOR_EVENTS, VAGUE, vague_rate
 from jaxpp.models.protocols import Family, HasDefaults, HasPriorDraws, Model, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, RunPlan
@@ -263,15 +263,15 @@ def _only_binning(bins: binning.Bins, evidence: Evidence) -> Binning:
 
 
 def _with_vague_level(chosen: Binning) -> Binning:
-    """Change the prior so that after N events the total has the mean N + 1/2, as it has under Jeffreys' prior.
+    """Change the prior so that after N events the total has the mean N + 0.6, as it has under the vague prior.
 
-    If the shapes of the observed bins add up to under 1/2, the rest is added to the counts. The total then has the
+    If the shapes of the observed bins add up to under 0.6, the rest is added to the counts. The total then has the
     shape N + prior_events, and on even bins the rate 1 + rate x bins / exposure, which fixes the prior's rate.
     """
     events, exposure, observed = int(chosen.counts.sum()), chosen.exposure.sum(), np.count_nonzero(chosen.exposure)
-    prior_events = max(chosen.shape * observed, JEFFREYS_SHAPE)
+    prior_events = max(chosen.shape * observed, PRIOR_EVENTS)
     counts = chosen.counts + (prior_events - chosen.shape * observed) * chosen.exposure / exposure
-    relative_rate = max((prior_events - JEFFREYS_SHAPE) / (events + JEFFREYS_SHAPE), vague_rate(events))
+    relative_rate = max((prior_events - PRIOR_EVENTS) / (events + PRIOR_EVENTS), vague_rate(events))
     return chosen._replace(counts=counts, rate=relative_rate * exposure / observed)
 
 

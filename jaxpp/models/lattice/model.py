@@ -168,7 +168,7 @@ class LogGaussianMap(Model[Problem, State], HasDefaults[Problem], SavesDraws):
             fields = np.asarray(_fields(prior, lengthscales, rng.normal(size=(size, *prior.spectrum.weights.shape))))
         log_levels = prior.level + means[:, None, None] + amplitudes[:, None, None] * fields
         values = {"lengthscale": lengthscales, "amplitude": amplitudes, "coefficients": theta}
-        parameters = {"mean": prior.level - prior.log_volume + means} | _learned(prior, values)
+        parameters = {"mean": np.asarray(prior.level - prior.log_volume + means)} | _learned(prior, values)
         return Sample(LatticeLevels(as_leaf(np.zeros(lattice))), Draw(log_levels, as_leaf(theta)), parameters)
 
     def write_draws(self, family: LatticeLevels, draws: Draw) -> Mapping[str, object]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpp.data.values import as_positive
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import positive_or_prior, real_or_prior, support_bounds
+from jaxpp.models.level import FEW_EVENTS, PRIOR_EVENTS, VAGUE
 from jaxpp.models.mixture.arguments import Arguments
 from jaxpp.models.mixture.build import Problem
 from jaxpp.models.mixture.common import Mixture
@@ -31,7 +32,8 @@ class ShrinkageMixture(Mixture):
         kernel: As for `KernelMixture`.
         mass: The concentration of the Dirichlet process. More mass means more and lighter atoms. The default learns it.
         shrinkage: A number below the mass. The total's gamma prior has the shape mass - shrinkage. The default, mass -
-            1, predicts better than any smaller value whatever the truth. 0 gives a plain gamma process.
+            1, predicts better than any smaller value whatever the truth. 0 gives a plain gamma process. If the mass and
+            the scale are left unset too, under ten events get mass - 0.6, whose intervals cover better.
         scale: The scale of the total's gamma prior. Infinity makes that prior improper, and free of units.
         base: As for `KernelMixture`.
         atoms: As for `KernelMixture`.
@@ -126,5 +128,7 @@ class ShrinkageMixture(Mixture):
                 "ShrinkageMixture needs even exposure, but some times or phases were watched more than others. "
                 "Use KernelMixture, or with a period a window of whole cycles."
             )
-        total_count = TotalCountPrior(*self._total_shape(), float(watched.weight[0]))
+        has_defaults = self.mass is None and self.shrinkage is None and self.scale == math.inf and self._level == VAGUE
+        shape = (0.0, PRIOR_EVENTS) if has_defaults and len(observed.data) < FEW_EVENTS else self._total_shape()
+        total_count = TotalCountPrior(*shape, float(watched.weight[0]))
         return self._arguments()._replace(total_count=total_count), observed.unweighted()

@@ -43,7 +43,7 @@ def draw_quadrats(data: Data, counts: np.ndarray, expected: np.ndarray, ax: Axes
 
 def draw_dispersion(observed: np.ndarray, replicated: np.ndarray, ax: Axes, p: float) -> None:
     """Draw the dispersion of the cells' counts beside that of data from the model."""
-    edges = np.histogram_bin_edges(np.append(observed, replicated), 40)
+    edges = np.histogram_bin_edges(np.append(observed, replicated), 40).tolist()
     ax.hist(replicated.ravel(), edges, density=True, color="0.75", label="Data from the model")
     ax.hist(observed, edges, density=True, color=BLUE, alpha=0.65, label="The data, under each draw")
     _legend(ax)

@@ -3,7 +3,8 @@
 import functools
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -35,7 +36,8 @@ if TYPE_CHECKING:
 _MOST_VALUES = 1 << 27
 
 
-class _Query(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Query:
     """Evaluates the masses of some regions, from draws on `cells` that are made when first needed."""
 
     regions: Regions
@@ -73,7 +75,7 @@ class MeasureView(View, DrawsForEachQuery):
 
     def drawn_together(self, queries: Sequence[_Query]) -> list[Evaluate]:
         cells = functools.cache(lambda: self._draw_cells([query.regions for query in queries]))
-        return [query._replace(cells=cells) for query in queries]
+        return [replace(query, cells=cells) for query in queries]
 
     def count(self, region: Regions) -> PredictiveCount:
         return Masses(self.closed_form, region).count(self.mass(region))
