@@ -7,10 +7,10 @@ import pytest
 import jaxpp
 
 ROOT = Path(jaxpp.__file__).parent
-ORDER = ["errors", "collector", "data", "datasets", "numerics", "hyperparameters", "kernels", "likelihoods", "samplers"]
-ORDER += ["models", "interop", "storage", "posterior", "engine", "studies", "cli"]
+ORDER = ["errors", "collector", "machine", "data", "datasets", "numerics", "hyperparameters", "kernels", "likelihoods"]
+ORDER += ["samplers", "models", "interop", "storage", "posterior", "engine", "studies", "cli"]
 STRICTER = {"numerics": {"numerics"}, "samplers": {"numerics", "kernels", "likelihoods", "samplers"}}
-STRICTER |= {"cli": {"cli", "models", "data", "engine", "collector"}}
+STRICTER |= {"cli": {"cli", "models", "data", "storage", "collector"}}
 # What may be known of models above the storage: the contract, the choice of a default, and the rules for bins.
 CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning"}
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
@@ -50,8 +50,12 @@ def test_data_needs_jax_only_to_read_a_key():
 def test_the_command_line_uses_only_the_public_interface():
     attributes = [node for _, node in nodes("cli") if isinstance(node, ast.Attribute) and not node.attr.endswith("__")]
     inner = {name.rpartition(".")[0] for _, name in imports("cli") if name.startswith(("jaxpp.models", "jaxpp.data"))}
-    assert {name for _, name in imports("cli") if name.startswith("jaxpp.engine")} == {"jaxpp.engine.traces"}
-    assert inner == {"jaxpp.models.registry", "jaxpp.data.tables.source"}  # The models' names, and reading a file.
+    assert {name for _, name in imports("cli") if name.startswith("jaxpp.storage")} == {
+        "jaxpp.storage.staging.staged_together"
+    }
+    # Beyond it are only the models' names, reading a file, and checks that come before the data are made.
+    checks = {"jaxpp.data.counts", "jaxpp.data.count_suspicions", "jaxpp.data.polygon"}
+    assert {name for name in inner if not name.startswith("jaxpp.data.tables.")} == {"jaxpp.models.registry", *checks}
     assert {node.attr for node in attributes if getattr(node.value, "id", "") == "pp"} <= set(jaxpp.__all__)
 
 

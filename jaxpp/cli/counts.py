@@ -1,8 +1,6 @@
-"""Counts over time: from rows whose times start their intervals, to edges with the missing rows filled in."""
+"""Counts over time: from the rows of a file to the events that were new in each interval."""
 
 import argparse
-import re
-import sys
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,133 +8,143 @@ import numpy as np
 import pandas as pd
 
 import jaxpp as pp
-from jaxpp.cli import times
+from jaxpp.cli import schedule, times
+from jaxpp.cli.schedule import Schedule
+from jaxpp.cli.tables import say
+from jaxpp.data.count_suspicions import day_after_gap
+from jaxpp.data.counts import read_counts
 
-_MOST_INTERVALS = 5_000_000
-_SLACK = 0.1  # of a step, by which numbers such as decimal years may miss the regular schedule
-_MONTH = re.compile(r"\d{4}[-/.]\d\d?|\d\d?[-/.]\d{4}|[A-Za-z]{3,9}\.?[-/ ]\d{4}|\d{4}[-/ ][A-Za-z]{3,9}")
-_QUARTER, _WEEK = re.compile(r"(\d{4})[- ]?Q([1-4])", re.IGNORECASE), re.compile(r"(\d{4})-?W(\d\d?)", re.IGNORECASE)
+_BACKLOG = 5  # times the count of the intervals that follow it, from which a first total holds earlier events too
 
 
-class Schedule(NamedTuple):
-    """Consecutive intervals, and the one that each row of the table is in."""
+class Series(NamedTuple):
+    """One group's counts. Intervals that were not observed have no time at risk."""
 
-    edges: Any
-    interval: np.ndarray
+    edges: pd.Index
+    counts: np.ndarray
+    at_risk: np.ndarray  # person-time, or the exposure times the length
+
+    def merged(self, joins_previous: np.ndarray) -> "Series":
+        """Add each of the marked intervals to the one before it."""
+        firsts = np.flatnonzero(np.append(True, ~joins_previous[1:]))
+        counts, at_risk = (np.add.reduceat(each, firsts) for each in (self.counts, self.at_risk))
+        return Series(self.edges[[*firsts, len(self.counts)]], counts, at_risk)
 
 
 def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str, np.ndarray]) -> dict[str, pp.Events]:
     """Make the counts of each group of rows. All groups share one schedule."""
-    column = _period_starts(times.event_times(options, table[options.time]))
-    arguments = times.time_arguments(options, column, clock_times=options.time in table.attrs["clock_times"])
-    starts = pd.Index(column) if column.dtype.kind in "ifM" else _checked_times(column, arguments["unit"])
-    if column.dtype.kind not in "ifM" and not isinstance(starts, pd.DatetimeIndex):
-        print(
-            f"jaxpp: the durations in '{column.name}' are read in the unit '{arguments.pop('unit')}'.", file=sys.stderr
-        )
-    if starts.nunique() < 2:
-        raise pp.DataError(f"'{options.time}' needs at least two different times, to show how long an interval is.")
-    counts, exposure = table[options.count], 1.0 if options.exposure is None else table[options.exposure]
-    pp.Events.from_counts(counts, np.arange(len(table) + 1), exposure=exposure)  # Faults are named by the file's rows.
-    schedule, found = _schedule(starts, options.time), {}
+    column = times.event_times(options, table[options.time])
+    shared = schedule.of_times(options, column, options.unit or "day")
+    dated = isinstance(shared.edges, pd.DatetimeIndex)
+    clock_times = options.time in table.attrs["clock_times"]
+    arguments = times.time_arguments(options, pd.Series(shared.edges) if dated else column, clock_times=clock_times)
+    if not dated and "unit" in arguments:
+        say(f"the durations in '{column.name}' are read in the unit '{arguments.pop('unit')}'.")
+    weights = table.get(options.exposure or options.person_time, 1.0)
+    counts, weights = read_counts(table[options.count], weights, corrections=options.every is not None)
+    assert weights is not None
+    lengths = schedule.lengths(shared.edges)
+    at_risk = weights if options.person_time else weights * lengths[shared.interval]
+    found = {}
     for name, rows in groups.items():
-        _refuse_repeats(options, schedule.interval, rows, starts)
-        filled = np.zeros((2, len(schedule.edges) - 1))
-        for target, values in zip(filled, (counts.astype(float).fillna(0), exposure), strict=True):
-            target[schedule.interval[rows]] = np.broadcast_to(values, len(table))[rows]
-        complete = len(rows) == filled.shape[1]
-        if not complete and filled[0, schedule.interval[rows]].min() == 1:
-            warnings.warn(
-                f"No row{f' of the group {name!r}' * bool(name)} has a count of 0, and missing rows are taken as not "
-                "observed. If they are missing because nothing happened, add them with a count of 0.",
-                stacklevel=1,
-            )
-        found[name] = pp.Events.from_counts(
-            pd.Series(filled[0], name=options.count),
-            pd.Series(schedule.edges, name=options.time),
-            replicates=options.replicates,
-            exposure=None if complete and options.exposure is None else filled[1],
-            **arguments,
-        )
+        group = f" of the group {name!r}" * bool(name)
+        _check_rows(options, shared, rows, column, counts, group)
+        filled = (np.bincount(shared.interval[rows], each[rows], len(lengths)) for each in (counts, at_risk))
+        series = Series(shared.edges, *filled)
+        if options.every is not None and not (options.exposure or options.person_time):  # Rows may share a time.
+            series = series._replace(at_risk=np.minimum(series.at_risk, lengths))
+        found[name] = _events(options, _new_events(options, series, group), shared.by_ends, arguments)
     return found
 
 
-def _period_starts(column: pd.Series) -> pd.Series:
-    """Turn the names of months, quarters and ISO weeks into the dates that they start on."""
-
-    def start(cell: object) -> Any:
-        if not isinstance(cell, str):
-            return cell
-        try:
-            if found := _QUARTER.fullmatch(cell):
-                return pd.Timestamp(int(found[1]), 3 * int(found[2]) - 2, 1)
-            if found := _WEEK.fullmatch(cell):
-                return pd.Timestamp.fromisocalendar(int(found[1]), int(found[2]), 1)
-            return pd.Timestamp(cell.replace(".", "-")) if _MONTH.fullmatch(cell) else cell
-        except ValueError:
-            return cell
-
-    if column.dtype.kind in "if":
-        if len(column) > 2 and column.between(180001, 220012).all() and (column % 100).isin(range(1, 13)).all():
-            raise pp.DataError(f"'{column.name}' has {column.iloc[0]}, which looks like a month. Write it as 2024-01.")
-        return column
-    return column if column.dtype.kind == "M" else column.astype(object).map(start).infer_objects()
-
-
-def _checked_times(column: pd.Series, unit: str) -> pd.Index:
-    """Have `Events` read durations, or datetimes in several zones, or else name the row that is no time."""
-    return pd.Index(pp.Events(column, unit=unit).times if column.nunique() > 1 else [])
-
-
-def _schedule(starts: pd.Index, name: str) -> Schedule:
-    """Find the calendar months, or else the step, that the rows are whole numbers of apart."""
-    if not isinstance(starts, pd.DatetimeIndex):
-        return _steps(starts.to_numpy(float), name, _SLACK)
-    wall, zone = starts.tz_localize(None), starts.tz
-    one_time_of_day = (wall - wall.normalize()).nunique() == 1
-    if one_time_of_day and ((wall.day.nunique() == 1 and wall.day[0] <= 28) or wall.is_month_end.all()):
-        months, interval = _steps(np.asarray(12 * wall.year + wall.month - 1, float), name, 0)
-        offset = wall[0] - wall[0].normalize().replace(day=1)
-        if wall.is_month_end.all() and wall.day.max() > 28:
-            print(
-                f"jaxpp: the dates in '{name}' end their months, so each is read as its interval's end.",
-                file=sys.stderr,
-            )
-            months, offset = months + 1 - (months[1] - months[0]), pd.Timedelta(0)
-        edges = pd.DatetimeIndex((np.rint(months).astype(int) - 12 * 1970).astype("datetime64[M]")) + offset
-    else:
-        # Whole days follow the wall clock through changes of summer time, and shorter steps follow the true time.
-        clock = wall if one_time_of_day else starts
-        seconds, interval = _steps((clock - clock.min()).total_seconds().to_numpy(), name, 0)
-        edges = clock.min() + pd.to_timedelta(seconds, "s")
-    if zone is not None and edges.tz is None:
-        edges = edges.tz_localize(zone, ambiguous=np.ones(len(edges), bool), nonexistent="shift_forward")
-    return Schedule(edges, interval)
-
-
-def _steps(starts: np.ndarray, name: str, slack: float) -> Schedule:
-    """On a regular schedule, a longer gap between rows holds missing ones. Otherwise a row lasts until the next."""
-    distinct, which = np.unique(starts, return_inverse=True)
-    gaps = np.diff(distinct)
-    shortest = gaps < (1 + 2 * slack + 1e-6) * gaps.min()
-    multiples = gaps / (step := gaps[shortest].mean())
-    if shortest.mean() < 0.25 or np.abs(multiples - np.rint(multiples)).max() > slack + 1e-6:
+def _check_rows(
+    options: argparse.Namespace, shared: Schedule, rows: np.ndarray, column: pd.Series, counts: np.ndarray, group: str
+) -> None:
+    repeated, lengths = rows[pd.Index(shared.interval[rows]).duplicated()], schedule.lengths(shared.edges)
+    if len(repeated) and options.every and not (options.cumulative or options.exposure or options.person_time):
+        say(f"{len(repeated):,} rows{group} repeat the time of another, and --every has added them up too.")
+    elif len(repeated):
+        clocks = " If the clocks went back then, name the zone with --timezone."
+        raise pp.DataError(
+            f"'{options.time}' repeats {column.iloc[repeated[0]]} at row {repeated[0]}, counting from 0. Add up the "
+            "counts of one time, name the column that tells them apart with --by or --where, or for counts at "
+            f"subjects' visits add --subject.{clocks * bool(column.dtype.kind == 'M' and lengths.max() <= 3600)}"
+        )
+    if len(rows) - len(repeated) < len(lengths) and counts[rows].min() == 1 and not options.cumulative:
         warnings.warn(
-            f"The times in '{name}' are not evenly spaced, so each row is taken to last until the next, and the last "
-            "as long as the one before. To mark a stretch as not observed, add a row for it with an --exposure of 0.",
+            f"No row{group} has a count of 0, and missing rows are taken as not observed. If they are missing because "
+            "nothing happened, add them with a count of 0.",
             stacklevel=1,
         )
-        return Schedule(np.append(distinct, distinct[-1] + gaps[-1]), which)
-    numbers = np.append(0, np.cumsum(np.rint(multiples)))
-    if numbers[-1] > _MOST_INTERVALS:
-        raise pp.DataError(f"'{name}' spans {numbers[-1]:,.0f} of its steps. Check its first and last time.")
-    edges = np.append(np.interp(np.arange(numbers[-1] + 1), numbers, distinct), distinct[-1] + step)
-    return Schedule(edges, numbers.astype(int)[which])
 
 
-def _refuse_repeats(options: argparse.Namespace, interval: np.ndarray, rows: np.ndarray, starts: pd.Index) -> None:
-    for row in rows[pd.Index(interval[rows]).duplicated()][:1]:
+def _new_events(options: argparse.Namespace, series: Series, group: str) -> Series:
+    """Apply --cumulative and --every."""
+    if options.cumulative:
+        series = _differences(series, f"'{options.count}'{group}")
+    starts = series.edges[:-1]
+    if options.every is not None:
+        seen = series.at_risk > 0
+        periods = schedule.longer_periods(starts, options.every, options.unit or "day")
+        rolled = isinstance(starts, pd.DatetimeIndex) and day_after_gap(starts[seen], series.counts[seen]) is not None
+        if options.cumulative or rolled:
+            if rolled and not options.cumulative and not seen.all():
+                say(f"each count{group} that follows missing days is taken to hold those days too.")
+            series, periods = _over_gaps(series), periods[_reporting_row(seen)]
+        if np.all(np.diff(periods) != 0):
+            warnings.warn(f"--every has no effect, since no two rows{group} lie in one such period.", stacklevel=1)
+        series = series.merged(np.diff(periods, prepend=np.nan) == 0)
+    elif options.cumulative:
+        rows = _reporting_row(series.at_risk > 0)
+        series = _over_gaps(series).merged(np.diff(rows, prepend=-1) == 0)
+    for index in np.flatnonzero(series.counts < 0)[:1]:
         raise pp.DataError(
-            f"'{options.time}' repeats {starts[row]} at row {row}, counting from 0. Add up the counts of one time, "
-            "name the column that tells them apart with --by, or for counts at subjects' visits add --subject."
+            f"'{options.count}'{group} {'falls by' if options.cumulative else 'adds up to minus'} "
+            f"{-series.counts[index]:,.0f} in the interval from {series.edges[index]}. If that corrects earlier "
+            f"counts, add the rows up into longer intervals with --every {'month' if options.every else 'week'} or "
+            "more, or take it off the rows that it corrects."
         )
+    return series
+
+
+def _differences(series: Series, name: str) -> Series:
+    """A first total that is far above the counts that follow has built up over an unknown time, so it is left out."""
+    seen = np.flatnonzero(series.at_risk > 0)
+    counts, at_risk = np.zeros(len(series.counts)), series.at_risk.copy()
+    counts[seen] = np.diff(series.counts[seen], prepend=0)
+    if len(seen) > 1 and counts[seen[0]] > _BACKLOG * (1 + np.mean(counts[seen[1:8]].clip(0))):
+        say(
+            f"{name} starts at {counts[seen[0]]:,.0f}, which is taken as the total from before the file begins. Only "
+            "the events after that row are fitted."
+        )
+        counts[seen[0]] = at_risk[seen[0]] = 0
+    return Series(series.edges, counts, at_risk)
+
+
+def _reporting_row(seen: np.ndarray) -> np.ndarray:
+    """For each interval between the first and the last that were seen, return the next such. Others get themselves."""
+    own, known = np.arange(len(seen)), np.flatnonzero(seen)
+    return np.where((own > known[0]) & (own < known[-1]), known[np.searchsorted(known[:-1], own)], own)
+
+
+def _over_gaps(series: Series) -> Series:
+    """Count missing intervals as observed, since the next row holds their events. They get that row's exposure."""
+    lengths, rows = schedule.lengths(series.edges), _reporting_row(series.at_risk > 0)
+    return series._replace(at_risk=lengths * (series.at_risk / lengths)[rows])
+
+
+def _events(options: argparse.Namespace, series: Series, by_ends: bool, arguments: dict[str, Any]) -> pp.Events:
+    """The library warns of what the counts may mean, unless an option has settled that."""
+    weights = series.at_risk / schedule.lengths(series.edges)
+    given: dict[str, Any] = {}
+    if options.person_time is not None:
+        given["person_time"] = series.at_risk
+    elif options.exposure is not None or not np.allclose(weights, 1):
+        given["exposure"] = pd.Series(weights, name=options.exposure)
+    with warnings.catch_warnings():
+        if options.cumulative:
+            warnings.filterwarnings("ignore", ".*look like totals so far")
+        if by_ends:
+            warnings.filterwarnings("ignore", ".*by their name they end them")
+        counts, edges = pd.Series(series.counts, name=options.count), pd.Series(series.edges, name=options.time)
+        return pp.Events.from_counts(counts, edges, replicates=options.replicates, **given, **arguments)

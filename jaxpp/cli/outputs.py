@@ -1,9 +1,10 @@
 """Writing a fit's files. A failure leaves the earlier ones as they were."""
 
+import csv
+import functools
 import os
 import re
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 import jaxpp as pp
 from jaxpp.cli import pictures
+from jaxpp.storage.staging import staged_together
 
 _CURVES = ("intensity", "cumulative", "survival")
 _FORMULA = re.compile(r"(?![-+][\d.]+$)\s*[-+=@]")
@@ -49,44 +51,33 @@ def write(
     tables = next(iter(each.values()))
     if grouped:
         tables = {kind: pd.concat({name: own[kind] for name, own in each.items()}, names=["group"]) for kind in tables}
-    curves, posteriors = (
-        [kind for kind in tables if kind in _CURVES],
-        {name: fit.posterior for name, fit in fits.items()},
-    )
+    posteriors = {name: fit.posterior for name, fit in fits.items()}
+    writers: dict[str, Callable[[Path], object]]
+    writers = {f"{kind}.csv": functools.partial(_write_table, table) for kind, table in tables.items()}
+    for kind in filter(_CURVES.__contains__, tables):
+        figure = pictures.draw(posteriors, kind, title, grouped=grouped)
+        writers[f"{kind}.png"] = functools.partial(figure.savefig, format="png", dpi=200)
+    for number, (group, posterior) in enumerate(posteriors.items(), 1):
+        writers[_saved_name(number, group) if grouped else "fit.nc"] = posterior.save
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
-        staged = Path(name)
-        for kind, table in tables.items():
-            table.rename(index=_as_text).to_csv(staged / f"{kind}.csv")
-        for kind in curves:
-            pictures.draw(posteriors, kind, title, grouped=grouped).savefig(staged / f"{kind}.png", dpi=200)
-        saved = [_saved_name(number, group) for number, group in enumerate(fits, 1)] if grouped else ["fit.nc"]
-        for file, posterior in zip(saved, posteriors.values(), strict=True):
-            posterior.save(staged / file)
-        names = (*(f"{kind}.csv" for kind in tables), *(f"{kind}.png" for kind in curves), *saved)
-        _move_all(names, staged, folder)
-    return names
-
-
-def _move_all(names: Sequence[str], staged: Path, folder: Path) -> None:
-    """Replace all of the files or none. The earlier ones go aside first, which is where a locked one is found out."""
-    (aside := staged / "earlier").mkdir()
-    moves = [(folder / name, aside / name) for name in names if os.path.lexists(folder / name)]
-    moves += [(staged / name, folder / name) for name in names]
-    done: list[tuple[Path, Path]] = []
     try:
-        for source, target in moves:
-            os.replace(source, target)
-            done.append((source, target))
-    except BaseException as error:
-        for earlier, later in reversed(done):
-            os.replace(later, earlier)
-        if not isinstance(error, OSError):
+        with staged_together([folder / name for name in writers]) as asides:
+            for write_to, aside in zip(writers.values(), asides, strict=True):
+                write_to(aside)
+    except OSError as error:
+        if error.errno is None:
             raise
         raise OSError(
-            f"{folder / source.name} cannot be replaced ({error.strerror or error}), so no file was changed. If "
-            "another program has it open, close it there, or name another --out."
+            f"The results cannot be written to {folder} ({os.strerror(error.errno)}), so no file was changed."
         ) from error
+    return tuple(writers)
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    """Python's writer leaves a carriage return without quotes, and readers then take it for the end of a row."""
+    labels = table.index.to_frame().to_numpy().ravel()
+    has_return = any(isinstance(label, str) and "\r" in label for label in labels)
+    table.rename(index=_as_text).to_csv(path, quoting=csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL)
 
 
 def _as_text(label: object) -> Any:

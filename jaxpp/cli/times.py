@@ -3,7 +3,6 @@
 import argparse
 import datetime as dt
 import re
-import sys
 import warnings
 from typing import Any
 
@@ -38,14 +37,11 @@ def time_arguments(options: argparse.Namespace, column: pd.Series, *, clock_time
         if isinstance(period, str):  # A name or a duration, which datetimes know how to measure.
             period = pp.Events([dt.datetime(2000, 1, 1)], period=period, unit="hour").period
         hint = " For a daily cycle, add --period day." * (period is None)
-        print(
-            f"jaxpp: the clock times in '{column.name}' are read as hours, and rates are per hour.{hint}",
-            file=sys.stderr,
-        )
+        tables.say(f"the clock times in '{column.name}' are read as hours, and rates are per hour.{hint}")
     elif column.dtype.kind in "if" and len(column):
         _warn_of_unit(options, column)
         if column.min() > 3e8 and column.max() < 4e12 and options.unit is None:
-            print(f"jaxpp: if '{column.name}' holds Unix times, add {_epoch_option(column)}.", file=sys.stderr)
+            tables.say(f"if '{column.name}' holds Unix times, add {_epoch_option(column)}.")
     else:
         return {"period": period, "unit": unit}
     return {"period": period}
@@ -78,7 +74,7 @@ def follow_up(options: argparse.Namespace, column: pd.Series) -> pd.Series:
             _warn_of_unit(options, column)
         return column
     numbers = pp.Events(column, _ALL_TIME, unit=options.unit).times
-    print(f"jaxpp: the durations in '{column.name}' are read in the unit '{options.unit}'.", file=sys.stderr)
+    tables.say(f"the durations in '{column.name}' are read in the unit '{options.unit}'.")
     return pd.Series(numbers, column.index, name=column.name)
 
 

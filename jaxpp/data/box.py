@@ -9,6 +9,10 @@ from jaxpp.data.values import KEEP_TO_WINDOW, as_numbers, refuse_rows
 from jaxpp.errors import DataError
 
 _PAIRS = "Give each axis as (low, high)."
+ACROSS_180TH_MERIDIAN = (
+    "If these are longitudes on both sides of the 180th meridian, add 360 to the negative ones, in the points and in "
+    "the window. Better still, project both onto a plane."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +28,9 @@ class Box:
         sides = np.atleast_2d(as_numbers(window, "window"))
         if sides.ndim != 2 or sides.shape[1] != 2 or not len(sides):
             raise DataError(f"window must have one (low, high) for each axis, not {window!r}.")
-        refuse_rows(sides[:, 1] <= sides[:, 0], "window", "is reversed or has no length", _PAIRS, sides.tolist())
+        wraps = len(sides) == 2 and -180 <= sides[0, 1] < 0 < sides[0, 0] <= 180 and np.abs(sides[1]).max() <= 90
+        remedy = f"{_PAIRS} {ACROSS_180TH_MERIDIAN}" if wraps else _PAIRS
+        refuse_rows(sides[:, 1] <= sides[:, 0], "window", "is reversed or has no length", remedy, sides.tolist())
         return cls(*sides.T)
 
     @property

@@ -1,5 +1,6 @@
 """Counts in consecutive intervals: checking them, putting them into bins, and testing their dispersion."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,24 +13,40 @@ from jaxpp.data.values import as_array, as_column, as_numbers, column_name, refu
 _FEWEST_TO_JUDGE = 8  # intervals
 _NARROWEST_BIN = 0.75  # of an interval's width, where intervals do not line up from one period to the next
 _LEAST_DISPERSION, _LARGEST_TERM = 1.5, 7.0
+_SUPPRESSED = re.compile(
+    r"(<=?|\u2264|under|less than|fewer than) ?\d+|\d ?(-|\u2013|to) ?\d\d?|\*+|\[?[csx]\]?|suppr.*"
+)
 
 
-def read_counts(counts: Any, exposure: object) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the checked counts, and each one's exposure if any was given. Without exposure a count may be missing."""
+def read_counts(
+    counts: Any, exposure: object, exposure_name: str = "exposure", *, corrections: bool = False
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the checked counts, and each one's exposure if any was given. Without exposure a count may be missing.
+
+    With `corrections`, a count may be below 0.
+    """
     name, weights = column_name(counts, "counts"), None
     masked = np.ma.isMaskedArray(counts)
     values = as_column(as_array(counts.astype(float).filled(np.nan) if masked else counts, name), name)
     missing = pd.isna(values)
     if exposure is not None:
-        other = column_name(exposure, "exposure")
+        other = column_name(exposure, exposure_name)
         weights = read_weights(exposure, other)
         weights = as_column(weights, other) if weights.ndim else np.full(len(values), weights)
         same_length(name, values, other, weights)
         values, missing = np.where(missing & (weights == 0), 0, values), missing & (weights > 0)
     remedy = "If those intervals were not observed, give them an `exposure` of 0, and the others 1 or their own."
     refuse_rows(missing, name, "is masked" if masked else "is missing", remedy)
+    if values.dtype.kind in "OU":
+        remedy = (
+            "Removing those rows biases the rate upwards, since they are the small counts. Put the middle of their "
+            "range there, such as 2 or 3 for <5, and fit again with its ends to see how much that matters."
+        )
+        hidden = [isinstance(value, str) and _SUPPRESSED.fullmatch(value.strip().lower()) for value in values]
+        refuse_rows(np.array(hidden, bool), name, "is suppressed", remedy, values)
     totals = as_numbers(values, name)
-    refuse_rows(totals < 0, name, "is negative", "Correct those counts.", totals)
+    remedy = "If those are corrections of earlier counts, add the counts up into weeks or longer intervals."
+    refuse_rows((totals < 0) & (not corrections), name, "is negative", remedy, totals)
     refuse_rows(totals % 1 != 0, name, "is not a whole number", "Pass counts, not rates.", totals)
     if weights is not None:
         remedy = "An exposure of 0 means that nothing could be seen. Correct the exposure or the count."

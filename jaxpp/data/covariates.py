@@ -8,8 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpp.data.suspicions import check_codes, check_levels
 from jaxpp.data.values import CORRECT_ROWS, as_array, as_numbers, column_name, refuse_missing, refuse_rows
 from jaxpp.errors import DataError
+from jaxpp.machine import require_memory
+
+_MOST_COEFFICIENTS = 4096  # Every sampler keeps a square matrix of them for each chain.
+_BYTES_A_CELL = 32  # of the design, over all of its copies
+_MOST_CODES = 10
 
 
 def as_frame(table: Any, name: str) -> pd.DataFrame:
@@ -114,6 +120,17 @@ class Coding:
             raise DataError(f"covariates must be given by name, or as numbers for {', '.join(map(repr, self.names))}.")
         return matrix
 
+    def check_size(self, rows: int) -> None:
+        """Refuse a design that could not be held or fitted, before it is made."""
+        count, largest = len(self.names), max(self.levels, key=lambda name: len(self._names_of(name)))
+        levels = self.levels[largest]
+        remedy = f"Leave out '{largest}', or group its {len(levels):,} levels." if levels else "Use fewer covariates."
+        if count > _MOST_COEFFICIENTS:
+            raise DataError(
+                f"The covariates need {count:,} coefficients, and {_MOST_COEFFICIENTS:,} is the most. {remedy}"
+            )
+        require_memory(_BYTES_A_CELL * rows * count, f"{rows:,} rows with {count:,} coefficients", remedy)
+
     def check_rank(self, design: np.ndarray, where: str = "") -> None:
         """Refuse a column that the baseline, or the columns before it, would make up for exactly."""
         every = f"in all {len(design):,} rows{where}"
@@ -155,10 +172,28 @@ class Covariates:
     def of(cls, frame: pd.DataFrame, weights: np.ndarray | None = None, where: str = "") -> "Covariates":
         """Encode and check. `weights` are the rows' shares in the mean."""
         coding = Coding.of(frame)
+        coding.check_size(len(frame))
         design = coding.encode(frame)
+        for name, levels in coding.levels.items():
+            if levels is None:
+                check_codes(design[:, coding.names.index(name)], name)
+            else:
+                check_levels(levels, name)
         coding.check_rank(design, where)
         return cls(coding, design, np.average(design, axis=0, weights=weights))
 
     @property
     def centred(self) -> np.ndarray:
         return self.design - self.mean
+
+    def notes(self) -> list[str]:
+        """Point out numeric columns with a few whole numbers, which may be the codes of categories."""
+        notes, names = [], self.coding.names
+        for name in (name for name, levels in self.coding.levels.items() if levels is None):
+            values = np.unique(self.design[:, names.index(name)])
+            if 3 <= len(values) <= min(_MOST_CODES, len(self.design) / 3) and not np.any(values % 1):
+                notes.append(
+                    f"'{name}' is fitted as one slope over its {len(values)} values from {values[0]:g} to "
+                    f"{values[-1]:g}. If they are codes of categories, make the column categorical."
+                )
+        return notes

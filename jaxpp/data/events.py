@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxpp.data import effort, suspicions
+from jaxpp.data import count_suspicions, effort, suspicions
 from jaxpp.data.arguments import Column, Duration, Region, Table, Times
-from jaxpp.data.clock import Clock, as_unit
+from jaxpp.data.clock import SECONDS, Clock, as_unit
 from jaxpp.data.counts import read_counts
 from jaxpp.data.dataset import LineDataset
 from jaxpp.data.event_data import EventData
@@ -66,6 +66,8 @@ class Events(LineDataset):
         cycle = None if period is None else clock.period(period)
         if type(clock) is Clock:
             suspicions.check_event_times(times, readings, name, cycle)
+        elif clock.unit is not None:
+            suspicions.check_midnights(SECONDS[clock.unit] * clock.wall(readings, clock.period("day")), name)
         if exposure is not None:
             rows = effort.read_rows(effort_ends, effort_weights, clock)
             data = _under_effort(name, readings, rows, clock, cycle, replicates)
@@ -89,6 +91,7 @@ class Events(LineDataset):
         replicates: int = 1,
         unit: str = "day",
         exposure: Column | None = None,
+        person_time: Column | None = None,
         period: Duration | None = None,
     ) -> Self:
         """Make events of which only the counts in consecutive intervals are known, such as cases in each week.
@@ -100,6 +103,8 @@ class Events(LineDataset):
             unit: For datetimes and durations, the unit of time that rates are per.
             exposure: A number for each interval, such as its population, which multiplies its length. Rates are per
                 unit of it. 0 means that the interval was not observed, and its count may then be missing.
+            person_time: In place of `exposure`, all the time at risk in each interval, such as its person-years. The
+                interval's length is then not used, and rates are per unit of this.
             period: The length of a cycle, as for event times. No interval may be longer than it.
 
         Returns:
@@ -110,7 +115,13 @@ class Events(LineDataset):
             >>> len(cases)
             100
         """
-        name, (totals, weights) = column_name(edges, "edges"), read_counts(counts, exposure)
+        if exposure is not None and person_time is not None:
+            raise DataError("Give either exposure, which multiplies each interval's length, or person_time.")
+        name, at_risk = (
+            column_name(edges, "edges"),
+            (exposure, "exposure") if person_time is None else (person_time, "person_time"),
+        )
+        totals, weights = read_counts(counts, *at_risk)
         clock, readings = read_times(edges, name, as_unit(unit), one_zone=period is not None)
         if not len(totals) or len(readings) != len(totals) + 1:
             raise DataError(
@@ -125,7 +136,9 @@ class Events(LineDataset):
         if cycle is not None:
             remedy = "Such counts cannot show a cycle. Leave out the period, or give counts in shorter intervals."
             refuse_rows(lengths > cycle * (1 + TOLERANCE), name, "starts an interval longer than the period", remedy)
-        suspicions.compare_indexes(counts=counts, exposure=exposure)
+        suspicions.compare_indexes(counts=counts, exposure=exposure, person_time=person_time)
+        count_suspicions.check_exposure_name(column_name(exposure, ""), lengths)
+        weights = weights if weights is None or person_time is None else weights / lengths
         if weights is None:
             data = _in_window(name, readings, readings[None, [0, -1]], clock, cycle, replicates)
         else:
@@ -133,6 +146,7 @@ class Events(LineDataset):
             data = _under_effort(name, readings, rows, clock, cycle, replicates)
         events = cls.__new__(cls)
         events._data = replace(data, counts=totals)
+        count_suspicions.check_counts(events._data, column_name(counts, "counts"))
         return events
 
     @property

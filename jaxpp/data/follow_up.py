@@ -212,6 +212,7 @@ def _follow(
     """Put checked columns together. `name` is that of the times, and `who` the subjects' numbers and labels."""
     if not np.any(exit > entry):
         raise DataError(f"Nobody was ever at risk: '{name}' has no row after time 0, or after its entry.")
+    suspicions.check_codes(exit, name, least=999)
     (subject, labels), window = who, np.array([[0, exit.max()]])
     timeline = timeline_of(window, clock, None)
     data = kind(
@@ -251,12 +252,14 @@ def _status(values: object, exit: np.ndarray, time_name: str) -> np.ndarray:
         array = np.array([float(value) if isinstance(value, bool | np.bool_) else value for value in array], object)
     remedy = "Use 1 for an event and 0 for censoring."
     if array.dtype.kind in "OU":
-        refuse_rows(np.array([isinstance(value, str) for value in array], bool), name, "is not a number", remedy, array)
+        is_text = np.array([isinstance(value, str) for value in array], bool)
+        advice = f" If these are the names of outcomes, pick the one that you study, as in `{name} == 'NAME'`."
+        refuse_rows(is_text, name, "is not a number", remedy + advice * bool(is_text.all()), array)
     status = array.astype(float) if array.dtype.kind == "b" else as_numbers(array, name)
     if np.isin(status, (1, 2)).all():
-        remedy = f"It seems to be coded 1/2. If 2 is the event, recode it as `{name} == 2`, or subtract 1."
-    elif np.isin(status, range(10)).all() and len(np.unique(status)) > 2:
-        remedy += f" If it has a code for each outcome, pick the one that you study, as in `{name} == 2`."
+        remedy = f"It seems to be coded 1/2. If 2 is the event, pick it, as in `{name} == 2`."
+    elif len(codes := np.setdiff1d(status, (0, 1))) and len(codes) < 10 and not np.any(codes % 1):
+        remedy += f" If it has a code for each outcome, pick the one that you study, as in `{name} == {codes[0]:.0f}`."
     refuse_rows(~np.isin(status, (0, 1)), name, "is neither 0 nor 1", remedy, array)
     suspicions.check_status_name(name)
     return status

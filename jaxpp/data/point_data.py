@@ -127,7 +127,13 @@ class PointData:
 
     def notes(self) -> list[str]:
         """Return what a reader of the results should know about the data."""
-        return []
+        notes = [note for covariates in self.covariate_sets for note in covariates.notes()]
+        if self.raster is not None and (filled := self.raster.filled):
+            notes.append(
+                f"The raster lacks values in {filled:,} of the window's {len(self.raster.areas):,} cells. "
+                "Those were filled from their nearest neighbours."
+            )
+        return notes
 
     def cautions(self) -> list[str]:
         """Return what a fit should warn of in these data."""

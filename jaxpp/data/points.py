@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxpp.data import geometry
 from jaxpp.data.arguments import Places, Region, Table
-from jaxpp.data.box import Box
+from jaxpp.data.box import ACROSS_180TH_MERIDIAN, Box
 from jaxpp.data.covariates import Covariates, as_frame
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.point_data import PointData
@@ -28,8 +28,9 @@ class Points(Dataset):
             holes or several parts. GeoJSON, or anything with `__geo_interface__`, stands for the union of its polygons.
             The boundary counts as inside.
         replicates: How many independent runs of the process the points pool. Results are for one run.
-        raster: Covariates of place: a frame with the centres `x` and `y` of a regular grid's cells, which must cover
-            the window, and a column for each covariate.
+        raster: Covariates of place: a frame with the centres `x` and `y` of a regular grid's cells, and a column
+            for each covariate; or an xarray `DataArray` or `Dataset`. It must cover the window, but for small gaps,
+            which are filled from the nearest cells.
         marks: Covariates of the points themselves, with a row for each point. They need `population`.
         population: The same covariates for the units at risk, or for a sample of them. They are taken to be spread
             alike over the window.
@@ -105,7 +106,10 @@ def _in_window(xy: object, window: object) -> PointData:
         raise DataError(f"'xy' must have a row for each point, but has shape {coordinates.shape}.")
     data = PointData(xy=coordinates, names=_axis_names(xy, len(box.low)), box=box, polygon=polygon)
     fault = f"lies outside the window {box}" if polygon is None else "lies outside the window's polygon"
-    refuse_rows(~data.covers(coordinates), "xy", fault, "Widen the window or remove those points.", coordinates)
+    outside, remedy = ~data.covers(coordinates), "Widen the window or remove those points."
+    if data.axes == 2 and 180 < box.high[0] <= 360 and data.covers(coordinates[outside] + [360, 0]).all():
+        remedy = ACROSS_180TH_MERIDIAN
+    refuse_rows(outside, "xy", fault, remedy, coordinates)
     return data
 
 

@@ -1,16 +1,22 @@
 """Covariates that are constant on the cells of a regular grid."""
 
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxpp.data.box import Box
 from jaxpp.data.covariates import Covariates, as_frame
 from jaxpp.data.polygon import Outline
+from jaxpp.data.tables.source import check_cells
 from jaxpp.data.values import as_numbers, refuse_rows
 from jaxpp.errors import DataError
 
 _SLIVER = 1e-7  # of a cell
+_MOST_FILLED, _FARTHEST_FILLED = 0.1, 2.9  # of the window's area; and in cells, which is two along a diagonal
+_EAST, _NORTH = re.compile("x|lon|long|longitude|east|easting"), re.compile("y|lat|latitude|north|northing")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +30,14 @@ class Raster:
     units: np.ndarray  # (columns, rows)
     areas: np.ndarray  # (units,) within the window
     covariates: Covariates
+    filled: int = 0  # how many of the window's cells took a value from a neighbour
 
     @classmethod
     def read(cls, table: object, box: Box, outline: Outline | None) -> "Raster":
-        """Check a frame of cell centres `x`, `y` and covariates."""
+        """Check a frame of cell centres `x`, `y` and covariates, or an xarray object. Small gaps are filled."""
         from scipy.ndimage import distance_transform_edt
 
-        frame = as_frame(table, "raster")
+        frame = _of_xarray(table) if hasattr(table, "coords") else as_frame(table, "raster")
         if len(box.low) != 2 or not {"x", "y"} < set(frame.columns) or not len(frame):
             raise DataError(
                 "raster must be a frame of cell centres 'x' and 'y' with covariates, for points in a plane."
@@ -48,30 +55,27 @@ class Raster:
         refuse_rows(repeated, "raster", "repeats a cell", "Give each cell one row.")
         shares = np.ones(shape) if outline is None else outline.coverage(x_edges, y_edges)
         used = shares > _SLIVER
-        for cell in np.argwhere(used & (source < 0))[:1]:
-            x, y = box.label(
-                np.array(
-                    [edges[index : index + 2].mean() for edges, index in zip((x_edges, y_edges), cell, strict=True)]
+        areas = shares * np.outer(np.diff(x_edges), np.diff(y_edges))
+        columns, lacking = {}, np.zeros(shape, bool)
+        for name, values in frame.drop(columns=["x", "y"]).items():
+            known = (source >= 0) & values.notna().to_numpy()[source]
+            distance, nearest = distance_transform_edt(~known, return_indices=True)
+            lacking |= used & ~known
+            if areas[lacking].sum() > _MOST_FILLED * areas.sum() or distance[used].max() > _FARTHEST_FILLED:
+                cell = np.unravel_index(np.argmax(distance * used), shape)
+                x, y = box.label(
+                    np.array([edges[at : at + 2].mean() for edges, at in zip((x_edges, y_edges), cell, strict=True)])
                 )
-            )
-            raise DataError(
-                f"The raster lacks {np.sum(used & (source < 0)):,} cells of the window, "
-                f"such as the one at ({x:.10g}, {y:.10g})."
-            )
-        values, needed = frame.drop(columns=["x", "y"]), np.isin(np.arange(len(frame)), source[used])
-        for name in values:
-            refuse_rows(
-                values[name].isna().to_numpy() & needed,
-                name,
-                "is missing inside the window",
-                "Fill those cells of the raster.",
-            )
-        areas = (shares * np.outer(np.diff(x_edges), np.diff(y_edges)))[used]
-        covariates = Covariates.of(
-            values.iloc[source[used]].reset_index(drop=True), areas, " of the raster in the window"
-        )
+                raise DataError(
+                    f"The raster lacks {lacking.sum():,} cells of the window, such as the one at ({x:.10g}, {y:.10g}), "
+                    f"where '{name}' is missing. That gap is too large to fill from the neighbours. Give a raster "
+                    "that covers the window, or a window without the gap."
+                )
+            columns[name] = values.iloc[source[tuple(nearest)][used]].reset_index(drop=True).infer_objects()
+        covariates = Covariates.of(pd.DataFrame(columns), areas[used], " of the raster in the window")
         nearest = distance_transform_edt(~used, return_distances=False, return_indices=True)
-        return cls((x_edges, y_edges), (np.cumsum(used).reshape(shape) - 1)[tuple(nearest)], areas, covariates)
+        units = (np.cumsum(used).reshape(shape) - 1)[tuple(nearest)]
+        return cls((x_edges, y_edges), units, areas[used], covariates, int(lacking.sum()))
 
     def unit_at(self, positions: np.ndarray) -> np.ndarray:
         """Find the design's row for each (places, 2) position. Cells are closed below."""
@@ -101,3 +105,31 @@ def _axis(centres: np.ndarray, name: str, low: float, high: float) -> tuple[np.n
         )
     inner = (distinct[0] + (np.arange(first + 1, last) - 0.5) * step - low) / (high - low)
     return np.concatenate([[0], inner, [1]]), (np.rint(steps) - first).astype(int)
+
+
+def _of_xarray(grid: Any) -> pd.DataFrame:
+    """Return a row for each cell of a `Dataset` or a `DataArray`, and a column for each variable and band."""
+    x, y = (next((dim for dim in grid.dims if form.fullmatch(str(dim).lower())), None) for form in (_EAST, _NORTH))
+    if x not in grid.coords or y not in grid.coords:
+        raise DataError(
+            f"An xarray raster needs dimensions named x and y, with coordinates, but has {list(grid.dims)}. Rename "
+            "them, as in raster.rename(a='x', b='y')."
+        )
+    layers = grid.data_vars if hasattr(grid, "data_vars") else {grid.name or "value": grid}
+    layers = {str(name): layer for name, layer in layers.items() if {x, y} <= set(layer.dims)}
+    check_cells(2 * grid.sizes[x] * grid.sizes[y] + sum(layer.size for layer in layers.values()), "the raster")
+    columns = dict(zip("xy", (each.ravel() for each in np.meshgrid(grid[x], grid[y], indexing="ij")), strict=True))
+    for name, layer in layers.items():
+        for dim in [dim for dim in layer.dims if dim not in (x, y, "band") and layer.sizes[dim] > 1][:1]:
+            raise DataError(f"The raster's '{name}' varies along '{dim}'. Select one layer with .sel({dim}=...).")
+        for code in (layer.attrs[key] for key in ("_FillValue", "missing_value", "nodata") if key in layer.attrs):
+            layer = layer.where(layer != code)
+        bands = layer.transpose(..., x, y).to_numpy().reshape(-1, len(columns["x"]))
+        if {"scale_factor", "add_offset"} & set(layer.attrs):
+            bands = bands * layer.attrs.get("scale_factor", 1) + layer.attrs.get("add_offset", 0)
+        columns |= (
+            {name: bands[0]}
+            if len(bands) == 1
+            else dict(zip((f"{name}_{band}" for band in layer["band"].to_numpy()), bands, strict=True))
+        )
+    return pd.DataFrame(columns)

@@ -140,7 +140,7 @@ class SubjectData(LineData):
         return text + (f", {columns} covariate{'s' * (columns > 1)}" if columns else "")
 
     def notes(self) -> list[str]:
-        notes = []
+        notes = [note for covariates in self.covariate_sets for note in covariates.notes()]
         if isinstance(clock := self.timeline.clock, DurationClock):
             notes.append(clock.note(self.name))
         if (first := self.entry.min()) > 0.01 * self.timeline.end:

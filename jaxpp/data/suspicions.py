@@ -2,15 +2,18 @@
 
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.values import column_name, warn
+from jaxpp.data.values import column_name, spell_rows, warn
 
 _MEANS_NO_EVENT = re.compile(r"cnsr|censor|(?<![a-z])cens(?![a-z])|alive|survived|survivor")
 _NEGATED = re.compile(r"(?<![a-z])(un|not|non)[-_. ]?(?=cens|alive|surv)")
+_CODE = re.compile(r"-?(9+(\.9+)?|9+[678]|88+|77+)|255|3276[78]|-3276[78]|65535|-214748364[78]")
+_HUGE = 1e30
+_DAY = 86_400  # seconds
 
 
 def compare_indexes(**columns: object) -> None:
@@ -61,3 +64,50 @@ def check_event_times(given: object, times: np.ndarray, name: str, period: float
                 f"{distinct[-1]:.0f}. Write them with a colon, as in 21:30, or turn them into hours with {remedy}."
             )
             return
+
+
+def check_midnights(seconds: np.ndarray, name: str) -> None:
+    """Warn if far more events lie at exactly midnight than at any time near it. `seconds` are on the wall clock."""
+    of_day = np.rint(seconds).astype(np.int64) % _DAY
+    tally = np.bincount(of_day, minlength=_DAY)
+    nearby = np.roll(tally, -1)[np.r_[: 3 * 3600, -3 * 3600 - 1 : -1]].max()
+    if np.count_nonzero(tally) > 6 and tally[0] >= 5 + 2 * nearby + 3 * nearby**0.5:
+        warn(
+            f"'{name}' is exactly midnight at {spell_rows(of_day == 0)}, counting from 0, which is too often for "
+            "chance. Those look like dates without a time of day, and make a false peak at midnight. For the time of "
+            "day, leave those rows out. For a trend, cut all the times down to dates."
+        )
+
+
+def check_codes(values: np.ndarray, name: str, least: float = 0) -> None:
+    """Warn of a number such as 999 or -9999 that stands apart from all the others. Its size must reach `least`."""
+    distinct, tally = np.unique(values, return_counts=True)
+    ends = {*range(len(distinct))[:3], *range(len(distinct))[-3:]}
+    candidates = [end for end in sorted(ends) if _is_code(distinct[end]) and abs(distinct[end]) >= least]
+    if len(others := np.delete(distinct, candidates)) < 2:
+        return
+    for code, times in zip(distinct[candidates], tally[candidates], strict=True):
+        gap = max(others[0] - code, code - others[-1])
+        is_far = gap > np.ptp(others) * (1 if times > 1 and abs(code) > 9 else 3)
+        # Among positive measurements, -1 or -9 need not be far to be impossible.
+        is_impossible = code < 0 <= others[0] and len(others) > 10 and gap > 5 * np.median(np.diff(others))
+        if (is_far and (code != -1 or len(others) > 10)) or is_impossible:
+            warn(
+                f"{code:.8g} in '{name}' looks like a code for a missing value, but is fitted as a number. It is there "
+                f"{times:,} time{'s' * int(times > 1)}, and the other values run from {others[0]:.6g} to "
+                f"{others[-1]:.6g}. If it is a code, read the file with `missing={code:.8g}`."
+            )
+            return
+
+
+def _is_code(value: float) -> bool:
+    return abs(value) > _HUGE or value == -1 or bool(_CODE.fullmatch(f"{value:.10g}") or _CODE.fullmatch(f"{value:g}"))
+
+
+def check_levels(levels: Sequence[object], name: str) -> None:
+    """Warn of a level that is spelt as a missing value is."""
+    for level in [str(level) for level in levels if re.fullmatch(r"[.?]|-9+(\.0)?", str(level))][:1]:
+        warn(
+            f"'{level}' in '{name}' looks like a code for a missing value, but is fitted as a level. If it is a code, "
+            f"read the file with `missing={level!r}`."
+        )

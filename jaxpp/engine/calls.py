@@ -1,8 +1,8 @@
 """The compiled calls of one signature and layout: what goes into them, and what comes back."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,9 +13,8 @@ from jaxpp.engine.devices import Placement
 from jaxpp.engine.layout import CHUNK_STEPS, Layout
 from jaxpp.engine.loop import Group, Kept, Output, Stretch
 from jaxpp.engine.schedule import Job, Request, Shapes
-from jaxpp.engine.traces import Program
 from jaxpp.numerics.arrays import as_leaf
-from jaxpp.numerics.compiler import Use
+from jaxpp.numerics.compiler import Use, jitted
 from jaxpp.numerics.random import is_key
 from jaxpp.numerics.trees import paths
 from jaxpp.posterior.diagnostics.statistics import superchains
@@ -50,13 +49,12 @@ class Calls:
         self._chains = example.count
         with self.modes():
             self.example = self._stack([Part(example, slice(0, layout.width))])
-            self._start = Program(loop.start, self._model, self._mesh, (self.example,), Use.ONCE)
-            states = self._start.result_shapes()
-            one_draw = Program(loop.one_draw, self._model, self._mesh, (self.example, states), Use.ONCE)
-            self.shapes = Shapes(states, *one_draw.result_shapes())
+            self._start, one_draw = (jitted(each, Use.ONCE, static=(0, 1)) for each in (loop.start, loop.one_draw))
+            states = self._start.eval_shape(self._model, self._mesh, self.example)
+            self.shapes = Shapes(states, *one_draw.eval_shape(self._model, self._mesh, self.example, states))
             self._capacity = layout.capacity(self.shapes.draw_bytes)
-            examples = self.arguments()[2:]
-            self._advance = Program(loop.advance, self._model, self._mesh, examples, example.use, donated=2)
+            # The new draws take over the memory of the buffers.
+            self._advance = jitted(loop.advance, example.use, static=(0, 1), donated=(4,))
         self._spare_buffers: list[Kept] = []
 
     def modes(self) -> contextlib.AbstractContextManager[None]:
@@ -72,7 +70,7 @@ class Calls:
         """Return the groups, and the states that they have reached. Chains that have none yet are started."""
         groups = self._placed(self._stack(parts))
         new = [part.job.stage.states is None for part in self._padded(parts)]
-        fresh = self._start(groups) if any(new) else None
+        fresh = self._start(self._model, self._mesh, groups) if any(new) else None
         if all(new):
             return groups, fresh
         started, each = self.download(fresh), []
@@ -105,7 +103,9 @@ class Calls:
     @contextlib.contextmanager
     def advanced(self, groups: Group, states: object, stretch: Stretch) -> Iterator[tuple[object, Chunk]]:
         """Make one call. Its draws must be copied within the block, since their memory is then used again."""
-        states, output = make_call(self._advance, groups, states, self._take_buffers(), stretch)
+        states, output = make_call(
+            self._advance, self._model, self._mesh, groups, states, self._take_buffers(), stretch
+        )
         yield states, self._to_host(output, stretch)
         self._spare_buffers.append(output.kept)
 
@@ -120,7 +120,7 @@ class Calls:
     def device_bytes(self) -> int:
         """Compile the loop, and return the memory that it needs on each device."""
         with self.modes():
-            return bytes_needed(self._advance.jitted.lower(*self.arguments()).compile())
+            return bytes_needed(self._advance.lower(*self.arguments()).compile())
 
     def _to_host(self, output: Output, stretch: Stretch) -> Chunk:
         """A CPU's arrays are read in place. From an accelerator, only the places that were written are copied."""
@@ -166,7 +166,7 @@ class Calls:
             return jax.device_put(zeros, self._sharding, may_alias=False)
 
 
-def make_call(advance: Program, *arguments: object) -> tuple[object, Output]:
+def make_call(advance: Callable[..., Any], *arguments: object) -> tuple[object, Output]:
     """Run `loop.advance` in compiled code, and wait for it."""
     states, output = advance(*arguments)
     jax.block_until_ready(output.watched)

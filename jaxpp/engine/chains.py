@@ -15,8 +15,9 @@ from jaxpp.engine.loop import Output, Stretch
 from jaxpp.engine.programs import first_use
 from jaxpp.engine.schedule import Job, Request
 from jaxpp.engine.threads import Threads
+from jaxpp.machine import core_count, memory_size
 
-_DEVICE_SHARE = 0.8  # of an accelerator's free memory, that a call may take
+_SHARE = 0.8  # of the memory, that calls may take
 
 
 class Reached(NamedTuple):
@@ -108,16 +109,26 @@ def _joined(parts: Sequence[Reached]) -> Reached:
 
 
 def _calls_that_fit(example: Job, placement: Placement, jobs: int) -> Calls:
-    """On an accelerator, run fewer chains at once until a call fits in its memory."""
+    """Run fewer chains at once until a call fits in the memory."""
     most_lanes = MOST_LANES[placement.form]
-    room = _DEVICE_SHARE * min(free_memory(device) for device in placement.devices)
+    room = _SHARE * min(free_memory(device) for device in placement.devices)
+    shares_host = room == np.inf
     while True:
         calls = Calls(example, placement, Layout.of(example, placement, jobs, most_lanes))
-        if room == np.inf or (needed := calls.device_bytes()) <= room:
+        if shares_host:
+            room = _SHARE * memory_size() / min(core_count(), jobs * calls.layout.groups_a_job)
+        if (shares_host and _outer_product_bytes(example, calls) <= room) or (needed := calls.device_bytes()) <= room:
             return calls
         if calls.layout.lanes == 1:
             raise MemoryError(
                 f"Even one chain needs {needed / 1e9:,.2f} GB on {placement.devices[0].device_kind}, which can spare "
-                f"{room / 1e9:,.2f} GB. Use fewer atoms, bins or cells, or devices='cpu'."
+                f"{room / 1e9:,.2f} GB. Use fewer atoms, bins, cells or covariates"
+                + ("." if shares_host else ", or devices='cpu'.")
             )
         most_lanes = max(1, min(calls.layout.lanes // 2, int(calls.layout.lanes * room / needed)))
+
+
+def _outer_product_bytes(example: Job, calls: Calls) -> int:
+    """Bound a step's arrays without compiling: at worst, it pairs every number of a state with the whole problem."""
+    in_states = sum(leaf.size for leaf in jax.tree.leaves(calls.shapes.states))
+    return in_states * sum(np.asarray(leaf).nbytes for leaf in example.leaves)

@@ -53,12 +53,15 @@ class Checkpoint:
                     f"since been corrected for this fit. So the fit has started again. The old file is kept as {copy}."
                 )
             elif found is not None:
-                if found.content[index].get("earlier", True):
+                with self._archive.blamed_for():
+                    is_earlier = found.content[index].get("earlier", True)
+                if is_earlier:
                     cautions += [_EARLIER_PRIOR] * correction_matters(job.model, task.data)
                     model = before_format_4(job.model, task.data)
                     job = Job(model, model.prepare(task.data), job.landmarks, task.words, job.settings, job.spread)
                     self._earlier.add(job)
-                self._runs[job] = _read(found, index, job)
+                with self._archive.blamed_for():
+                    self._runs[job] = _read(found, index, job)
             self._jobs.append(job)
             self.cautions[job] = cautions
         return self._jobs
@@ -79,8 +82,9 @@ class Checkpoint:
                 job.pose(job.model.review(averages, steps, job.problem).retry)
             job.stage = Stage(retries=tuple(run.retries))
             admit(job)
-            if run.counters["draws"]:
-                job.stage = _stage(job, run)
+            with self._archive.blamed_for():
+                if run.counters["draws"]:
+                    job.stage = _stage(job, run)
 
     def save(self, *, if_due: bool = False) -> None:
         """Write every job's stage."""

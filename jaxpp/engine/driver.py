@@ -6,11 +6,11 @@ from concurrent.futures import CancelledError
 
 from jaxpp.engine.chains import Chains
 from jaxpp.engine.checkpoint import Checkpoint
-from jaxpp.engine.cores import core_count, keep_freed_memory, memory_size
 from jaxpp.engine.devices import Placement
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.schedule import Job
 from jaxpp.engine.threads import Threads
+from jaxpp.machine import core_count, keep_freed_memory, memory_size
 
 _SLICE_SECONDS = 2.0
 _LARGEST_WAVE = 64  # fits that are being worked on at once

@@ -6,10 +6,12 @@ count, which lets arguments be added.
 
 import dataclasses
 import datetime as dt
+import dis
 import functools
 import hashlib
+import sys
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,14 +21,23 @@ from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Subjects
 from jaxpp.data.interface import unwrap
 from jaxpp.data.points import Points
+from jaxpp.storage.checkpoints import Identity
+
+_OPERATORS = frozenset(("+", "-", "*", "/", "//", "%", "**", "@", "<", "<=", ">", ">=", "==", "!="))
 
 
-def digest(value: object) -> str:
-    """Functions count by their code and the numbers that they close over."""
-    return hashlib.sha256(_spell(value, ())).hexdigest()
+def identify(**parts: object) -> Identity:
+    """Digest each part of a run."""
+    exact, portable = ({name: digest(part, portable=each) for name, part in parts.items()} for each in (False, True))
+    return Identity(exact, sys.implementation.cache_tag, portable)
 
 
-def _spell(value: Any, seen: tuple[int, ...]) -> bytes:
+def digest(value: object, *, portable: bool = False) -> str:
+    """Functions count by the numbers that they close over, and by their bytecode, or if `portable` its vocabulary."""
+    return hashlib.sha256(_spell(value, (), portable)).hexdigest()
+
+
+def _spell(value: Any, seen: tuple[int, ...], portable: bool) -> bytes:
     if isinstance(value, bytes):
         return value
     if value is None or isinstance(value, str | bool | int | float | np.dtype | dt.date | dt.tzinfo | dt.timedelta):
@@ -34,14 +45,15 @@ def _spell(value: Any, seen: tuple[int, ...]) -> bytes:
     if hasattr(value, "wkb"):
         return value.wkb
     if isinstance(value, pd.DataFrame):
-        return _spell([list(value.columns), pd.util.hash_pandas_object(value, index=False).to_numpy()], seen)
+        return _spell([list(value.columns), pd.util.hash_pandas_object(value, index=False).to_numpy()], seen, portable)
     if isinstance(value, pd.DatetimeIndex):
-        return _spell([str(value.tz), value.as_unit("us").asi8], seen)
+        return _spell([str(value.tz), value.as_unit("us").asi8], seen, portable)
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind != "O":
         return f"{array.dtype}{array.shape}".encode() + hashlib.sha256(np.ascontiguousarray(array).tobytes()).digest()
     if id(value) in seen or isinstance(value, type | types.ModuleType):
         return getattr(value, "__name__", "").encode()
-    parts = (hashlib.sha256(_spell(part, (*seen, id(value)))).digest() for part in _components(value))
+    components = _portable_components(value) if portable else _components(value)
+    parts = (hashlib.sha256(_spell(part, (*seen, id(value)), portable)).digest() for part in components)
     return b"".join([type(value).__name__.encode(), *parts])
 
 
@@ -68,15 +80,7 @@ def _components(value: Any) -> list[object]:
             [part.design for part in unwrap(value).covariate_sets],
         ]
     if isinstance(value, types.FunctionType):
-        code = value.__code__
-        outer = [cell.cell_contents for cell in value.__closure__ or ()] + [
-            value.__globals__.get(name) for name in code.co_names
-        ]
-        return [
-            code,
-            value.__defaults__,
-            [each for each in outer if isinstance(each, int | float | np.number | np.ndarray)],
-        ]
+        return [value.__code__, value.__defaults__, _outer_numbers(value, value.__code__.co_names)]
     if isinstance(value, types.CodeType):
         return [value.co_names, value.co_consts, value.co_code]
     if isinstance(value, functools.partial):
@@ -93,3 +97,35 @@ def _components(value: Any) -> list[object]:
 
         return [value.shape(), sorted(digest(np.asarray(leaf, float)) for leaf in jax.tree.leaves(value))]
     return [getattr(value, "__name__", None), getattr(value, "__dict__", None)]
+
+
+def _portable_components(value: Any) -> list[object]:
+    if callable(value) and hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]
+    if isinstance(value, types.FunctionType):
+        words = sorted(set(_vocabulary(value.__code__)))
+        return [words, value.__defaults__, _outer_numbers(value, words)]
+    return _components(value)
+
+
+def _outer_numbers(function: types.FunctionType, names: Sequence[str]) -> list[object]:
+    """Return the numbers that a function closes over, and the global ones among `names`."""
+    outer = [cell.cell_contents for cell in function.__closure__ or ()] + [*map(function.__globals__.get, names)]
+    return [each for each in outer if isinstance(each, int | float | np.number | np.ndarray)]
+
+
+def _vocabulary(code: types.CodeType) -> Iterator[str]:
+    """Yield the names, numbers and operators that the code uses. Their order differs between versions of Python."""
+    yield from code.co_names
+    for instruction in dis.get_instructions(code):
+        value = instruction.argval
+        if isinstance(value, types.CodeType):
+            yield from _vocabulary(value)
+        elif instruction.opcode in dis.hasconst or instruction.opname == "LOAD_SMALL_INT":
+            constants = (value.start, value.stop, value.step) if isinstance(value, slice) else value
+            constants = constants if isinstance(constants, tuple) else (constants,)
+            yield from (repr(each) for each in constants if type(each) in (int, float))
+        elif (symbol := value if instruction.opname == "COMPARE_OP" else instruction.argrepr) in _OPERATORS:
+            yield symbol
+        elif instruction.opname == "UNARY_NEGATIVE":
+            yield "negative"

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpp.engine.cores import core_count
 from jaxpp.engine.devices import Placement
 from jaxpp.engine.schedule import Job
+from jaxpp.machine import core_count
 from jaxpp.models.reports import RunPlan
 
 MOST_LANES = {"cpu": 32, "accelerator": 4096}  # chains a call and device

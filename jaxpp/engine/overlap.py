@@ -7,11 +7,12 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from jaxpp.engine.cores import core_count
 from jaxpp.engine.devices import Placement
 from jaxpp.engine.driver import Driver
 from jaxpp.engine.outcomes import Outcome
 from jaxpp.engine.tasks import Batch
+from jaxpp.engine.threads import result_of
+from jaxpp.machine import core_count
 
 Label = TypeVar("Label")
 
@@ -33,7 +34,7 @@ def overlapped(
 
     def finish_oldest() -> tuple[Label, list[Outcome]]:
         label, batch, future = running.popleft()
-        future.result()
+        result_of(future)
         return label, batch.take_outcomes()
 
     # An accelerator takes one batch at a time, since its memory was checked for one.

@@ -10,7 +10,7 @@ from jaxpp.data.interface import unwrap
 from jaxpp.engine.checkpoint import Checkpoint
 from jaxpp.engine.devices import Devices, Placement
 from jaxpp.engine.driver import Driver, drive
-from jaxpp.engine.identity import digest
+from jaxpp.engine.identity import identify
 from jaxpp.engine.outcomes import Outcome, Task, in_closed_form, sampled
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.schedule import Job
@@ -20,7 +20,7 @@ from jaxpp.models.protocols import Model
 from jaxpp.models.user import as_model
 from jaxpp.numerics import forms
 from jaxpp.posterior.diagnostics.landmarks import watched_positions
-from jaxpp.storage.checkpoints import Archive
+from jaxpp.storage.checkpoints import Archive, Identity
 
 _SPREAD = 16  # times a model's default chains, for each accelerator
 
@@ -132,11 +132,10 @@ def perform(
     return batch.take_outcomes()
 
 
-def _identity(tasks: Sequence[Task], settings: Settings) -> dict[str, str]:
-    parts = (
-        [task.data for task in tasks],
-        [task.chosen_model() for task in tasks],
-        [task.words for task in tasks],
-        settings.given,
+def _identity(tasks: Sequence[Task], settings: Settings) -> Identity:
+    return identify(
+        data=[task.data for task in tasks],
+        model=[task.chosen_model() for task in tasks],
+        seed=[task.words for task in tasks],
+        settings=settings.given,
     )
-    return dict(zip(("data", "model", "seed", "settings"), map(digest, parts), strict=True))

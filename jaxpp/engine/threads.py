@@ -1,13 +1,30 @@
 """Host threads that keep the cores busy, and that end soon after Ctrl-C or an error."""
 
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Stop = Callable[[], None]
+
+_LONGEST_WAIT = 0.2  # seconds at a time, since on Windows Ctrl-C is felt only between waits
+
+
+def as_done(futures: Iterable[Future[Result]]) -> Iterator[Future[Result]]:
+    """Yield each future when it has ended."""
+    waiting = set(futures)
+    while waiting:
+        done, waiting = wait(waiting, _LONGEST_WAIT, FIRST_COMPLETED)
+        yield from done
+
+
+def result_of(future: Future[Result]) -> Result:
+    """Wait for a result."""
+    while not future.done():
+        wait([future], _LONGEST_WAIT)
+    return future.result(timeout=0)
 
 
 class Threads:
@@ -32,10 +49,10 @@ class Threads:
             return [run(item, stop) for item in items]
         futures = [self._pool.submit(run, item, stop) for item in items]
         try:
-            return [future.result() for future in futures]
+            return [result_of(future) for future in futures]
         finally:
             failed.set()
-            wait([future for future in futures if not future.cancel()])
+            list(as_done([future for future in futures if not future.cancel()]))
 
     def close(self) -> None:
         """Have all work end with its current chunk."""

@@ -13,7 +13,10 @@ from jax import Array
 
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.likelihoods import frailty
+from jaxpp.machine import require_memory
 from jaxpp.numerics.arrays import as_leaf, capacity_for, dot, pad, padded_leaf, sum_first_axis
+
+_BYTES_A_CELL = 24  # of the table of bins by units, over all of its copies
 
 
 class Visits(NamedTuple):
@@ -58,6 +61,7 @@ class Subjects(NamedTuple):
         """Merge the rows into units, on the host. The result is not yet padded."""
         design = data.design if data.covariates is None else data.covariates.centred
         first_rows, unit = _distinct_rows(np.column_stack([data.subject * by_subject, design]))
+        _require_room(len(edges) - 1, len(first_rows), "distinct rows of covariates")
         spells = data.timeline.position(np.stack([data.entry, data.end_of_risk]))
         in_bins = data.exposure.over(edges)
         typical = max(len(data), 1) / in_bins.sum()
@@ -66,6 +70,7 @@ class Subjects(NamedTuple):
         counts, visits, schedule = np.zeros(len(in_bins)), None, None
         if data.unknown_times:
             first_visits, interval = _distinct_rows(spells.T)
+            _require_room(len(edges) - 1, len(first_visits), "distinct intervals between visits")
             overlaps = _overlaps(edges, spells[:, first_visits], np.arange(len(first_visits)))
             schedule = Schedule(overlaps * typical * (in_bins > 0)[:, None], interval, unit)
             visits = _with_events(schedule, data.tally)
@@ -118,6 +123,11 @@ class Subjects(NamedTuple):
         expected = jnp.zeros_like(events).at[of_units].add(expected, mode="promise_in_bounds")
         total += dot(frailty.count_terms(variance, distinct), how_many)
         return total + sum_first_axis(frailty.misfit_terms(variance, events, expected))
+
+
+def _require_room(bins: int, columns: int, what: str) -> None:
+    needed, remedy = _BYTES_A_CELL * bins * columns, "Use fewer `bins`, or round the values so that more are alike."
+    require_memory(needed, f"A regression with {bins:,} bins and {columns:,} {what}", remedy)
 
 
 def _room(size: int) -> int:

@@ -1,12 +1,13 @@
 """The files that let an interrupted run go on. They are replaced whole, so a crash leaves the one before."""
 
+import contextlib
 import itertools
 import json
 import os
 import shutil
 import time
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxpp.storage.staging import staged
 
 FORMAT = 4
 _PARTS = ("states", "kept")
+_START_AGAIN = "Name another file, or delete this one to start again."
 
 
 class SavedRun(NamedTuple):
@@ -36,6 +38,14 @@ class SavedRun(NamedTuple):
     earlier: bool = True  # whether it began before format 4, and so has the default priors and the key of that time
 
 
+class Identity(NamedTuple):
+    """A digest of each part of a run, by its name. Functions are known by bytecode, which changes with Python."""
+
+    exact: dict[str, str]
+    python: str  # the version that the exact digests hold for
+    portable: dict[str, str]  # coarser digests, which hold for every version
+
+
 class Found(NamedTuple):
     version: int  # of the format
     content: Any  # from JSON
@@ -45,8 +55,8 @@ class Found(NamedTuple):
 class Archive:
     """An .npz file with no pickles: a JSON header, and arrays. It belongs to one `kind` of run and one `identity`."""
 
-    def __init__(self, path: str | os.PathLike[str], kind: str, identity: Mapping[str, str]) -> None:
-        self.path, self._kind, self._identity = Path(path), kind, dict(identity)
+    def __init__(self, path: str | os.PathLike[str], kind: str, identity: Identity) -> None:
+        self.path, self._kind, self._identity = Path(path), kind, identity
         self._due = 0.0
         if self.path.is_dir():
             raise IsADirectoryError(f"checkpoint must name a file, but {self.path} is a folder.")
@@ -58,21 +68,41 @@ class Archive:
         """Return None if there is no file yet. A wrong file is refused."""
         if not self.path.exists() or not self.path.stat().st_size:
             return None
-        remedy = "Name another file, or delete this one to start again."
-        try:
-            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
-                arrays = dict(stored)
+        with self.path.open("rb") as file, self.blamed_for(Exception), np.lib.npyio.NpzFile(file) as stored:
+            if zipfile.ZipFile(file).testzip() is not None:  # NumPy may stop short of the checksum at an array's end.
+                raise OSError("A checksum does not match.")
+            arrays = dict(stored)
             header = json.loads(arrays.pop("header").tobytes())
-            kind, version, identity = header["jaxpp"], header["format"], header["identity"]
-        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError) as error:
-            raise ValueError(f"{self.path} is damaged, or is not a jaxpp checkpoint. {remedy}") from error
+            kind, version = header["jaxpp"], int(header["format"])
         if kind != self._kind:
-            raise ValueError(f"{self.path} is the checkpoint of a {kind}, not of a {self._kind}. {remedy}")
+            raise ValueError(f"{self.path} is the checkpoint of a {kind}, not of a {self._kind}. {_START_AGAIN}")
         if version > FORMAT:
             raise ValueError(f"{self.path} has checkpoint format {version}, which needs a newer jaxpp.")
-        if changed := [name for name, value in self._identity.items() if identity.get(name) != value]:
-            raise ValueError(f"The checkpoint {self.path} is of a run with different {' and '.join(changed)}. {remedy}")
-        return Found(version, header["content"], arrays)
+        with self.blamed_for():
+            self._require_same_run(header)
+            return Found(version, [{**entry} for entry in header["content"]], arrays)
+
+    @contextlib.contextmanager
+    def blamed_for(self, *others: type[Exception]) -> Iterator[None]:
+        """Report as damage that a part is missing or of the wrong type, and any `others` among the errors."""
+        errors: tuple[type[Exception], ...] = (LookupError, TypeError, AttributeError, *others)
+        try:
+            yield
+        except MemoryError:
+            raise
+        except errors as error:
+            raise ValueError(f"{self.path} is damaged, or is not a jaxpp checkpoint. {_START_AGAIN}") from error
+
+    def _require_same_run(self, header: Mapping[str, Any]) -> None:
+        own, python = self._identity, header.get("python")
+        ours, theirs = (own.exact, "identity") if python in (None, own.python) else (own.portable, "portable")
+        if not (changed := [name for name, value in ours.items() if header[theirs].get(name) != value]):
+            return
+        unsure = python is None and all(own.exact[name] != own.portable[name] for name in changed)
+        raise ValueError(
+            f"The checkpoint {self.path} is of a run with different {' and '.join(changed)}. {_START_AGAIN}"
+            + " If only the version of Python has changed, finish this run under the earlier one." * unsure
+        )
 
     def keep_copy(self) -> Path:
         """Copy the file to a new name beside it, and return that."""
@@ -89,10 +119,9 @@ class Archive:
 
     def write(self, content: object, arrays: Mapping[str, np.ndarray]) -> None:
         """Write aside, then move into place."""
-        started = time.monotonic()
-        header = json.dumps(
-            {"jaxpp": self._kind, "format": FORMAT, "identity": self._identity, "content": content}
-        ).encode()
+        started, (exact, python, portable) = time.monotonic(), self._identity
+        identity = {"identity": exact, "python": python, "portable": portable}
+        header = json.dumps({"jaxpp": self._kind, "format": FORMAT, **identity, "content": content}).encode()
         with staged(self.path) as aside, aside.open("wb") as file:
             np.savez(file, header=np.frombuffer(header, np.uint8), **arrays)  # type: ignore[arg-type]
         self._due = time.monotonic() + 20 * (time.monotonic() - started)
@@ -124,7 +153,7 @@ def read_run(found: Found, index: int) -> SavedRun:
     return SavedRun(**entry)._replace(
         retries=[(as_arrays(averages), steps) for averages, steps in entry["retries"]],
         info_sums=as_arrays(entry["info_sums"]),
-        watched=found.arrays.get(f"{index}/watched"),
+        watched=None if entry["kept"] is None else found.arrays[f"{index}/watched"],
     )
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import datetime as dt
 import re
-import zoneinfo
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -14,7 +13,7 @@ import pandas as pd
 from jaxpp import kernels
 from jaxpp.data.polygon import is_geometry
 from jaxpp.models.registry import MODELS
-from jaxpp.storage import distributions
+from jaxpp.storage import distributions, zones
 
 _MOST_INLINE = 256  # Smaller arrays go into the JSON, since each NetCDF variable costs some kilobytes.
 
@@ -66,7 +65,7 @@ class Encoder:
         if isinstance(value, dt.timedelta):
             return "duration", {"nanoseconds": pd.Timedelta(value).value}
         if isinstance(value, dt.tzinfo):
-            return "zone", _zone(value)
+            return "zone", zones.write_zone(value)
         if is_geometry(value):
             return "geometry", {"wkb": np.frombuffer(value.wkb, np.uint8)}
         if hasattr(value, "__array__"):
@@ -117,16 +116,6 @@ def _column(column: pd.Series) -> object:
     return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
 
 
-def _zone(zone: dt.tzinfo) -> dict[str, object]:
-    """zoneinfo, pytz and dateutil each keep a zone's name in their own way."""
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or getattr(zone, "_filename", "")
-    if name := name.rpartition("zoneinfo/")[2]:
-        return {"name": zoneinfo.ZoneInfo(name).key}
-    if (offset := zone.utcoffset(None)) is None:
-        raise TypeError(f"its time zone {zone} has no name; convert the times to one such as Europe/London")
-    return {"seconds": offset.total_seconds()}
-
-
 def _geometry(wkb: np.ndarray) -> object:
     import shapely
 
@@ -146,9 +135,7 @@ _MAKERS: dict[str, Callable[..., object]] = {
     "datetime": lambda iso: pd.Timestamp(iso),
     "time of day": lambda iso: dt.time.fromisoformat(iso),
     "duration": lambda nanoseconds: pd.Timedelta(nanoseconds),
-    "zone": lambda name=None, seconds=0: (
-        zoneinfo.ZoneInfo(name) if name else dt.timezone(dt.timedelta(seconds=seconds))
-    ),
+    "zone": zones.read_zone,
     "geometry": _geometry,
     "array": lambda dtype, shape, values: np.asarray(values, dtype).reshape(shape)[()],
     "labels": _labels,

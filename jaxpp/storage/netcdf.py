@@ -1,6 +1,7 @@
 """The NetCDF file: a group `posterior` for other programs, and a group `jaxpp` from which a fit is rebuilt."""
 
 import hashlib
+import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,17 +21,23 @@ class Stored(NamedTuple):
 
 
 def write(path: Path, stored: Stored, posterior: Labelled) -> None:
-    """Write aside, then move into place. Going through xarray would add a fifth to the time of a short command."""
+    """Build the file in memory, since HDF5 can crash the process when a disk is full.
+
+    Going through xarray would add a fifth to the time of a short command.
+    """
     import h5netcdf
 
     variables = {name: ([f"{name}:{axis}" for axis in range(each.ndim)], each) for name, each in stored.arrays.items()}
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with staged(path) as aside, h5netcdf.File(aside, "w") as file:
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
         file.attrs.update(inference_library="jaxpp", format_version=stored.version)
         _write_group(file.create_group("posterior"), posterior)
         own = file.create_group("jaxpp")
         own.attrs["sha256"] = _checksum(stored.header, stored.arrays)
         _write_group(own, Labelled({"header": ([], np.array(stored.header, object)), **variables}, {}))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with staged(path) as aside:
+        aside.write_bytes(content.getbuffer())
 
 
 def _write_group(group: Any, content: Labelled) -> None:
@@ -65,28 +72,32 @@ def _encoded(values: np.ndarray) -> tuple[np.ndarray, object, dict[str, str]]:
 
 
 def read(path: Path, newest: int) -> Stored:
-    """Refuse a file that is foreign, damaged, or of a version after the `newest`."""
+    """Refuse a file that is foreign, damaged, or of a version after the `newest`.
+
+    HDF5 is handed an open file. Given a name it would ask for a lock, which another program may hold.
+    """
     import h5py
 
-    with path.open("rb") as start:
-        signature = start.read(len(_HDF5))
     foreign = ValueError(f"{path} is not a saved jaxpp fit. Give a file that `save` or `jaxpp fit` wrote.")
     damaged = ValueError(f"{path} is damaged or truncated. Restore it from a copy, or fit and save again.")
-    if signature != _HDF5:
-        raise damaged if _HDF5.startswith(signature) else foreign
-    try:
-        with h5py.File(path, "r") as file:
-            if _text(file.attrs.get("inference_library", "")) != "jaxpp":
-                raise foreign
-            if (version := np.asarray(file.attrs["format_version"]).item()) > newest:
-                raise ValueError(
-                    f"{path} has format version {version}, and this jaxpp reads up to {newest}. Install a newer jaxpp."
-                )
-            own = file["jaxpp"]
-            header, checksum = _text(own["header"][()]), _text(own.attrs["sha256"])
-            arrays = {name: own[name][()] for name in own if name != "header" and not own[name].is_scale}
-    except (OSError, KeyError, RuntimeError, TypeError, UnicodeError) as error:
-        raise damaged from error
+    with path.open("rb") as content:
+        if (signature := content.read(len(_HDF5))) != _HDF5:
+            raise damaged if _HDF5.startswith(signature) else foreign
+        try:
+            with h5py.File(content, "r") as file:
+                is_ours = _text(file.attrs.get("inference_library", "")) == "jaxpp"
+                if is_ours and (version := np.asarray(file.attrs["format_version"]).item()) <= newest:
+                    own = file["jaxpp"]
+                    header, checksum = _text(own["header"][()]), _text(own.attrs["sha256"])
+                    arrays = {name: own[name][()] for name in own if name != "header" and not own[name].is_scale}
+        except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
+            raise damaged from error
+    if not is_ours:
+        raise foreign
+    if version > newest:
+        raise ValueError(
+            f"{path} has format version {version}, and this jaxpp reads up to {newest}. Install a newer jaxpp."
+        )
     if checksum != _checksum(header, arrays):
         raise damaged
     return Stored(version, header, arrays)

@@ -7,6 +7,8 @@ raise `fits.FORMAT` and add a migration.
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxpp.data.box import Box
 from jaxpp.data.clock import Clock, DateClock
 from jaxpp.data.covariates import Coding, Covariates
@@ -19,6 +21,7 @@ from jaxpp.data.raster import Raster
 from jaxpp.data.rounding import Rounding
 from jaxpp.data.subject_data import PanelData, RecurrentData, SubjectData, SurvivalData
 from jaxpp.data.timeline import Timeline
+from jaxpp.storage.zones import standard_zone
 
 Record = dict[str, object]
 
@@ -33,7 +36,7 @@ def write_data(data: Data) -> Record:
     common: Record = {
         "type": data.kind,
         "name": data.name,
-        "timeline": {"clock": _write_clock(line.clock), "start": line.start, "end": line.end, "period": line.period},
+        "timeline": {"clock": _write_clock(line), "start": line.start, "end": line.end, "period": line.period},
         "intervals": data.intervals,
         "rounding": rounding and {"step": rounding.step, "direction": rounding.direction},
     }
@@ -99,6 +102,7 @@ def _write_points(data: PointData) -> Record:
         "units": data.raster.units,
         "areas": data.raster.areas,
         "covariates": _write_covariates(data.raster.covariates),
+        "filled": data.raster.filled,
     }
     return {
         "type": data.kind,
@@ -116,22 +120,26 @@ def _write_points(data: PointData) -> Record:
 
 def _read_points(record: Mapping[str, Any]) -> PointData:
     cells = record["raster"]
+    raster = cells and Raster(
+        cells["edges"], cells["units"], cells["areas"], _read_covariates(cells["covariates"]), cells.get("filled", 0)
+    )
     return PointData(
         xy=record["xy"],
         names=record["names"],
         box=Box(record["box"]["low"], record["box"]["high"]),
         polygon=record["polygon"],
         replicates=record["replicates"],
-        raster=cells and Raster(cells["edges"], cells["units"], cells["areas"], _read_covariates(cells["covariates"])),
+        raster=raster,
         marks=record["marks"],
         members=record["members"],
         population=record["population"] and _read_covariates(record["population"]),
     )
 
 
-def _write_clock(clock: Clock) -> Record:
-    if isinstance(clock, DateClock):
-        return {"type": "date clock", "unit": clock.unit, "origin": clock.origin, "zone": clock.zone}
+def _write_clock(line: Timeline) -> Record:
+    if isinstance(clock := line.clock, DateClock):
+        zone = clock.zone and standard_zone(clock.zone, clock.write(np.array([line.start, line.end])))
+        return {"type": "date clock", "unit": clock.unit, "origin": clock.origin, "zone": zone}
     return {"type": "duration clock", "per": clock.per} if isinstance(clock, DurationClock) else {"type": "clock"}
 
 

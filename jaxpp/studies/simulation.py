@@ -18,15 +18,16 @@ from jaxpp.data.arguments import Seed
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.values import as_count
 from jaxpp.engine.devices import Devices, Placement, as_devices
-from jaxpp.engine.identity import digest
+from jaxpp.engine.identity import identify
 from jaxpp.engine.outcomes import Outcome, Task
 from jaxpp.engine.overlap import overlapped
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.settings import Settings, derived, seed_words
 from jaxpp.engine.tasks import Batch, perform
+from jaxpp.engine.threads import as_done, result_of
 from jaxpp.models.protocols import FourMethods
 from jaxpp.models.user import as_model
-from jaxpp.storage.checkpoints import Archive
+from jaxpp.storage.checkpoints import Archive, Identity
 from jaxpp.storage.migrations.corrected_defaults import correction_matters, posterior_changed
 from jaxpp.studies.measuring import Measured, Metric, Sweeper, measure, own_columns
 from jaxpp.studies.ready import Ready
@@ -123,10 +124,7 @@ def study(
     if executor is None:
         as_devices(devices)
     archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(design))
-    found = None if archive is None else archive.read()
-    rows: Rows = [] if found is None else found.content
-    if found is not None and found.version < 4 and rows and _defaults_changed(design, found.version):
-        warnings.warn(_EARLIER_ROWS, UserWarning, stacklevel=2)
+    rows = [] if archive is None else _saved_rows(archive, design)
     finished = {row["repeat"] for row in rows}
     waiting = [repeat for repeat in range(repeats) if repeat not in finished]
     with (
@@ -170,20 +168,30 @@ def _checked(design: Design) -> Design:
     return design._replace(models=dict(design.models), metrics=dict(design.metrics))
 
 
-def _identity(design: Design) -> dict[str, str]:
+def _identity(design: Design) -> Identity:
     """`simulate` is known by what it gives for the first repeat, and metrics by their names."""
     try:
         data: object = design.simulate(design.seed(0))
     except Exception as error:
         data = type(error).__name__
-    parts = {
-        "seed": design.words,
-        "data": data,
-        "models": design.models,
-        "metrics": sorted(design.metrics),
-        "settings": design.settings.given,
-    }
-    return {name: digest(part) for name, part in parts.items()}
+    return identify(
+        seed=design.words,
+        data=data,
+        models=design.models,
+        metrics=sorted(design.metrics),
+        settings=design.settings.given,
+    )
+
+
+def _saved_rows(archive: Archive, design: Design) -> Rows:
+    if (found := archive.read()) is None:
+        return []
+    with archive.blamed_for():
+        if not all(row["repeat"] >= 0 and row["model"] in design.models for row in found.content):
+            raise LookupError("A row is not of this study.")
+    if found.version < 4 and found.content and _defaults_changed(design, found.version):
+        warnings.warn(_EARLIER_ROWS, UserWarning, stacklevel=3)
+    return found.content
 
 
 def _defaults_changed(design: Design, version: int) -> bool:
@@ -209,10 +217,10 @@ def _run(
     batches = [repeats[first : first + _SENT_AT_ONCE] for first in range(0, len(repeats), _SENT_AT_ONCE)]
     futures, failure = [executor.submit(run_batch, design, batch) for batch in batches], None
     try:
-        for future in concurrent.futures.as_completed(futures):
-            if future.exception() is None:
-                yield future.result()
-            failure = failure or future.exception()
+        for future in as_done(futures):
+            if (error := future.exception(timeout=0)) is None:
+                yield result_of(future)
+            failure = failure or error
     finally:
         for future in futures:
             future.cancel()

@@ -1,6 +1,5 @@
 """Files as people hold them. Those in `cases` are made up, after faults that users of other tools have reported."""
 
-import contextlib
 import errno
 import gzip
 import os
@@ -26,7 +25,7 @@ COUNTS = "--time date --count cases"
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.cache, "turned_on", contextlib.nullcontext)
+    monkeypatch.setattr(cli.cache, "turn_on", lambda: None)
 
 
 def arguments(file, options):
@@ -39,7 +38,7 @@ def read(file, options, warning=None):
     """Return the data sets of a case, or of a file with this text. It must give just the `warning`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        sets = inputs.datasets(cli._parser().parse_args(arguments(file, options)))
+        sets = inputs.datasets(cli.parse(arguments(file, options)))
     assert [bool(warning and re.search(warning, str(each.message))) for each in caught] == [True] * bool(warning), [
         str(each.message) for each in caught
     ]

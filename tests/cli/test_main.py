@@ -1,4 +1,3 @@
-import contextlib
 import io
 import os
 import subprocess
@@ -18,7 +17,7 @@ from jaxpp.cli import main as cli
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.cache, "turned_on", contextlib.nullcontext)
+    monkeypatch.setattr(cli.cache, "turn_on", lambda: None)
 
 
 def fit(text, *options):

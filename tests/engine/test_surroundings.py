@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.engine import cores, driver
+from jaxpp import machine
+from jaxpp.engine import driver
 from tests.engine.test_checkpoint import DATA, draws, interrupt_after
 from tests.engine.toy import Constant, Ramp
 
@@ -28,20 +29,20 @@ from tests.engine.toy import Constant, Ramp
     ids=["version 2", "version 1"],
 )
 def test_a_containers_limits_count(own, files, tmp_path, monkeypatch):
-    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
-    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert cores.core_count() == 64 and cores.memory_size() > 1e8
+    assert machine.core_count() == 64 and machine.memory_size() > 1e8
     for name, text in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert (cores.core_count(), cores.memory_size()) == (3, 1e6)
+    assert (machine.core_count(), machine.memory_size()) == (3, 1e6)
 
 
 def test_memory_is_known_without_sysconf(monkeypatch):
-    expected = cores.memory_size()
+    expected = machine.memory_size()
     monkeypatch.delattr(os, "sysconf", raising=False)
-    assert cores.memory_size() == expected < np.inf
+    assert machine.memory_size() == expected < np.inf
 
 
 def test_the_memory_guard_allows_for_a_checkpoints_copy(tmp_path, monkeypatch):

@@ -1,6 +1,5 @@
 """What a model gets from the contract alone, with no edit elsewhere."""
 
-import contextlib
 from dataclasses import dataclass
 
 import jax
@@ -61,7 +60,7 @@ def test_one_line_of_registration_gives_saving_and_the_command_line(tmp_path, mo
         def family(self, problem):
             return problem[0]
 
-    monkeypatch.setattr("jaxpp.cli.cache.turned_on", contextlib.nullcontext)
+    monkeypatch.setattr("jaxpp.cli.cache.turn_on", lambda: None)
     pd.DataFrame({"time": DATA.times}).to_csv(tmp_path / "in.csv", index=False)
     assert (
         main(

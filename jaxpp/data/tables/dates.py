@@ -27,6 +27,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
+_DURATION = re.compile(r"\d{1,5} days \d\d:\d\d:\d\d(?:\.\d+)?")
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 _NAMES_A_TIME = re.compile(
     "date|datum|fecha|stamp|(?<![a-z])(time|day|when|onset|dob|born|start|end|at|on|dt)(?![a-z])"
@@ -37,6 +38,11 @@ _SETTLE = "--date-order dmy, mdy or ymd (in Python, date_order=)"
 def is_time(cell: str) -> bool:
     """Whether it has the form of a date or of a clock time."""
     return bool(_CLOCK.fullmatch(cell) or _match(cell))
+
+
+def is_duration(cell: str) -> bool:
+    """Whether it is a duration as pandas writes it, such as `1 days 12:00:00`."""
+    return bool(_DURATION.fullmatch(cell))
 
 
 def read_clock(cell: str) -> float | None:
@@ -94,17 +100,35 @@ def as_zone(name: str) -> dt.tzinfo:
         raise ValueError(f"--timezone must be a name such as Europe/London or UTC, not '{name}'.") from None
 
 
-def in_zone(stamps: Any, zone: dt.tzinfo, name: str) -> Any:
-    """Convert datetimes with an offset to the zone, and read those without one as its wall clock."""
-    if isinstance(stamps, list):
-        moved = [stamp and in_zone(pd.DatetimeIndex([stamp]), zone, name)[0] for stamp in stamps]
-        return moved if None in moved else pd.DatetimeIndex(moved)
-    if stamps.tz is not None:
-        return stamps.tz_convert(zone)
-    local = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    for stamp in stamps[local.isna()][:1]:
+def in_zone(column: pd.Series, zone: dt.tzinfo) -> pd.Series:
+    """Convert datetimes with an offset to the zone, and read those without one as its wall clock. Text is left."""
+    name = str(column.name)
+    if column.dtype.kind == "M":
+        return _on_wall_clock(column, zone, name) if column.dt.tz is None else column.dt.tz_convert(zone)
+    stamps = column[[isinstance(cell, dt.datetime) for cell in column]]
+    is_naive = np.array([stamp.tzinfo is None for stamp in stamps], bool)
+    moved = column.copy()
+    moved.update(_on_wall_clock(pd.to_datetime(stamps[is_naive]), zone, name).astype(object))
+    moved.update(pd.to_datetime(stamps[~is_naive], utc=True).dt.tz_convert(zone).astype(object))
+    return moved.infer_objects()
+
+
+def _on_wall_clock(times: pd.Series, zone: dt.tzinfo, name: str) -> pd.Series:
+    """When the clocks go back, an hour comes twice. The order of the rows may show which is which."""
+    step = 1 if len(known := times.dropna()) < 2 or known.iloc[0] <= known.iloc[-1] else -1
+    in_order = times[::step]
+    try:
+        local = in_order.dt.tz_localize(zone, ambiguous="infer", nonexistent="NaT")
+    except Exception:  # Its class differs between versions of pandas.
+        local = in_order.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        # Rows of several groups, sorted by time, have each time of that hour in a block and then in another.
+        repeats = (twice := in_order[local.isna()].dropna()).groupby(twice)
+        if np.all(repeats.size() % 2 == 0):
+            is_first = (repeats.cumcount() < repeats.transform("size") // 2).reindex(in_order.index, fill_value=False)
+            local = in_order.dt.tz_localize(zone, ambiguous=is_first.to_numpy(bool), nonexistent="NaT")
+    for stamp in in_order[local.isna()].dropna()[:1]:
         raise DataError(f"'{name}' has {stamp}, which the clocks of {zone} skip or repeat. Write times with offsets.")
-    return local
+    return local[::step]
 
 
 def _match(cell: str) -> re.Match[str] | None:

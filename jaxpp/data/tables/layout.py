@@ -17,6 +17,8 @@ from jaxpp.errors import DataError
 
 SAMPLE = 300  # rows that decide the layout
 MISSING = frozenset(("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "<NA>", "NULL", "null"))
+_BLANK = MISSING | {"."}
+_WORD = re.compile(r'"(?:[^"\n]|"")*"|[^ \t\n]+')
 _LONE = "\x1f"  # a separator that no file has
 _SPACE = " \t\n\u00a0\u202f\u3000\u200b\ufeff"
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
@@ -35,6 +37,11 @@ def key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", strip(name)).casefold().split())
 
 
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a time or a duration, and so no name."""
+    return numbers.is_number(cell) or dates.is_time(cell) or dates.is_duration(cell)
+
+
 def holds_names(row: Sequence[str], wanted: Sequence[str]) -> bool:
     """Whether a row has a cell for each name."""
     return set(map(key, wanted)) <= set(map(key, row))
@@ -49,6 +56,8 @@ def of_text(
     lines[: bool(declared)] = ["\n"] * bool(declared)
     try:
         separator = declared[1] if declared else _separator(lines, name, decimal, headed=bool(header_row))
+        if not declared and (header := _header_between_spaces(lines, separator, wanted)) is not None:
+            return _between_spaces(text, header if not header_row else header_row - 1, name), " "
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
         rows, ends = [], [0]
         for row in reader:
@@ -86,7 +95,7 @@ def _separator(lines: list[str], name: str, decimal: str | None, *, headed: bool
     if best != ",":
         return best
     # These commas may lie inside the numbers or dates of a lone column.
-    values = [_is_value(strip(line)) for line in lines]
+    values = [is_value(strip(line)) for line in lines]
     if not any(values) or ("," in (top := lines[max(values.index(True) - 1, 0)]) and (headed or not values[0])):
         return best
     if "," not in top or decimal == "," or not all(re.fullmatch(r"-?\d+,\d+\s*", line) for line in lines):
@@ -99,14 +108,50 @@ def _separator(lines: list[str], name: str, decimal: str | None, *, headed: bool
     return best if decimal else _LONE
 
 
+def _header_between_spaces(lines: list[str], separator: str, wanted: Sequence[str]) -> int | None:
+    """Return the header's line if the columns lie between spaces. That reading is the last resort."""
+    rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+    if any(holds_names(row, wanted) for row in rows) if wanted else separator != _LONE:
+        return None
+    words = [_words(line) for line in lines]
+    lower = [line for line in lines[len(lines) // 2 :] if strip(line)]
+    if (width := _usual([len(row) for row in words if row])) < 2:
+        return None
+    # A lone column may hold `2024-01-31 14:35`, `1 234` or `152 days`.
+    is_lone = 2 * sum(is_value(strip(line)) or sum(map(is_value, _words(line))) < 2 for line in lower) > len(lower)
+    if is_lone and len(wanted) < 2:
+        return None
+    fitting = [
+        index
+        for index, row in enumerate(words)
+        if len(row) in (width, width - 1) and holds_names(row, wanted) and row and not all(map(is_value, row))
+    ]
+    return fitting[0] if fitting and (wanted or not any(map(is_value, words[fitting[0]]))) else None
+
+
+def _between_spaces(text: str, header: int, name: str) -> pd.DataFrame:
+    """An empty cell cannot be seen, and would shift the cells after it. So every row must be full."""
+    names, *rows = (_words(line) for line in text.split("\n")[header:])
+    rows = [row for row in rows if row]
+    if rows and all(len(row) == len(names) + 1 and row[0].isdigit() for row in rows):  # R numbers the rows.
+        names = ["", *names]
+    for number, row in enumerate(rows):
+        if len(row) != len(names):
+            raise DataError(
+                f"The columns of {name} lie between spaces, but row {number}, counting from 0, has {len(row)} cells "
+                f"for {len(names)} names. Write NA in empty cells, and put quotes around cells that hold a space."
+            )
+    return _named(pd.DataFrame(rows, columns=range(len(names)), dtype=object), names, name)
+
+
+def _words(line: str) -> list[str]:
+    return [word[1:-1].replace('""', '"') if word[0] == '"' == word[-1] else word for word in _WORD.findall(line)]
+
+
 def _usual(sizes: list[int]) -> int:
     """The commonest in the lower half, where no title is."""
     counts = Counter(sizes[len(sizes) // 2 :] or [0])
     return max(counts, key=lambda size: (counts[size], size))
-
-
-def _is_value(cell: str) -> bool:
-    return numbers.is_number(cell) or dates.is_time(cell)
 
 
 def _header(rows: Rows, name: str, wanted: Sequence[str], header_row: int | None) -> tuple[int, list[str]]:
@@ -129,14 +174,14 @@ def _find_header(rows: Rows, filled: list[int], name: str, wanted: Sequence[str]
     """It has the `wanted` names, or is the last row of names before the values begin. -1 if there is none."""
     lower = [rows[index] for index in filled[len(filled) // 2 :]]
     columns = [
-        [cell for cell in column if cell not in MISSING] for column in itertools.zip_longest(*lower, fillvalue="")
+        [cell for cell in column if cell not in _BLANK] for column in itertools.zip_longest(*lower, fillvalue="")
     ]
-    valued = [number for number, column in enumerate(columns) if 2 * sum(map(_is_value, column)) > len(column)]
+    valued = [number for number, column in enumerate(columns) if 2 * sum(map(is_value, column)) > len(column)]
     full = _usual([sum(map(bool, rows[index])) for index in filled])
 
     def is_data(row: list[str]) -> bool:
         cells = _pick(row, valued)
-        return 2 * sum(map(bool, row)) > full and 2 * sum(map(_is_value, cells)) > len(cells)
+        return 2 * sum(map(bool, row)) > full and 2 * sum(map(is_value, cells)) > len(cells)
 
     def is_names(row: list[str]) -> bool:
         count = sum(cell not in MISSING for cell in row)
@@ -162,7 +207,7 @@ def _find_header(rows: Rows, filled: list[int], name: str, wanted: Sequence[str]
 
 
 def _pick(row: list[str], columns: list[int]) -> list[str]:
-    return [row[number] for number in columns if number < len(row) and row[number] not in MISSING]
+    return [row[number] for number in columns if number < len(row) and row[number] not in _BLANK]
 
 
 def _without_blanks(cells: pd.DataFrame) -> pd.DataFrame:

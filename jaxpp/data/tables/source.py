@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import importlib
 import io
 import os
 import re
@@ -65,6 +66,22 @@ def check_size(size: int, name: str) -> None:
             f"{name} is over the size limit of {LIMIT / 1e6:,.0f} MB. Save only the columns that you need, or load "
             "them in Python and pass the arrays to jaxpp."
         )
+
+
+def check_cells(count: int, name: str) -> None:
+    """Apply the limit to a compressed or binary table, at the eight bytes that each of its cells is going to take."""
+    check_size(8 * count, f"Unpacked, {name}")
+
+
+def import_extra(module: str, extra: str, name: str) -> Any:
+    """Import the library that a format needs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise DataError(
+            f"Reading {name} needs {module.partition('.')[0]}, which is not installed. In your clone of jaxpp, run: "
+            f'pip install ".[{extra}]"'
+        ) from None
 
 
 def decode(content: bytes | str, name: str, encoding: str | None, wanted: Sequence[str]) -> str:
@@ -145,4 +162,4 @@ def _spelled(content: bytes, encoding: str, *, whole: bool = True) -> str | None
 
 
 def _not_text(name: str) -> DataError:
-    return DataError(f"{name} is neither text nor a workbook. Save it as CSV or xlsx.")
+    return DataError(f"{name} is neither text nor a workbook, nor in another format that jaxpp reads. Save it as CSV.")

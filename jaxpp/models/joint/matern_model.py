@@ -36,7 +36,7 @@ from jaxpp.samplers.joint.target import Counts, Draw, LevelMap, Problem
 State = joint.State | nuts.State
 
 _NAMES = ("lengthscale", "amplitude")
-_MOST_DEFAULT_BINS = 512
+_MOST_DEFAULT_BINS, _MOST_BINS = 512, 16_384
 _paths = jax.jit(jax.vmap(Process.path, (None, 0, 0)))
 
 
@@ -123,6 +123,11 @@ class LogGaussianCurve(Model[Problem, State], HasDefaults[Problem], results.Save
 
     def _for_counts(self, data: LineData, like: LineData) -> Problem:
         edges = binning.unit_edges(self.bins, like, min(binning.fine_count(len(like)), _MOST_DEFAULT_BINS))
+        if len(edges) - 1 > _MOST_BINS:
+            raise ValueError(
+                f"LogGaussian takes at most {_MOST_BINS:,} bins, since each step passes through them one by one. Its "
+                "curve is smooth, so a few hundred `bins` are nearly always enough. For finer detail use GammaChain."
+            )
         binned, prior = BinnedCounts(*data.histogram(edges)), self._prior(data, like, edges, like.exposure.over(edges))
         capacity = capacity_for(len(edges) - 1)
         levels: LevelMap

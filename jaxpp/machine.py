@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_SURELY_FITS = 1e8  # bytes, for which the memory's size is not looked up
 
 
 def core_count() -> int:
@@ -24,6 +25,15 @@ def memory_size() -> float:
 
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     return min([psutil.virtual_memory().total, *(limit for (limit,) in limits)])
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse to begin what needs more bytes than there are."""
+    if needed > _SURELY_FITS and needed > (size := memory_size()):
+        raise MemoryError(
+            f"{what} would need about {needed / 1e9:,.1f} GB, and this machine or container has {size / 1e9:,.1f} GB. "
+            + remedy
+        )
 
 
 def keep_freed_memory() -> None:
