@@ -53,7 +53,7 @@ def test_the_code_runs(page, length, tmp_path, monkeypatch):
 
 def test_commands_parse_and_every_option_is_described(capsys):
     commands = re.findall(r"(?:^|`)jaxpp (fit [^`\n\[]+--out \w+)(?:$|`)", "\n".join(PAGES.values()), re.MULTILINE)
-    assert len([cli._parser().parse_args(shlex.split(command)) for command in commands]) > 10
+    assert len([cli.parse(shlex.split(command)) for command in commands]) > 10
     with pytest.raises(SystemExit):
         cli.main(["fit", "--help"])
     page = PAGES["docs/reference/command-line.md"]

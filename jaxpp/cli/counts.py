@@ -92,7 +92,7 @@ def _new_events(options: argparse.Namespace, series: Series, group: str) -> Seri
                 say(f"each count{group} that follows missing days is taken to hold those days too.")
             series, periods = _over_gaps(series), periods[_reporting_row(seen)]
         if np.all(np.diff(periods) != 0):
-            warnings.warn(f"--every has no effect, since no two rows{group} lie in one such period.", stacklevel=1)
+            say(f"--every leaves the intervals{group} as they are, since no two of them lie in one such period.")
         series = series.merged(np.diff(periods, prepend=np.nan) == 0)
     elif options.cumulative:
         rows = _reporting_row(series.at_risk > 0)

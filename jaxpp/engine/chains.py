@@ -117,7 +117,8 @@ def _calls_that_fit(example: Job, placement: Placement, jobs: int) -> Calls:
         calls = Calls(example, placement, Layout.of(example, placement, jobs, most_lanes))
         if shares_host:
             room = _SHARE * memory_size() / min(core_count(), jobs * calls.layout.groups_a_job)
-        if (shares_host and _outer_product_bytes(example, calls) <= room) or (needed := calls.device_bytes()) <= room:
+        needed = calls.layout.lanes * example.plan.step_bytes if shares_host else calls.device_bytes()
+        if needed <= room:
             return calls
         if calls.layout.lanes == 1:
             raise MemoryError(
@@ -126,9 +127,3 @@ def _calls_that_fit(example: Job, placement: Placement, jobs: int) -> Calls:
                 + ("." if shares_host else ", or devices='cpu'.")
             )
         most_lanes = max(1, min(calls.layout.lanes // 2, int(calls.layout.lanes * room / needed)))
-
-
-def _outer_product_bytes(example: Job, calls: Calls) -> int:
-    """Bound a step's arrays without compiling: at worst, it pairs every number of a state with the whole problem."""
-    in_states = sum(leaf.size for leaf in jax.tree.leaves(calls.shapes.states))
-    return in_states * sum(np.asarray(leaf).nbytes for leaf in example.leaves)

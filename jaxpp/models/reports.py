@@ -21,6 +21,7 @@ class RunPlan(NamedTuple):
     same_at_half_width: bool = False  # whether calls of 16 and of 32 chains are known to give the same draws
     tunes_together: bool = False  # whether chains in one call learn from each other, so that none should run alone
     ess_a_chain: float = 1.5  # before an open-ended run may end. Chains that never move would have 1.
+    step_bytes: float = 0  # of memory that one chain's step works in, if that can be much
     needs_float64: bool = False  # whether float32 is too coarse for this posterior
     is_short: bool = False  # whether a default run is so quick that its loop should be compiled with less effort
     usual_steps: float = 0  # over all chains, in fewer than which a run seldom converges

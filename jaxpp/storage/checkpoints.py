@@ -153,7 +153,7 @@ def read_run(found: Found, index: int) -> SavedRun:
     return SavedRun(**entry)._replace(
         retries=[(as_arrays(averages), steps) for averages, steps in entry["retries"]],
         info_sums=as_arrays(entry["info_sums"]),
-        watched=None if entry["kept"] is None else found.arrays[f"{index}/watched"],
+        watched=None if entry["kept"] is None or entry["verdict"] else found.arrays[f"{index}/watched"],
     )
 
 

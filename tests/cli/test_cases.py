@@ -6,7 +6,6 @@ import os
 import re
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,40 +13,11 @@ import pandas as pd
 import pytest
 
 import jaxpp as pp
-from jaxpp.cli import inputs
 from jaxpp.cli import main as cli
 from jaxpp.data.tables import source
+from tests.cli.running import CASES, arguments, read, refusal
 
-CASES = Path(__file__).parent / "cases"
 COUNTS = "--time date --count cases"
-
-
-@pytest.fixture(autouse=True)
-def in_scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.cache, "turn_on", lambda: None)
-
-
-def arguments(file, options):
-    if "\n" in file:
-        Path("in.csv").write_text(file)
-    return ["fit", "in.csv" if "\n" in file else str(CASES / file), "--out", "out", *options.split()]
-
-
-def read(file, options, warning=None):
-    """Return the data sets of a case, or of a file with this text. It must give just the `warning`."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        sets = inputs.datasets(cli.parse(arguments(file, options)))
-    assert [bool(warning and re.search(warning, str(each.message))) for each in caught] == [True] * bool(warning), [
-        str(each.message) for each in caught
-    ]
-    return sets.get("", sets)
-
-
-def refusal(file, options, capsys):
-    assert cli.main(arguments(file, options)) == 1
-    return capsys.readouterr().err
 
 
 def test_an_offset_after_utc_lies_east():

@@ -187,7 +187,7 @@ def test_a_rasters_cells_are_cut_to_the_window():
     ("options", "message"),
     [
         ({"raster": cells()[:4]}, r"lacks 2 cells of the window, such as the one at \(1.75, 0.5\)"),
-        ({"raster": cells(z=[1, 2, np.nan, 4, 5, 6])}, "'z' is missing inside the window at row 2"),
+        ({"raster": cells(z=[1, 2, np.nan, 4, 5, 6])}, "where 'z' is missing. That gap is too large"),
         ({"raster": cells(x=[0, 0, 1, 1, 2.4, 2.4])}, "not on a regular grid"),
         ({"raster": pd.concat([cells(), cells()[:1]])}, "repeats a cell"),
         ({"raster": cells(z=1)}, "'z' is constant"),

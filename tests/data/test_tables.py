@@ -131,7 +131,7 @@ def test_zones_clock_times_and_cells_of_a_workbook():
         1.234,
     ]
     table = read(workbook(a=[list("abcdef"), cells]), decimal=",")
-    assert rows(table)[1] == [pd.Timestamp(cells[0]), cells[1], 14.5, 30, True, 1.234]
+    assert rows(table)[1] == [pd.Timestamp(cells[0]), cells[1], 14.5, cells[3], True, 1.234]
     assert table.attrs["clock_times"] == ["c", "d"]
 
 

@@ -1,7 +1,9 @@
 import functools
 import json
+import opcode
 import os
 import shutil
+import sys
 import warnings
 from pathlib import Path
 
@@ -11,7 +13,7 @@ from numpyro.distributions import Exponential, Gamma, Uniform
 
 import jaxpp as pp
 from jaxpp.engine import calls, checkpoint
-from jaxpp.engine.identity import digest
+from jaxpp.engine.identity import digest, identify
 from jaxpp.models.mixture.setups.urn import UrnSetup
 from jaxpp.numerics.trees import paths
 from jaxpp.storage import checkpoints
@@ -118,12 +120,12 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path, monkeypatch):
 
 
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
-    archive = checkpoints.Archive(tmp_path / "file", "fit", {})
-    archive.write("first", {})
+    archive = checkpoints.Archive(tmp_path / "file", "fit", identify())
+    archive.write([{"number": 1}], {})
     monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        archive.write("second", {})
-    assert archive.read().content == "first" and os.listdir(tmp_path) == ["file"]
+        archive.write([{"number": 2}], {})
+    assert archive.read().content == [{"number": 1}] and os.listdir(tmp_path) == ["file"]
 
 
 @pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning", "error:.*earlier jaxpp")
@@ -311,3 +313,31 @@ def test_format_3_with_a_skewed_covariate_gives_its_draws_if_finished_and_else_s
         np.testing.assert_allclose(finished[quantity], expected, rtol=1e-5, atol=1e-6)
     with pytest.warns(UserWarning, match="started again"):
         np.testing.assert_array_equal(draws(fit(checkpoint=tmp_path / "skewed.npz")), draws(fit()))
+
+
+def test_any_damaged_byte_gives_the_same_draws_or_a_clear_error(tmp_path):
+    settings = {"checkpoint": (path := tmp_path / "fit.npz"), "num_samples": 256, "num_chains": 4}
+    expected, content = draws(pp.fit(DATA, Constant(), **settings)), path.read_bytes()
+    for place in [*range(200), *range(len(content) - 400, len(content))][::3]:
+        path.write_bytes(content[:place] + bytes([content[place] ^ 0x41]) + content[place + 1 :])
+        try:
+            np.testing.assert_array_equal(draws(pp.fit(DATA, Constant(), **settings)), expected)
+        except ValueError as error:
+            assert "is damaged" in str(error)
+
+
+def test_a_function_is_recognised_after_python_is_upgraded(tmp_path, monkeypatch):
+    def run(scale):
+        model = pp.KernelMixture(pp.kernels.Gaussian(0.5), mass=2, scale=scale)
+        return identify(models=model)
+
+    def scale(v):
+        return 1 + v / 2
+
+    path = tmp_path / "fit.npz"
+    checkpoints.Archive(path, "fit", run(scale)).write([], {})
+    monkeypatch.setattr(sys.implementation, "cache_tag", "cpython-399")
+    scale.__code__ = scale.__code__.replace(co_code=scale.__code__.co_code + bytes([opcode.opmap["NOP"], 0]))
+    assert checkpoints.Archive(path, "fit", run(scale)).read().content == []
+    with pytest.raises(ValueError, match="different models"):
+        checkpoints.Archive(path, "fit", run(lambda v: 1 + v / 3)).read()

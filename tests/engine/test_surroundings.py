@@ -3,11 +3,14 @@
 import logging
 import os
 import re
+import threading
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpp as pp
@@ -102,3 +105,38 @@ def test_a_checkpoint_resumes_in_the_precision_that_it_began_in(began_wide, tmp_
             pp.fit(**arguments, checkpoint=tmp_path / "fit")
     with jax.enable_x64(not began_wide), pytest.warns(UserWarning, match=f"began in float{64 if began_wide else 32}"):
         np.testing.assert_array_equal(draws(pp.fit(**arguments, checkpoint=tmp_path / "fit")), whole)
+
+
+def test_no_wait_for_a_thread_is_endless(set_cores, monkeypatch):
+    """On Windows, Ctrl-C cannot interrupt a wait that has no timeout."""
+    timeouts, wait = [], threading.Condition.wait
+
+    def recorded(condition, timeout=None):
+        callers = [Path(frame.filename).name for frame in traceback.extract_stack()]
+        if threading.current_thread() is threading.main_thread() and "_base.py" in callers:
+            timeouts.append(timeout)
+        return wait(condition, timeout)
+
+    set_cores(2)
+    monkeypatch.setattr(threading.Condition, "wait", recorded)
+    pp.fit(pp.datasets.coal(), num_chains=64, num_samples=128)
+    assert timeouts and None not in timeouts
+
+
+def test_what_cannot_be_fitted_is_refused_before_it_compiles(compilations, monkeypatch):
+    rng = np.random.default_rng(0)
+    times, events = rng.exponential(size=18_000), np.ones(18_000)
+    with pytest.raises(pp.DataError, match="group its 18,000 levels"):
+        pp.Survival(times, events, {"id": pd.Categorical(range(18_000))})
+    with pytest.raises(ValueError, match="at most 16,384 bins"):
+        pp.fit(pp.datasets.coal(), pp.LogGaussian(bins=20_000))
+    monkeypatch.setattr("jaxpp.machine.memory_size", lambda: 5e8)
+    with pytest.raises(MemoryError, match="2,000 bins and 18,000 distinct rows"):
+        pp.fit(pp.Survival(times, events, {"age": rng.random(18_000)}), pp.GammaChain(2000))
+    assert not any("advance" in name for name in compilations)
+
+
+def test_a_step_that_cannot_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("jaxpp.engine.chains.memory_size", lambda: 1e5)
+    with pytest.raises(MemoryError, match="Even one chain needs"):
+        pp.fit(pp.datasets.veteran(), pp.LogGaussian())

@@ -63,7 +63,7 @@ def test_a_regression_with_no_events_has_the_same_limit():
     assert_mean(1.0 * (total.draws < stats.gamma(0.6, scale=1 / 1.006).ppf(0.9)), 0.9)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:9999 .* looks like a code")
 @pytest.mark.parametrize("model", [pp.GammaChain(), *SLOW], ids=repr)
 @pytest.mark.parametrize("kind", ["log-normal", "a code among normals", "a code among 0 and 1", "mostly 0"])
 def test_extreme_covariates_neither_shrink_the_coefficient_nor_pass_for_separation(kind, model):

@@ -36,7 +36,7 @@ def paper():
 
 @pytest.fixture(scope="module")
 def on_polygon():
-    return pp.fit(pp.Points(XY, HOLED), cases()["polygon gaussian"].model(), num_samples=64)
+    return pp.fit(pp.Points(XY, HOLED), cases()["polygon gaussian"].model(), num_samples=128)
 
 
 def test_the_papers_three_clusters_are_recovered(paper):

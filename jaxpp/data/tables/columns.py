@@ -3,7 +3,6 @@
 import datetime as dt
 import re
 import unicodedata
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 
 from jaxpp.data.tables import dates, numbers
 from jaxpp.data.tables.layout import MISSING, SAMPLE, is_value, key, strip
+from jaxpp.data.values import warn
 
 _WORDS = ("yes no", "true false", "wahr falsch", "vrai faux", "verdadero falso", "ja nein", "oui non")
 _TRUTH = {word: not index for pair in _WORDS for index, word in enumerate(pair.split())}
@@ -113,7 +113,5 @@ def _note_lookalikes(labels: np.ndarray, name: str) -> None:
     seen: dict[str, str] = {}
     for label in filter(None, labels[: 100 * (len(labels) <= 100)]):
         if (other := seen.setdefault(key(label).removesuffix("."), label)) != label:
-            warnings.warn(
-                f"'{name}' has both '{other}' and '{label}'. If they are the same, spell them alike.", stacklevel=5
-            )
+            warn(f"'{name}' has both '{other}' and '{label}'. If they are the same, spell them alike.")
             return

@@ -3,13 +3,13 @@
 import datetime as dt
 import functools
 import re
-import warnings
 import zoneinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxpp.data.values import warn
 from jaxpp.errors import DataError
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -58,10 +58,7 @@ def spaced(cells: np.ndarray, name: str, order: str | None) -> np.ndarray:
         return cells
     if order == "ymd":
         return np.array([_COMPACT.sub(r"\1-\2-\3", cell) for cell in cells], object)
-    warnings.warn(
-        f"In '{name}', {cells[0]} was read as a number. For a date, give --date-order ymd (in Python, date_order=).",
-        stacklevel=5,
-    )
+    warn(f"In '{name}', {cells[0]} was read as a number. For a date, give --date-order ymd (in Python, date_order=).")
     return cells
 
 
@@ -73,11 +70,10 @@ def check_serials(values: pd.Series) -> None:
     low, high = np.min(known), np.max(known)
     by_name = _NAMES_A_TIME.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()) and low > 10_000 and high < 55_000
     if by_name or (len(known) >= 3 and low > 36_500 and high < 48_000 and 0 < high - low < 4000):
-        warnings.warn(
+        warn(
             f"In '{name}', {np.asarray(known)[0]} was read as a number. If it is a spreadsheet's date, format the "
             "column as dates and save the file again "
-            "(in Python, pd.to_datetime with unit='D' and origin='1899-12-30').",
-            stacklevel=3,
+            "(in Python, pd.to_datetime with unit='D' and origin='1899-12-30')."
         )
 
 
@@ -159,9 +155,7 @@ def _as_iso(cells: np.ndarray, name: str, order: str | None) -> list[str | None]
     texts = readings[possible[0]]
     for cell, found, text in zip(cells, matches, texts, strict=True):
         if found and text and len(found["c"]) < 4 and not (len(found["a"]) == 4 and found["a"].isdigit()):
-            warnings.warn(
-                f"In '{name}', {cell} was read as {text[:10]}. For another century, write years in full.", stacklevel=6
-            )
+            warn(f"In '{name}', {cell} was read as {text[:10]}. For another century, write years in full.")
             break
     return texts
 

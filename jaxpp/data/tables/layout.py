@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.tables import dates, numbers
+from jaxpp.data.values import warn
 from jaxpp.errors import DataError
 
 SAMPLE = 300  # rows that decide the layout
@@ -198,10 +199,9 @@ def _find_header(rows: Rows, filled: list[int], name: str, wanted: Sequence[str]
     index = named if named is not None else names[-1] if valued else names[0]
     doubtful = [each for each in filled if each < index and any(rows[each + 1]) and (each in names or each >= start)]
     if doubtful and (named is None or doubtful[-1] >= start) and not rows[doubtful[-1]][0].startswith("#"):
-        warnings.warn(
+        warn(
             f"The header of {name} was taken to be row {index + 1}, counting from 1, and the rows above it to be "
-            f"titles. If that is wrong, name its row with {_SETTLE}.",
-            stacklevel=6,
+            f"titles. If that is wrong, name its row with {_SETTLE}."
         )
     return index
 

@@ -1,12 +1,12 @@
 """Reading numbers that are written with either decimal mark, and with or without groups of thousands."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxpp.data.values import warn
 from jaxpp.errors import DataError
 
 _PLAIN = str.maketrans({"\u2212": "-", "\u2019": "'"} | dict.fromkeys("\u00a0\u202f\u2009", " "))
@@ -42,7 +42,7 @@ def choose_mark(cells: np.ndarray, name: str, elsewhere: str | None, separator: 
     if mark is None and either is not None:
         mark = elsewhere or ("," if separator == ";" else None)
         if mark is not None and elsewhere is None:
-            warnings.warn(f"In '{name}', {either} was read with a decimal comma. {_SETTLE}", stacklevel=5)
+            warn(f"In '{name}', {either} was read with a decimal comma. {_SETTLE}")
     elif (mark or elsewhere) != "," or any("." in cell and proven_mark([cell]) == "," for cell in marked):
         return mark or "."
     elif (either := next((cell for cell in marked if "." in cell and is_number(cell)), None)) is None:

@@ -7,12 +7,12 @@ import io
 import os
 import re
 import sys
-import warnings
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxpp.data.values import warn
 from jaxpp.errors import DataError
 
 LIMIT = 500_000_000  # bytes
@@ -127,10 +127,9 @@ def _encoding(content: bytes, name: str, wanted: Sequence[str]) -> str:
         raise DataError(f"{name} is UTF-8 but for line {line}, counting from 1. Retype that line, or give {_SETTLE}.")
     page = _code_page(content, name, wanted)
     example = re.search(r"\w*[^\0-\x7f]\w*", content.decode(page))
-    warnings.warn(
+    warn(
         f"{name} is not UTF-8, so it was read as {page}, which gives '{example and example[0][:30]}'. "
-        f"If that is misspelt, name the encoding with {_SETTLE}.",
-        stacklevel=4,
+        f"If that is misspelt, name the encoding with {_SETTLE}."
     )
     return page
 

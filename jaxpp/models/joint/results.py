@@ -55,6 +55,7 @@ def run_plan(problem: Problem) -> RunPlan:
     """Costly steps get fewer chains, which saves on warm-up."""
     likelihood, bins, dense = problem.likelihood, len(problem.observed), isinstance(problem.levels, Dense)
     products = 4 * dense * bins**3
+    units = 0 if isinstance(likelihood, Counts) else len(likelihood.subjects.events)
     if not isinstance(likelihood, Counts):
         products += likelihood.subjects.exposure.size + likelihood.subjects.design.size
     # float32 rounds a sum over subjects in proportion to the events, and a Cholesky factor more coarsely still.
@@ -68,6 +69,7 @@ def run_plan(problem: Problem) -> RunPlan:
         is_short=products <= _COSTLY,
         few_chains=4,
         lanes=chains,
+        step_bytes=8 * (12 * dense * bins**2 + 12 * units),
         needs_float64=bool(events_in(problem) > most_events),
     )
 
