@@ -132,7 +132,7 @@ def test_zones_clock_times_and_cells_of_a_workbook():
     ]
     table = read(workbook(a=[list("abcdef"), cells]), decimal=",")
     assert rows(table)[1] == [pd.Timestamp(cells[0]), cells[1], 14.5, cells[3], True, 1.234]
-    assert table.attrs["clock_times"] == ["c", "d"]
+    assert table.attrs["clock_times"] == ["c"]
 
 
 @pytest.mark.parametrize(
