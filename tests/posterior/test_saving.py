@@ -109,3 +109,15 @@ def test_times_zoned_by_dateutil_are_saved(zone, tmp_path):
     assert [time.isoformat() for time in pp.load(tmp_path / "fit.nc").data.times] == [
         *map(pd.Timestamp.isoformat, times)
     ]
+
+
+@posix
+def test_the_computers_own_zone_has_no_name_but_is_saved(tmp_path):
+    code = """
+import os, time; os.environ["TZ"] = "Europe/Berlin"; time.tzset()
+import dateutil.tz, pandas as pd, jaxpp as pp
+times = pd.date_range("2024-03-29 08:10", periods=9, freq="11h", tz=dateutil.tz.tzlocal())
+pp.fit(pp.Events(times), pp.IndependentGamma(2)).save("fit.nc")
+"""
+    assert not python(code, tmp_path).returncode
+    assert pp.load(tmp_path / "fit.nc").data.times[-1].isoformat() == "2024-04-02T01:10:00+02:00"
