@@ -136,7 +136,7 @@ def notebooks(only: str) -> None:
     import nbclient
     import nbformat
 
-    for path in sorted(DOCS.glob(f"notebooks/*{only}*.ipynb" if only else "notebooks/*.ipynb")):
+    for path in sorted(DOCS.parent.glob(f"notebooks/*{only}*.ipynb" if only else "notebooks/*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
         nbclient.NotebookClient(notebook, record_timing=False).execute()
         for cell in notebook.cells:

@@ -17,7 +17,7 @@ import shapely
 from numpyro.distributions import Gamma, LogNormal, Normal, Poisson
 
 import jaxpp as pp
-from jaxpp.models.mixture.arguments import Structure
+from jaxpp.papers.mixture.arguments import Structure
 
 LINE = pp.Events(np.linspace(0, 1, 30), (0, 1))
 CIRCLE = pp.Events(LINE.times, (0, 1), period=1)

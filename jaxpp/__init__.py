@@ -1,30 +1,27 @@
 """Nonparametric Bayesian inference for Poisson processes, in JAX."""
 
-from jaxpp import collector
-
-with collector.paused():
-    from jaxpp import datasets, kernels
-    from jaxpp.data.events import Events
-    from jaxpp.data.follow_up import Panel, Recurrent, Survival
-    from jaxpp.data.points import Points
-    from jaxpp.data.simulate import simulate
-    from jaxpp.data.tables.table import read_table
-    from jaxpp.engine.fit import fit, fit_many
-    from jaxpp.engine.sample import sample
-    from jaxpp.errors import ConvergenceWarning, DataError
-    from jaxpp.models.gamma_chain.model import GammaChain
-    from jaxpp.models.gamma_process.model import GammaProcess
-    from jaxpp.models.independent_gamma.model import IndependentGamma
-    from jaxpp.models.log_gaussian import LogGaussian
-    from jaxpp.models.mixture.shrinkage import ShrinkageMixture
-    from jaxpp.models.mixture.weighted import KernelMixture
-    from jaxpp.models.voronoi.model import VoronoiSteps
-    from jaxpp.posterior.estimates.estimate import Estimate
-    from jaxpp.posterior.posterior import Posterior, load
-    from jaxpp.studies import metrics
-    from jaxpp.studies.calibration import calibrate
-    from jaxpp.studies.comparison import compare
-    from jaxpp.studies.simulation import study
+from jaxpp import datasets, kernels
+from jaxpp.data.events import Events
+from jaxpp.data.follow_up import Panel, Recurrent, Survival
+from jaxpp.data.points import Points
+from jaxpp.data.simulate import simulate
+from jaxpp.data.tables.table import read_table
+from jaxpp.engine.fit import fit, fit_many
+from jaxpp.engine.sample import sample
+from jaxpp.errors import ConvergenceWarning, DataError
+from jaxpp.papers.gamma_chain.model import GammaChain
+from jaxpp.papers.gamma_process.model import GammaProcess
+from jaxpp.papers.independent_gamma.model import IndependentGamma
+from jaxpp.papers.log_gaussian.model import LogGaussian
+from jaxpp.papers.mixture.shrinkage import ShrinkageMixture
+from jaxpp.papers.mixture.weighted import KernelMixture
+from jaxpp.papers.voronoi.model import VoronoiSteps
+from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.posterior import Posterior, load
+from jaxpp.studies import metrics
+from jaxpp.studies.calibration import calibrate
+from jaxpp.studies.comparison import compare
+from jaxpp.studies.simulation import study
 
 __version__ = "0.1.0"
 __all__ = [

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpp.data.values import as_positive
 from jaxpp.numerics.arrays import cast
+from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.priors import DefaultPrior, Distribution, Hyperparameter, ShiftedLogNormal, constrain, is_learned
 
 _ROWS_AT_ONCE = 4096
@@ -185,11 +186,12 @@ class PriorTable(NamedTuple):
         inside = np.flatnonzero(self.log_prior > self.log_prior.max() - depth)
         return self.free[[max(inside[0] - 1, 0), min(inside[-1] + 1, len(self.free) - 1)]]
 
-    def value(self, free: np.ndarray | float) -> np.ndarray:
-        return np.exp(np.interp(free, self.free, self.log_values))
+    def value(self, free: AnyArray) -> AnyArray:
+        xp = namespace(free)
+        return xp.exp(xp.interp(free, self.free, self.log_values))
 
-    def log_density(self, free: np.ndarray) -> np.ndarray:
-        return np.interp(free, self.free, self.log_prior)
+    def log_density(self, free: AnyArray) -> AnyArray:
+        return namespace(free).interp(free, self.free, self.log_prior)
 
 
 def tabulate_prior(prior: Distribution) -> PriorTable:

@@ -79,7 +79,7 @@ def as_on_an_accelerator():
 @pytest.fixture
 def set_cores(monkeypatch):
     def pretend(count):
-        for module in ("driver", "layout", "overlap"):
+        for module in ("driver", "chains"):
             monkeypatch.setattr(f"jaxpp.engine.{module}.core_count", lambda: count)
 
     return pretend

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -7,10 +8,9 @@ import pytest
 import jaxpp
 
 ROOT = Path(jaxpp.__file__).parent
-ORDER = ["errors", "collector", "machine", "data", "datasets", "numerics", "hyperparameters", "kernels", "likelihoods"]
-ORDER += ["samplers", "models", "interop", "storage", "posterior", "engine", "studies", "cli"]
-STRICTER = {"numerics": {"numerics"}, "samplers": {"numerics", "kernels", "likelihoods", "samplers"}}
-STRICTER |= {"cli": {"cli", "models", "data", "storage", "collector"}}
+ORDER = ["errors", "notes", "machine", "data", "datasets", "numerics", "hyperparameters", "mcmc", "kernels"]
+ORDER += ["likelihoods", "models", "terms", "papers", "interop", "storage", "posterior", "engine", "studies", "cli"]
+STRICTER = {"numerics": {"numerics"}, "mcmc": {"numerics", "mcmc"}, "cli": {"cli", "models", "data", "storage"}}
 # What may be known of models above the storage: the contract, the choice of a default, and the rules for bins.
 CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning"}
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
@@ -92,14 +92,31 @@ def test_no_package_uses_the_private_names_of_another(layer):
 
 @pytest.mark.parametrize("layer", ["posterior", "engine", "studies"])
 def test_nothing_above_the_storage_knows_a_model_or_a_sampler(layer):
-    parts = [name.split(".")[1:3] for _, name in imports(layer) if name.startswith(("jaxpp.models", "jaxpp.samplers"))]
-    assert parts and [each for each in parts if each[0] == "samplers" or each[1] not in CONTRACT] == []
+    below = ("jaxpp.models", "jaxpp.mcmc", "jaxpp.terms", "jaxpp.papers")
+    parts = [name.split(".")[1:3] for _, name in imports(layer) if name.startswith(below)]
+    assert parts and [each for each in parts if each[0] != "models" or each[1] not in CONTRACT] == []
+
+
+def test_no_import_runs_in_a_circle():
+    """Imports inside functions, and those only for type checkers, count too."""
+
+    def module(path):
+        return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+    needs = {module(path): set() for path in ROOT.rglob("*.py")}
+    for path, node in nodes(""):
+        if isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            needs[module(path)] |= {name if name in needs else node.module for name in names}
+        elif isinstance(node, ast.Import):
+            needs[module(path)] |= {alias.name for alias in node.names}
+    graphlib.TopologicalSorter(needs).prepare()
 
 
 def test_every_field_of_a_state_an_info_and_a_problem_is_described():
     found = [(path, node) for layer in ORDER for path, node in nodes(layer) if isinstance(node, ast.ClassDef)]
     found = [(path, node) for path, node in found if node.name in ("State", "Info", "Problem")]
-    assert len(found) > 20
+    assert len(found) > 15
     for path, node in found:
         lines = path.read_text(encoding="utf-8").splitlines()
         fields = [lines[each.end_lineno - 1] for each in node.body if isinstance(each, ast.AnnAssign)]

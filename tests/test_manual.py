@@ -81,7 +81,7 @@ def test_every_picture_is_shown():
 
 def test_pages_and_notebooks_show_their_output():
     assert [page for page in PAGES if "" in blocks(page, "output")] == []
-    notebooks = [json.loads(path.read_text(encoding="utf-8")) for path in DOCS.glob("notebooks/*.ipynb")]
+    notebooks = [json.loads(path.read_text(encoding="utf-8")) for path in ROOT.glob("notebooks/*.ipynb")]
     assert notebooks
     for notebook in notebooks:
         cells = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]

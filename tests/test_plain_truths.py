@@ -7,9 +7,9 @@ from scipy import stats
 import jaxpp as pp
 from experiments import coverage
 from jaxpp.data.interface import unwrap
-from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.shape import sample
 from jaxpp.numerics.arrays import cast
+from jaxpp.papers.mixture.observed import Observed
+from jaxpp.papers.mixture.shape import sample
 from tests.checks import Z, kaplan_meier
 from tests.exact.mixture_cases import PLACES, XY
 from tests.mixture_reference import BOX, HOLED, Laplace

@@ -148,19 +148,20 @@ def cox_gamma_chain(folder: Path | None) -> dict[str, Contender]:
     """
     data = flchain(folder)[1]
     problem = pp.GammaChain().prepare(data)
-    subjects, bins = problem.likelihood.subjects, int(problem.bins)
+    subjects, bins = problem.cells, int(problem.bins.bins)
     exposure, counts = subjects.exposure[:bins] / np.exp(subjects.typical), subjects.counts[:bins]
-    prior_sd, (shape, rate) = problem.likelihood.coefficients.prior, problem.levels.first
+    chain, linear = problem.terms
+    prior_sd, (shapes, rates) = linear.coefficients.prior, chain.gamma_factors[:, :bins]
 
     def gamma_chain_cox() -> None:
         alpha = numpyro.deterministic("alpha", 1 + numpyro.sample("excess", LogNormal(np.log(bins / 2), 1.5)))
         theta = numpyro.deterministic("theta", prior_sd * numpyro.sample("standard", Normal().expand([len(prior_sd)])))
         log_levels = numpyro.sample("log_levels", ImproperUniform(constraints.real, (), (bins,)))
         links = -2 * alpha * jnp.log(2 * jnp.cosh(jnp.diff(log_levels) / 2)) - betaln(alpha, alpha)
-        numpyro.factor("prior", links.sum() + shape * log_levels[0] - rate * jnp.exp(log_levels[0]))
+        numpyro.factor("prior", links.sum() + shapes @ log_levels - rates @ jnp.exp(log_levels))
         expected = jnp.exp(log_levels) @ exposure @ jnp.exp(theta @ subjects.design)
         numpyro.factor("likelihood", subjects.at_events @ theta + counts @ log_levels - expected)
-        numpyro.deterministic("levels", jnp.exp(log_levels[np.searchsorted(problem.edges, POSITIONS) - 1]))
+        numpyro.deterministic("levels", jnp.exp(log_levels[np.searchsorted(problem.bins.edges, POSITIONS) - 1]))
 
     baseline = by_nuts(gamma_chain_cox, ["levels", "theta", "alpha"], dense_mass=False)
     return fitted(data, pp.GammaChain(), ["coefficients", "smoothing"], 32, 1000) | {"baseline": baseline}

@@ -83,7 +83,7 @@ def nuts(options: argparse.Namespace) -> None:
 
     mcmc = MCMC(NUTS(potential_fn=potential), num_warmup=300, num_samples=options.draws, progress_bar=False)
     start = time.perf_counter()
-    mcmc.run(jax.random.key(0), init_params={"free": problem.centre, "white": 0 * problem.scales})
+    mcmc.run(jax.random.key(0), init_params={"free": problem.moments.mean, "white": 0 * problem.scales})
     draws = np.asarray(jax.vmap(watched)(mcmc.get_samples()))
     seconds = time.perf_counter() - start
     theirs = worst_ess(draws[None]) / seconds

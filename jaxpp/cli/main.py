@@ -1,7 +1,6 @@
 """The `jaxpp` command: its steps, and how it reports trouble."""
 
 import argparse
-import gc
 import io
 import sys
 import warnings
@@ -9,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxpp as pp
-from jaxpp import collector
 from jaxpp.cli import cache, inputs, models, outputs, subjects
 from jaxpp.cli.options import in_own_terms, parse
 
@@ -40,15 +38,12 @@ def _run(options: argparse.Namespace) -> None:
     model = None if demo else models.model(options, next(iter(sets.values())))
     passed = {"num_chains": "chains", "num_samples": "samples", "thinning": "thinning", "seed": "seed"}
     settings = {} if demo else {argument: getattr(options, option) for argument, option in passed.items()}
-    gc.freeze()  # Spares the collector many walks over everything that was imported.
     cache.turn_on()
     posteriors = pp.fit_many(sets.values(), model, **settings) if grouped else [pp.fit(sets[""], model, **settings)]
     fits = {name: outputs.Fit(posterior, posterior.summary()) for name, posterior in zip(sets, posteriors, strict=True)}
     curves = [] if demo else _further_curves(options, list(sets.values()))
     title = "Explosions in British coal mines" if demo else None
-    with collector.paused():  # Most of this is importing Matplotlib and h5py.
-        names = outputs.write(fits, options.out, title, curves, grouped=grouped)
-        gc.freeze()
+    names = outputs.write(fits, options.out, title, curves, grouped=grouped)
     for name, (posterior, summary) in fits.items():
         if grouped:
             print(f"\n{options.by} = {name}")

@@ -10,6 +10,7 @@ from jaxpp.data.arguments import Region
 from jaxpp.data.line_data import LineData
 from jaxpp.data.point_data import PointData
 from jaxpp.data.values import as_column, as_numbers
+from jaxpp.notes import Kind, as_html, texts
 
 
 class Dataset:
@@ -31,8 +32,7 @@ class Dataset:
     def _repr_html_(self) -> str:
         """In a notebook, show how the data were read, and their first rows."""
         heading = f"<p><b>{type(self).__name__}</b>: {escape(self._data.describe())}</p>"
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self._data.notes())
-        return heading + self._first_rows(5).to_html(border=0) + notes
+        return heading + self._first_rows(5).to_html(border=0) + as_html(texts(self._data.notes(), Kind.REMARK))
 
     def _first_rows(self, count: int) -> pd.DataFrame:
         raise NotImplementedError

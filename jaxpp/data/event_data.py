@@ -15,6 +15,7 @@ from jaxpp.data.line_data import BLOCK, LineData
 from jaxpp.data.rounding import Rounding, rounding_of_events, sample_of, spread_events
 from jaxpp.data.timeline import Timeline, describe
 from jaxpp.errors import DataError
+from jaxpp.notes import Kind, Note
 
 _READINGS = {
     "down": "Each is read as the interval that starts at it.",
@@ -151,7 +152,7 @@ class EventData(LineData):
         text += f" in {parts} parts" * (parts > 1) + f", {self.replicates:,} replicates" * (self.replicates > 1)
         return text + (f", period {line.period:g}{f' {self.unit}(s)' if self.unit else ''}" if line.period else "")
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         notes = []
         if not self.window_given:
             notes.append(
@@ -169,9 +170,10 @@ class EventData(LineData):
         if self.rounding is not None:
             reading = _READINGS[self.rounding.direction]
             notes.append(f"The times look rounded to steps of {self._spell_step(self.rounding)}. {reading}")
-        return notes + self.cautions()
+        return [*map(Note, notes), *(Note(text, Kind.MISFIT, assumes_poisson=True) for text in self._overdispersion)]
 
-    def cautions(self) -> list[str]:
+    @cached_property
+    def _overdispersion(self) -> list[str]:
         return [] if self.counts is None else overdispersion(self.counted)
 
     @property

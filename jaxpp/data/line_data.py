@@ -15,6 +15,7 @@ from jaxpp.data.rounding import Rounding, Ties, intervals, sample_of, without_ti
 from jaxpp.data.timeline import TOLERANCE, Timeline
 from jaxpp.data.values import refuse_rows
 from jaxpp.errors import DataError
+from jaxpp.notes import Note
 
 BLOCK = 1 << 18
 
@@ -131,12 +132,8 @@ class LineData(ABC):
         """Say in a phrase what the data are."""
 
     @abstractmethod
-    def notes(self) -> list[str]:
-        """Return what a reader of the results should know about the data."""
-
-    @abstractmethod
-    def cautions(self) -> list[str]:
-        """Return what a fit should warn of in these data."""
+    def notes(self) -> list[Note]:
+        """Return what a reader of the results should know about the data, and what a fit should warn of."""
 
     @abstractmethod
     def _recorded_times(self) -> np.ndarray:

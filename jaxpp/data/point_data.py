@@ -14,6 +14,7 @@ from jaxpp.data.polygon import Outline
 from jaxpp.data.raster import Raster
 from jaxpp.data.thinning import Rate, thin_box
 from jaxpp.errors import DataError
+from jaxpp.notes import Note
 
 if TYPE_CHECKING:
     import shapely
@@ -125,7 +126,7 @@ class PointData:
             return str(self.box)
         return f"a polygon of area {self.polygon.area:.6g} within {self.box}"
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """Return what a reader of the results should know about the data."""
         notes = [note for covariates in self.covariate_sets for note in covariates.notes()]
         if self.raster is not None and (filled := self.raster.filled):
@@ -133,8 +134,4 @@ class PointData:
                 f"The raster lacks values in {filled:,} of the window's {len(self.raster.areas):,} cells. "
                 "Those were filled from their nearest neighbours."
             )
-        return notes
-
-    def cautions(self) -> list[str]:
-        """Return what a fit should warn of in these data."""
-        return []
+        return [*map(Note, notes)]

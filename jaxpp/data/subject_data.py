@@ -16,6 +16,7 @@ from jaxpp.data.spells import predecessors
 from jaxpp.data.timeline import TOLERANCE, Timeline
 from jaxpp.data.values import spell_rows
 from jaxpp.errors import DataError
+from jaxpp.notes import Kind, Note
 
 _FAR, _FEWEST_TO_COMPARE = 50, 10
 _NEARLY_ALL, _BY_CHANCE = 0.9, 1e-3
@@ -139,7 +140,7 @@ class SubjectData(LineData):
         text = f"{self._count_subjects()} with {events:,} event{'s' * (events != 1)} on [0, {self.timeline.end:.12g}]"
         return text + (f", {columns} covariate{'s' * (columns > 1)}" if columns else "")
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         notes = [note for covariates in self.covariate_sets for note in covariates.notes()]
         if isinstance(clock := self.timeline.clock, DurationClock):
             notes.append(clock.note(self.name))
@@ -154,9 +155,9 @@ class SubjectData(LineData):
                 f"The times look rounded to steps of {self._spell_step(self.rounding)}. An event's time is read as "
                 "the interval that ends at it" + (", and events at time 0 count in the first step." if at_zero else ".")
             )
-        return notes
+        return [*map(Note, notes), *(Note(text, Kind.CAUTION) for text in self._on_far_exits())]
 
-    def cautions(self) -> list[str]:
+    def _on_far_exits(self) -> list[str]:
         """Warn of a few exits that lie far beyond all the others, as a placeholder such as the year 9999 does."""
         latest = np.sort(self.exit)[-2 - len(self.exit) // 20 :]
         leaps = np.flatnonzero((latest[1:] > _FAR * latest[:-1]) & (latest[:-1] > 0))
@@ -182,8 +183,8 @@ class SurvivalData(SubjectData):
     kind = "Survival"
     fatal = True
 
-    def notes(self) -> list[str]:
-        notes = super().notes()
+    def notes(self) -> list[Note]:
+        notes = []
         if self._unlinked_rows:
             notes.append("Rows start where others stop. If they carry on one subject, name the column `subject`.")
         first_rows = predecessors(self.subject, self.entry, self.exit) < 0
@@ -192,7 +193,7 @@ class SurvivalData(SubjectData):
                 "Some subjects have rows that are at risk side by side. They are fitted as independent, so the "
                 "intervals are too narrow if a subject's rows resemble each other."
             )
-        return notes
+        return [*super().notes(), *map(Note, notes)]
 
     @property
     def _unlinked_rows(self) -> bool:
@@ -219,8 +220,8 @@ class PanelData(SubjectData):
     kind = "Panel"
     unknown_times = True
 
-    def notes(self) -> list[str]:
-        return super().notes() + self.on_interval_censoring()
+    def notes(self) -> list[Note]:
+        return [*super().notes(), *map(Note, self.on_interval_censoring())]
 
     def on_interval_censoring(self) -> list[str]:
         """Say so if visits stop at each subject's one event, and that is too regular to be chance.

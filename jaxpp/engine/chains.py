@@ -28,7 +28,7 @@ class Reached(NamedTuple):
 
 
 class Chains:
-    """Several threads may advance different jobs through it at once."""
+    """Advances any jobs of one signature."""
 
     def __init__(self, example: Job, placement: Placement, jobs: int) -> None:
         self.calls = _calls_that_fit(example, placement, jobs)

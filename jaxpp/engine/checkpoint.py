@@ -9,13 +9,14 @@ import numpy as np
 from jaxpp.engine.loop import Output
 from jaxpp.engine.outcomes import Task
 from jaxpp.engine.schedule import Job, Stage
+from jaxpp.notes import Kind, Note
 from jaxpp.numerics.forms import Form
 from jaxpp.numerics.random import is_key
 from jaxpp.numerics.trees import paths
 from jaxpp.posterior.diagnostics.convergence import Verdict
 from jaxpp.storage import checkpoints
 from jaxpp.storage.checkpoints import Archive, Found, SavedRun
-from jaxpp.storage.migrations import checkpoint_format_1
+from jaxpp.storage.migrations import checkpoint_format_1, checkpoint_format_3
 from jaxpp.storage.migrations.corrected_defaults import before_format_4, correction_matters, must_start_again
 
 _COUNTERS = ("steps", "warmup", "to_warm", "to_draw", "draws", "thinning")
@@ -33,7 +34,7 @@ class Checkpoint:
         self._jobs: list[Job] = []
         self._runs: dict[Job, SavedRun] = {}
         self._earlier: set[Job] = set()  # those that began before format 4
-        self.cautions: dict[Job, list[str]] = {}  # what the user should know about how each was resumed
+        self._cautions: dict[Job, list[str]] = {}
         self.form: Form | None = None  # that the problems were prepared for. Formats 1 and 2 knew only the CPU's.
         if self._found is not None and self._found.content:
             self.form = self._found.content[0].get("form", "cpu")
@@ -63,7 +64,7 @@ class Checkpoint:
                 with self._archive.blamed_for():
                     self._runs[job] = _read(found, index, job)
             self._jobs.append(job)
-            self.cautions[job] = cautions
+            self._cautions[job] = cautions
         return self._jobs
 
     def restore(self, admit: Callable[[Job], None]) -> None:
@@ -73,7 +74,7 @@ class Checkpoint:
             if run.dtype not in (None, job.dtype.name):
                 job.dtype = np.dtype(run.dtype)
                 note = f"This run began in {run.dtype}, and so it went on in that, whatever JAX's mode is now."
-                self.cautions[job].append(note)
+                self._cautions[job].append(note)
             job.landmarks, job.spread = job.landmarks[: run.landmarks], run.spread
             if arrays := run.kept or run.states:
                 job.saved_chains = len(next(iter(arrays.values())))
@@ -86,6 +87,10 @@ class Checkpoint:
                 if run.counters["draws"]:
                     job.stage = _stage(job, run)
 
+    def notes_on(self, job: Job) -> list[Note]:
+        """Say what the user should know about how a job was resumed."""
+        return [Note(text, Kind.CAUTION) for text in self._cautions[job]]
+
     def save(self, *, if_due: bool = False) -> None:
         """Write every job's stage."""
         if self._archive.due or not if_due:
@@ -96,9 +101,9 @@ class Checkpoint:
 def _read(found: Found, index: int, job: Job) -> SavedRun:
     """Return a job's saved run, and give the job the shapes that the run has."""
     run = checkpoints.read_run(found, index) if found.version >= 3 else None
-    if run is None or not run.hurried:
-        job.stop_hurrying()
-    return run or checkpoint_format_1.migrate(found, index, job.model, job.problem)
+    job.resume_as(is_short=run is not None and run.hurried)
+    run = run or checkpoint_format_1.migrate(found, index, job.model, job.problem)
+    return checkpoint_format_3.migrate(run) if found.version < 4 else run
 
 
 def _saved_run(job: Job, form: Form | None) -> SavedRun:
@@ -116,7 +121,7 @@ def _saved_run(job: Job, form: Form | None) -> SavedRun:
         watched=None if output is None else output.watched,
         spread=job.spread,
         form=form or "cpu",
-        hurried=job.hurried,
+        hurried=job.is_short,
     )
 
 

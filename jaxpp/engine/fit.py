@@ -14,7 +14,10 @@ from jaxpp.engine.settings import Settings, derived, seed_words
 from jaxpp.engine.tasks import perform
 from jaxpp.errors import ConvergenceWarning
 from jaxpp.models.protocols import FourMethods
+from jaxpp.notes import Kind, texts
 from jaxpp.posterior.posterior import Posterior
+
+_CATEGORIES = {Kind.CAUTION: UserWarning, Kind.TROUBLE: ConvergenceWarning}
 
 
 def fit(
@@ -71,9 +74,9 @@ def fit(
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)
     task = Task(data, model, seed_words(seed))
     (outcome,) = perform([task], settings, devices=devices, progress=progress, checkpoint=checkpoint)
-    for messages, kind in ((outcome.cautions, UserWarning), (outcome.troubles, ConvergenceWarning)):
-        for message in messages:
-            warnings.warn(message, kind, stacklevel=2)
+    for kind, category in _CATEGORIES.items():
+        for message in texts(outcome.notes, kind):
+            warnings.warn(message, category, stacklevel=2)
     return outcome.posterior
 
 
@@ -127,13 +130,13 @@ def fit_many(
         Task(data, each, derived(words, index)) for index, (data, each) in enumerate(zip(sets, models, strict=True))
     ]
     outcomes = perform(tasks, settings, devices=devices, progress=progress, checkpoint=checkpoint)
-    for name, kind in (("cautions", UserWarning), ("troubles", ConvergenceWarning)):
-        if found := [index for index, outcome in enumerate(outcomes) if getattr(outcome, name)]:
+    for kind, category in _CATEGORIES.items():
+        if found := [index for index, outcome in enumerate(outcomes) if texts(outcome.notes, kind)]:
             which = ", ".join(map(str, found[:10])) + ", ..." * (len(found) > 10)
-            first = " ".join(getattr(outcomes[found[0]], name))
+            first = " ".join(texts(outcomes[found[0]].notes, kind))
             warnings.warn(
                 f"{len(found):,} of {len(tasks):,} fits ({which}) have a warning. The first: {first}",
-                kind,
+                category,
                 stacklevel=2,
             )
     return [outcome.posterior for outcome in outcomes]

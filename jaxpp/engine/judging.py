@@ -40,5 +40,4 @@ def _judge_alike(watched: list[np.ndarray], ess_a_chain: float | None, threads: 
     size = _MOST_VALUES // watched[0].size
     if size < 2:
         return threads.map(lambda each, _: judge_block([each])[0], watched)
-    with threads.turn_on_host:
-        return [each for first in range(0, len(watched), size) for each in judge_block(watched[first : first + size])]
+    return [each for first in range(0, len(watched), size) for each in judge_block(watched[first : first + size])]

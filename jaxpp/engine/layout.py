@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxpp.engine.devices import Placement
 from jaxpp.engine.schedule import Job
-from jaxpp.machine import core_count
 from jaxpp.models.reports import RunPlan
 
 MOST_LANES = {"cpu": 32, "accelerator": 4096}  # chains a call and device
@@ -56,10 +55,8 @@ class Layout(NamedTuple):
 def _calls_on_cpu(chains: int, plan: RunPlan) -> int:
     """Say into how many calls a lone fit is split, at least.
 
-    XLA may round differently for each width of a call, so the cores decide only where that changes no draw.
+    XLA may round differently for each width of a call, so the number of cores has no say.
     """
-    if plan.same_at_half_width and chains == 2 * MOST_LANES["cpu"] and core_count() < 4:
-        return 2
     if plan.tunes_together:
         return int(np.clip(chains // 2, 1, 16))
     return 4 if chains >= 2 * MOST_LANES["cpu"] or plan.lanes <= 4 else 2

@@ -1,4 +1,4 @@
-"""A task, and the posterior that is made when its run has ended. Whatever would be a warning is returned as text."""
+"""A task, and the posterior that is made when its run has ended. Whatever would be a warning is returned as a note."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, checksum, unwrap
-from jaxpp.data.subject_data import SubjectData
 from jaxpp.engine.schedule import Job
 from jaxpp.engine.settings import Settings
 from jaxpp.likelihoods.cautions import likelihood_cautions
@@ -16,6 +15,7 @@ from jaxpp.models.closed_form import ClosedForm, ClosedFormSteps
 from jaxpp.models.protocols import FourMethods, HasDefaults, Sample
 from jaxpp.models.registry import default_model
 from jaxpp.models.reports import Defaults
+from jaxpp.notes import Kind, Note, texts, under
 from jaxpp.posterior.checks.misfit import misfit
 from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
 from jaxpp.posterior.posterior import Posterior
@@ -26,6 +26,7 @@ from jaxpp.posterior.views.surface import Surface
 from jaxpp.posterior.views.view import View
 
 _EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
+_TOO_NARROW = "This posterior is too narrow for float32, so the draws may be wrong. Use dtype='float64'."
 
 
 class Task(NamedTuple):
@@ -45,11 +46,10 @@ class Task(NamedTuple):
 
 @dataclass
 class Outcome:
-    """A posterior or an error, with what is wrong with the run (`troubles`) and with the data (`cautions`)."""
+    """A posterior or an error, with all that the user should be told about it."""
 
     result: Posterior | Exception
-    troubles: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def posterior(self) -> Posterior:
@@ -71,43 +71,35 @@ def in_closed_form(task: Task, closed_form: ClosedForm, settings: Settings) -> O
 def sampled(task: Task, job: Job) -> Outcome:
     """Make the outcome of a job that has its verdict."""
     model, stage, data = job.model, job.stage, unwrap(task.data)
-    review, (averages, _) = job.review(stage)
+    review, _ = job.review(stage)
     assert stage.verdict is not None and stage.output is not None
     facts = {"converged": stage.verdict.meets(), "exact": False, "num_chains": job.count, "num_samples": stage.draws}
     facts |= {"num_warmup": stage.warmup, "thinning": stage.thinning}
     draws, parameters = stage.output.kept
-    family = model.family_of_thinned(job.problem, draws, averages) if stage.thinning > 1 else model.family(job.problem)
+    improve = review.family_of_thinned if stage.thinning > 1 else None
+    family = model.family(job.problem) if improve is None else improve(draws)
     sample = Sample(family, draws, parameters, model.constants(job.problem))
     view = sampled_view(data, Draws(sample.family, (job.count, stage.draws), sample))
     defaults = model.report_defaults(data, job.problem, parameters) if isinstance(model, HasDefaults) else Defaults()
-    defaults = defaults._replace(notes=(*review.notes, *defaults.notes))
-    outcome = _outcome(task, view, {**review.facts, **facts}, defaults, job.settings)
-    if job.too_narrow and job.dtype == np.float32:
-        outcome.troubles.append(
-            "This posterior is too narrow for float32, so the draws may be wrong. Use dtype='float64'."
-        )
-    if not stage.verdict.meets(job.settings.enough):
-        outcome.troubles.append(_shortfall(job))
-    if review.trouble:
-        outcome.troubles.append(review.trouble)
-    return outcome
+    troubles = [_TOO_NARROW] if job.too_narrow and job.dtype == np.float32 else []
+    troubles += [] if stage.verdict.meets(job.settings.enough) else [_shortfall(job)]
+    notes = (*(Note(text, Kind.TROUBLE) for text in troubles), *review.notes, *defaults.notes)
+    return _outcome(task, view, {**review.facts, **facts}, defaults._replace(notes=notes), job.settings)
 
 
 def _outcome(task: Task, view: View, facts: Mapping[str, object], defaults: Defaults, settings: Settings) -> Outcome:
-    """Make the posterior, and see whether any default prior suits the data. Rough fits show the user no caution."""
+    """Make the posterior, and see whether any default prior suits the data. Rough fits tell only of their troubles."""
     if settings.enough is not None:
-        return Outcome(Posterior(task.data, task.chosen_model(), view, facts))
-    found = []
+        troubles = [note for note in defaults.notes if note.kind is Kind.TROUBLE]
+        return Outcome(Posterior(task.data, task.chosen_model(), view, facts), troubles)
+    notes, data = list(defaults.notes), view.data
     if defaults.remedy and isinstance(view, Curve | Surface) and (missed := misfit(view, defaults.remedy)):
-        found.append(missed)
-    if defaults.at_bound:
-        found.append(defaults.at_bound)
-    if view.data.covariate_sets and "coefficients" not in (*view.learned(), *view.constants()):
-        found.append(_on_unused_covariates(view.data))
-    posterior = Posterior(task.data, task.chosen_model(), view, facts, (*defaults.notes, *found))
-    with_frailty = "frailty" in (*view.learned(), *view.constants()) if isinstance(view.data, SubjectData) else False
-    of_likelihood = likelihood_cautions(view.data, with_frailty=with_frailty)
-    return Outcome(posterior, cautions=[*view.data.cautions(), *of_likelihood, *found])
+        notes.append(Note(missed, Kind.MISFIT))
+    if data.covariate_sets and "coefficients" not in (*view.learned(), *view.constants()):
+        notes.append(Note(_on_unused_covariates(data), Kind.MISFIT))
+    posterior = Posterior(task.data, task.chosen_model(), view, facts, tuple(texts(notes, Kind.REMARK)))
+    of_data = *under(data.notes(), is_poisson=view.is_poisson), *likelihood_cautions(data, is_poisson=view.is_poisson)
+    return Outcome(posterior, [*of_data, *notes])
 
 
 def _on_unused_covariates(data: Data) -> str:

@@ -11,8 +11,6 @@ from pathlib import Path
 
 import jax
 
-from jaxpp import collector
-
 _known: set[int] = set()
 _compiling = threading.Lock()
 
@@ -23,7 +21,7 @@ def first_use(signature: Hashable) -> Iterator[bool]:
     if hash(signature) in _known:
         yield False
         return
-    with _compiling, collector.paused():
+    with _compiling:
         if first := hash(signature) not in _known:
             release_above(0.75)
         yield first

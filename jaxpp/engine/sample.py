@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.data.values import as_count
-from jaxpp.models.protocols import FourMethods, Problem, State
+from jaxpp.models.protocols import FourMethods, Problem, State, warn_if_too_narrow
 from jaxpp.models.user import as_model
 from jaxpp.numerics import random
 from jaxpp.numerics.arrays import on_device
@@ -55,7 +55,7 @@ def sample(
     warmup, thinning = as_count(num_warmup, "num_warmup", minimum=0), as_count(thinning, "thinning")
     draws, runnable = as_count(num_samples, "num_samples"), as_model(model)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
-        runnable.warn_if_too_narrow([jax.device_get(problem)])
+        warn_if_too_narrow(runnable, [jax.device_get(problem)])
     problem, (start_key, step_key) = on_device(problem), random.split(key, 2)
 
     def take_step(iteration: Array, state: object) -> object:

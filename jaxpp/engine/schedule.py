@@ -19,7 +19,6 @@ STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their
 SHARED_BUDGET = 16 << 20  # the same for each of many fits
 MOST_STEPS = 1 << 16  # kept or thinned steps a chain, at which an open-ended run gives up
 _FEWEST_DRAWS, _SHARED_DRAWS = 16, 2048
-_HURRIED_STEPS = 1024  # a chain
 _BRIEF_CHAINS, _BRIEF_DRAWS = 4, 384  # Nine in ten runs of a sampler that mixes well converge within these.
 
 
@@ -87,29 +86,26 @@ class Job:
         wide = self.too_narrow or jax.config.read("jax_enable_x64")
         self.dtype = np.dtype(np.float64 if wide else np.float32) if settings.dtype is None else settings.dtype
         self.stage, self._prepared = Stage(), problem
-        # Whether this is a lone fit of the usual size, for which the user may be waiting mostly for the compiler.
-        asked_for = (settings.num_warmup or 0) + (settings.num_samples or 0) * (settings.thinning or 1)
-        self.hurried = not (settings.many or settings.num_chains) and asked_for <= _HURRIED_STEPS and spread == 1
+        self.is_short = not settings.many and spread == 1 and _is_short(settings, plan)
         self.pose(problem, plan)
 
-    def stop_hurrying(self) -> None:
-        """Go back to the problem as it was prepared, for a run that began with those shapes."""
-        self.hurried = False
+    def resume_as(self, *, is_short: bool) -> None:
+        """Take the shapes that a saved run began with."""
+        self.is_short = is_short
         self.pose(self._prepared)
 
     def pose(self, problem: object, plan: RunPlan | None = None) -> None:
         """Take up a problem, with its plan if that is known. Jobs with one `signature` can share compiled code."""
         settings = self.settings
-        if settings.many:
-            self.problem = self.model.coarsened(problem)
-        else:
-            self.problem = self.model.padded_for_a_short_run(problem) if self.hurried else problem
+        self.problem = (
+            self.model.padded(problem, among_many=settings.many) if settings.many or self.is_short else problem
+        )
         self.plan = plan if plan is not None and self.problem is problem else self.model.run_plan(self.problem)
         self.count = settings.num_chains or self.saved_chains or self._default_chains()
         leaves, tree = jax.tree.flatten((self.problem, self.landmarks))
         self.leaves = cast(leaves, self.dtype)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
-        self.use = Use.SHORT if self.hurried and self.plan.is_short else Use.LONG
+        self.use = Use.SHORT if self.is_short and self.plan.is_short else Use.LONG
         self.signature = self.model.without_values(), tree, shapes, self.count, self.plan.lanes, self.dtype, self.use
 
     def narrowed_to_fit(self, shapes: Shapes) -> bool:
@@ -235,6 +231,16 @@ class Job:
         if settings.num_warmup is None and verdict.remembers_start:  # Everything so far was warm-up.
             return replace(stage, to_warm=steps // 4, warmup=stage.steps + steps // 4, to_draw=draws, output=None)
         return replace(stage, to_draw=more, output=_halved(output) if full else output)
+
+
+def _is_short(settings: Settings, plan: RunPlan) -> bool:
+    """Whether a run is no larger than the first stretch of a default one, so that compiling takes most of its time."""
+    chains, warmup = (
+        settings.num_chains or plan.chains,
+        plan.warmup if settings.num_warmup is None else settings.num_warmup,
+    )
+    kept = (chains * settings.num_samples if settings.num_samples else plan.draws) * (settings.thinning or 1)
+    return chains * warmup + kept <= plan.chains * plan.warmup + plan.draws
 
 
 def _halved(output: Output) -> Output:

@@ -1,4 +1,4 @@
-"""Pairs of data and a model in, posteriors out. Whatever would be a warning is returned as text."""
+"""Pairs of data and a model in, posteriors out. Whatever would be a warning is returned as a note."""
 
 import contextlib
 import os
@@ -26,7 +26,7 @@ _SPREAD = 16  # times a model's default chains, for each accelerator
 
 
 class Batch:
-    """Tasks that are fitted together. It is prepared and read in the caller's thread, and may run in another.
+    """Tasks that are fitted together.
 
     An error is raised, or if `forgiving` becomes that task's outcome.
     """
@@ -71,7 +71,7 @@ class Batch:
         for index, job in jobs.items():
             if index not in outcomes:
                 outcomes[index] = sampled(self.tasks[index], job)
-                outcomes[index].cautions += [] if self._checkpoint is None else self._checkpoint.cautions[job]
+                outcomes[index].notes += [] if self._checkpoint is None else self._checkpoint.notes_on(job)
         return [outcomes[index] for index in range(len(self.tasks))]
 
     def _sampled_by_model(self) -> Iterable[tuple[Model, list[int]]]:

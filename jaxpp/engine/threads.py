@@ -28,14 +28,11 @@ def result_of(future: Future[Result]) -> Result:
 
 
 class Threads:
-    """A pool that several callers may share. With a `count` of 1, work stays in the caller's thread."""
+    """A pool. With a `count` of 1, work stays in the caller's thread."""
 
     def __init__(self, count: int) -> None:
         self.count, self._closed = count, False
         self._pool = ThreadPoolExecutor(count) if count > 1 else None
-        # Held for work that is many small steps of Python and NumPy. Threads that did such work side by side would
-        # spend their time handing each other the interpreter.
-        self.turn_on_host = threading.RLock()
 
     def map(self, run: Callable[[Item, Stop], Result], items: Sequence[Item]) -> list[Result]:
         """Apply `run` to each item. It should often call its second argument, which raises once it need not go on."""

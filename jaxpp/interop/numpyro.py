@@ -18,10 +18,10 @@ from jaxpp.data.event_data import EventData
 from jaxpp.data.events import Events
 from jaxpp.data.values import as_count
 from jaxpp.models import binning
-from jaxpp.models.gamma_chain.closure import closure_table
 from jaxpp.numerics.arrays import dot
 from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
-from jaxpp.samplers.gamma_chain.target import log_closure
+from jaxpp.papers.gamma_chain.closure import closure_table
+from jaxpp.papers.gamma_chain.target import log_closure
 
 __all__ = ["GammaChainPrior", "poisson_process"]
 

@@ -1,1 +1,1 @@
-"""What the data say about an intensity. Nothing here knows a prior on the intensity, or a sampler."""
+"""Likelihoods, and the tables of cells through which they meet a linear predictor. Nothing here knows a prior."""

@@ -5,18 +5,19 @@ import numpy as np
 from jaxpp.data.interface import Data
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.likelihoods.partial import PRIOR_SD, RiskSets, risk_sets_of
+from jaxpp.notes import Kind, Note
 
 _UNRESOLVED = 0.1  # the relative error in a subject's expected count that spreading events over intervals may leave
 
 
-def likelihood_cautions(data: Data, *, with_frailty: bool = False) -> list[str]:
+def likelihood_cautions(data: Data, *, is_poisson: bool = True) -> list[Note]:
     """Name covariates that separate the events, and say if the subjects' repeated events are overdispersed."""
-    repeated = isinstance(data, SubjectData) and not data.fatal and not with_frailty
+    repeated = isinstance(data, SubjectData) and not data.fatal and is_poisson
     risk_sets = risk_sets_of(data) if data.covariate_sets or repeated else []
     found = [_separation(sets, part.coding.names) for sets, part in zip(risk_sets, data.covariate_sets, strict=False)]
     if isinstance(data, SubjectData) and repeated:
         found.append(_overdispersion(risk_sets[0], data))
-    return [message for message in found if message]
+    return [Note(message, Kind.CAUTION) for message in found if message]
 
 
 def _separation(sets: RiskSets, names: list[str]) -> str | None:

@@ -1,24 +1,87 @@
-"""Poisson counts in bins, each with a mean of its level times its exposure. Nothing cancels in float32."""
+"""The cells of counts without covariates. A unit is a row of counts, or under a Poisson likelihood a whole bin."""
 
-import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
 
-from jaxpp.numerics.special import SERIES_BELOW, horner
+from jaxpp.data.counts import Counted
+from jaxpp.likelihoods.cells import Cells, Predictor, Quadratic, padded_row
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.numerics.arrays import as_leaf, dot, padded_leaf
+from jaxpp.numerics.either import AnyArray, namespace, sum_by_group
+from jaxpp.numerics.trees import as_pytree
 
 
-def poisson_change(counts: Array, log_exposure: Array, old: Array, new: Array) -> Array:
-    """Return each bin's change in the Poisson log likelihood when its log level goes from `old` to `new`."""
-    step, before = new - old, jnp.exp(old + log_exposure)
-    growth = step * horner([1 / math.factorial(k) for k in range(1, 8)], step)
-    return counts * step - jnp.where(
-        jnp.abs(step) < SERIES_BELOW, before * growth, jnp.exp(new + log_exposure) - before
-    )
+@as_pytree
+@dataclass(frozen=True)
+class Counts(Cells):
+    """Each log level is measured from one that fits its bin's count, which keeps the terms small."""
 
+    reference: Array  # (bins,) that level
+    counts: Array  # (bins,)
+    events: Array  # (units,)
+    at_reference: Array  # (units,) each one's expected count at the reference
+    bin_of: Array | None = None  # (units,) each one's bin, unless the units are the bins
+    tally: Any = None  # the likelihood's
 
-def poisson_misfit(counts: Array, exposure: Array, log_levels: Array) -> Array:
-    """Return minus each bin's log likelihood, measured from that of its own best level, which keeps the terms small."""
-    observed, reference = exposure > 0, jnp.maximum(counts, 1)
-    excess = jnp.where(observed, log_levels + jnp.log(jnp.where(observed, exposure, 1) / reference), 0)
-    return reference * jnp.expm1(excess) - counts * excess
+    design = as_leaf(np.empty((0, 0)))
+
+    @classmethod
+    def of_bins(cls, counts: np.ndarray, exposure: np.ndarray) -> Self:
+        """Take each bin's count and exposure."""
+        observed, fitted = exposure > 0, np.maximum(counts, 1.0)
+        reference = np.log(fitted / np.where(observed, exposure, fitted))
+        return cls(*map(as_leaf, (reference, counts.astype(float), counts.astype(float), observed * fitted)))
+
+    @classmethod
+    def of_rows(cls, rows: Counted, edges: np.ndarray, likelihood: Likelihood) -> Self:
+        """Take the intervals that were observed. Each lies in one bin."""
+        merged, seen = cls.of_bins(*rows.in_bins(edges)), rows.weights > 0
+        bin_of, events = rows.bin_of(edges)[seen].astype(np.int32), rows.counts[seen].astype(float)
+        at_reference = rows.exposure[seen] * np.exp(merged.reference[bin_of])
+        return cls(
+            merged.reference, merged.counts, *map(as_leaf, (events, at_reference, bin_of)), likelihood.tally(events)
+        )
+
+    def log_likelihood(self, predictor: Predictor, likelihood: Likelihood) -> Array:
+        at_events = dot(self.counts, predictor.log_levels - self.reference)
+        return at_events + likelihood.total(self.events, self.expected(predictor), self.tally)
+
+    def expected(self, predictor: Predictor) -> AnyArray:
+        growth = namespace(predictor.log_levels).exp(predictor.log_levels - self.reference)
+        return self.at_reference * (growth if self.bin_of is None else growth[self.bin_of])
+
+    def gradient_of_expected(self, predictor: Predictor, weights: AnyArray) -> AnyArray:
+        return self._by_bin(weights * self.expected(predictor))
+
+    def expand(self, predictor: Predictor, likelihood: Likelihood) -> Quadratic:
+        """With a frailty's mean m and variance v, a unit adds N - m L to the gradient and m L - v L^2 to the rest."""
+        xp, expected = namespace(predictor.log_levels), self.expected(predictor)
+        mean, variance = map(xp.asarray, likelihood.frailty_moments(self.events, expected))
+        fitted = self._by_bin(mean * expected)
+        return Quadratic(self.counts - fitted, xp.diag(fitted - self._by_bin(variance * expected**2)))
+
+    def in_bins(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(self.counts), self._by_bin(self.at_reference) * np.exp(-self.reference)
+
+    def padded(self, capacity: int) -> Self:
+        def to_capacity(values: Array) -> Array:
+            return padded_leaf(np.asarray(values), capacity)
+
+        padded = jax.tree.map(to_capacity if self.bin_of is None else padded_row, self)
+        return replace(padded, reference=to_capacity(self.reference), counts=to_capacity(self.counts))
+
+    @property
+    def products(self) -> int:
+        return 0
+
+    @property
+    def needs_float64(self) -> bool:
+        """Each unit's expected count is rounded by itself, and a bin's level for all of its events."""
+        return bool(np.linalg.norm(self.events) > 2e5 or self.counts.sum() > 1e6)
+
+    def _by_bin(self, values: AnyArray) -> AnyArray:
+        return values if self.bin_of is None else sum_by_group(values, self.bin_of, len(self.counts))

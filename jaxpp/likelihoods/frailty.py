@@ -1,45 +1,79 @@
-"""A gamma frailty for each subject, integrated out.
+"""A gamma frailty for each unit, integrated out. A unit's count is then negative binomial.
 
-The frailty has mean 1 and variance v, and multiplies the subject's intensity. A subject with N events and the expected
-count L then contributes Gamma(1/v + N) / Gamma(1/v) v^N (1 + v L)^-(1/v + N) in place of exp(-L).
+The frailty has mean 1 and variance v, and multiplies the unit's intensity. A unit with N events and the expected
+count L then has the factor Gamma(1/v + N) / Gamma(1/v) v^N (1 + v L)^-(1/v + N) in place of exp(-L).
 """
 
-import jax.numpy as jnp
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.numerics.arrays import as_leaf, dot, sum_first_axis
+from jaxpp.numerics.either import AnyArray, namespace
+from jaxpp.numerics.learnable import Value
 from jaxpp.numerics.special import log_gamma_peak, stirling_series
+from jaxpp.numerics.trees import as_pytree
 
-SMALLEST_VARIANCE = 1e-12  # Below this, a frailty changes nothing that a float can show.
+_SMALLEST_VARIANCE = 1e-12  # Below this, a frailty changes nothing that a float can show.
 _STIRLING_FROM = 6.0
+_LARGEST_MEAN = 1e15  # of a count that can be drawn
 
 
-def misfit_terms(variance: Array, events: Array, expected: Array) -> Array:
-    """Return the part of each subject's log factor that depends on L. It is 0 at L = N, and N - L as v goes to 0."""
-    shape = 1 / jnp.maximum(variance, SMALLEST_VARIANCE) + events
-    return -shape * jnp.log1p((expected - events) / shape)
+class Tally(NamedTuple):
+    """The gamma functions depend on the count alone, and few counts differ."""
+
+    distinct: Array  # (counts,) the values that the units' counts take
+    how_many: Array  # (counts,) units have each of them
 
 
-def count_terms(variance: Array, events: Array) -> Array:
-    """Return the rest of it, plus N. That goes to 0 with v, and is written so that nothing cancels on the way."""
-    shape = 1 / jnp.maximum(variance, SMALLEST_VARIANCE)
-    large = jnp.maximum(shape, _STIRLING_FROM)
-    by_series = stirling_series(large + events) - stirling_series(large) - jnp.log1p(events / large) / 2
-    return jnp.where(shape < _STIRLING_FROM, log_gamma_peak(shape) - log_gamma_peak(shape + events), by_series)
+@as_pytree
+@dataclass(frozen=True)
+class GammaFrailty(Likelihood):
+    frailty: Value  # v
 
+    hyperparameters = ("frailty",)
 
-def log_factor(variance: np.ndarray | float, events: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Return the log of the whole factor, on the host."""
-    from scipy.special import betaln, gammaln
+    def log_factor(self, counts: AnyArray, expected: AnyArray) -> AnyArray:
+        return self._count_terms(counts) + self._misfit_terms(counts, expected) - counts
 
-    shape, some = 1 / np.maximum(variance, SMALLEST_VARIANCE), np.maximum(events, 1)
-    rising = np.where(events > 0, gammaln(some) - betaln(shape, some) - some * np.log(shape), 0)
-    return rising - (shape + events) * np.log1p(expected / shape)
+    def simulate(self, rng: np.random.Generator, expected: np.ndarray) -> np.ndarray:
+        frailties = rng.gamma(self._shape, 1 / self._shape, np.shape(expected))
+        return rng.poisson(np.minimum(frailties * expected, _LARGEST_MEAN))
 
+    def frailty_moments(self, counts: AnyArray, expected: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The frailty's prior is Gamma(1/v, 1/v), and so its posterior is Gamma(1/v + N, 1/v + L)."""
+        shape, rate = self._shape + counts, self._shape + expected
+        return shape / rate, shape / rate**2
 
-def conditional(
-    variance: np.ndarray | float, events: np.ndarray, expected: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shape and the rate of each frailty's gamma distribution, given the subject's data."""
-    shape = 1 / np.maximum(variance, SMALLEST_VARIANCE)
-    return shape + events, shape + expected
+    def tally(self, counts: np.ndarray) -> Tally:
+        distinct, how_many = np.unique(counts, return_counts=True)
+        return Tally(as_leaf(distinct), as_leaf(how_many.astype(float)))
+
+    def total(self, counts: Array, expected: Array, tally: Tally) -> Array:
+        of_counts = dot(self._count_terms(tally.distinct), tally.how_many)
+        return of_counts + sum_first_axis(self._misfit_terms(counts, expected))
+
+    def cdf(self, count: int, expected: np.ndarray) -> np.ndarray:
+        from scipy.stats import nbinom
+
+        shape = np.minimum(self._shape, 1e8)  # A larger one would round the chance to 1, and is as good as infinite.
+        return nbinom.cdf(count, shape, shape / (shape + expected))
+
+    @property
+    def _shape(self) -> AnyArray:
+        return 1 / namespace(self.frailty).maximum(self.frailty, _SMALLEST_VARIANCE)
+
+    def _misfit_terms(self, counts: AnyArray, expected: AnyArray) -> AnyArray:
+        """Return the part of log F that depends on L. It is 0 at L = N, and N - L as v goes to 0."""
+        shape = self._shape + counts
+        return -shape * namespace(shape, expected).log1p((expected - counts) / shape)
+
+    def _count_terms(self, counts: AnyArray) -> AnyArray:
+        """Return the rest of it, plus N. That goes to 0 with v, and is written so that nothing cancels on the way."""
+        xp, shape = namespace(self.frailty, counts), self._shape
+        large = xp.maximum(shape, _STIRLING_FROM)
+        by_series = stirling_series(large + counts) - stirling_series(large) - xp.log1p(counts / large) / 2
+        return xp.where(shape < _STIRLING_FROM, log_gamma_peak(shape) - log_gamma_peak(shape + counts), by_series)

@@ -14,6 +14,7 @@ from jax import Array
 from jaxpp.data.lattice import Lattice
 from jaxpp.data.point_data import PointData
 from jaxpp.likelihoods.partial import risk_sets_of
+from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.numerics.arrays import as_leaf, dot, sum_first_axis
 
 _FEW_PARTS = 16  # which are added one by one, so that XLA makes one loop of it all
@@ -95,7 +96,7 @@ class CellCounts(NamedTuple):
         growth, theta_change = jnp.exp(change), draw.coefficients - self.reference.coefficients
         for _, mix, part in self._mixes():
             growth *= mix.risk(theta_change[part])
-        terms = self.counts * change - self.expected * (growth - 1)
+        terms = self.counts * change + (Poisson().log_factor(self.counts, self.expected * growth) + self.expected)
         return sum_first_axis(terms.ravel()) + dot(self.totals, theta_change), self.expected * growth
 
     def slopes(self) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Choosing bins."""
+"""Choosing bins. Every model takes its default from `edges_for`."""
 
+import enum
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,55 @@ from jaxpp.data.subject_data import PanelData
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.data.values import as_array, as_count, as_numbers
 from jaxpp.errors import DataError
+from jaxpp.models.panel_bins import panel_edges
+from jaxpp.notes import Note
 from jaxpp.numerics.priors import is_learned
 
 MOST_BINS = 100_000
+_MANY_EVENTS = 5000
 _MOST_STEPS_A_BIN = 32  # Finer rounding than this cannot show in the bins' counts.
 _DEFAULT_COUNTS = np.array([32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024])
 
 
 Bins = int | str | tuple[float, ...] | None  # a count, the name of a rule, edges, or None for the default
+
+
+class Cost(enum.Enum):
+    """How the time of a sampler's step grows with the bins. The values are the most bins: by default, and at all."""
+
+    LINEAR = 1024, MOST_BINS
+    IN_TURN = 512, 16_384  # It passes through them one by one.
+    PAIRS = 128, 2048  # It takes time for every pair of a bin and a subject, or of two bins.
+
+
+def edges_for(bins: Bins, data: LineData, cost: Cost) -> np.ndarray:
+    """Turn a checked `bins` into edges for a prior that smooths across them."""
+    by_default, most = cost.value
+    if cost is Cost.PAIRS and len(data) <= _MANY_EVENTS:
+        by_default //= 2
+    if bins is None and isinstance(data, PanelData):
+        return panel_edges(data)
+    edges = unit_edges(bins, data, min(fine_count(len(data)), by_default))
+    if len(edges) - 1 > most and cost is Cost.PAIRS:
+        raise ValueError(f"With covariates, a frailty or visits, bins may be at most {most:,}.")
+    if len(edges) - 1 > most:
+        raise ValueError(
+            f"This model takes at most {most:,} bins, since each step passes through them one by one. Its curve is "
+            "smooth, so a few hundred `bins` are nearly always enough. For finer detail use GammaChain."
+        )
+    if edges[0] > TOLERANCE or edges[-1] < 1 - TOLERANCE:
+        raise DataError("The bins' edges must increase and cover the whole window or period.")
+    return edges
+
+
+def data_on_line(dataset: object, name: str) -> LineData:
+    """Unwrap data on a line, and refuse the rest."""
+    data = unwrap(dataset)
+    if not isinstance(data, LineData):
+        raise TypeError(
+            f"{name} takes Events, Survival, Recurrent or Panel, not {data.kind}. Use KernelMixture or LogGaussian."
+        )
+    return data
 
 
 def events_on_line(dataset: object, name: str) -> LineData:
@@ -97,12 +139,12 @@ def follow_events(edges: np.ndarray) -> bool:
     return bool(widths.max() > 3 * np.median(widths))
 
 
-def notes_on(bins: object, data: Data, edges: np.ndarray) -> tuple[str, ...]:
+def notes_on(bins: object, data: Data, edges: np.ndarray) -> tuple[Note, ...]:
     """Say so if default bins follow the events."""
     if bins is not None or not isinstance(data, LineData) or data.counts is not None or not follow_events(edges):
         return ()
     widths = np.diff(edges) * data.timeline.length
-    return (f"The bins follow the events, and are from {widths.min():.3g} to {widths.max():.3g} wide.",)
+    return (Note(f"The bins follow the events, and are from {widths.min():.3g} to {widths.max():.3g} wide."),)
 
 
 def paper_rule(events: int) -> int:

@@ -1,5 +1,8 @@
 """The prior of regression coefficients and the host's guess at their posterior, for any prior on the intensity."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -8,18 +11,45 @@ from jaxpp.data.interface import Data
 from jaxpp.data.values import as_numbers
 from jaxpp.hyperparameters import draw_from, is_proper_and_continuous
 from jaxpp.likelihoods.partial import PRIOR_SD, risk_sets_of
-from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.arrays import as_leaf, dot
 from jaxpp.numerics.priors import Distribution, is_learned
-from jaxpp.samplers.coefficients import Coefficients
 
 CoefficientPrior = Distribution | ArrayLike | None  # a model's `coefficients`
+
+
+class Coefficients(NamedTuple):
+    """Theta is `centre` + `root` x the whitened coordinates, of which fixed coefficients have none."""
+
+    centre: Array  # (coefficients,) the host's guess, or the fixed values
+    root: Array  # (coefficients, learned) a square root of the guess's covariance
+    prior: Distribution | Array | None  # an array has the sds of independent normals around 0; None if they are fixed
+
+    @property
+    def learned(self) -> int:
+        return self.root.shape[1]
+
+    def theta(self, whitened: Array) -> Array:
+        return self.centre + dot(self.root, whitened)
+
+    def start(self, uniforms: Array) -> Array:
+        """Scatter the whitened coordinates, unless the prior forbids that point."""
+        whitened = 3 * uniforms - 1.5
+        if not self.learned:
+            return whitened
+        return jnp.where(jnp.all(self.log_prior(self.theta(whitened)) > -jnp.inf), whitened, 0)
+
+    def log_prior(self, theta: Array) -> Array:
+        """Return the terms of the log prior, up to a constant."""
+        assert self.prior is not None
+        if not is_learned(self.prior):
+            return -((theta / self.prior) ** 2) / 2
+        return jnp.where(self.prior.support(theta), self.prior.log_prob(theta), -jnp.inf).astype(theta.dtype)
 
 
 def coefficients_of(argument: CoefficientPrior, data: Data, *, proportional: bool = True) -> Coefficients | None:
     """Return None if there is no theta. Unless it is `proportional`, theta goes to a user's kernel."""
     if not data.covariate_sets and (proportional or argument is None):
-        if argument is not None:
-            raise ValueError("These data have no covariates, so leave `coefficients` unset.")
+        refuse_unused(argument, data)
         if not proportional:
             raise ValueError("This kernel takes theta and the data have no covariates, so give `coefficients` a prior.")
         return None
@@ -39,6 +69,12 @@ def coefficients_of(argument: CoefficientPrior, data: Data, *, proportional: boo
         if proportional and (not is_learned(prior) or np.all(prior.support(mode))):
             centre = mode
     return Coefficients(as_leaf(centre), as_leaf(root), prior)
+
+
+def refuse_unused(argument: CoefficientPrior, data: Data) -> None:
+    """Refuse a prior for coefficients that the data do not have."""
+    if argument is not None and not data.covariate_sets:
+        raise ValueError("These data have no covariates, so leave `coefficients` unset.")
 
 
 def as_hashable(argument: CoefficientPrior) -> CoefficientPrior:

@@ -27,6 +27,8 @@ from jaxpp.data.raster import Raster
 from jaxpp.data.time_scale import TimeScale
 from jaxpp.data.timeline import Pieces
 from jaxpp.errors import ConvergenceWarning
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.models.level import VAGUE, LevelPrior
 from jaxpp.models.reports import Defaults, Review, RunPlan
 from jaxpp.numerics import quadrature
@@ -133,6 +135,10 @@ class Family(ABC, Generic[Draw]):
         """Rescale a draw whose whole intensity may underflow, for ratios such as the density. Pure."""
         return draw
 
+    def likelihood(self, draws: Draw) -> Likelihood:
+        """Return the likelihood, with each draw's values of its parameters."""
+        return Poisson()
+
     def terms(self, draws: Draw) -> int:
         """Count the terms of the intensity at one place, which sets how many draws are evaluated at once."""
         return 1
@@ -191,18 +197,8 @@ class Model(ABC, FourMethods[Problem, State]):
                     f"The data sets 0 and {index} cannot be stacked, since they differ in their type, their period, "
                     "their covariates or their kind of window. Prepare each kind by itself, or use jaxpp.fit_many."
                 )
-        self.warn_if_too_narrow(problems)
+        warn_if_too_narrow(self, problems)
         return stack(problems, self.padding())
-
-    def warn_if_too_narrow(self, problems: Iterable[Problem]) -> None:
-        """Warn those who run the pure methods themselves, if `fit` would switch to float64 for any of the problems."""
-        if not jax.config.read("jax_enable_x64") and any(self.run_plan(each).needs_float64 for each in problems):
-            warnings.warn(
-                "This posterior is too narrow for float32, so the draws may be wrong. `fit` would switch to float64. "
-                "Here, prepare and sample within `with jax.enable_x64(True):`.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
 
     def prepare_each(self, datasets: Sequence[Dataset]) -> list[Problem]:
         """Return what `prepare` would for each data set. A model may do that faster for many at once."""
@@ -230,10 +226,6 @@ class Model(ABC, FourMethods[Problem, State]):
     def family(self, problem: Problem) -> Family:
         """Return what evaluates the draws. The default calls `intensity`. Pure."""
         return OwnIntensity(problem, self.without_values())
-
-    def family_of_thinned(self, problem: Problem, draws: Any, averages: Parameters) -> Family:
-        """Return the family after a thinned run. The steps' averaged info may improve on the means of the draws."""
-        return self.family(problem)
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
         """Read the learned hyperparameters from a state. Pure.
@@ -266,12 +258,8 @@ class Model(ABC, FourMethods[Problem, State]):
         """Say how much to run when the user does not."""
         return RunPlan()
 
-    def padded_for_a_short_run(self, problem: Problem) -> Problem:
-        """Pad a problem to one of very few sizes, if a default run of it takes far less time than compiling."""
-        return problem
-
-    def coarsened(self, problem: Problem) -> Problem:
-        """Pad a problem further, so that those of many data sets fall into few shapes."""
+    def padded(self, problem: Problem, *, among_many: bool) -> Problem:
+        """Pad a problem further, so that different data share compiled code. It is one of many, or a short lone run."""
         return problem
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
@@ -281,6 +269,17 @@ class Model(ABC, FourMethods[Problem, State]):
     def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
         """Where the data would decide a problem's structure, decide once for all of them."""
         return self.prepare_each(datasets)
+
+
+def warn_if_too_narrow(model: Model, problems: Iterable[Problem]) -> None:
+    """Warn those who run the pure methods themselves, if `fit` would switch to float64 for any of the problems."""
+    if not jax.config.read("jax_enable_x64") and any(model.run_plan(each).needs_float64 for each in problems):
+        warnings.warn(
+            "This posterior is too narrow for float32, so the draws may be wrong. `fit` would switch to float64. "
+            "Here, prepare and sample within `with jax.enable_x64(True):`.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
 
 
 def _covariate_count(dataset: Dataset) -> int:
@@ -413,13 +412,9 @@ class HasRegression(ABC, Generic[Draw]):
     def coefficients(self, draws: Draw) -> np.ndarray:
         """Return theta, on the last axis."""
 
-
-class HasFrailty(ABC, Generic[Draw]):
-    """A family whose draws may be for a subject with a frailty of 1, and then have the frailties' variance."""
-
-    @abstractmethod
-    def frailty_variances(self, draws: Draw) -> np.ndarray | None:
-        """Return that of each draw, or None if this fit has no frailty."""
+    def features(self, centred: np.ndarray) -> np.ndarray:
+        """Return what theta multiplies, for rows of centred covariates."""
+        return centred
 
 
 class HasRasterRegression(HasRegression[Draw]):

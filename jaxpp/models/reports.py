@@ -1,9 +1,11 @@
 """What a model tells the engine, before, during and after a run."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxpp.notes import Note
 
 
 class RunPlan(NamedTuple):
@@ -18,7 +20,6 @@ class RunPlan(NamedTuple):
     grows_gradually: bool = False  # whether steps cost so much more than checks that a run should not simply double
     few_chains: int = 8  # for each of many fits
     lanes: int = 32  # how many chains of different fits are worth running in one call on a CPU
-    same_at_half_width: bool = False  # whether calls of 16 and of 32 chains are known to give the same draws
     tunes_together: bool = False  # whether chains in one call learn from each other, so that none should run alone
     ess_a_chain: float = 1.5  # before an open-ended run may end. Chains that never move would have 1.
     step_bytes: float = 0  # of memory that one chain's step works in, if that can be much
@@ -33,23 +34,15 @@ class Review(NamedTuple):
     """What a model makes of its sampler's reports."""
 
     facts: Mapping[str, object]  # for `Posterior.diagnostics`
-    notes: tuple[str, ...] = ()  # for the summary
-    trouble: str | None = None  # a warning about the run
+    notes: tuple[Note, ...] = ()
     retry: object = None  # a roomier problem, if this run must be thrown away
     hopeless: bool = False  # whether running longer cannot help
+    # From the draws that a thinned run kept to their family, if the steps in between can improve on their means.
+    family_of_thinned: Callable[[Any], Any] | None = None
 
 
 class Defaults(NamedTuple):
     """What a model has to say, after a fit, about the parts of its prior that the user left to it."""
 
-    notes: tuple[str, ...] = ()  # for the summary
+    notes: tuple[Note, ...] = ()
     remedy: str | None = None  # what to try if the fit does not follow the data. None if the prior is the user's own.
-    at_bound: str | None = None  # a warning that a hyperparameter sits at the bound of its default prior
-
-
-def review_of_nuts(averages: Mapping[str, np.ndarray], steps: int) -> Review:
-    """Count the steps that diverged, and warn if they are over one in a hundred."""
-    count = round(float(averages["divergence_rate"]) * steps)
-    note = f"{count:,} of {steps:,} NUTS steps diverged."
-    trouble = f"{note} The draws may miss part of the posterior. Narrow the priors, or use sampler='auto'."
-    return Review({**averages, "divergences": count}, (note,), trouble if count > 0.01 * steps else None)

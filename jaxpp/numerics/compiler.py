@@ -29,7 +29,7 @@ _ONE_THREAD: dict[str, object] = {
 _FEWER_PASSES: dict[str, object] = {"xla_llvm_disable_expensive_passes": True}  # They make no sampler faster.
 # The older emitters do not vectorise an operation whose result takes over the memory of an argument.
 _QUICK = _FEWER_PASSES | {"xla_cpu_use_fusion_emitters": False}
-_OPTIONS = {
+OPTIONS = {
     Use.ONCE: _QUICK | {"xla_backend_optimization_level": 0},
     Use.SHORT: _QUICK | {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4} | _ONE_THREAD,
     Use.LONG: _ONE_THREAD | _FEWER_PASSES,
@@ -66,9 +66,9 @@ def _jitted(function: Callable[..., object], options: tuple, static: tuple[int, 
 @functools.cache
 def _known_options(use: Use) -> dict[str, object]:
     """Options come and go between versions of XLA, so any that this one refuses are left out."""
-    if _are_known(_OPTIONS[use]):
-        return _OPTIONS[use]
-    return {name: value for name, value in _OPTIONS[use].items() if _are_known({name: value})}
+    if _are_known(OPTIONS[use]):
+        return OPTIONS[use]
+    return {name: value for name, value in OPTIONS[use].items() if _are_known({name: value})}
 
 
 def _are_known(options: dict) -> bool:

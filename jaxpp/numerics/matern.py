@@ -4,18 +4,15 @@ With r = sqrt(3) / lengthscale, u = f + f' / r is an Ornstein-Uhlenbeck process 
 a path is two scalar autoregressions on two normals a point.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.recurrences import autoregress
 from jaxpp.numerics.special import horner
-
-Values = TypeVar("Values", Array, np.ndarray)
 
 
 class MarkovSteps(NamedTuple):
@@ -69,20 +66,21 @@ def closed_scale(turn: Array) -> Array:
     return lost / jnp.sqrt(lost * (2 - lost) + 2 * turn * jnp.exp(-turn))
 
 
-def matern_correlation(distance: Values, exp: Callable[[Values], Values]) -> Values:
-    """Take distances in lengthscales, and the `exp` of their array library."""
-    return (1 + 3**0.5 * distance) * exp(-(3**0.5) * distance)
+def matern_correlation(distance: AnyArray, turn: AnyArray | None = None) -> AnyArray:
+    """Return (1 + r) exp(-r), where r is sqrt(3) times the distance. Lengths are in lengthscales.
 
+    On a circle of length `turn`, that is summed over every way round, and scaled back to 1 at no distance.
+    """
+    xp, r = namespace(distance), 3**0.5 * distance
+    if turn is None:
+        return (1 + r) * xp.exp(-r)
+    circuit = 3**0.5 * turn
+    beyond = circuit * xp.exp(-circuit) / -xp.expm1(-circuit)  # what the geometric sum over whole turns adds to 1 + r
 
-def wrapped_correlation(distance: np.ndarray, turn: float) -> np.ndarray:
-    """Sum that over every way round a circle of length `turn`, and scale it back to 1 at no distance. On the host."""
-    # The sum over whole turns is geometric, and adds this to each way's 1 + distance.
-    beyond = 3**0.5 * turn * np.exp(-(3**0.5) * turn) / -np.expm1(-(3**0.5) * turn)
+    def both_ways(near: AnyArray) -> AnyArray:
+        return (1 + beyond + near) * xp.exp(-near) + (1 + beyond + circuit - near) * xp.exp(near - circuit)
 
-    def both_ways(near: np.ndarray) -> np.ndarray:
-        return np.sum([(1 + beyond + 3**0.5 * way) * np.exp(-(3**0.5) * way) for way in (near, turn - near)], axis=0)
-
-    return both_ways(distance) / both_ways(np.zeros(()))
+    return both_ways(r) / both_ways(0 * circuit)
 
 
 def _gamma_cdfs(x: Array) -> tuple[Array, Array, Array]:

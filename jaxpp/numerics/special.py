@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpp.numerics.either import namespace
+
 SERIES_BELOW = 0.125  # Below this, series take over from differences of nearly equal numbers.
 
 
 def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
     """Evaluate a polynomial, given from its constant term up."""
-    result = jnp.zeros_like(x) + coefficients[-1]
+    result = namespace(x).zeros_like(x) + coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         result = result * x + coefficient
     return result
@@ -25,11 +27,12 @@ def stirling_series(x: Array) -> Array:
 
 def log_gamma_peak(shape: Array) -> Array:
     """Return a log(a) - a - lgamma(a): the log density at 0 of the log of a gamma variate with mean 1."""
-    small = jnp.minimum(shape, 6)
-    large = jnp.where(shape < 6, shape + 6, shape)  # Stirling's series holds there, and a recurrence leads back.
+    xp = namespace(shape)
+    small = xp.minimum(shape, 6)
+    large = xp.where(shape < 6, shape + 6, shape)  # Stirling's series holds there, and a recurrence leads back.
     rising = math.prod((small + k) / (small + 6) for k in range(6))
-    lowered = jnp.where(shape < 6, small * jnp.log(small / (small + 6)) + 6 + jnp.log(rising), 0)
-    return 0.5 * jnp.log(large / (2 * math.pi)) - stirling_series(large) + lowered
+    lowered = xp.where(shape < 6, small * xp.log(small / (small + 6)) + 6 + xp.log(rising), 0)
+    return 0.5 * xp.log(large / (2 * math.pi)) - stirling_series(large) + lowered
 
 
 def log_gamma_normaliser(shape: Array) -> Array:

@@ -17,6 +17,7 @@ from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
 from jaxpp.interop.arviz import Labelled, label, to_arviz
 from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
+from jaxpp.notes import Kind, texts, under
 from jaxpp.posterior.cells import Cells
 from jaxpp.posterior.estimates.counts import PredictiveCount
 from jaxpp.posterior.estimates.estimate import Estimate
@@ -302,7 +303,7 @@ class Posterior:
             (128, 4)
         """
         view = self._view
-        if not isinstance(view, Curve) or not isinstance(view.data, SubjectData) or view.draws.frailty is None:
+        if not isinstance(view, Curve) or not isinstance(view.data, SubjectData) or view.is_poisson:
             raise AttributeError("Only a fit with a frailty has `frailties`, such as one of GammaChain(frailty=True).")
         return frailty_table(view.data, view.draws)
 
@@ -491,7 +492,7 @@ class Posterior:
         return [
             f"Fitted to {self._view.data.describe()}{bins}." + (f" Intensities are per {unit}." if unit else ""),
             *self._view.notes(),
-            *self._view.data.notes(),
+            *texts(under(self._view.data.notes(), is_poisson=self._view.is_poisson), Kind.REMARK),
             "The posterior is in closed form." if facts["exact"] else sampled,
             *self._sampler_notes,
         ]

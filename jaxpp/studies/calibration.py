@@ -19,14 +19,15 @@ from jaxpp.data.interface import unwrap, wrap
 from jaxpp.data.values import as_count
 from jaxpp.engine.devices import Devices, Placement
 from jaxpp.engine.outcomes import Task
-from jaxpp.engine.overlap import overlapped
 from jaxpp.engine.progress import Progress
+from jaxpp.engine.rounds import in_rounds
 from jaxpp.engine.settings import Settings, derived, seed_words
 from jaxpp.engine.tasks import Batch
 from jaxpp.models.closed_form import IsMeasure
 from jaxpp.models.protocols import FourMethods, HasPriorDraws, Model
 from jaxpp.models.registry import default_model
 from jaxpp.models.user import as_model
+from jaxpp.notes import Kind, texts
 from jaxpp.posterior.diagnostics.convergence import Verdict
 from jaxpp.posterior.diagnostics.landmarks import landmarks
 from jaxpp.posterior.estimates.estimate import Estimate
@@ -158,14 +159,14 @@ def calibrate(
     rows, redrawn, unconverged = [], 0, 0
     with (
         contextlib.closing(Progress(progress, "fits")) as bar,
-        contextlib.closing(overlapped(range(repeats), prepare, placement)) as results,
+        contextlib.closing(in_rounds(range(repeats), prepare, placement)) as results,
     ):
         bar.expect(repeats)
         for chosen, outcomes in results:
             for case, outcome in zip(chosen, outcomes, strict=True):
                 rows.append(_ranks(view_of(outcome.posterior), anchored, case.truth, tie_breaker))
                 redrawn += case.passed_over
-                unconverged += any("converge" in each.lower() for each in outcome.troubles)
+                unconverged += any("converge" in each.lower() for each in texts(outcome.notes, Kind.TROUBLE))
             bar.report(len(chosen))
             sweeper.release(outcomes)
     ranks = pd.DataFrame(rows).rename_axis("repeat").dropna(axis=1).astype(int)

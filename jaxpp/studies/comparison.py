@@ -21,6 +21,7 @@ from jaxpp.models.closed_form import IsMeasure
 from jaxpp.models.protocols import FourMethods
 from jaxpp.models.registry import default_model
 from jaxpp.models.user import as_model
+from jaxpp.notes import Kind, texts
 from jaxpp.posterior.diagnostics.convergence import Verdict
 from jaxpp.posterior.posterior import view_of
 
@@ -79,7 +80,7 @@ def compare(
             raise
         parts = [view_of(each.posterior).held_out_terms(held) for each, (_, held) in zip(outcomes, splits, strict=True)]
         terms[name], weights, integrals = (np.hstack(each) for each in zip(*parts, strict=True))
-        trouble = next((message for each in outcomes for message in each.troubles), None)
+        trouble = next((message for each in outcomes for message in texts(each.notes, Kind.TROUBLE)), None)
         rows[name] = {"log_score": weights @ terms[name] - integrals.sum(), "converged": trouble is None}
         if trouble is not None:
             warnings.warn(

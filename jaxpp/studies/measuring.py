@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpp.engine.outcomes import Outcome
+from jaxpp.notes import Kind, texts
 from jaxpp.posterior.cells import shared_cells
 from jaxpp.posterior.estimates.bands import requests_for_draws, shortfall
 from jaxpp.posterior.posterior import Posterior, view_of
@@ -67,7 +68,7 @@ class Sweeper:
 
 def _measure_one(outcome: Outcome, metrics: Mapping[str, Metric], known: Mapping[str, float]) -> Measured:
     values, errors, converged, wanted = dict.fromkeys(metrics, np.nan), [], False, 0
-    cautions = outcome.troubles + outcome.cautions
+    cautions = texts(outcome.notes, Kind.TROUBLE) + texts(outcome.notes, Kind.CAUTION)
     if isinstance(outcome.result, Exception):
         errors.append(_spelled(outcome.result))
     else:

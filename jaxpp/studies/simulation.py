@@ -20,8 +20,8 @@ from jaxpp.data.values import as_count
 from jaxpp.engine.devices import Devices, Placement, as_devices
 from jaxpp.engine.identity import identify
 from jaxpp.engine.outcomes import Outcome, Task
-from jaxpp.engine.overlap import overlapped
 from jaxpp.engine.progress import Progress
+from jaxpp.engine.rounds import in_rounds
 from jaxpp.engine.settings import Settings, derived, seed_words
 from jaxpp.engine.tasks import Batch, perform
 from jaxpp.engine.threads import as_done, result_of
@@ -235,10 +235,10 @@ def run_batch(design: Design, repeats: list[int]) -> Rows:
 
 
 def _run_here(design: Design, repeats: list[int]) -> Generator[Rows, None, None]:
-    """The user's `simulate` and metrics run in the calling thread alone, while other threads sample."""
+    """The user's `simulate` and metrics run in the calling thread alone."""
     placement, sweeper, rows = Placement.choose(design.devices), Sweeper(), []
     prepare = functools.partial(_prepared, design, placement)
-    with contextlib.closing(overlapped(repeats, prepare, placement)) as results:
+    with contextlib.closing(in_rounds(repeats, prepare, placement)) as results:
         for (name, failures, tasks), outcomes in results:
             fits = zip(tasks, outcomes, measure(outcomes, design.metrics), strict=True)
             fitted = iter([_with_enough_draws(design, *each) for each in fits])

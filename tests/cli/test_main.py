@@ -202,7 +202,8 @@ def test_every_model_runs(model, stem):
     assert fit("t\n2024-01-01\n2024-01-03\n2024-01-04\n2024-01-09\n", "--model", model) == 0
     assert sorted(os.listdir("out")) == sorted(["fit.nc", f"{stem}.csv", f"{stem}.png", "summary.csv"])
     table = pd.read_csv(f"out/{stem}.csv")
-    assert table["mean"].iloc[-1] == pytest.approx(4 if stem == "cumulative" else 0.5, rel=0.5)
+    total = table["mean"].iloc[-1] if stem == "cumulative" else 8 * table["mean"].mean()
+    assert total == pytest.approx(4.6, rel=0.1)
 
 
 @pytest.mark.thorough

@@ -135,7 +135,7 @@ def test_overdispersed_counts_say_by_what_factor_the_intervals_are_too_narrow(me
 def test_poisson_counts_with_trends_and_jumps_seldom_look_overdispersed():
     rng, shapes = np.random.default_rng(2), [np.ones(60), np.linspace(0.1, 2, 60), np.repeat([1, 5, 2], 20)]
     sets = [rng.poisson(level * shape) for level in (0.3, 5, 500) for shape in shapes for _ in range(50)]
-    assert sum(bool(pp.Events.from_counts(each, np.arange(61))._data.cautions()) for each in sets) <= 4
+    assert sum(bool(pp.Events.from_counts(each, np.arange(61))._data.notes()) for each in sets) <= 4
 
 
 @pytest.fixture(scope="module")

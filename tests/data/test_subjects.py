@@ -20,7 +20,7 @@ TABLE = pd.DataFrame(
 
 
 def cautions(data):
-    return likelihood_cautions(unwrap(data))
+    return [note.text for note in likelihood_cautions(unwrap(data))]
 
 
 def changed(**columns):

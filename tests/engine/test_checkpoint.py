@@ -14,8 +14,8 @@ from numpyro.distributions import Exponential, Gamma, Uniform
 import jaxpp as pp
 from jaxpp.engine import calls, checkpoint
 from jaxpp.engine.identity import digest, identify
-from jaxpp.models.mixture.setups.urn import UrnSetup
 from jaxpp.numerics.trees import paths
+from jaxpp.papers.mixture.setups.urn import UrnSetup
 from jaxpp.storage import checkpoints
 from jaxpp.storage.migrations.corrected_defaults import posterior_changed
 from tests.engine import interrupted
@@ -214,6 +214,10 @@ def test_a_fit_whose_default_was_corrected_starts_again_and_keeps_the_old_file(n
     [
         (DATA, pp.GammaChain(), False),
         (DATA, pp.KernelMixture(), True),
+        (DATA, pp.KernelMixture(pp.kernels.Gaussian(0.5)), True),
+        (DATA, pp.KernelMixture(base=Uniform(0.0, 4.0)), True),
+        (pp.Events(DATA.times, period=4), pp.KernelMixture(), False),
+        (pp.Events(np.linspace(0, 4, 600), (0, 4)), pp.LogGaussian(), True),
         (DATA, pp.KernelMixture(pp.kernels.Increasing()), False),
         (pp.Events(np.geomspace(1e-4, 1, 200), (0, 1)), pp.GammaChain(), True),
         (pp.Events(np.geomspace(1e-4, 1, 200), (0, 1)), pp.GammaChain(16), False),
@@ -221,7 +225,11 @@ def test_a_fit_whose_default_was_corrected_starts_again_and_keeps_the_old_file(n
         (pp.Events(np.arange(64) // 4, (0, 16)), pp.VoronoiSteps(), True),
     ],
 )
-def test_only_a_corrected_default_counts_as_another_posterior(data, model, changed):
+def test_only_a_corrected_default_counts_as_another_posterior_whatever_the_defaults_are_now(
+    data, model, changed, monkeypatch
+):
+    monkeypatch.setattr(type(model), "prepare", None)
+    monkeypatch.setattr("jaxpp.models.binning.fine_count", None)
     assert posterior_changed(model, data) == changed
 
 
@@ -270,7 +278,7 @@ def test_a_default_run_that_was_padded_resumes_with_the_same_draws(tmp_path, mon
 def test_a_default_run_that_was_not_padded_resumes_in_its_own_shapes(tmp_path, monkeypatch):
     """The release never padded a lone fit."""
     with monkeypatch.context() as as_released:
-        as_released.setattr("jaxpp.engine.schedule._HURRIED_STEPS", -1)
+        as_released.setattr("jaxpp.engine.schedule._is_short", lambda *_: False)
         whole = pp.fit(DATA)
         interrupt_after(4, as_released)
         with pytest.raises(KeyboardInterrupt):
@@ -293,13 +301,16 @@ def test_format_3_goes_on_under_the_prior_and_the_key_that_it_began_with(name, t
     for _ in range(2):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            resumed = interrupted.answers(pp.fit(data, model, checkpoint=path, **interrupted.SETTINGS))
+            resumed = interrupted.answers(posterior := pp.fit(data, model, checkpoint=path, **interrupted.SETTINGS))
         assert any("default prior of that time" in str(each.message) for each in caught) == (len(data) < 10)
         assert set(resumed) == set(expected)
         for quantity, draws in resumed.items():
             np.testing.assert_allclose(draws[:, :2], np.array(expected[quantity])[:, :2], rtol=1e-5, atol=1e-6)
-        # Rounding may send one chain another way, but under another prior or key both would go.
-        assert np.abs(resumed["intensity"] / expected["intensity"] - 1)[:, 2].max(axis=1).min() < 0.01
+        # A sum of terms has new coordinates, so its chains warm up again. Of the others, rounding may send one chain
+        # another way, but under another prior or key both would go.
+        is_sum = name in ("regression", "log-gaussian", "map")
+        assert posterior.diagnostics["num_warmup"] == (1 + is_sum) * interrupted.SETTINGS["num_warmup"]
+        assert is_sum or np.abs(resumed["intensity"] / expected["intensity"] - 1)[:, 2].max(axis=1).min() < 0.01
     assert os.listdir(tmp_path) == [f"{name}.npz"]
 
 

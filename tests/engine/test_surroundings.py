@@ -140,3 +140,11 @@ def test_a_step_that_cannot_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr("jaxpp.engine.chains.memory_size", lambda: 1e5)
     with pytest.raises(MemoryError, match="Even one chain needs"):
         pp.fit(pp.datasets.veteran(), pp.LogGaussian())
+
+
+def test_only_the_size_of_a_run_decides_how_it_is_compiled(compilations):
+    default = pp.fit(pp.datasets.coal())
+    compilations.clear()
+    named = pp.fit(pp.datasets.coal(), num_chains=default.diagnostics["num_chains"])
+    assert not compilations
+    np.testing.assert_array_equal(named.intensity(1900).draws, default.intensity(1900).draws)

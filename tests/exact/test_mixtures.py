@@ -9,11 +9,11 @@ from numpyro.distributions import LogNormal, Normal
 
 import jaxpp as pp
 from jaxpp.data.time_scale import TimeScale
-from jaxpp.models.mixture import build
-from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.setups import blocked, urn
 from jaxpp.numerics.arrays import cast
-from jaxpp.samplers.mixture import marginal_hmc
+from jaxpp.papers.mixture import build
+from jaxpp.papers.mixture.observed import Observed
+from jaxpp.papers.mixture.samplers import marginal_hmc
+from jaxpp.papers.mixture.setups import blocked, urn
 from tests.checks import Z, assert_mean, spare_unless
 from tests.exact.mixture_cases import BEND, CASES, MARGIN, PRIORS, SHRINKAGE, THETA, exact_means
 

@@ -8,8 +8,8 @@ from scipy.integrate import quad
 from jaxpp.data.box import Box
 from jaxpp.data.polygon import Outline
 from jaxpp.kernels import indicator, smooth
-from jaxpp.models.mixture import regions
 from jaxpp.numerics.categorical import draw_rows
+from jaxpp.papers.mixture import regions
 from tests.checks import SMALLEST_P
 from tests.mixture_reference import HOLED
 

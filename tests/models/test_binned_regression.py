@@ -9,6 +9,7 @@ from scipy import stats
 import jaxpp as pp
 from experiments import coverage, regression_reference
 from jaxpp.data.interface import unwrap
+from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.likelihoods.subjects import Subjects
 from tests.checks import SMALLEST_P, Z, assert_same_posterior
 
@@ -41,7 +42,8 @@ def test_public_data_agree_with_r(name, model, shared):
 def test_exposure_within_a_bin_is_exact_and_equal_rows_are_merged():
     entry, exit, arm = np.array([0, 0.1, 0.45, 0.3]), np.array([1, 0.15, 0.8, 0.62]), np.array([0, 1, 1, 0])
     edges = np.array([0, 0.25, 0.5, 1])
-    subjects = Subjects.on_bins(unwrap(pp.Survival(exit, [0, 1, 1, 0], arm, entry=entry)), edges, by_subject=False)
+    data = unwrap(pp.Survival(exit, [0, 1, 1, 0], arm, entry=entry))
+    subjects = Subjects.on_bins(data, edges, data.covariates.centred, Poisson())
     by_row = np.diff(np.clip(edges, entry[:, None], exit[:, None]))
     by_arm = subjects.exposure.T[np.argsort(subjects.design[0])] / np.exp(subjects.typical)
     np.testing.assert_allclose(by_arm, [by_row[arm == each].sum(axis=0) for each in (0, 1)], atol=1e-15)

@@ -8,8 +8,8 @@ from scipy import special
 
 import jaxpp as pp
 from jaxpp.models.binning import evidence_rate
-from jaxpp.models.gamma_chain.closure import LOG_ALPHA, closure_table
-from jaxpp.models.gamma_chain.laplace import Precision
+from jaxpp.papers.gamma_chain.closure import LOG_ALPHA, closure_table
+from jaxpp.papers.gamma_chain.laplace import Precision
 from tests.checks import Z, assert_mean
 
 

@@ -13,9 +13,9 @@ from scipy import stats
 import jaxpp as pp
 from jaxpp import kernels
 from jaxpp.data.interface import unwrap
-from jaxpp.models.mixture.observed import Observed
-from jaxpp.models.mixture.setups.blocked import MarginalSetup
-from jaxpp.models.mixture.setups.urn import UrnSetup
+from jaxpp.papers.mixture.observed import Observed
+from jaxpp.papers.mixture.setups.blocked import MarginalSetup
+from jaxpp.papers.mixture.setups.urn import UrnSetup
 from jaxpp.posterior.plots.map import plot_map
 from tests.checks import Z, assert_mean, assert_same_posterior
 from tests.mixture_reference import BOX, HOLED, TIMES, XY, Laplace, cases
@@ -298,7 +298,7 @@ def test_the_data_decide_whether_labels_are_kept():
 
 @pytest.mark.thorough
 def test_a_fit_without_labels_starts_again_with_them_if_the_kernel_turns_out_narrow(monkeypatch):
-    monkeypatch.setattr("jaxpp.models.mixture.build.likely_spread", lambda *_: 0.1)
+    monkeypatch.setattr("jaxpp.papers.mixture.build.likely_spread", lambda *_: 0.1)
     rng = np.random.default_rng(0)
     data = pp.Events(np.linspace(0.1, 0.9, 10).repeat(30) + rng.normal(0, 0.002, 300), (0, 1))
     assert isinstance(pp.KernelMixture().prepare(data).setup, MarginalSetup)

@@ -1,4 +1,5 @@
 import dataclasses
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,7 +9,6 @@ from numpyro import distributions as dist
 
 import jaxpp as pp
 from jaxpp.models.level import LevelPrior
-from jaxpp.samplers.joint.target import Counts, given
 from tests.checks import SMALLEST_P, assert_mean, assert_same_posterior, smallest_p
 
 
@@ -58,21 +58,22 @@ def test_steps_preserve_the_prior_with_no_data_and_with_fresh_data(model):
 
     @jax.jit
     @jax.vmap
-    def step(key, state, likelihood):
-        posed = jax.device_put(problem._replace(likelihood=likelihood))
+    def step(key, state, counts, share):
+        cells = replace(problem.cells, counts=counts, events=counts, at_reference=share * problem.cells.at_reference)
+        posed = jax.device_put(replace(problem, cells=cells))
         if model.sampler == "auto":  # Its state holds its density, which the new data have changed.
-            log_density, draw = given(state.point.free, posed)(state.point.white)
-            state = state._replace(point=state.point._replace(log_density=log_density, draw=draw))
+            log_ratio, value = posed.given(state.point.free)(state.point.white)
+            state = state._replace(point=state.point._replace(log_ratio=log_ratio, value=value))
             state = state._replace(block_size=np.float32(0.6))
         return model.step(key, state, posed)[0]
 
     levels = jax.jit(jax.vmap(lambda state: model.intensity(state, problem, MIDDLES / 4)))
     for share in (0, 1):
-        exposure = np.tile(share * problem.likelihood.exposure, (size, 1))
+        exposure = np.tile(share * problem.cells.in_bins(None)[1], (size, 1))
         state = jax.vmap(model.init, (0, None))(keys[0], problem)
         for round_keys in keys[1:]:
             counts = np.pad(rng.poisson(levels(state) * exposure[:, :3]), ((0, 0), (0, 13)))
-            state = step(round_keys, state, Counts(counts.astype(float), exposure))
+            state = step(round_keys, state, counts.astype(float), np.full(size, 1.0 * share))
         learned = jax.vmap(model.parameters, (0, None))(state, problem)
         ours = np.log(np.column_stack([learned["lengthscale"], learned["amplitude"], levels(state) / 12]))
         assert smallest_p(ours, prior(rng, MIDDLES, 50_000)) > SMALLEST_P

@@ -11,7 +11,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jaxpp as pp
-from jaxpp.models.voronoi import problem as voronoi_problem
+from jaxpp.papers.voronoi import problem as voronoi_problem
 from tests.checks import Z, assert_same_posterior
 
 COAL = pp.datasets.coal()

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxpp.likelihoods.counts import poisson_change
+from jaxpp.likelihoods.poisson import poisson_change
+from jaxpp.mcmc.metropolis import accept_or_reject
 from jaxpp.numerics.arrays import capacity_for
-from jaxpp.numerics.metropolis import accept_or_reject
 from jaxpp.numerics.recurrences import autoregress
 from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
 

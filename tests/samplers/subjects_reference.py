@@ -87,13 +87,13 @@ class Case(NamedTuple):
 
     def numpyro_model(self, rows):
         """The centre of the process's mean depends on the exposure, so that one number is taken from jaxpp."""
-        levels_map = self.model().prepare(self.data(rows)).levels
+        term = self.model().prepare(self.data(rows)).terms[0]
         overlaps = np.diff(np.clip(EDGES, rows.entry[:, None], rows.exit[:, None]))
         centred = rows.covariates - np.average(rows.covariates, 0, 1 / np.bincount(rows.subject)[rows.subject])
 
         def model():
             positive = [numpyro.sample(name, prior) for name, prior in HYPERPRIORS[self.prior].items()]
-            levels = _chain(*positive) if self.prior == "chain" else _matern(levels_map.process, *positive)
+            levels = _chain(*positive) if self.prior == "chain" else _matern(term.mean, *positive)
             theta = numpyro.sample("theta", THETA.expand([2]))
             risks = jnp.exp(centred @ theta)
             if self.frailty:
@@ -129,8 +129,8 @@ def _chain(alpha):
     return jnp.cumprod(jnp.append(numpyro.sample("first", dist.Gamma(*FIRST)), ups / downs))
 
 
-def _matern(process, lengthscale, amplitude):
-    mean = numpyro.sample("mean", dist.Normal(process.mean + process.mean_prior.offset, LEVEL.sd))
+def _matern(centre, lengthscale, amplitude):
+    mean = numpyro.sample("mean", dist.Normal(centre, LEVEL.sd))
     distance = 3**0.5 * np.abs(MIDDLES[:, None] - MIDDLES) / lengthscale
     root = jnp.linalg.cholesky((1 + distance) * jnp.exp(-distance))
     return jnp.exp(mean + amplitude * root @ numpyro.sample("normals", dist.Normal().expand([len(MIDDLES)])))

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 
 import jaxpp as pp
-from jaxpp.likelihoods.at_risk import Panels, cumulative_intensities
 from jaxpp.numerics.arrays import on_device
+from jaxpp.papers.mixture.likelihood.at_risk import Panels, cumulative_intensities
 
 
 def test_cumulative_intensities_are_the_transpose_of_the_exposure():

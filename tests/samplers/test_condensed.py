@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxpp.likelihoods.condensed import condense
+from jaxpp.papers.mixture.likelihood.condensed import condense
 
 
 @pytest.mark.parametrize("decimals", [2, 3, 12])

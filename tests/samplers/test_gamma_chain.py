@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxpp as pp
 from experiments.benchmarks import baselines
-from jaxpp.samplers.gamma_chain.target import smoothing_at
+from jaxpp.papers.gamma_chain.target import smoothing_at
 from tests.checks import SMALLEST_P, assert_mean, assert_same_posterior, smallest_p
 from tests.samplers.chain_reference import draw_prior, exact_means
 
@@ -165,6 +165,6 @@ def test_padding_batch_and_dtype_change_nothing(sampler, change, monkeypatch):
     settings = {"num_samples": 1000, "thinning": 8 if sampler == "gibbs" else 1}
     reference = watched(pp.fit(data, model, **settings), points)
     if "padding" in change:
-        monkeypatch.setattr("jaxpp.models.gamma_chain.problem.capacity_for", lambda size: size + 27)
+        monkeypatch.setattr("jaxpp.papers.gamma_chain.problem.capacity_for", lambda size: size + 27)
     settings |= {"batch": {"num_chains": 5, "num_samples": 10_000}, "dtype": {"dtype": "float64"}}.get(change, {})
     assert_same_posterior(watched(pp.fit(data, model, seed=1, **settings), points), reference)

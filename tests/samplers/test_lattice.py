@@ -1,13 +1,14 @@
 """The lattice sampler keeps its prior. Its posteriors are checked in `tests/exact/test_lattice.py`."""
 
 import functools
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
 
 from jaxpp.numerics.spectral import Axis, Spectrum
-from jaxpp.samplers.lattice.target import evaluate
+from jaxpp.terms.field.problem import White
 from tests.checks import SMALLEST_P, smallest_p
 from tests.samplers.lattice_reference import Dense, model, points
 
@@ -32,7 +33,7 @@ def stepper():
 
     def step(key, state, counts, totals, exposure):
         likelihood = problem.likelihood._replace(counts=counts, totals=totals)
-        posed = problem._replace(likelihood=likelihood._replace(expected=exposure * likelihood.expected))
+        posed = replace(problem, likelihood=likelihood._replace(expected=exposure * likelihood.expected))
         return MODEL.step(key, state, posed)[0]
 
     return problem, jax.jit(jax.vmap(step, (0, 0, 0, 0, None)))
@@ -49,7 +50,7 @@ def with_no_data():
 
 
 def p_of_the_prior(states):
-    draw, values, mean = jax.device_get(states.point)
+    draw, values, mean = jax.device_get(states.point.value)
     log_levels = draw.log_levels.reshape(CHAINS, -1) - np.log(6)  # The window's box has an area of 6.
     ours = np.column_stack([mean, np.log(values.lengthscale), np.log(values.amplitude), draw.coefficients, log_levels])
     theirs = np.delete(Dense.of(DATA, BINS).from_prior(10_000)[0], 3, axis=1)
@@ -68,8 +69,8 @@ def p_of_the_joint_test(exposure):
     likelihood = problem.likelihood
     expected_counts = jax.jit(jax.vmap(lambda draw: likelihood.evaluate(draw)[1]))
     for keys in jax.random.split(jax.random.key(2), (ROUNDS, CHAINS)):
-        counts = rng.poisson(expected_counts(states.point.draw))
-        change, totals = np.asarray(states.point.draw.coefficients - likelihood.reference.coefficients), []
+        counts = rng.poisson(expected_counts(states.point.value.draw))
+        change, totals = np.asarray(states.point.value.draw.coefficients - likelihood.reference.coefficients), []
         for mix, each, number in zip(likelihood[-2:], change.T, (counts, counts.sum(axis=(1, 2))), strict=True):
             shares, design = (np.moveaxis(np.asarray(part, float), 0, -1) for part in (mix.shares, mix.design[0]))
             risks = shares * np.exp(np.multiply.outer(each, design)) + 1e-300
@@ -94,20 +95,19 @@ def test_the_coordinates_have_the_right_jacobian():
     with jax.enable_x64(True):
         problem = jax.device_put(MODEL.prepare(points(400)))
         nothing = {name: 0 * getattr(problem.likelihood, name) for name in ("counts", "totals", "expected")}
-        problem = problem._replace(likelihood=problem.likelihood._replace(**nothing))
-        origin = jax.eval_shape(MODEL.init, jax.random.key(0), problem).position
+        problem = replace(problem, likelihood=problem.likelihood._replace(**nothing))
+        origin = problem.scatter
         leading, size = origin.leading.size, origin.leading.size + origin.others.size
 
-        def log_density(field, parameters):
-            position = origin._make([parameters, field[:leading], field[leading:].reshape(origin.others.shape)])
-            return evaluate(position, problem)[0] - (field @ field + parameters @ parameters) / 2
+        def log_density(field, free):
+            white = White(field[:leading], field[leading:].reshape(origin.others.shape))
+            return problem.given(free)(white)[0] - field @ field / 2
 
         @jax.jit
         def expansion(parameters):
-            zero = jax.numpy.zeros(size)
-            log_prior = problem.prior.constrain(problem.centre + problem.root @ parameters)[1]
-            value, gradient = jax.value_and_grad(log_density)(zero, parameters)
-            return value - log_prior, gradient, -jax.jacrev(jax.grad(log_density))(zero, parameters)
+            zero, free = jax.numpy.zeros(size), problem.moments.mean + problem.moments.root @ parameters
+            value, gradient = jax.value_and_grad(log_density)(zero, free)
+            return value - problem.prior.constrain(free)[1], gradient, -jax.jacrev(jax.grad(log_density))(zero, free)
 
         found = [jax.device_get(expansion(each)) for each in np.random.default_rng(0).normal(size=(3, 4))]
     integrals = [

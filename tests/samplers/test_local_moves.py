@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpp as pp
-from jaxpp.samplers.gamma_chain import block
+from jaxpp.papers.gamma_chain import block
 from tests.checks import SMALLEST_P, smallest_p
 from tests.samplers.chain_reference import draw_prior
 

@@ -10,16 +10,16 @@ from scipy.special import ndtr
 
 import jaxpp as pp
 from experiments.benchmarks import baselines
-from jaxpp.likelihoods.binned import BinnedLikelihood
-from jaxpp.likelihoods.event_rows import Places
-from jaxpp.models.mixture.setups.blocked import MarginalSetup
-from jaxpp.models.mixture.setups.setup import with_slots
 from jaxpp.numerics.arrays import cast
-from jaxpp.samplers.mixture import marginal_hmc
-from jaxpp.samplers.mixture.latents import Latents
-from jaxpp.samplers.mixture.members import Labels
-from jaxpp.samplers.mixture.parameters import Walks
-from jaxpp.samplers.mixture.target import locate, node_exposure, setting_of
+from jaxpp.papers.mixture.likelihood.binned import BinnedLikelihood
+from jaxpp.papers.mixture.likelihood.event_rows import Places
+from jaxpp.papers.mixture.samplers import marginal_hmc
+from jaxpp.papers.mixture.samplers.latents import Latents
+from jaxpp.papers.mixture.samplers.members import Labels
+from jaxpp.papers.mixture.samplers.parameters import Walks
+from jaxpp.papers.mixture.samplers.target import locate, node_exposure, setting_of
+from jaxpp.papers.mixture.setups.blocked import MarginalSetup
+from jaxpp.papers.mixture.setups.setup import with_slots
 from tests.checks import SMALLEST_P, Z, assert_same_posterior, mean_and_error, smallest_p
 
 RUNS, ROOM, SLOTS = 1500, 128, 48

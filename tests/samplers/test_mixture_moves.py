@@ -12,15 +12,15 @@ from numpyro.distributions import Beta
 from scipy import stats
 
 import jaxpp as pp
-from jaxpp.likelihoods.event_rows import Places
 from jaxpp.numerics import forms, random
 from jaxpp.numerics.arrays import cast
-from jaxpp.samplers.mixture.allocate import allocate
-from jaxpp.samplers.mixture.latents import Latents
-from jaxpp.samplers.mixture.members import Labels
-from jaxpp.samplers.mixture.sliding import slide
-from jaxpp.samplers.mixture.split_merge import split_or_merge
-from jaxpp.samplers.mixture.target import locate, setting_of
+from jaxpp.papers.mixture.likelihood.event_rows import Places
+from jaxpp.papers.mixture.samplers.allocate import allocate
+from jaxpp.papers.mixture.samplers.latents import Latents
+from jaxpp.papers.mixture.samplers.members import Labels
+from jaxpp.papers.mixture.samplers.sliding import slide
+from jaxpp.papers.mixture.samplers.split_merge import split_or_merge
+from jaxpp.papers.mixture.samplers.target import locate, setting_of
 from tests.checks import SMALLEST_P, Z
 
 RUNS, EVENTS, SLOTS, MASS = 4000, 32, 24, 2.0

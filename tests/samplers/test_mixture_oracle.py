@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.models.mixture import rows
+from jaxpp.papers.mixture import rows
 from tests import mixture_reference as reference
 from tests.checks import Z, assert_same_posterior
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxpp as pp
 from experiments.benchmarks import baselines
-from jaxpp.samplers.voronoi import published
+from jaxpp.papers.voronoi import published
 from tests.checks import SMALLEST_P, Z, assert_mean, assert_same_posterior, mean_and_error, smallest_p
 from tests.samplers.voronoi_reference import WIDEST, draw_prior, with_edges
 

@@ -6,8 +6,9 @@ from scipy import stats
 
 import jaxpp as pp
 from experiments.calibration import CASES, Inflated
-from jaxpp.models import prior_draws
+from jaxpp.papers.voronoi.prior_draws import draw_steps
 from jaxpp.studies.calibration import _p_value
+from jaxpp.terms.random_walk import draw_log_levels
 from tests.checks import SMALLEST_P, Z, smallest_p
 from tests.engine.toy import Constant, Ramp
 from tests.samplers import chain_reference, voronoi_reference
@@ -61,10 +62,10 @@ def test_prior_draws_match_the_references(closed):
     rng, ones, x = np.random.default_rng(0), np.ones(3000), np.array([0.01, 0.5, 0.97])
     chains = [
         draw(rng, 2 * ones, 3 * ones, 5, (2, 1), closed=closed)
-        for draw in (prior_draws.gamma_chain, chain_reference.draw_prior)
+        for draw in (draw_log_levels, chain_reference.draw_prior)
     ]
     assert smallest_p(*(np.diff(levels, prepend=0) for levels in chains)) > SMALLEST_P
-    ours = [prior_draws.voronoi(rng, (3, 1.0, 0.9, 0.05), np.zeros(1), closed=closed) for _ in ones]
+    ours = [draw_steps(rng, (3, 1.0, 0.9, 0.05), np.zeros(1), closed=closed) for _ in ones]
     ours = np.array([levels[np.searchsorted(edges, x) - 1] for edges, levels, _ in ours])
     theirs = voronoi_reference.draw_prior(rng, 3 * ones, lambda sites: 1.0, 0.9, 0.05 * ones, closed).at(x)
     assert (

@@ -43,8 +43,8 @@ def missed_bursts(view: Curve, residuals: Residuals) -> str | None:
     start, end = (times[np.argmin(np.abs(edges - residuals.edges[cell]))].strip("'") for cell in worst[:2])
     bins, data = f"bins=[{', '.join(times)}]", view.data
     model = f"IndependentGamma({bins})"
-    if isinstance(data, SubjectData) and (data.covariate_sets or data.unknown_times or view.draws.frailty is not None):
-        model = f"GammaChain({bins}, smoothing=1{', frailty=True' * (view.draws.frailty is not None)})"
+    if isinstance(data, SubjectData) and (data.covariate_sets or data.unknown_times or not view.is_poisson):
+        model = f"GammaChain({bins}, smoothing=1{', frailty=True' * (not view.is_poisson)})"
     others = f" It has missed at least {len(bursts) - 1} more." if len(bursts) > 1 else ""
     return (
         f"The fit has missed a {'burst' if worst.observed > worst.expected else 'dip'}: from "

@@ -73,9 +73,9 @@ def of_subjects(data: SubjectData, draws: Draws, rng: np.random.Generator) -> It
     for index in range(draws.size):
         draw = draws.one(index)
         curves, which, risk = subjects.one_draws_curves(Effects(data, draw), data, grid)
-        if draw.frailty is not None:  # Covariates then multiply one curve.
+        if not draw.likelihood.is_poisson:  # Covariates then multiply one curve.
             expected = risk * np.diff(np.interp([entry, exit], grid, curves[0]), axis=0)[0]
-            risk = risk * frailties.of_fitted_subjects(data, expected, draw.frailty.item(), rng)
+            risk = risk * frailties.of_fitted_subjects(data, expected, draw.likelihood, rng)
         spells, pooled = np.zeros(len(exit)), np.zeros(events.sum())
         for number, curve in enumerate(curves):
             rows = which == number

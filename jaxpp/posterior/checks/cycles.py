@@ -70,7 +70,7 @@ def missed_cycle(view: Curve, residuals: Residuals) -> str | None:
     period = _spell(data, data.timeline.length / cycles, max(4 * error, 0.05) / frequency)
     remedy = f"Give the data period={period}, which fits the cycle in the place of any trend."
     if isinstance(data, SubjectData):
-        frailty = ", frailty=True" * (view.draws.frailty is not None)
+        frailty = ", frailty=True" * (not view.is_poisson)
         remedy = (
             "If events are only found at regular visits, the cycle is theirs and does no harm. Otherwise, follow it "
             f"with GammaChain(bins={round(8 * frequency)}, smoothing=5{frailty})."

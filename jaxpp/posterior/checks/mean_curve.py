@@ -45,7 +45,7 @@ class MeanCurve:
     def exposure(self) -> Exposure:
         """The data's exposure, in which each subject counts by their relative risk."""
         data, view = self.data, self.view
-        if not isinstance(data, SubjectData) or (view.effects.regression is None and view.draws.frailty is None):
+        if not isinstance(data, SubjectData) or (view.effects.regression is None and view.is_poisson):
             return data.exposure
         entry, exit = (view.line.position(ends) for ends in (data.entry, data.end_of_risk))
         return Exposure.of(Pieces(entry, exit, self.risks, entry), 1)
@@ -55,7 +55,7 @@ class MeanCurve:
         """The relative risk of each row of subjects, with any frailty."""
         assert isinstance(self.data, SubjectData)
         risks = Effects(self.data, self._few).ratio(self.data.design)
-        if self._few.frailty is not None:
+        if not self.view.is_poisson:
             risks *= frailties.conditional_means(self.data, self._few)
         # A draw with a higher curve has lower risks, so a plain mean of each would make their product too large.
         return self._heights @ risks / self._heights.sum()

@@ -26,7 +26,7 @@ def check_proportional(data: SubjectData, draws: Draws, rng: np.random.Generator
 
     (sets,), names = risk_sets_of(data), data.covariate_sets[0].coding.names
     weights = [sets.weights]
-    if data.fatal and draws.frailty is not None:  # Hazards are then proportional only given the frailties.
+    if data.fatal and not draws.likelihood.is_poisson:  # Hazards are then proportional only given the frailties.
         weights = list(frailties.drawn(data, draws.spread(_FRAILTY_DRAWS), rng))
     fits = [_CoxFit(data, sets._replace(weights=each)) for each in weights]
     p_values = pd.Series(2 * ndtr(-np.abs(np.mean([fit.z_scores() for fit in fits], axis=0))), names)

@@ -7,6 +7,8 @@ import numpy as np
 from jaxpp.data.event_data import EventData
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.posterior.checks import compensator
 from jaxpp.posterior.checks.result import Picture, Predictive, dispersion
 from jaxpp.posterior.plots.checks import draw_counts, draw_rescaled, draw_running_excess
@@ -26,7 +28,9 @@ def check_line(data: LineData, draws: Draws, rng: np.random.Generator) -> Predic
         assert isinstance(data, EventData)
         rescaled = compensator.of_events(data, few, rng)
     if data.counts is not None:
-        return _check_counts(data, list(rescaled), rng)
+        # The rescaled lengths of subjects hold their frailties already.
+        laws = [Poisson() if isinstance(data, SubjectData) else few.one(index).likelihood for index in range(few.size)]
+        return _check_counts(data, list(rescaled), laws, rng)
     count, observed, curves = len(data), [], []
     for total, in_time, by_subject in rescaled:
         samples = in_time, _waits(by_subject)
@@ -64,9 +68,12 @@ def _residual(ordered: np.ndarray) -> np.ndarray:
 
 
 def _check_counts(
-    data: EventData | SubjectData, rescaled: list[compensator.Rescaled], rng: np.random.Generator
+    data: EventData | SubjectData,
+    rescaled: list[compensator.Rescaled],
+    laws: list[Likelihood],
+    rng: np.random.Generator,
 ) -> Predictive:
-    """With the times unknown, an interval's count is Poisson around its rescaled length."""
+    """With the times unknown, an interval's count follows each draw's likelihood around its rescaled length."""
     if isinstance(data, SubjectData):
         order = np.argsort(data.entry + data.exit, kind="stable")
         counts, owners = data.tally[order], data.subject[order]
@@ -84,7 +91,8 @@ def _check_counts(
         return np.stack(parts, axis=-1)
 
     expected = np.array([each.in_time[order] for each in rescaled])
-    new = [rng.poisson(row, (32, len(row))) for row in expected[: max(8, 10**6 // len(counts))]]
+    used = expected[: max(8, 10**6 // len(counts))]
+    new = [law.simulate(rng, np.tile(row, (32, 1))) for law, row in zip(laws, used, strict=False)]
     pairs = list(zip(new, expected, strict=False))
     observed = np.concatenate([measure(counts[None], row) for _, row in pairs])
     names = ("total", "trend", "counts", "subjects")[: 3 if owners is None else 4]

@@ -1,11 +1,11 @@
 """The table that describes a fit."""
 
 from collections.abc import Mapping
-from html import escape
 
 import numpy as np
 import pandas as pd
 
+from jaxpp.notes import as_html
 from jaxpp.posterior.estimates.estimate import Estimate
 
 COLUMNS = ["mean", "sd", "lower", "upper", "ess", "rhat"]
@@ -21,7 +21,7 @@ class Summary(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         table = self.to_html(float_format="{:.4g}".format, formatters=_FORMATS, index_names=False, border=0)
-        return table + "".join(f"<p>{escape(note)}</p>" for note in self.attrs.get("notes", []))
+        return table + as_html(self.attrs.get("notes", []))
 
 
 def tabulate(estimates: Mapping[str, Estimate]) -> pd.DataFrame:

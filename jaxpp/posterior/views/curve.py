@@ -12,10 +12,11 @@ from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator, thin_line
 from jaxpp.data.timeline import Pieces
+from jaxpp.errors import DataError
 from jaxpp.hyperparameters import one_of
 from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
-from jaxpp.posterior.estimates.estimate import Estimate
-from jaxpp.posterior.views import frailties, subjects
+from jaxpp.posterior.estimates.estimate import BLOCK_VALUES, Estimate
+from jaxpp.posterior.views import subjects
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.regions import LineReader, Regions
 from jaxpp.posterior.views.regression import Conditioned, Effects, one_or_stacked
@@ -76,16 +77,12 @@ class Curve(Sampled):
         rng, data, line = generator(seed), self.data, self.line
         draw = self.draws.one(int(rng.integers(self.draws.size)))
         if isinstance(data, SubjectData):
-            grid = subjects.grid_for(data)
-            curves, which, risk = subjects.one_draws_curves(Effects(data, draw), data, grid)
-            if draw.frailty is not None:
-                risk = risk * frailties.of_new_subjects(data, draw.frailty.item(), rng)
-            return subjects.simulate(data, grid, curves, which, risk, rng)
+            return subjects.simulate(data, draw, rng)
         assert isinstance(data, EventData)
         if data.counts is not None:
             means, seen = data.counted.weights.copy(), data.counted.weights > 0
             means[seen] *= Curve(data, draw)._integrate(line.pieces(data.count_intervals[seen]), seen.sum())[0]
-            return data.with_events(rng.poisson(means))
+            return data.with_events(draw.likelihood.simulate(rng, means[None])[0])
         effort = data.summed_effort
 
         def rate(positions: np.ndarray) -> np.ndarray:
@@ -109,7 +106,7 @@ class Curve(Sampled):
             at_rows, rows, integral = subjects.likelihood_parts(self.effects, new)
             return self._mean_likelihood(at_rows, rows, new.tally[rows], integral)
         assert isinstance(new, EventData)
-        integral = self._masses(_exposed(new), slice(0, 1))[:, 0]
+        integral = self._masses(_exposed(new), slice(0, 1))[:, 0] if self.is_poisson else -self._log_factors(new)
         if new.counts is not None:
 
             def average_rates(rows: np.ndarray) -> np.ndarray:
@@ -127,6 +124,8 @@ class Curve(Sampled):
         if isinstance(held, SubjectData):
             return HeldOut(subjects.subject_scores(self.effects, held), np.ones(held.subjects), 0.0)
         assert isinstance(held, EventData)
+        if not self.is_poisson:
+            raise ValueError("Thinned counts can be scored only under a Poisson likelihood. Use `log_score`.")
         if held.counts is None:
             rates, times = self.intensity(held.ordered()), np.ones(len(held))
         else:
@@ -142,7 +141,7 @@ class Curve(Sampled):
 
     def notes(self) -> list[str]:
         notes = [] if self.effects.regression is None else ["Curves are for the subjects' mean covariates."]
-        if self.draws.frailty is not None:
+        if not self.is_poisson and isinstance(self.data, SubjectData):
             notes.append("Curves are for a frailty of 1, but `survival` and `predict_count` average over frailties.")
         return notes
 
@@ -170,6 +169,16 @@ class Curve(Sampled):
         edges, middles = edges[edges >= 0], middles[edges[:-1] >= 0]
         estimate = self.mass(self.reader.up_to_positions(middles), survival=kind == "survival")
         return plot_curve(self.data, edges, estimate, ax, color, steps=False, kind=kind)
+
+    def _log_factors(self, new: EventData) -> np.ndarray:
+        """Add up log F(N, L) over the rows of counts, for each draw."""
+        if new.counts is None:
+            raise DataError("This fit's likelihood is the law of an interval's count, so new_data must be counts too.")
+        total, seen = np.zeros(self.draws.size), np.flatnonzero(new.counted.weights)
+        for rows in np.array_split(seen, 1 + len(seen) * self.draws.size // BLOCK_VALUES):
+            masses = self._integrate(self.line.pieces(new.count_intervals[rows]), len(rows))
+            total += self.draws.likelihood.log_factors(new.counts[rows], new.counted.weights[rows] * masses).sum(axis=1)
+        return total
 
     def _distinct(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return positions that stand for all of these, one a bin, and which of them stands for each."""

@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxpp.data.lattice import Lattice
 from jaxpp.data.timeline import TOLERANCE
-from jaxpp.likelihoods.frailty import SMALLEST_VARIANCE
-from jaxpp.models.protocols import Family, HasFrailty, HasRandomSteps, OnFixedBins, OnLattice, RaoBlackwellised, Sample
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.likelihoods.poisson import Poisson
+from jaxpp.models.protocols import Family, HasRandomSteps, OnFixedBins, OnLattice, RaoBlackwellised, Sample
 from jaxpp.numerics.arrays import cast
 
 Result = TypeVar("Result")
@@ -64,11 +65,13 @@ class Draws:
         """The sample's draws, with the chains laid end to end."""
         return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:]), self.sample.draws)
 
-    @property
-    def frailty(self) -> np.ndarray | None:
-        """(draws, 1) of the variance of the subjects' frailties, if they have such."""
-        variances = self.family.frailty_variances(self.flat) if isinstance(self.family, HasFrailty) else None
-        return None if variances is None else np.maximum(variances[:, None], SMALLEST_VARIANCE, dtype=float)
+    @functools.cached_property
+    def likelihood(self) -> Likelihood:
+        """Each of its parameters is a column, with a value for each draw."""
+        if callable(self._source):  # A closed form is Poisson's, and need not be drawn from to say so.
+            return Poisson()
+        likelihood = self.family.likelihood(self.sample.draws)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float).reshape(self.size, 1), likelihood)
 
     @property
     def lattice(self) -> Lattice | None:

@@ -1,4 +1,7 @@
-"""The subjects' own frailties. Given a draw, each has a gamma distribution."""
+"""The subjects' own frailties. Given a draw, each has a gamma distribution.
+
+That is exact for a gamma frailty. Under another likelihood it has the right mean and variance.
+"""
 
 from collections.abc import Iterator
 
@@ -6,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.subject_data import SubjectData
-from jaxpp.likelihoods import frailty
+from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.posterior.views.draws import Draws
 from jaxpp.posterior.views.regression import Effects
 from jaxpp.posterior.views.subjects import by_subject
@@ -39,24 +42,17 @@ def drawn(data: SubjectData, draws: Draws, rng: np.random.Generator) -> np.ndarr
 
 
 def of_fitted_subjects(
-    data: SubjectData, expected: np.ndarray, variance: float, rng: np.random.Generator
+    data: SubjectData, expected: np.ndarray, likelihood: Likelihood, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw the frailty of each row's subject, given their events and their rows' `expected` counts."""
-    shape, rate = frailty.conditional(variance, *(np.bincount(data.subject, each) for each in (data.tally, expected)))
-    return rng.gamma(shape, 1 / rate)[data.subject]
-
-
-def of_new_subjects(data: SubjectData, variance: float, rng: np.random.Generator) -> np.ndarray:
-    """Draw a frailty for each row's subject from the population. None is so small that it would round to 0."""
-    return np.maximum(rng.gamma(1 / variance, variance, data.subjects), 1e-200)[data.subject]
+    shape, rate = likelihood.conditional(*(np.bincount(data.subject, each)[None] for each in (data.tally, expected)))
+    return rng.gamma(shape, 1 / rate)[0, data.subject]
 
 
 def _gammas(data: SubjectData, draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (draws, subjects) shapes and rates, for some subjects at a time."""
-    variance = draws.frailty
-    assert variance is not None
     for block in by_subject(Effects(data, draws), data):
-        yield frailty.conditional(variance, block.events, block.expected)
+        yield draws.likelihood.conditional(block.events, block.expected)
 
 
 def _quantile(shape: np.ndarray, rate: np.ndarray, share: float) -> np.ndarray:

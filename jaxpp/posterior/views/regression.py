@@ -45,7 +45,8 @@ class Effects:
 
     def ratio(self, z: np.ndarray) -> np.ndarray:
         """Return each draw's relative risks."""
-        return np.exp(self.theta @ np.atleast_2d(z - self.mean).T)
+        centred = np.atleast_2d(z - self.mean)
+        return np.exp(self.theta @ (centred if self.regression is None else self.regression.features(centred)).T)
 
     def intensity(self, positions: np.ndarray, z: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
         """Evaluate every draw at each position."""

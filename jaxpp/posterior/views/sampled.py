@@ -28,6 +28,10 @@ class Sampled(View):
     draws: Draws
     block_values = BLOCK_VALUES
 
+    @property
+    def is_poisson(self) -> bool:
+        return self.draws.likelihood.is_poisson
+
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
         if survival:
             no_event = functools.partial(self._no_event, regions)
@@ -42,18 +46,18 @@ class Sampled(View):
 
     def count(self, region: Regions) -> PredictiveCount:
         expected = self.mass(region)
-        if (variance := self.draws.frailty) is None and self._total_counts is None:
-            return PredictiveCount(expected)
-        from scipy.stats import nbinom
-
         if self._total_counts is not None:
+            from scipy.stats import nbinom
+
             total, shape, rate = self._total_counts
             parts = nbinom(shape, rate / (rate + _share(expected.draws.ravel(), total)))
-        else:  # A variance under 1e-8 would round the chance to 1, and is as good as none.
-            assert variance is not None
-            shape = 1 / np.maximum(variance.ravel(), 1e-8)
-            parts = nbinom(shape, shape / (shape + np.minimum(expected.draws.ravel(), 1e290)))
-        return KnownCount(expected, lambda k: parts.pmf(k).mean(), lambda k: parts.cdf(k).mean())
+            return KnownCount(expected, lambda k: parts.pmf(k).mean(), lambda k: parts.cdf(k).mean())
+        if self.is_poisson:
+            return PredictiveCount(expected)
+        likelihood, means = self.draws.likelihood, np.minimum(expected.draws.reshape(-1, 1), 1e290)
+        return KnownCount(
+            expected, lambda k: likelihood.pmf(k, means).mean(), lambda k: likelihood.cdf(k, means).mean()
+        )
 
     def expected_events(self) -> np.ndarray:
         """Each draw's expected size of a data set that is observed as the fitted one was."""
@@ -71,9 +75,8 @@ class Sampled(View):
         return self.draws.sample.constants
 
     def _no_event(self, regions: Regions, columns: slice) -> np.ndarray:
-        """With a frailty, this is the chance for a new subject, whose own is unknown."""
-        masses, variance = self._masses(regions, columns), self.draws.frailty
-        return np.exp(-masses if variance is None else -np.log1p(variance * masses) / variance)
+        """This is F(0, L). With a frailty it is the chance for a new subject, whose own is unknown."""
+        return np.exp(self.draws.likelihood.log_factors(0, self._masses(regions, columns)))
 
     def _whole(self) -> Regions:
         """The region over which a density integrates to 1."""

@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxpp.data.spells import predecessors
 from jaxpp.data.subject_data import SubjectData
-from jaxpp.likelihoods import frailty
+from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.posterior.estimates.estimate import BLOCK_VALUES
+from jaxpp.posterior.views.draws import Draws
 from jaxpp.posterior.views.regression import Effects
 
 _CELLS = 2048
+_LARGEST_MEAN = 1e15  # of a count that can be drawn
 
 
 def likelihood_parts(
@@ -20,10 +23,10 @@ def likelihood_parts(
 ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]:
     """Return the rate at given rows, the rows that have events, and each draw's integral over all the spells.
 
-    With a frailty, the last is what takes the integral's place once the frailties are integrated out.
+    Under another likelihood than Poisson's, the last is minus the log of the subjects' factors.
     """
     order = np.lexsort([new.entry, new.exit])
-    if effects.draws.frailty is None:
+    if effects.draws.likelihood.is_poisson:
         integral = expected_events(effects, new)
     else:
         integral = -np.sum([block.at_risk(effects).sum(axis=1) for block in by_subject(effects, new)], axis=0)
@@ -47,8 +50,7 @@ class Block(NamedTuple):
 
     def at_risk(self, effects: Effects) -> np.ndarray:
         """Return the terms of the log likelihood that do not depend on when the events fell."""
-        variance = effects.draws.frailty
-        return -self.expected if variance is None else frailty.log_factor(variance, self.events, self.expected)
+        return effects.draws.likelihood.log_factors(self.events, self.expected)
 
 
 def by_subject(effects: Effects, data: SubjectData) -> Iterator[Block]:
@@ -111,15 +113,13 @@ def one_draws_curves(
     return np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0))), which, risk
 
 
-def simulate(
-    data: SubjectData,
-    grid: np.ndarray,
-    curves: np.ndarray,
-    which: np.ndarray,
-    risk: np.ndarray,
-    rng: np.random.Generator,
-) -> SubjectData:
-    """Keep the subjects, their covariates and their follow-up, and draw new events."""
+def simulate(data: SubjectData, draw: Draws, rng: np.random.Generator) -> SubjectData:
+    """Keep the subjects, their covariates and their follow-up, and draw new events.
+
+    Given a row's count, its events are independent and follow the intensity. For survival, the first ends the row.
+    """
+    grid = grid_for(data)
+    curves, which, risk = one_draws_curves(Effects(data, draw), data, grid)
     times, rows = grid * data.timeline.length, np.arange(len(which))
 
     def along(values: np.ndarray, rows: np.ndarray, *, inverse: bool = False) -> np.ndarray:
@@ -129,16 +129,14 @@ def simulate(
             result[used] = np.interp(values[used], axes[0], axes[1])
         return result
 
+    before = predecessors(data.subject, data.entry, data.exit)
+    exit = _censoring(data, np.isin(rows, before), rng) if data.fatal else data.exit
+    start, end = along(data.entry, rows), along(exit, rows)
+    counts = _row_counts(draw.likelihood, data.subject, risk * (end - start), rng)
     if data.fatal:
-        before = predecessors(data.subject, data.entry, data.exit)
-        exit = _censoring(data, np.isin(rows, before), rng)
-        level = along(data.entry, rows) + rng.exponential(size=len(rows)) / risk
-        died = level < along(exit, rows)
+        died, level = counts > 0, start + (end - start) * rng.beta(1, np.maximum(counts, 1))
         exit, kept = np.where(died, along(level, rows, inverse=True), exit), rows[~_after_event(before, died)]
         return data.with_spells(kept, data.entry[kept], exit[kept], 1.0 * died[kept])
-    exit = data.exit
-    start, end = along(data.entry, rows), along(exit, rows)
-    counts = rng.poisson(risk * (end - start))
     if data.unknown_times:
         return data.with_spells(rows, data.entry, exit, 1.0 * counts)
     owners = np.repeat(rows, counts)
@@ -155,6 +153,25 @@ def simulate(
     return data.with_spells(
         owners, np.where(np.diff(owners, prepend=-1) == 0, np.roll(ends, 1), data.entry[owners]), ends, tally[order]
     )
+
+
+def _row_counts(
+    likelihood: Likelihood, subject: np.ndarray, expected: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw each subject's count, and share it among their rows, by one binomial draw after another."""
+    expected = np.clip(expected, 0, _LARGEST_MEAN)
+    if likelihood.is_poisson:
+        return likelihood.simulate(rng, expected)
+    expected_left = np.bincount(subject, expected)
+    events_left = likelihood.simulate(rng, expected_left[None])[0].astype(np.int64)
+    counts, turns = np.zeros(len(subject), np.int64), pd.Series(subject).groupby(subject).cumcount(ascending=False)
+    for turn, rows in sorted(turns.groupby(turns).indices.items(), reverse=True):
+        who = subject[rows]
+        share = np.clip(expected[rows] / np.maximum(expected_left[who], 1e-300), 0, 1) if turn else 1
+        counts[rows] = rng.binomial(events_left[who], share)
+        events_left[who] -= counts[rows]
+        expected_left[who] -= expected[rows]
+    return counts
 
 
 def _after_event(before: np.ndarray, died: np.ndarray) -> np.ndarray:

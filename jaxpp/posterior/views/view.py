@@ -32,6 +32,11 @@ class View:
     data: Data
     reader: LineReader | BoxReader
 
+    @property
+    def is_poisson(self) -> bool:
+        """Whether the fit has the Poisson likelihood."""
+        return True
+
     def given(self, covariates: Table | None) -> "View":
         """The view for these covariates."""
         if covariates is not None:

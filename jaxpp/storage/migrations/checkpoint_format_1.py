@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.models.gamma_chain.model import GammaChain
-from jaxpp.models.independent_gamma.model import IndependentGamma
-from jaxpp.models.log_gaussian import LogGaussian
-from jaxpp.models.mixture.common import Mixture
 from jaxpp.models.protocols import Model
-from jaxpp.models.voronoi.model import VoronoiSteps
-from jaxpp.samplers.mixture.target import Target
+from jaxpp.papers.gamma_chain.model import GammaChain
+from jaxpp.papers.independent_gamma.model import IndependentGamma
+from jaxpp.papers.log_gaussian.model import LogGaussian
+from jaxpp.papers.mixture.common import Mixture
+from jaxpp.papers.mixture.samplers.target import Target
+from jaxpp.papers.voronoi.model import VoronoiSteps
 from jaxpp.storage.checkpoints import Found, SavedRun, as_arrays
 from jaxpp.storage.migrations import unconstrained
 
@@ -129,7 +129,7 @@ def _kept(leaves: list[np.ndarray], model: Model, problem: Any) -> Leaves:
         log_levels, free = leaves
         draw, parameters = (
             {"draw": log_levels},
-            unconstrained.learned(unconstrained.MATERN, problem.hyperparameters, free),
+            unconstrained.learned(unconstrained.MATERN, problem.terms[0].priors, free),
         )
     elif isinstance(model, IndependentGamma):
         row, log_levels, free = leaves

@@ -1,5 +1,8 @@
 """What became of the default priors under which earlier checkpoints were written.
 
+The rules here are frozen. They read the data and the model's arguments, with the numbers that held at the time, and
+never prepare a problem. A later change of a default needs a rule of its own.
+
 Since format 1, rounded times are read as intervals, default bins follow crowded events, `LogGaussian` has over 128 of
 them for many events, and a default mixture has a margin, a wider prior on its kernel's width, and a rescaled time.
 Chains that ran without those cannot go on with them.
@@ -8,27 +11,38 @@ Before format 4, the overall level's prior was centred on the data, and such a r
 covariates also counted in the scale of their coefficients' prior, and a user's model had only its four methods.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpp.data.dataset import Dataset
-from jaxpp.data.interface import unwrap, wrap
+from jaxpp.data.interface import Data, unwrap, wrap
 from jaxpp.data.line_data import LineData
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import TOLERANCE
+from jaxpp.kernels import catalogue
+from jaxpp.kernels.custom import Custom
 from jaxpp.likelihoods.partial import risk_sets_of
 from jaxpp.models import binning
-from jaxpp.models.gamma_chain.model import GammaChain
-from jaxpp.models.independent_gamma.model import IndependentGamma
-from jaxpp.models.level import FEW_EVENTS, LevelPrior
-from jaxpp.models.log_gaussian import LogGaussian
-from jaxpp.models.mixture.common import Mixture
+from jaxpp.models.level import LevelPrior
 from jaxpp.models.protocols import HasPriorDraws, Model
 from jaxpp.models.user import UserModel
-from jaxpp.numerics.priors import ShiftedLogNormal
+from jaxpp.papers.gamma_chain.model import GammaChain
+from jaxpp.papers.independent_gamma.model import IndependentGamma
+from jaxpp.papers.log_gaussian.model import LogGaussian
+from jaxpp.papers.mixture.common import Mixture
+from jaxpp.papers.mixture.margin import reach_of_own
+from jaxpp.papers.mixture.observed import Observed
+from jaxpp.papers.mixture.pilot import Pilot
+from jaxpp.papers.mixture.shrinkage import ShrinkageMixture
+from jaxpp.papers.mixture.smoothing import has_default_width, smoothing, takes_theta
 from jaxpp.storage.checkpoints import Found
+
+_FEW_EVENTS = 10
+_BIN_COUNTS = np.array([32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024])
+_WIDEST_FOR_DETAIL = 0.12  # of the window's side. Format 2 changed the width's prior for smoother data than this.
 
 
 def must_start_again(found: Found, index: int, model: Model, dataset: Dataset) -> bool:
@@ -51,7 +65,7 @@ def before_format_4(model: Model, dataset: Dataset) -> Model:
 
 def correction_matters(model: Model, dataset: Dataset) -> bool:
     """Whether the priors from before format 4 may give another answer than today's."""
-    few_events = len(dataset) < FEW_EVENTS and not isinstance(model, UserModel)
+    few_events = len(dataset) < _FEW_EVENTS and not isinstance(model, UserModel)
     return few_events or _coefficients_changed(model, dataset)
 
 
@@ -63,33 +77,56 @@ def _coefficients_changed(model: Model, dataset: Dataset) -> bool:
 
 
 def posterior_changed(model: Model, dataset: Dataset) -> bool:
-    """Prepare the data as it was read in format 1 and as it is now, and look for each corrected default."""
-    data, problem = unwrap(dataset), model.prepare(dataset)
-    if isinstance(data, LineData) and data.rounding is not None:
-        as_recorded = model.prepare(wrap(data.with_rounding(None), like=dataset))
-        if not _same(jax.tree.leaves(problem), jax.tree.leaves(as_recorded)):
-            return True
+    """Whether format 2 gave this fit another posterior than format 1."""
+    data = unwrap(dataset)
+    is_rounded = isinstance(data, LineData) and data.rounding is not None
     if isinstance(model, Mixture):
-        width = problem.target.prior.width
-        other_width = isinstance(width, ShiftedLogNormal) and width.spread != 1
-        return other_width or problem.frame.has_margin or model.family(problem).rescaling() is not None
-    if not isinstance(data, LineData) or data.counts is not None or getattr(model, "bins", 0) is not None:
+        return is_rounded or _mixture_changed(model, data)
+    if not isinstance(data, LineData) or data.counts is not None:
         return False
-    count = binning.fine_count(len(data))
-    if isinstance(model, GammaChain | LogGaussian):
-        count = count if isinstance(model, GammaChain) else min(count, 128)
-        edges: Any = model.family(problem).breaks()
-        return not _same([edges], [_earlier_default_edges(data, count)])
-    return isinstance(model, IndependentGamma) and data.occupied.crowd(count)
+    if isinstance(model, UserModel):  # Only their own code knows how it reads the times.
+        as_recorded = wrap(data.with_rounding(None), like=dataset)
+        return is_rounded and not _same(*(jax.tree.leaves(model.prepare(each)) for each in (dataset, as_recorded)))
+    if not isinstance(model, GammaChain | LogGaussian | IndependentGamma):
+        return is_rounded
+    count = int(_BIN_COUNTS[min(np.searchsorted(_BIN_COUNTS, max(len(data) / 4, 6 * len(data) ** 0.5)), 11)])
+    if model.bins is None and data.occupied.crowd(min(count, 512) if isinstance(model, LogGaussian) else count):
+        return True
+    if isinstance(model.bins, int | tuple) or model.bins == "rule":
+        edges = binning.unit_edges(model.bins, data, count)
+    elif isinstance(model, IndependentGamma):
+        return is_rounded
+    else:
+        earlier, later = (min(count, 128), min(count, 512)) if isinstance(model, LogGaussian) else (count, count)
+        if not _same([edges := _edges_of_format_2(data, later)], [_edges_of_format_1(data, earlier)]):
+            return True
+    return is_rounded and not _same(data.histogram(edges), data.with_rounding(None).histogram(edges))
 
 
-def _same(ours: list[np.ndarray], theirs: list[np.ndarray]) -> bool:
+def _mixture_changed(model: Mixture, data: Data) -> bool:
+    """Nothing changed on a circle. Elsewhere, time was rescaled only under a default base and a default width."""
+    if isinstance(data, LineData) and data.period is not None:
+        return False
+    observed, kernel, is_shrinkage = Observed.of(data), model.kernel, isinstance(model, ShrinkageMixture)
+    if has_default_width(kernel) and (
+        isinstance(data, SubjectData) or Pilot(observed).bandwidth() >= _WIDEST_FOR_DETAIL
+    ):
+        return True
+    if model.base is not None:
+        return False
+    if kernel is None or isinstance(kernel, catalogue.Windowed):  # These got a margin, with one exception.
+        return not (is_shrinkage and isinstance(kernel, catalogue.Rectangular) and not np.isscalar(kernel.half_width))
+    form = smoothing(kernel, observed, Pilot(observed)).form
+    return isinstance(form, Custom) and not (is_shrinkage or takes_theta(kernel)) and bool(reach_of_own(form).any())
+
+
+def _same(ours: Sequence[np.ndarray], theirs: Sequence[np.ndarray]) -> bool:
     if [np.shape(each) for each in ours] != [np.shape(each) for each in theirs]:
         return False
     return all(np.allclose(a, b, rtol=1e-9, atol=1e-9, equal_nan=True) for a, b in zip(ours, theirs, strict=True))
 
 
-def _earlier_default_edges(data: LineData, count: int) -> np.ndarray:
+def _edges_of_format_1(data: LineData, count: int) -> np.ndarray:
     """The bins were equal, and held whole steps if a tenth of the times were ties."""
     gaps = np.diff(np.sort(data.timeline.position(data.with_rounding(None).readings[:: max(1, len(data) // 20_000)])))
     distinct = gaps[gaps > TOLERANCE]
@@ -100,3 +137,10 @@ def _earlier_default_edges(data: LineData, count: int) -> np.ndarray:
             inner = step * np.arange(1, max(1, int(1 / step + 0.5 + 1e-6)))
             return binning.merged_edges(np.concatenate([[0], inner, [1]]), count)
     return np.linspace(0, 1, count + 1)
+
+
+def _edges_of_format_2(data: LineData, count: int) -> np.ndarray:
+    """Unless the events crowded, the bins were equal, or held whole steps if the times were rounded."""
+    if data.rounding is None or data.rounding.step < 1 / (32 * count):
+        return np.linspace(0, 1, count + 1)
+    return binning.merged_edges(data.occupied.whole_steps(data.rounding.step), count)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.models.mixture.exposure import width_range
 from jaxpp.numerics.priors import ShiftedGamma, ShiftedLogNormal, fixed_by_name, is_learned
-from jaxpp.samplers.mixture.target import Prior, TotalCountPrior
+from jaxpp.papers.mixture.exposure import width_range
+from jaxpp.papers.mixture.samplers.target import Prior, TotalCountPrior
 from jaxpp.storage.codec import decode
 from jaxpp.storage.migrations import unconstrained
 

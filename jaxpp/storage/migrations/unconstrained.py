@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp.hyperparameters import constrain_rows
 from jaxpp.numerics.priors import Hyperparameter, is_learned
-from jaxpp.samplers.mixture.target import Prior
+from jaxpp.papers.mixture.samplers.target import Prior
 
 GAMMA, MATERN = ("shape", "rate"), ("lengthscale", "amplitude")
 VORONOI = ("expected_cells", "mean", "dependence", "variance")

@@ -1,0 +1,1 @@
+"""Markov chain moves, and their tuning. Nothing here knows a model."""

@@ -1,0 +1,81 @@
+"""The Crank-Nicolson proposal: z' = sqrt(1 - s^2) z + s e, with standard normal noise e.
+
+It leaves a standard normal unchanged. So in coordinates in which an approximation of the posterior is standard normal,
+the acceptance ratio holds only the approximation's error. At s = 1 it is an independent draw.
+
+Hyperparameters get such coordinates from their approximate mean and covariance, with tails that are stretched into
+exponential ones so that no chain sticks far out: free = mean + root (z sqrt(1 + 0.06 z^2)).
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpp.mcmc.tuning import tune
+
+_TAIL = 0.06
+_LARGEST_SIZE = 3  # Room above 1 keeps a run of rejections from undoing a full-size move.
+
+
+class Moments(NamedTuple):
+    """Of the approximate posterior of the learned hyperparameters, in unconstrained coordinates."""
+
+    mean: Array  # (learned,)
+    root: Array  # (learned, learned) a square root of the covariance
+    inverse_root: Array  # (learned, learned)
+
+
+class HasMoments(Protocol):
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def root(self) -> Array: ...
+
+    @property
+    def inverse_root(self) -> Array: ...
+
+
+class Proposal(NamedTuple):
+    """New hyperparameters, and the means to propose the other coordinates with them."""
+
+    free: Array  # (learned,) unconstrained
+    log_ratio: Array  # () the log of their approximate density at the old values, over that at the new
+    fresh: Array  # () s
+
+    def mix(self, white: Array, noise: Array) -> Array:
+        """Propose new standard normal coordinates."""
+        return _mix(self.fresh, white, noise)
+
+
+def propose(size: Array, free: Array, noise: Array, moments: HasMoments) -> Proposal:
+    """Take s = `size`, up to 1."""
+    fresh, old = jnp.minimum(size, 1), _whiten(free, moments)
+    new = _mix(fresh, old, noise)
+    return Proposal(colour(new, moments), _log_density(old) - _log_density(new), fresh)
+
+
+def tuned(size: Array, acceptance: Array, target: float, iteration: Array) -> Array:
+    """Tune the size during warm-up."""
+    return jnp.clip(tune(size, acceptance, target, iteration), 1e-4, _LARGEST_SIZE)
+
+
+def colour(white: Array, moments: HasMoments) -> Array:
+    """Map standard normals to the hyperparameters' unconstrained coordinates."""
+    return moments.mean + (moments.root * (white * jnp.sqrt(1 + _TAIL * white**2))[None]).sum(1)
+
+
+def _mix(fresh: Array, white: Array, noise: Array) -> Array:
+    return jnp.sqrt(1 - fresh**2) * white + fresh * noise
+
+
+def _whiten(free: Array, moments: HasMoments) -> Array:
+    """Invert `colour`."""
+    standard = (moments.inverse_root * (free - moments.mean)[None]).sum(1)
+    return standard * jnp.sqrt(2 / (1 + jnp.sqrt(1 + 4 * _TAIL * standard**2)))
+
+
+def _log_density(white: Array) -> Array:
+    """Return the approximation's log density at the coordinates that `white` maps to, up to a constant."""
+    return -jnp.sum(white**2 + jnp.log((1 + 2 * _TAIL * white**2) ** 2 / (1 + _TAIL * white**2))) / 2

@@ -1,0 +1,38 @@
+"""Writing a formula once for NumPy and for JAX.
+
+On the host, NumPy answers at once where JAX would first compile. The same lines are a pure function under `jit`.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+AnyArray = Any  # of NumPy or of JAX
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """Return `jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
+    return jnp if any(isinstance(each, jax.Array) for each in arrays) else np
+
+
+def solve_lower(triangle: AnyArray, right: AnyArray) -> AnyArray:
+    """Solve a lower triangular system."""
+    if namespace(triangle, right) is jnp:
+        return jax.scipy.linalg.solve_triangular(triangle, right, lower=True)
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(triangle, right, lower=True, check_finite=False)
+
+
+def sum_by_group(values: AnyArray, group: AnyArray, groups: int) -> AnyArray:
+    """Add up the entries, or the rows, that have the same number in `group`."""
+    if namespace(values, group) is jnp:
+        return jnp.zeros((groups, *values.shape[1:]), values.dtype).at[group].add(values, mode="promise_in_bounds")
+    if values.ndim == 1:
+        return np.bincount(group, values, groups)
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(group)), (group, np.arange(len(group)))), (groups, len(group))) @ values

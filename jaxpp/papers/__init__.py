@@ -1,0 +1,1 @@
+"""The papers' models, each in one folder with its samplers."""

@@ -1,0 +1,51 @@
+"""The convolution of two posterior mean measures on a line: section 5(d) of Lo (1982)."""
+
+import numpy as np
+
+from jaxpp.data.line_data import LineData
+from jaxpp.numerics.cubature import integrate
+from jaxpp.papers.gamma_process.measure import GammaMeasure
+
+
+class _MeanMeasure:
+    """Atoms at the events, plus a part with a density, in the user's units."""
+
+    def __init__(self, measure: GammaMeasure) -> None:
+        assert isinstance(measure.data, LineData)
+        self._measure, self.line = measure, measure.data.timeline
+        exact = measure.data.rounding is None
+        self.times = np.sort(measure.data.readings) if exact else self.line.label(measure.data.ordered())
+        self.weights = measure.scale_at(measure.atoms) if len(self.times) else np.empty(0)
+        self._running = np.append(0, np.cumsum(self.weights, dtype=np.longdouble)).astype(float)
+        self._varying = callable(measure.shape) or callable(measure.scale)
+        self.cuts = np.union1d(
+            np.clip(measure.data.exposure.knots, 0, 1), np.linspace(0, 1, 33 if self._varying else 2)
+        )
+
+    def density(self, positions: np.ndarray) -> np.ndarray:
+        return self._measure.density_at(positions) * self._measure.scale_at(positions)
+
+    def atoms_up_to(self, times: np.ndarray) -> np.ndarray:
+        return self._running[np.searchsorted(self.times, times + self.line.rounding * self.line.length, side="right")]
+
+    def smooth_up_to(self, times: np.ndarray) -> np.ndarray:
+        positions = np.clip(self.line.position(times), 0, 1)
+        cuts = np.union1d(self.cuts, positions) if self._varying else self.cuts
+        masses = integrate(lambda x: self.density(x)[:, None], cuts[:-1, None], cuts[1:, None])
+        return np.interp(positions, cuts, np.append(0, np.cumsum(masses)))
+
+
+def convolve(first: GammaMeasure, second: GammaMeasure, times: np.ndarray) -> list[float]:
+    """Return the product measure of the pairs whose sum is at most each time."""
+    a, b = _MeanMeasure(first), _MeanMeasure(second)
+
+    def up_to(time: float) -> float:
+        with_atoms = a.weights @ (b.atoms_up_to(time - a.times) + b.smooth_up_to(time - a.times))
+        with_atoms += b.weights @ a.smooth_up_to(time - b.times)
+        cuts = np.union1d(a.cuts, np.clip(a.line.position(time - b.line.label(b.cuts)), 0, 1))[:, None]
+        smooth = integrate(
+            lambda x: (a.density(x) * b.smooth_up_to(time - a.line.label(x[:, 0])))[:, None], cuts[:-1], cuts[1:]
+        )
+        return float(with_atoms + smooth.sum())
+
+    return [up_to(time) for time in times]

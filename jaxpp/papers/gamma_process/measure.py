@@ -1,0 +1,162 @@
+"""The posterior of a weighted gamma process.
+
+With shape measure alpha, scale beta and exposure Y, it is again such a process: its shape is alpha plus a unit atom at
+each event, and its scale is beta / (1 + Y beta).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from jaxpp.data.arguments import Intensity, Times
+from jaxpp.data.box import Box
+from jaxpp.data.functions import evaluate
+from jaxpp.data.grid import Grid
+from jaxpp.data.interface import Data
+from jaxpp.data.line_data import LineData
+from jaxpp.data.point_data import PointData
+from jaxpp.data.thinning import thin_box
+from jaxpp.data.timeline import Pieces, Timeline
+from jaxpp.errors import DataError
+from jaxpp.models.closed_form import Features, Integrand, RandomMeasure
+from jaxpp.numerics.cubature import integrate
+
+_ATOM_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class GammaMeasure(RandomMeasure):
+    """`shape` is a total mass or a density function, and `scale` a number or a function, in the data's units."""
+
+    data: Data
+    shape: Intensity
+    scale: Intensity
+    weights = np.ones(1)
+
+    @property
+    def domain(self) -> Box | Timeline:
+        """The map between the data's units and the unit box."""
+        return self.data.box if isinstance(self.data, PointData) else self.data.timeline
+
+    @property
+    def axes(self) -> int:
+        return self.atoms.shape[1]
+
+    def constants(self) -> Mapping[str, object]:
+        return {name: value for name, value in (("shape", self.shape), ("scale", self.scale)) if not callable(value)}
+
+    def regions_at_once(self) -> int:
+        return 512 if self.axes == 1 else 1  # In space, the cells of many regions multiply.
+
+    @cached_property
+    def atoms(self) -> np.ndarray:
+        """The events' positions, moved by a rounding error so that each falls in a cell that was observed."""
+        if isinstance(self.data, PointData):
+            return self.domain.position(self.data.xy)
+        positions, step = self.data.ordered(), 2 * self.domain.rounding
+        positions -= step
+        for first in range(0, len(positions), _ATOM_BLOCK):
+            block = positions[first : first + _ATOM_BLOCK]
+            block[self.data.exposure.at(block) == 0] += 2 * step
+        if self.data.period and self.data.exposure.at(np.array(step)) == 0:
+            positions = np.sort(np.where(positions < 2 * step, 1.0, positions))
+        return positions[:, None]
+
+    def updated(self, new: Data) -> Self:
+        refuse_counts(new)
+        return replace(self, data=self.data.pooled(new))  # type: ignore[arg-type]
+
+    def convolved(self, other: Self, times: np.ndarray) -> list[float]:
+        from jaxpp.papers.gamma_process.convolution import convolve
+
+        return convolve(self, other, times)
+
+    def places(self, positions: np.ndarray) -> Times:
+        return self.domain.label(positions if isinstance(self.data, PointData) else positions[:, 0])
+
+    def density_at(self, positions: np.ndarray) -> np.ndarray:
+        """The density of alpha on the unit box."""
+        if not callable(self.shape):
+            return np.full(len(positions), self.shape)
+        return evaluate(self.shape, self.places(positions), "shape") * self.domain.length
+
+    def scale_at(self, positions: np.ndarray) -> np.ndarray:
+        """The posterior scale."""
+        prior = evaluate(self.scale, self.places(positions), "scale") if callable(self.scale) else self.scale
+        return prior / (1 + prior * self.data.exposure.at(np.minimum(positions[:, 0], 1 - 1e-16)))
+
+    def grid(self, pieces: Pieces, *, fine: bool = False) -> Grid:
+        """Cut so that regions and exposure are constant on cells, and finely enough that no peak is stepped over."""
+        varying = fine or callable(self.shape) or callable(self.scale)
+        return Grid.through(
+            pieces, self.axes, self.data.exposure.knots, {1: 256, 2: 8}.get(self.axes, 1) if varying else 1
+        )
+
+    def sums(self, pieces: Pieces, owners: int, features: Features) -> np.ndarray:
+        return self.integral(pieces, owners, lambda _, scales: features(scales), local=False)[None]
+
+    def integral(self, pieces: Pieces, owners: int, integrand: Integrand, *, local: bool = True) -> np.ndarray:
+        """Integrate against the posterior shape over each region. `local` says that `integrand` reads positions.
+
+        Where a region passes a place several times, the scale is multiplied by that number.
+        """
+        grid = self.grid(pieces, fine=local)
+        coverage = grid.coverage(pieces, owners)
+        result = np.zeros((owners, integrand(np.full((1, self.axes), 0.5), np.zeros(1)).shape[1]))
+        for passes in np.unique(coverage[coverage > 0]):
+            cells = np.flatnonzero(np.any(coverage == passes, axis=0))
+            values = self.by_cell(grid, cells, lambda x, scales, k=passes: integrand(x, k * scales), local=local)  # type: ignore[misc]
+            result += (coverage[:, cells] == passes) @ values
+        return result
+
+    def by_cell(self, grid: Grid, cells: np.ndarray, integrand: Integrand, *, local: bool = False) -> np.ndarray:
+        """Integrate against the posterior shape over each numbered cell."""
+        lower, upper = grid.corners(cells)
+        size = int(np.prod(grid.shape))
+        blocks = [self.atoms[first : first + _ATOM_BLOCK] for first in range(0, len(self.atoms), _ATOM_BLOCK)]
+        if not local and not callable(self.scale):
+            counts = sum((np.bincount(grid.cell_of(block), minlength=size) for block in blocks), np.zeros(size))
+            mass = self.prior_part(lower, upper, None)[:, 0] + counts[cells]
+            return mass[:, None] * integrand((lower + upper) / 2, self.scale_at((lower + upper) / 2))
+        result, row = self.prior_part(lower, upper, integrand), np.full(size, -1)
+        row[cells] = np.arange(len(cells))
+        for block in blocks:
+            rows = row[grid.cell_of(block)]
+            if len(inside := block[rows >= 0]):
+                values = integrand(inside, self.scale_at(inside))
+                result += np.transpose([np.bincount(rows[rows >= 0], column, len(cells)) for column in values.T])
+        return result
+
+    def prior_part(self, lower: np.ndarray, upper: np.ndarray, integrand: Integrand | None) -> np.ndarray:
+        """Integrate against alpha alone, over cells of constant exposure. None integrates 1."""
+        if integrand is not None:
+            return integrate(lambda x: self.density_at(x)[:, None] * integrand(x, self.scale_at(x)), lower, upper)
+        if callable(self.shape):
+            return integrate(lambda x: self.density_at(x)[:, None], lower, upper)
+        return self.shape * np.prod(upper - lower, axis=1, keepdims=True)
+
+    def cell_gammas(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        cells = np.arange(np.prod(grid.shape))
+        mean, variance = self.by_cell(grid, cells, lambda _, scales: np.stack([scales, scales**2], axis=1)).T
+        scale = np.divide(variance, mean, out=np.ones_like(mean), where=variance > 0)
+        return mean / scale, scale
+
+    def predict(self, exposure: float, rng: np.random.Generator) -> np.ndarray:
+        """An atom recurs a geometric number of times. Alpha adds a Poisson process of clusters of logarithmic size."""
+
+        def cluster_rate(x: np.ndarray) -> np.ndarray:
+            return self.density_at(x) * np.log1p(exposure * self.scale_at(x))
+
+        fresh = thin_box(cluster_rate, np.zeros(self.axes), np.ones(self.axes), rng)
+        old_odds, fresh_odds = (exposure * self.scale_at(x) if len(x) else np.empty(0) for x in (self.atoms, fresh))
+        repeats = np.concatenate([rng.geometric(1 / (1 + old_odds)) - 1, rng.logseries(fresh_odds / (1 + fresh_odds))])
+        return np.repeat(np.concatenate([self.atoms, fresh]), repeats, axis=0)
+
+
+def refuse_counts(data: Data) -> None:
+    """The closed form needs each event's place."""
+    if isinstance(data, LineData) and data.counts is not None:
+        raise DataError("GammaProcess needs event times. For counts in intervals, IndependentGamma is conjugate.")

@@ -1,0 +1,152 @@
+"""The log-Gaussian model as users meet it: a Matérn term on a line, or a Matérn field on a map."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.point_data import PointData
+from jaxpp.hyperparameters import one_of, positive_or_prior
+from jaxpp.likelihoods.lattice import Draw
+from jaxpp.models import binning
+from jaxpp.models.coefficients import CoefficientPrior, as_hashable, refuse_unused
+from jaxpp.models.frailty import Frailty, check_frailty, likelihood_for
+from jaxpp.models.protocols import Family, HasDefaults, Parameters, Sample
+from jaxpp.models.registry import built_in
+from jaxpp.models.reports import Defaults, Review
+from jaxpp.notes import Note
+from jaxpp.numerics.priors import Hyperparameter
+from jaxpp.numerics.random import Key
+from jaxpp.terms.field import problem as on_map
+from jaxpp.terms.field.family import LatticeLevels
+from jaxpp.terms.field.field import Field
+from jaxpp.terms.linear import Linear
+from jaxpp.terms.matern import Matern
+from jaxpp.terms.model import OfTerms, State
+from jaxpp.terms.posing import Specification, has_regression, pose
+from jaxpp.terms.problem import Posed
+
+_IN_BINS = Note("`lengthscale` is on a time scale that spans the same window, and makes the bins equally wide.")
+
+
+@built_in("log-gaussian", for_maps=True)
+@dataclass(frozen=True)
+class LogGaussian(OfTerms, HasDefaults[Posed]):
+    """A log intensity that is a Matérn 3/2 Gaussian process, on bins of time or on the cells of a map.
+
+    It suits smooth curves. For `Points` it is the log-Gaussian Cox process. The process's mean is learned, under a
+    vague prior. With a period it wraps round the circle. Covariates and a frailty multiply the intensity.
+
+    Args:
+        bins: As for `GammaChain`, with a default of at most 512. For `Points` it is the number of cells along each
+            side, or a pair of numbers. The default has from 48 x 48 to 256 x 256 nearly square cells, and is refined
+            until they are short beside the lengthscale.
+        lengthscale: The time or distance over which the intensity stays similar. The default is a log-normal prior
+            about a fifth of the window, or an eighth of a map's longest side. Where default bins follow crowded events,
+            that prior is on a time scale on which the bins are equally wide.
+        amplitude: The standard deviation of the log intensity. The default is a log-normal prior about 1, and on a map
+            an exponential prior with mean 1.
+        coefficients: As for `GammaChain`.
+        frailty: As for `GammaChain`.
+        sampler: `"auto"`, or `"nuts"` for NumPyro's NUTS, which is far slower. They have the same posterior.
+
+    Example:
+        >>> post = pp.fit(pp.datasets.coal(), pp.LogGaussian())
+        >>> sorted(post.params)
+        ['amplitude', 'bins', 'lengthscale']
+    """
+
+    bins: binning.Bins = None
+    lengthscale: Hyperparameter | None = None
+    amplitude: Hyperparameter | None = None
+    _: KW_ONLY
+    coefficients: CoefficientPrior = None
+    frailty: Frailty = None
+    sampler: str = "auto"
+
+    def __post_init__(self) -> None:
+        one_of(self.sampler, "sampler", ("auto", "nuts"))
+        object.__setattr__(self, "bins", binning.check_bins_or_cells(self.bins, ("rule",)))
+        object.__setattr__(self, "coefficients", as_hashable(self.coefficients))
+        object.__setattr__(self, "frailty", check_frailty(self.frailty))
+        for name in ("lengthscale", "amplitude"):
+            object.__setattr__(self, name, positive_or_prior(getattr(self, name), name))
+
+    def prepare(self, data: Dataset) -> Posed:
+        contents, by_nuts = unwrap(data), self.sampler == "nuts"
+        likelihood = likelihood_for(self.frailty, contents)
+        if isinstance(contents, PointData):
+            return self._field.pose(contents, by_nuts=by_nuts)
+        refuse_unused(self.coefficients, contents)
+        bins = binning.check_bins(self.bins, ("rule",))  # Two counts of cells are no edges.
+        like = binning.defaults_from(self._defaults_from, contents)
+        cost = binning.Cost.PAIRS if has_regression(contents, likelihood) else binning.Cost.IN_TURN
+        edges = binning.edges_for(bins, like, cost)
+        process = Matern(self.lengthscale, self.amplitude, self._counts_bins(like, edges), non_centred=by_nuts)
+        specification = Specification([process], Linear(self.coefficients), likelihood, self._level, by_nuts)
+        return pose(specification, contents, like, edges)
+
+    def step(self, key: Key, state: State, problem: Posed) -> tuple[State, Any]:
+        state, info = super().step(key, state, problem)
+        if isinstance(problem, on_map.Problem) and self.sampler == "auto":
+            return state, info._replace(averaged=problem.growth(state.point))
+        return state, info
+
+    def without_values(self) -> Self:
+        return type(self)(sampler=self.sampler)
+
+    def review(self, averages: Parameters, steps: int, problem: Posed) -> Review:
+        review = super().review(averages, steps, problem)
+        if isinstance(problem, on_map.Problem) and self.sampler == "auto":
+            return review._replace(family_of_thinned=functools.partial(problem.corrected_family, averages["averaged"]))
+        return review
+
+    def report_defaults(self, data: Data, problem: Posed, parameters: Parameters) -> Defaults:
+        is_default = self.bins is None and self.lengthscale is None and self.amplitude is None
+        if isinstance(data, PointData):
+            values = {**problem.constants(), **parameters}
+            return Defaults(self._field.notes(data, values), "Try KernelMixture." if is_default else None)
+        edges = np.asarray(problem.family().breaks())
+        notes = binning.notes_on(self.bins, data, edges) + (_IN_BINS,) * self._counts_bins(data, edges)
+        return Defaults(notes, "Try GammaChain, which allows jumps and narrow peaks." if is_default else None)
+
+    def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
+        if isinstance(points := unwrap(like), PointData):
+            likelihood_for(self.frailty, points)
+            return self._field.prior_sample(points, rng, size)
+        return super().prior_sample(like, rng, size)
+
+    def write_draws(self, family: Any, draws: Any) -> Mapping[str, object]:
+        if not isinstance(family, LatticeLevels):
+            return super().write_draws(family, draws)
+        return {"log_intensity": draws.log_levels, "coefficients": draws.coefficients, "correction": family.correction}
+
+    def read_draws(self, saved: Mapping[str, Any], data: Data) -> tuple[Family, object]:
+        if not isinstance(data, PointData):
+            return super().read_draws(saved, data)
+        return LatticeLevels(saved["correction"]), Draw(saved["log_intensity"], saved["coefficients"])
+
+    def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Posed]:
+        """Each map that has a coarser lattice than another is prepared again."""
+        problems = self.prepare_each(datasets)
+        if not all(isinstance(each, on_map.Problem) for each in problems):
+            return problems
+        finest = tuple(np.max([each.lattice for each in problems], axis=0).tolist())
+        return [
+            each
+            if each.lattice == finest
+            else self._field.pose_on(finest, unwrap(data), by_nuts=self.sampler == "nuts")
+            for each, data in zip(problems, datasets, strict=True)
+        ]
+
+    def _counts_bins(self, data: Data, edges: np.ndarray) -> bool:
+        """Whether distances are counted in bins, since no one lengthscale suits both the narrow and the wide ones."""
+        return self.lengthscale is None and bool(binning.notes_on(self.bins, data, edges))
+
+    @property
+    def _field(self) -> Field:
+        return Field(self.bins, self.lengthscale, self.amplitude, self.coefficients, self._defaults_from, self._level)

@@ -1,1 +1,0 @@
-"""Markov chain algorithms as pure functions over padded arrays."""

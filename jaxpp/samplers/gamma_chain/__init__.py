@@ -1,1 +1,0 @@
-"""Samplers for the gamma Markov chain prior of Gugushvili, van der Meulen, Schauer and Spreij."""

@@ -1,1 +1,0 @@
-"""One move for the levels, the coefficients and the hyperparameters of a step function, under any smoothing prior."""

@@ -1,1 +1,0 @@
-"""Sampling a log-Gaussian Cox process on a lattice."""

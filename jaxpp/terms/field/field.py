@@ -1,0 +1,134 @@
+"""From points, and the arguments of `LogGaussian`, to the field's prior and the sampler's problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpp.data.interface import Data
+from jaxpp.data.lattice import Lattice
+from jaxpp.data.point_data import PointData
+from jaxpp.errors import DataError
+from jaxpp.hyperparameters import draw_from
+from jaxpp.likelihoods.lattice import CellCounts, Draw
+from jaxpp.models.binning import Bins
+from jaxpp.models.coefficients import CoefficientPrior, coefficients_of, draw_coefficients
+from jaxpp.models.level import LevelPrior
+from jaxpp.models.protocols import Sample
+from jaxpp.notes import Kind, Note
+from jaxpp.numerics.arrays import as_leaf, cast
+from jaxpp.numerics.priors import Exponential, Hyperparameter, ShiftedLogNormal
+from jaxpp.numerics.spectral import Axis, Spectrum
+from jaxpp.terms.field import resolution
+from jaxpp.terms.field.centring import problem_of
+from jaxpp.terms.field.family import LatticeLevels
+from jaxpp.terms.field.pilot import Bands, Pilot, find_pilot
+from jaxpp.terms.field.prior import Prior, Values
+from jaxpp.terms.field.problem import Problem
+
+_ROUNDED = Note("The coordinates look rounded, so each point is shared among the cells that it may have come from.")
+
+
+@dataclass(frozen=True)
+class Field:
+    """It has the checked arguments, and the data that its defaults scale to if those are not the fitted ones."""
+
+    bins: Bins
+    lengthscale: Hyperparameter | None
+    amplitude: Hyperparameter | None
+    coefficients: CoefficientPrior
+    defaults_from: Data | None
+    level: LevelPrior
+
+    def pose(self, data: Data, *, by_nuts: bool) -> Problem:
+        """Refine the lattice until a first estimate finds it fine enough."""
+        points = _in_plane(data)
+        lattice, *finer = self._lattices(points)
+        prior, likelihood, pilot = self._estimate(points, lattice, np.max(points.box.high - points.box.low) / 12, 0.7)
+        while finer and not resolution.resolves(lattice, pilot, points):
+            lattice, *finer = [each for each in finer if resolution.resolves(each, pilot, points)] or finer[-1:]
+            prior, likelihood, pilot = self._estimate(points, lattice, *map(float, pilot.values[:2]))
+        return problem_of(prior, likelihood, pilot, by_nuts=by_nuts)
+
+    def pose_on(self, lattice: tuple[int, ...], data: Data, *, by_nuts: bool) -> Problem:
+        """Take these numbers of cells."""
+        return replace(self, bins=lattice[: _in_plane(data).axes]).pose(data, by_nuts=by_nuts)
+
+    def notes(self, data: PointData, values: Mapping[str, Any]) -> tuple[Note, ...]:
+        """Judge the lattice, given a fit's constants and the draws of its parameters."""
+        lattice = Lattice(*values["bins"].tolist())
+        lengthscale, amplitude = (float(np.median(values[name])) for name in ("lengthscale", "amplitude"))
+        # A field that is all but flat has no detail to lose.
+        too_coarse = resolution.too_coarse(lattice, data, lengthscale) if amplitude > 0.1 else None
+        return (_ROUNDED,) * lattice.spreads(data) + ((Note(too_coarse, Kind.MISFIT),) if too_coarse else ())
+
+    def prior_sample(self, like: PointData, rng: np.random.Generator, size: int) -> Sample:
+        """Draw from the prior of an anchored model."""
+        points = _in_plane(like)
+        lattice = self._lattices(points)[0]
+        prior = cast(self._prior(points, Spectrum.of(*_axes(points, lattice))), np.float64)
+        lengthscales, amplitudes = (draw_from(each, rng, size) for each in prior.hyperparameters)
+        means = prior.mean_offset + self.level.sd * rng.normal(size=size)
+        theta = draw_coefficients(prior.coefficients, rng, size)
+        with jax.enable_x64(True):
+            fields = np.asarray(_fields(prior, lengthscales, rng.normal(size=(size, *prior.spectrum.weights.shape))))
+        log_levels = prior.level + means[:, None, None] + amplitudes[:, None, None] * fields
+        learned = prior.learned(Values(*map(as_leaf, (lengthscales, amplitudes, theta))))
+        parameters = {"mean": np.asarray(prior.level - prior.log_volume + means)} | learned
+        return Sample(LatticeLevels(as_leaf(np.zeros(lattice))), Draw(log_levels, as_leaf(theta)), parameters)
+
+    def _lattices(self, data: PointData) -> list[Lattice]:
+        """An anchored model's lattice is part of its prior, so it cannot follow the data."""
+        if self.bins is not None:
+            return [resolution.given_lattice(self.bins, data)]
+        if self.defaults_from is not None:
+            return resolution.default_lattices(_in_plane(self.defaults_from))[:1]
+        return resolution.default_lattices(data)
+
+    def _estimate(
+        self, data: PointData, lattice: Lattice, lengthscale: float, amplitude: float
+    ) -> tuple[Prior, CellCounts, Pilot]:
+        axes = _axes(data, lattice)
+        prior, likelihood = self._prior(data, Spectrum.of(*axes)), CellCounts.of(data, lattice)
+        return prior, likelihood, find_pilot(prior, likelihood, Bands.of(*axes), lengthscale, amplitude)
+
+    def _prior(self, data: PointData, spectrum: Spectrum) -> Prior:
+        like = data if self.defaults_from is None else _in_plane(self.defaults_from)
+        exposure = like.replicates * (1 if like.outline is None else like.outline.shape.area)
+        longest_side = np.max(data.box.high - data.box.low)
+        lengthscale = ShiftedLogNormal(np.log(longest_side / 8), 1.25) if self.lengthscale is None else self.lengthscale
+        return Prior(
+            spectrum=spectrum,
+            level=as_leaf(np.log(max(len(like), 1) / exposure)),
+            mean_offset=as_leaf(self.level.mean - np.log(max(len(like), 1))),
+            mean_variance=as_leaf(np.float64(self.level.sd**2)),
+            longest_side=longest_side,
+            log_volume=as_leaf(np.log(data.box.length)),
+            hyperparameters=(lengthscale, Exponential(1.0) if self.amplitude is None else self.amplitude),
+            coefficients=coefficients_of(self.coefficients, data),
+        )
+
+
+def _in_plane(data: Data) -> PointData:
+    if not isinstance(data, PointData):
+        raise TypeError(f"This model's defaults were fixed by {data.kind}, so it cannot be fitted to Points.")
+    if data.axes > 2:
+        raise DataError(
+            f"LogGaussian takes points with one or two axes, and these have {data.axes}: a lattice would need too many "
+            "cells. Use KernelMixture."
+        )
+    return data
+
+
+def _axes(data: PointData, lattice: Lattice) -> tuple[Axis, Axis]:
+    sides = data.box.high - data.box.low
+    return Axis.of(lattice.columns, sides[0] / sides.max()), Axis.of(lattice.rows, sides[-1] / sides.max())
+
+
+@jax.jit
+def _fields(prior: Prior, lengthscales: Array, white: Array) -> Array:
+    """Return fields with an amplitude of 1."""
+    return jax.vmap(lambda each, modes: prior.spectrum.field(prior.shares(each) ** 0.5 * modes))(lengthscales, white)

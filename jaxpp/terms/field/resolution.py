@@ -1,0 +1,80 @@
+"""Choosing a map's lattice."""
+
+import numpy as np
+
+from jaxpp.data.lattice import Lattice
+from jaxpp.data.point_data import PointData
+from jaxpp.errors import DataError
+from jaxpp.models.binning import Bins
+from jaxpp.terms.field.pilot import Pilot
+
+# Default lattices have about the squares of these numbers of cells. They are few, so that fits share compiled code.
+_SIDES = (48, 64, 96, 128, 192, 256)
+_FINEST_FIRST, _CELLS_A_POINT, _MOST_CELLS_A_PLACE = 96, 3, 100
+_LONGEST_DEFAULT, _LONGEST, _MOST_CELLS = 1024, 2048, 1 << 20
+_CELLS_A_LENGTHSCALE = 2.0  # With fewer, a default lattice is refined.
+_SLIGHT_VARIANCE = 0.15  # within a cell. Half of it is lost from the log score of each new point.
+_TOO_FEW_CELLS = 1.5  # With fewer than these, the fit warns.
+
+
+def given_lattice(bins: Bins, data: PointData) -> Lattice:
+    """Read `bins` as a number of cells a side, or as one for each axis."""
+    counts = np.array([bins] * data.axes if isinstance(bins, int) else bins)
+    if counts.shape != (data.axes,) or counts.dtype.kind not in "if" or np.any(counts % 1) or counts.min() < 1:
+        raise DataError(
+            f"For Points, bins must be a number of cells a side, or a whole number for each of the {data.axes} axes; "
+            f"not {bins!r}."
+        )
+    if counts.max() > _LONGEST or counts.prod() > _MOST_CELLS:
+        raise DataError(f"A lattice may have at most {_LONGEST:,} cells a side, and {_MOST_CELLS:,} in all.")
+    return Lattice(int(counts[0]), int(counts[1]) if data.axes == 2 else 1)
+
+
+def default_lattices(data: PointData) -> list[Lattice]:
+    """List the lattices to try, from the first to the finest that so many distinct points could call for."""
+    filled = 1.0 if data.outline is None else data.outline.shape.area
+    first = next((side for side in _SIDES if side**2 >= _CELLS_A_POINT * len(data) / filled**0.5), _SIDES[-1])
+    first = min(first, _FINEST_FIRST)
+    enough = _SIDES[-1] ** 2 // _MOST_CELLS_A_PLACE
+    places = len(np.unique(data.xy[:: 1 + len(data) // (100 * enough)], axis=0))
+    sides = [side for side in _SIDES if side == first or first**2 < side**2 <= _MOST_CELLS_A_PLACE * places / filled]
+    return list(dict.fromkeys(_nearly_square_cells(data, side) for side in sides))
+
+
+def resolves(lattice: Lattice, pilot: Pilot, data: PointData) -> bool:
+    """Whether cells are short beside the estimated lengthscale, and hide less of the field than the data could show."""
+    sides, (lengthscale, amplitude, _) = _cell_sides(lattice, data), pilot.values
+    within_cells = (amplitude / lengthscale) ** 2 * np.sum(sides**2) / 4  # the variance of a Matérn field in a cell
+    unseen = np.average(pilot.uncertainty, weights=pilot.expected) / 2
+    # A lattice with more cells than points is costly, and is refined only if that predicts new points clearly better.
+    allowed = unseen if lattice.size < len(data) else max(unseen, _SLIGHT_VARIANCE)
+    return bool(lengthscale >= _CELLS_A_LENGTHSCALE * sides.max() and within_cells <= allowed)
+
+
+def too_coarse(lattice: Lattice, data: PointData, lengthscale: float) -> str | None:
+    """Warn if the posterior's lengthscale comes near a cell."""
+    if lengthscale >= _TOO_FEW_CELLS * (side := _cell_sides(lattice, data).max()):
+        return None
+    return (
+        f"The lengthscale is about {lengthscale:.3g}, and the cells of the {describe(lattice, data)} lattice are "
+        f"{side:.3g} wide. The pattern may have finer detail than the map shows. Raise `bins`, unless that detail is "
+        "only points that repeat."
+    )
+
+
+def describe(lattice: Lattice, data: PointData) -> str:
+    """Spell the numbers of cells."""
+    return f"{lattice.columns} x {lattice.rows}" if data.axes == 2 else f"{lattice.columns}-cell"
+
+
+def _cell_sides(lattice: Lattice, data: PointData) -> np.ndarray:
+    return (data.box.high - data.box.low) / lattice[: data.axes]
+
+
+def _nearly_square_cells(data: PointData, side: int) -> Lattice:
+    """The window's shape is rounded, so that similar windows share a lattice. A line gets four times `side` cells."""
+    if data.axes == 1:
+        return Lattice(4 * side, 1)
+    width, height = data.box.high - data.box.low
+    stretch = 2 ** (np.rint(2 * np.log2(width / height)) / 4)
+    return Lattice(*(int(np.clip(np.rint(side * each), 1, _LONGEST_DEFAULT)) for each in (stretch, 1 / stretch)))

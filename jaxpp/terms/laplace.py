@@ -1,0 +1,151 @@
+"""The Laplace approximation to the posterior of any sum of terms, on the host.
+
+Newton's method finds the weights for given hyperparameters. The likelihood's expansion there gives each term's evidence
+in closed form, with the other terms integrated out. Its hyperparameters are surveyed at most two at a time, so the work
+grows only in proportion to their number. The two steps take turns until they agree.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpp.likelihoods.cells import Quadratic
+from jaxpp.mcmc.crank_nicolson import Moments
+from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.blas import one_blas_thread
+from jaxpp.numerics.priors import is_learned
+from jaxpp.terms import newton
+from jaxpp.terms.newton import Conditional, Expansion, Guess, Step, Sum
+from jaxpp.terms.survey import Survey
+from jaxpp.terms.term import Term
+
+_MOST_ROUNDS, _MOST_NEWTON_STEPS = 8, 40
+_SETTLED = 0.05  # posterior sds, by which no weight may move in the last step
+_SHORT_STEP = 0.3  # of a log level, beyond which a step is made with caution
+_LONGEST_RISE, _LONGEST_FALL, _LONGEST_IN_RISK = 2.0, 10.0, 3.0  # of a log level or a log relative risk, in one step
+_LARGEST_VARIANCE = 3.0  # of a log level, that is allowed for in its offset
+
+
+class Approximation(NamedTuple):
+    terms: tuple[Term, ...]  # with the values of the hyperparameters at which it was made
+    guess: Guess  # about which it was made
+    conditionals: list[Conditional]  # of each term given those before it, and then of the likelihood's parameters
+    moments: Moments  # of the terms' learned hyperparameters, unconstrained
+
+
+class _Group(NamedTuple):
+    """Hyperparameters that are surveyed together."""
+
+    term: int
+    places: list[int]  # among that term's
+    survey: Survey
+
+
+def approximate(model: Sum, weights: Sequence[np.ndarray]) -> Approximation:
+    """Start from these weights. The number of steps is bounded, since a rough result only slows the sampler."""
+    guess = Guess(tuple(weights), np.array([table.mode for table in model.tables]), np.zeros(len(model.observed)))
+    groups = [group for index, term in enumerate(model.terms) for group in _groups(index, term)]
+    with one_blas_thread(), np.errstate(under="ignore"), jax.enable_x64(True):
+        at_values, guess, expansion, step = _take_turns(model, groups, guess)
+        if (revised := _revised(model, guess, step)) is not None:
+            at_values, guess, expansion, _ = _take_turns(revised, groups, guess)
+        found = newton.conditionals(at_values, guess, expansion.data)
+    return Approximation(at_values.terms, guess, [*found, expansion.parameters], _moments(groups))
+
+
+def _take_turns(model: Sum, groups: Sequence[_Group], guess: Guess) -> tuple[Sum, Guess, Expansion, Step]:
+    for _ in range(_MOST_ROUNDS):
+        at_values = _at_values(model, groups)
+        guess, expansion, step = _find_centre(at_values, guess)
+        settled = [_refine(group, _at_values(model, groups), guess, expansion) for group in groups]
+        if all(settled):
+            break
+    return at_values, guess, expansion, step
+
+
+def _groups(index: int, term: Term) -> list[_Group]:
+    learned = [place for place, prior in enumerate(term.priors) if is_learned(prior)]
+    groups = []
+    for places in (learned[first : first + 2] for first in range(0, len(learned), 2)):
+        sides = [term.grid_sides[place] if term.grid_sides else 96 if len(places) == 1 else 40 for place in places]
+        groups.append(_Group(index, places, Survey([term.priors[place] for place in places], sides)))  # type: ignore[misc]
+    return groups
+
+
+def _at_values(model: Sum, groups: Sequence[_Group]) -> Sum:
+    values = [list(term.priors) for term in model.terms]
+    for group in groups:
+        for place, value in zip(group.places, group.survey.values, strict=True):
+            values[group.term][place] = value
+    return model._replace(terms=tuple(term.at(own) for term, own in zip(model.terms, values, strict=True)))
+
+
+def _refine(group: _Group, model: Sum, guess: Guess, expansion: Expansion) -> bool:
+    term, weights = model.terms[group.term], guess.weights[group.term]
+    data = newton.data_about(group.term, model, guess, expansion.data)
+
+    def log_evidence(lines: list[np.ndarray]) -> np.ndarray:
+        varied = dict(zip(group.places, lines, strict=True))
+        axes = [varied.get(place, np.array([value])) for place, value in enumerate(term.priors)]
+        return term.log_evidence(data, weights, axes)
+
+    return group.survey.refine(log_evidence)
+
+
+def _moments(groups: Sequence[_Group]) -> Moments:
+    """Different groups are taken to be independent."""
+    from scipy.linalg import block_diag
+
+    mean = np.concatenate([np.empty(0), *(group.survey.mean for group in groups)])
+    root = block_diag(np.empty((0, 0)), *(np.linalg.cholesky(group.survey.covariance) for group in groups))
+    return Moments(as_leaf(mean), as_leaf(root), as_leaf(np.linalg.inv(root)))
+
+
+def _revised(model: Sum, guess: Guess, step: Step) -> Sum | None:
+    each_term = zip(model.terms, guess.weights, step.changes, step.variances, strict=False)
+    revised = [term.revised(weights + change, variance) for term, weights, change, variance in each_term]
+    if all(term is None for term in revised):
+        return None
+    return model._replace(terms=tuple(new or old for new, old in zip(revised, model.terms, strict=True)))
+
+
+def _find_centre(model: Sum, guess: Guess) -> tuple[Guess, Expansion, Step]:
+    """Newton's method, with steps that are shortened where they are long, and halved while they turn back."""
+    bins, damping, last_change = len(guess.offsets), 1.0, None
+    expansion = newton.expand(model, guess)
+    for _ in range(_MOST_NEWTON_STEPS):
+        step = newton.solve(model, guess, expansion)
+        variances, level_variances = np.concatenate(step.variances), step.predictor_variance[:bins]
+        if np.abs(step.predictor[:bins]).max() > _SHORT_STEP:
+            step = newton.solve(model, guess, _with_caution(expansion, bins))
+        new_offsets = np.minimum(level_variances, _LARGEST_VARIANCE) / 2
+        change = np.concatenate(step.changes) / np.sqrt(np.maximum(variances, 1e-300))
+        in_offsets = (new_offsets - guess.offsets) / np.sqrt(np.maximum(level_variances, 1e-300))
+        if max(np.abs(change).max(), np.abs(in_offsets).max()) < _SETTLED:
+            break
+        turned_back = last_change is not None and change @ last_change < -(last_change @ last_change) / 2
+        damping = damping / 2 if turned_back else min(1.0, 1.5 * damping)
+        share = damping / _times_too_long(model, step)
+        *weights, free = (
+            old + share * new for old, new in zip((*guess.weights, guess.free), step.changes, strict=True)
+        )
+        guess = Guess(tuple(weights), free, guess.offsets + share * (new_offsets - guess.offsets))
+        expansion, last_change = newton.expand(model, guess), change
+    return guess, expansion, step
+
+
+def _with_caution(expansion: Expansion, bins: int) -> Expansion:
+    """Visits say little about some directions, along which a full step would overshoot. Marquardt's is shorter."""
+    gradient, information = expansion.data
+    added = np.abs(gradient) * (np.arange(len(gradient)) < bins)
+    return expansion._replace(data=Quadratic(gradient, information + np.diag(added)))
+
+
+def _times_too_long(model: Sum, step: Step) -> float:
+    """Measure a step, so that 1 is as far as an expansion can be trusted."""
+    in_levels, in_coefficients = np.split(step.predictor, [len(model.observed)])
+    in_risks, in_parameters = np.abs(in_coefficients @ model.cells.design), np.abs(step.changes[-1])
+    lengths = in_levels / _LONGEST_RISE, -in_levels / _LONGEST_FALL, in_risks / _LONGEST_IN_RISK, in_parameters
+    return np.concatenate(lengths).max(initial=1)

@@ -1,0 +1,230 @@
+"""One Newton step for any sum of terms under any likelihood. It runs in NumPy, and is pure for JAX's arrays.
+
+The log likelihood is expanded in the linear predictor, which is the log levels and then the coefficients. The terms are
+integrated out of that expansion one by one, from the last to the first: with J a term's Jacobian and C its approximate
+posterior covariance, the information H becomes its Schur complement H - H J C J' H. Substituting back from the first
+to the last then gives every term's step and variance.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxpp.hyperparameters import PriorTable, tabulate_prior
+from jaxpp.likelihoods.cells import Cells, Predictor, Quadratic
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.numerics.either import AnyArray, namespace
+from jaxpp.numerics.priors import is_learned
+from jaxpp.terms.term import Gaussian, Term
+
+_DIFFERENCE = 0.1  # in an unconstrained parameter of the likelihood, over which derivatives are taken
+_LEAST_INFORMATION = 0.2  # about such a parameter, where its log density is not concave
+
+
+class Sum(NamedTuple):
+    """A model on unpadded cells. Its terms of time come first."""
+
+    terms: tuple[Term, ...]
+    bases: tuple[AnyArray | None, ...]  # of each term of time, its (bins, weights) functions; otherwise None
+    cells: Cells
+    likelihood: Likelihood
+    tables: tuple[PriorTable, ...]  # the priors of the likelihood's learned parameters
+    observed: AnyArray  # (bins,) whether each has some exposure
+
+    @classmethod
+    def of(
+        cls, terms: tuple[Term, ...], bases: tuple[AnyArray | None, ...], cells: Cells, likelihood: Likelihood
+    ) -> Self:
+        """Work out the last two fields, on the host."""
+        tables = tuple(tabulate_prior(each) for each in likelihood.priors if is_learned(each))
+        return cls(terms, bases, cells, likelihood, tables, cells.in_bins(np.zeros(len(cells.design)))[1] > 0)
+
+    def likelihood_at(self, free: AnyArray) -> Likelihood:
+        """Put in the values of these unconstrained coordinates."""
+        learned = (table.value(each) for table, each in zip(self.tables, free, strict=True))
+        return self.likelihood.at(next(learned) if is_learned(each) else each for each in self.likelihood.priors)
+
+
+class Guess(NamedTuple):
+    """A point about which the likelihood is expanded."""
+
+    weights: tuple[AnyArray, ...]  # of each term
+    free: AnyArray  # the likelihood's learned parameters, unconstrained
+    # The likelihood is skewed, so the posterior mean lies under the mode. Since E exp(x) = exp(mean + variance / 2),
+    # taking the derivatives at log levels that are higher by half their variance finds the mean instead.
+    offsets: AnyArray  # (bins,)
+
+
+class Jacobian(NamedTuple):
+    """How the linear predictor follows one term's weights."""
+
+    start: int  # of the entries that it acts on
+    stop: int
+    total: int  # entries of the predictor
+    basis: AnyArray | None  # None is the identity
+
+    def times(self, weights: AnyArray) -> AnyArray:
+        """Multiply a vector or a matrix."""
+        own = weights if self.basis is None else self.basis @ weights
+        widths = [(self.start, self.total - self.stop), *[(0, 0)] * (own.ndim - 1)]
+        return own if len(own) == self.total else namespace(own).pad(own, widths)
+
+    def transposed_times(self, values: AnyArray) -> AnyArray:
+        """Multiply by the transpose."""
+        own = values[self.start : self.stop]
+        return own if self.basis is None else self.basis.T @ own
+
+
+class Conditional(NamedTuple):
+    """Some weights, given that the terms before them have moved the predictor by d.
+
+    They are normal, and their mean moves by `step` - `covariance` @ `cross` @ d.
+    """
+
+    data: Quadratic  # about these weights, at d = 0
+    cross: AnyArray  # (weights, predictor) J' H
+    step: AnyArray
+    covariance: AnyArray
+
+    def integrated_out_of(self, data: Quadratic) -> Quadratic:
+        """Return what is left of the expansion in the predictor."""
+        return Quadratic(
+            data.gradient - self.step @ self.cross, data.information - self.cross.T @ self.covariance @ self.cross
+        )
+
+
+class Expansion(NamedTuple):
+    data: Quadratic  # in the predictor, with the likelihood's parameters integrated out
+    parameters: Conditional  # of those
+
+
+class Step(NamedTuple):
+    """The first two have an entry for each term, and one more for the likelihood's parameters."""
+
+    changes: tuple[AnyArray, ...]
+    variances: tuple[AnyArray, ...]
+    predictor: AnyArray  # its change
+    predictor_variance: AnyArray
+
+
+def newton_step(model: Sum, guess: Guess) -> Step:
+    """Take a whole step. The terms' hyperparameters must have values."""
+    return solve(model, guess, expand(model, guess))
+
+
+def jacobians(model: Sum, guess: Guess) -> list[Jacobian]:
+    """Lay the terms out in the predictor."""
+    bins, found = len(model.observed), []
+    total, next_feature = bins + len(model.cells.design), bins
+    for term, basis, weights in zip(model.terms, model.bases, guess.weights, strict=True):
+        start, stop = (0, bins) if term.of_time else (next_feature, next_feature + len(weights))
+        found.append(Jacobian(start, stop, total, basis))
+        next_feature = max(next_feature, stop)
+    return found
+
+
+def predictor_at(model: Sum, guess: Guess) -> AnyArray:
+    """Add up the terms."""
+    return sum(each.times(weights) for each, weights in zip(jacobians(model, guess), guess.weights, strict=True))
+
+
+def expand(model: Sum, guess: Guess) -> Expansion:
+    """Expand the log likelihood, plus the log prior of its parameters."""
+    xp, bins, values = namespace(guess.offsets), len(model.observed), predictor_at(model, guess)
+    predictor = Predictor(xp.where(model.observed, values[:bins] + guess.offsets, 0), values[bins:])
+    data = model.cells.expand(predictor, model.likelihood_at(guess.free))
+    parameters = _about_parameters(model, guess.free, predictor, data)
+    if model.likelihood.is_poisson:
+        return Expansion(data, parameters)
+    gradient, information = parameters.integrated_out_of(data)
+    return Expansion(Quadratic(gradient, _positive_part(information)), parameters)
+
+
+def conditionals(model: Sum, guess: Guess, data: Quadratic) -> list[Conditional]:
+    """Return each term's posterior given those before it, with those after it integrated out."""
+    found: list[Conditional] = []
+    for each in reversed([*zip(model.terms, jacobians(model, guess), guess.weights, strict=True)]):
+        data = found[-1].integrated_out_of(data) if found else data
+        found.append(_conditional(*each, data))
+    return found[::-1]
+
+
+def data_about(index: int, model: Sum, guess: Guess, data: Quadratic) -> Quadratic:
+    """Return the expansion in one term's weights, with all the other terms integrated out."""
+    others = [*zip(model.terms, jacobians(model, guess), guess.weights, strict=True)]
+    jacobian = others.pop(index)[1]
+    for each in reversed(others):
+        data = _conditional(*each, data).integrated_out_of(data)
+    return _in_weights(jacobian, data)[0]
+
+
+def solve(model: Sum, guess: Guess, expansion: Expansion) -> Step:
+    """Substitute back, keeping the mean and the covariance of the predictor's change."""
+    xp, (first, *later) = namespace(guess.offsets), conditionals(model, guess, expansion.data)
+    first_jacobian, *later_jacobians = jacobians(model, guess)
+    changes, variances = [first.step], [xp.diag(first.covariance)]
+    mean, covariance = first_jacobian.times(first.step), first_jacobian.times(first_jacobian.times(first.covariance).T)
+    for own, jacobian in zip([*later, expansion.parameters], [*later_jacobians, None], strict=True):
+        slopes = -own.covariance @ own.cross
+        with_predictor = slopes @ covariance
+        marginal = Gaussian(own.step + slopes @ mean, own.covariance + with_predictor @ slopes.T)
+        changes.append(marginal.step)
+        variances.append(xp.diag(marginal.covariance))
+        if jacobian is not None:
+            half = jacobian.times(with_predictor + jacobian.times(marginal.covariance).T / 2)
+            mean, covariance = mean + jacobian.times(marginal.step), covariance + half + half.T
+    return Step(tuple(changes), tuple(variances), mean, xp.diag(covariance))
+
+
+def _in_weights(jacobian: Jacobian, data: Quadratic) -> tuple[Quadratic, AnyArray]:
+    """Return J' g and J' H J, and J' H."""
+    cross = jacobian.transposed_times(data.information)
+    return Quadratic(jacobian.transposed_times(data.gradient), jacobian.transposed_times(cross.T)), cross
+
+
+def _conditional(term: Term, jacobian: Jacobian, weights: AnyArray, data: Quadratic) -> Conditional:
+    own, cross = _in_weights(jacobian, data)
+    return Conditional(own, cross, *term.condition(own, weights))
+
+
+def _about_parameters(model: Sum, free: AnyArray, predictor: Predictor, data: Quadratic) -> Conditional:
+    """Take central differences in each of the likelihood's parameters."""
+    xp, cells, size = namespace(data.gradient), model.cells, len(data.gradient)
+    if not len(free):
+        return Conditional(Quadratic(free, xp.zeros((0, 0))), xp.zeros((0, size)), free, xp.zeros((0, 0)))
+    expected, gradient, curvature, rows = cells.expected(predictor), [], [], []
+    for table, direction in zip(model.tables, _DIFFERENCE * xp.eye(len(free)), strict=True):
+        nearby = [free + sign * direction for sign in (-1, 0, 1)]
+        likelihoods = [model.likelihood_at(each) for each in nearby]
+        below, here, above = (
+            table.log_density(place @ direction / _DIFFERENCE)
+            + xp.sum(xp.asarray(each.log_factor(cells.events, expected)))
+            for place, each in zip(nearby, likelihoods, strict=True)
+        )
+        gradient.append((above - below) / (2 * _DIFFERENCE))
+        curvature.append((2 * here - above - below) / _DIFFERENCE**2)
+        lower, upper = (xp.asarray(each.frailty_moments(cells.events, expected)[0]) for each in likelihoods[::2])
+        rows.append(cells.gradient_of_expected(predictor, (upper - lower) / (2 * _DIFFERENCE)))
+    cross = xp.stack(rows)
+    least = _LEAST_INFORMATION * xp.eye(len(free)) + _explained(cross, data.information, len(model.observed))
+    own = Quadratic(xp.stack(gradient), least + xp.diag(xp.maximum(xp.stack(curvature) - xp.diag(least), 0)))
+    covariance = xp.linalg.inv(own.information)
+    return Conditional(own, cross, covariance @ own.gradient, covariance)
+
+
+def _explained(cross: AnyArray, information: AnyArray, bins: int) -> AnyArray:
+    """Return the information that the parameters lose if the coefficients and the overall level are free to follow."""
+    xp, size = namespace(cross), len(information)
+    directions = xp.column_stack([1.0 * (xp.arange(size) < bins), xp.eye(size)[:, bins:]])
+    among, with_them = directions.T @ information @ directions, cross @ directions
+    among = _positive_part(among) + xp.diag(1e-6 * abs(xp.diag(among)) + 1e-100)
+    return with_them @ xp.linalg.solve(among, with_them.T)
+
+
+def _positive_part(matrix: AnyArray) -> AnyArray:
+    """Raise any negative eigenvalue to 0, after scaling the diagonal so that units do not matter."""
+    xp = namespace(matrix)
+    scales = xp.sqrt(xp.maximum(abs(xp.diag(matrix)), np.finfo(np.float32).tiny))
+    values, vectors = xp.linalg.eigh(matrix / xp.outer(scales, scales))
+    vectors = scales[:, None] * vectors
+    return (vectors * xp.maximum(values, 0)) @ vectors.T

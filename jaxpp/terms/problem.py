@@ -1,0 +1,200 @@
+"""The exact posterior of a sum of terms on a line, in coordinates in which its approximation is standard normal.
+
+The free coordinates are the terms' learned hyperparameters. Given those, each term in turn makes its weights from its
+own white coordinates, allowing for what the terms before it have added to the linear predictor. The likelihood's own
+parameters come last.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.likelihoods.cells import Cells, Predictor
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.mcmc import chees, near_normal, nuts
+from jaxpp.mcmc.crank_nicolson import Moments
+from jaxpp.mcmc.target import Point
+from jaxpp.models.protocols import Family
+from jaxpp.models.reports import RunPlan
+from jaxpp.models.step_functions import FixedBins
+from jaxpp.numerics.arrays import dot
+from jaxpp.numerics.learnable import Learnable
+from jaxpp.numerics.priors import constrain, is_learned
+from jaxpp.numerics.trees import as_pytree
+from jaxpp.terms.family import Draw, ProportionalBins
+from jaxpp.terms.linear import Affine, Linear
+from jaxpp.terms.term import Coordinates, Term
+
+SAMPLERS = {"near_normal": near_normal, "chees": chees, "nuts": nuts}
+_COSTLY = 2e6  # products a step
+
+
+class Posed(ABC):
+    """A problem of a sum of terms. It is an `mcmc.target.Target`, which also says what its points stand for."""
+
+    sampler: str  # one of `SAMPLERS`
+
+    @abstractmethod
+    def draw(self, point: Point) -> Any:
+        """Return what is stored of a point. Pure."""
+
+    @abstractmethod
+    def family(self) -> Family:
+        """Return what evaluates the draws. Pure."""
+
+    @abstractmethod
+    def parameters(self, point: Point) -> dict[str, Array]:
+        """Return by name the values that are learned. Pure."""
+
+    @abstractmethod
+    def constants(self) -> Mapping[str, object]:
+        """Return by name the values that are fixed."""
+
+    @abstractmethod
+    def run_plan(self) -> RunPlan:
+        """Say how much to run when the user does not."""
+
+
+class Block(NamedTuple):
+    """A term as the sampler holds it."""
+
+    term: Term
+    coordinates: Coordinates
+    basis: Array | None  # (weights, capacity) of a term of time, unless it has a weight for each bin
+    centre: Array  # its part of the predictor, about which the approximation was made
+    slopes: Predictor | None  # the coordinates' shift for a change in what earlier terms add, if there are such
+
+
+@as_pytree
+@dataclass(frozen=True)
+class Problem(Posed):
+    bins: FixedBins  # on which the terms of time are constant
+    cells: Cells  # the data
+    blocks: tuple[Block, ...]  # the terms, with those of time first
+    likelihood: Likelihood  # with the priors of its parameters
+    of_likelihood: Affine  # the coordinates of those that are learned, unconstrained
+    likelihood_slopes: Predictor  # their shift for a change in the predictor
+    moments: Moments  # of the approximate posterior of the terms' learned hyperparameters
+    guess: Draw  # the approximation's centre
+    sampler: str = field(metadata={"static": True})  # one of `SAMPLERS`
+
+    @property
+    def scatter(self) -> Array:
+        return jnp.concatenate([jnp.full(each.size, each.scatter, self.moments.mean.dtype) for each in self._parts])
+
+    @property
+    def least_sd(self) -> Array:
+        return 1 / jnp.sqrt(25 + self.cells.events.sum())
+
+    def given(self, free: Array) -> Callable[[Array], tuple[Array, Draw]]:
+        terms, log_prior = at_free(self.terms, free)
+        maps = [block.coordinates.given(term) for block, term in zip(self.blocks, terms, strict=True)]
+        observed, nothing = self.bins.observed, jnp.zeros(0, free.dtype)
+
+        def evaluate(white: Array) -> tuple[Array, Draw]:
+            *of_terms, of_likelihood = jnp.split(white, np.cumsum([each.size for each in self._parts])[:-1])
+            log_ratio, total, change = log_prior, Predictor(0.0, nothing), Predictor(0.0, nothing)
+            for block, to_weights, own in zip(self.blocks, maps, of_terms, strict=True):
+                weights, of_term = to_weights(own, 0.0 if block.slopes is None else _shift(block.slopes, change))
+                part = weights if block.basis is None else dot(weights, block.basis)
+                # A level in a gap may overflow, and nothing depends on it.
+                own_change = jnp.where(observed, part - block.centre, 0) if block.term.of_time else part - block.centre
+                total, change = _plus(total, part, block.term), _plus(change, own_change, block.term)
+                log_ratio += of_term
+            own_free = self.of_likelihood.weights(of_likelihood, _shift(self.likelihood_slopes, change))
+            (likelihood,), of_parameters = at_free((self.likelihood,), own_free)
+            predictor = total._replace(log_levels=jnp.where(observed, total.log_levels, 0))
+            log_ratio += of_parameters + dot(of_likelihood, of_likelihood) / 2
+            return log_ratio + self.cells.log_likelihood(predictor, likelihood), Draw(*total, likelihood)  # type: ignore[call-arg]
+
+        return evaluate
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(block.term for block in self.blocks)
+
+    def draw(self, point: Point) -> Draw:
+        return point.value
+
+    def family(self) -> ProportionalBins:
+        curved = (term for term in self.terms if not term.of_time and not isinstance(term, Linear))
+        return ProportionalBins(self.bins, tuple(curved))
+
+    def parameters(self, point: Point) -> dict[str, Array]:
+        return self.named(at_free(self.terms, point.free)[0], point.value)
+
+    def named(self, at_values: Sequence[Term], draw: Draw) -> dict[str, Any]:
+        """Return by name what is learned, given the terms with values for their hyperparameters. Pure."""
+        found, first = [], 0
+        for block, own in zip(self.blocks, at_values, strict=True):
+            last = first + (0 if block.term.of_time else len(block.centre))
+            found.append(block.term.learned(own) | block.term.reported(draw.coefficients[..., first:last]))
+            first = last
+        return self._by_name([*found, self.likelihood.learned(draw.likelihood)])
+
+    def constants(self) -> Mapping[str, object]:
+        fixed = self._by_name([part.fixed() for part in (*self.terms, self.likelihood)])
+        return {"bins": int(self.bins.bins), **fixed}
+
+    def run_plan(self) -> RunPlan:
+        """Costly steps get fewer chains, which saves on warm-up."""
+        sides = [each.factorised for each in self._parts]
+        is_costly = self.cells.products + 4 * sum(side**3 for side in sides) > _COSTLY
+        events = self.cells.events.sum()
+        plan = RunPlan(
+            chains=16 if is_costly else 32,
+            warmup=SAMPLERS[self.sampler].WARMUP,
+            draws=2048 if is_costly else 8192,
+            most_steps=1 << 19,
+            is_short=not is_costly,
+            few_chains=4,
+            lanes=16 if is_costly else 32,
+            step_bytes=96 * (sum(side**2 for side in sides) + self.cells.design.shape[1]),
+            needs_float64=self.cells.needs_float64 or any(events > each.most_events for each in self._parts),
+        )
+        if self.sampler == "nuts":
+            return plan._replace(chains=8, draws=4096, lanes=4)
+        if self.sampler == "chees":
+            return plan._replace(chains=8, draws=2048, lanes=8, tunes_together=True, grows_gradually=True)
+        return plan
+
+    @property
+    def _parts(self) -> list[Coordinates]:
+        return [*(block.coordinates for block in self.blocks), self.of_likelihood]
+
+    def _by_name(self, found: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+        """A name that several parts have gets the part's number in the sum, as in `size_2`."""
+        uses = Counter(name for part in (*self.terms, self.likelihood) for name in part.hyperparameters)
+        return {
+            name if uses[name] < 2 else f"{name}_{number}": value
+            for number, own in enumerate(found, 1)
+            for name, value in own.items()
+        }
+
+
+def at_free(parts: Sequence[Learnable], free: Array) -> tuple[list[Any], Array]:
+    """Give some parts the values of their unconstrained coordinates. Also returns the log prior of those."""
+    found, log_prior, first = [], jnp.zeros((), free.dtype), 0
+    for part in parts:
+        if part.priors:
+            last = first + sum(map(is_learned, part.priors))
+            values, own = constrain(part.priors, free[first:last])
+            part, log_prior, first = part.at(values), log_prior + own, last
+        found.append(part)
+    return found, log_prior
+
+
+def _shift(slopes: Predictor, change: Predictor) -> Array:
+    return dot(slopes.log_levels, change.log_levels) + dot(slopes.coefficients, change.coefficients)
+
+
+def _plus(predictor: Predictor, part: Array, term: Term) -> Predictor:
+    if term.of_time:
+        return predictor._replace(log_levels=predictor.log_levels + part)
+    return predictor._replace(coefficients=jnp.concatenate([predictor.coefficients, part]))

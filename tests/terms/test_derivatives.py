@@ -1,0 +1,126 @@
+"""Whatever is written by hand for speed is held to the one definition of each likelihood."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpp as pp
+from jaxpp.data.interface import unwrap
+from jaxpp.likelihoods.cells import Predictor
+from jaxpp.likelihoods.counts import Counts
+from jaxpp.likelihoods.frailty import GammaFrailty
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.likelihoods.poisson import Poisson, poisson_change
+from jaxpp.likelihoods.subjects import Subjects
+from jaxpp.models.level import VAGUE
+from jaxpp.numerics.priors import ShiftedLogNormal
+from jaxpp.terms import newton
+from jaxpp.terms.linear import Linear
+from jaxpp.terms.matern import Matern
+from jaxpp.terms.posing import Specification, sum_of
+from jaxpp.terms.random_walk import RandomWalk
+from tests.checks import Z
+from tests.samplers.subjects_reference import EDGES, Case
+from tests.terms.waves import Square, Wave
+from tests.terms.zero_inflated import ZeroInflated
+
+COUNTS, EXPECTED = np.array([0, 1, 3, 40.0]), np.array([0.5, 2, 2.5, 37])
+
+
+@pytest.fixture(autouse=True)
+def in_float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def subjects(kind):
+    case = Case("chain", kind, True)
+    return unwrap(case.data(case.rows(12)))
+
+
+@pytest.mark.parametrize("variance", [1e-9, 1e-4, 0.1, 0.2, 1.0, 30.0])
+def test_the_frailtys_factor_is_the_average_over_frailties(variance):
+    frailties = np.random.default_rng(0).gamma(1 / variance, variance, (400_000, 1))
+    terms = frailties**COUNTS * np.exp(-(frailties - 1) * EXPECTED)
+    exact, error = GammaFrailty(variance).log_factors(COUNTS, EXPECTED), terms.std(axis=0) / len(terms) ** 0.5
+    np.testing.assert_array_less(np.abs(np.exp(exact + EXPECTED) - terms.mean(axis=0)), Z * error + 1e-6)
+    in_float32 = GammaFrailty(jnp.float32(variance)).log_factor(jnp.float32(COUNTS), jnp.float32(EXPECTED))
+    np.testing.assert_allclose(in_float32, exact, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "law"),
+    [(Poisson(), stats.poisson(EXPECTED)), (GammaFrailty(0.4), stats.nbinom(2.5, 2.5 / (2.5 + EXPECTED)))],
+)
+def test_shortcuts_agree_with_the_factor(likelihood, law):
+    np.testing.assert_allclose(likelihood.pmf(COUNTS, EXPECTED), law.pmf(COUNTS))
+    np.testing.assert_allclose(likelihood.cdf(5, EXPECTED[:, None]), Likelihood.cdf(likelihood, 5, EXPECTED[:, None]))
+    by_hand, derived = (each.frailty_moments(likelihood, COUNTS, EXPECTED) for each in (type(likelihood), Likelihood))
+    np.testing.assert_allclose(by_hand, derived)
+    total = likelihood.total(COUNTS, EXPECTED, likelihood.tally(COUNTS))
+    assert total == pytest.approx(np.sum(COUNTS + likelihood.log_factors(COUNTS, EXPECTED)))
+    drawn = likelihood.simulate(np.random.default_rng(0), np.tile(EXPECTED, (10_000, 1)))
+    np.testing.assert_array_less(np.abs((drawn <= 2).mean(axis=0) - law.cdf(2)), Z * 0.005)
+
+
+def test_the_gamma_chains_own_sampler_has_the_same_poisson_likelihood():
+    new = np.log(EXPECTED) + np.array([0.01, -0.1, 0.5, -2])
+    old_value, new_value = (np.log(Poisson().pmf(COUNTS, each)) for each in (EXPECTED, np.exp(new)))
+    np.testing.assert_allclose(poisson_change(COUNTS, 0.0, np.log(EXPECTED), new), new_value - old_value)
+
+
+@pytest.mark.parametrize("likelihood", [Poisson(), GammaFrailty(0.4), ZeroInflated(0.3)], ids=repr)
+@pytest.mark.parametrize("kind", ["counts", "recurrent", "panel"])
+def test_the_cells_derivatives_are_those_of_their_log_likelihood(kind, likelihood):
+    if kind == "counts":
+        rows = unwrap(pp.Events.from_counts([3, 0, 0, 5, 2, 0, 7, 1, 4, 0], np.arange(11))).counted
+        cells = Counts.of_rows(rows, EDGES, likelihood)
+    else:
+        cells = Subjects.on_bins(data := subjects(kind), EDGES, data.covariates.centred, likelihood)
+    point, weights = np.linspace(0.1, 0.9, 4 + len(cells.design)), np.linspace(1, 2, len(cells.events))
+
+    def log_likelihood(x):
+        return cells.log_likelihood(Predictor(x[:4], x[4:]), likelihood)
+
+    @jax.jit
+    def derivatives(x):
+        of_expected = jax.grad(lambda x: cells.expected(Predictor(x[:4], x[4:])) @ weights)(x)
+        return jax.grad(log_likelihood)(x), -jax.hessian(log_likelihood)(x), of_expected
+
+    predictor, (gradient, information, of_expected) = Predictor(point[:4], point[4:]), derivatives(point)
+    found, rows = cells.expand(predictor, likelihood), slice(4 if kind == "panel" else 0, None)
+    np.testing.assert_allclose(found.gradient, gradient, atol=1e-9)
+    # About a panel's levels, the expected information stands for the observed one.
+    np.testing.assert_allclose(found.information[rows], information[rows], atol=1e-9)
+    np.testing.assert_allclose(cells.gradient_of_expected(predictor, weights), of_expected)
+
+
+def model_and_guess(terms, likelihood, kind):
+    data = subjects(kind)
+    model, weights = sum_of(Specification(terms, Linear(), likelihood, VAGUE), data, data, EDGES)
+    return model, newton.Guess(tuple(weights), np.full(len(model.tables), -0.5), np.zeros(4))
+
+
+def test_newtons_step_is_that_of_the_whole_precision_matrix():
+    model, guess = model_and_guess([Wave(0.5), Wave(0.2, cycles=2), Square(0.3)], Poisson(), "recurrent")
+    layout, data = newton.jacobians(model, guess), newton.expand(model, guess).data
+    jacobian = np.hstack([each.times(np.eye(len(own))) for each, own in zip(layout, guess.weights, strict=True)])
+    constant, linear = model.terms[2], model.terms[4]
+    mean, sd = np.r_[np.zeros(4), constant.mean, 0, linear.mean], np.r_[0.5, 0.5, 0.2, 0.2, constant.sd, 0.3, linear.sd]
+    covariance = np.linalg.inv(jacobian.T @ data.information @ jacobian + np.diag(sd**-2))
+    gradient = data.gradient @ jacobian + (mean - np.concatenate(guess.weights)) / sd**2
+    step = newton.newton_step(model, guess)
+    np.testing.assert_allclose(np.concatenate(step.changes), covariance @ gradient)
+    np.testing.assert_allclose(np.concatenate(step.variances), np.diag(covariance))
+    np.testing.assert_allclose(step.predictor_variance, np.diag(jacobian @ covariance @ jacobian.T))
+
+
+def test_newtons_step_is_a_pure_function_too():
+    terms = [RandomWalk(5.0), Matern(0.5, 0.3), Wave(0.5), Square(0.3)]
+    model, guess = model_and_guess(terms, GammaFrailty(ShiftedLogNormal(-1.0, 1.0)), "panel")
+    on_host, compiled = (step(model, guess) for step in (newton.newton_step, jax.jit(newton.newton_step)))
+    for ours, theirs in zip(*map(jax.tree.leaves, (on_host, compiled)), strict=True):
+        assert isinstance(ours, np.ndarray)
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
