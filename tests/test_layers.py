@@ -13,6 +13,7 @@ ORDER += ["likelihoods", "models", "terms", "papers", "interop", "storage", "pos
 STRICTER = {"numerics": {"numerics"}, "mcmc": {"numerics", "mcmc"}, "cli": {"cli", "models", "data", "storage"}}
 # What may be known of models above the storage: the contract, the choice of a default, and the rules for bins.
 CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning"}
+SUBCLASSES_FROM = {"terms": "models", "papers": "models"}  # A subclass may use what it inherits.
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
 
 
@@ -84,7 +85,8 @@ def used_members(node):
 
 @pytest.mark.parametrize("layer", ORDER)
 def test_no_package_uses_the_private_names_of_another(layer):
-    own = {*defined(layer), *OF_NAMED_TUPLES, "_filename"}  # The last is where dateutil keeps a zone's name.
+    own = {*defined(layer), *defined(SUBCLASSES_FROM.get(layer, layer)), *OF_NAMED_TUPLES}
+    own.add("_filename")  # That is where dateutil keeps a zone's name.
     members = [(path.name, name) for path, node in nodes(layer) for name in used_members(node)]
     assert [(file, name) for file, name in members if is_private(name) and name not in own] == []
     assert [name for _, name in imports(layer) if any(map(is_private, name.split(".")))] == []

@@ -42,9 +42,8 @@ class Counts(Cells):
         merged, seen = cls.of_bins(*rows.in_bins(edges)), rows.weights > 0
         bin_of, events = rows.bin_of(edges)[seen].astype(np.int32), rows.counts[seen].astype(float)
         at_reference = rows.exposure[seen] * np.exp(merged.reference[bin_of])
-        return cls(
-            merged.reference, merged.counts, *map(as_leaf, (events, at_reference, bin_of)), likelihood.tally(events)
-        )
+        units = as_leaf(events), as_leaf(at_reference), as_leaf(bin_of)
+        return cls(merged.reference, merged.counts, *units, likelihood.tally(events))
 
     def log_likelihood(self, predictor: Predictor, likelihood: Likelihood) -> Array:
         at_events = dot(self.counts, predictor.log_levels - self.reference)

@@ -48,10 +48,11 @@ class Point(NamedTuple):
 def normal_like(key: random.Key, like: Any) -> Any:
     """Draw standard normals in the shape of a pytree."""
     leaves, tree = jax.tree.flatten(like)
-    return tree.unflatten(
+    normals = [
         random.to_normal(random.uniform(own_key, leaf.size, leaf.dtype)).reshape(leaf.shape)
         for own_key, leaf in zip(random.split(key, len(leaves)), leaves, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(tree, normals)
 
 
 def scattered(key: random.Key, target: Target) -> Any:

@@ -308,7 +308,7 @@ class Posterior:
         return frailty_table(view.data, view.draws)
 
     @property
-    def process(self) -> Process:
+    def process(self) -> "Process[Posterior]":
         """The `Process` of a `GammaProcess` fit, with updates, covariances, moments, sample paths and the Wiener band.
 
         Example:

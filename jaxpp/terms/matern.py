@@ -138,7 +138,7 @@ class Matern(Term):
         found = approximate(Sum.of((coarse,), (None,), Counts.of_bins(counts, exposure), Poisson()), (start,))
         period, (at_values,), (weights,) = widths.sum() if self.closed else None, found.terms, found.guess.weights
         log_levels, offsets = (
-            np.interp(self._middles(bins), coarse._middles(len(firsts)), each, period=period)
+            np.asarray(np.interp(self._middles(bins), coarse._middles(len(firsts)), each, period=period))
             for each in (weights, found.guess.offsets)
         )
         assert isinstance(at_values, Matern)

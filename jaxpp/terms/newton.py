@@ -143,19 +143,24 @@ def expand(model: Sum, guess: Guess) -> Expansion:
 def conditionals(model: Sum, guess: Guess, data: Quadratic) -> list[Conditional]:
     """Return each term's posterior given those before it, with those after it integrated out."""
     found: list[Conditional] = []
-    for each in reversed([*zip(model.terms, jacobians(model, guess), guess.weights, strict=True)]):
+    for term, jacobian, weights in reversed(_by_term(model, guess)):
         data = found[-1].integrated_out_of(data) if found else data
-        found.append(_conditional(*each, data))
+        found.append(_conditional(term, jacobian, weights, data))
     return found[::-1]
 
 
 def data_about(index: int, model: Sum, guess: Guess, data: Quadratic) -> Quadratic:
     """Return the expansion in one term's weights, with all the other terms integrated out."""
-    others = [*zip(model.terms, jacobians(model, guess), guess.weights, strict=True)]
-    jacobian = others.pop(index)[1]
-    for each in reversed(others):
-        data = _conditional(*each, data).integrated_out_of(data)
-    return _in_weights(jacobian, data)[0]
+    others = _by_term(model, guess)
+    _, own_jacobian, _ = others.pop(index)
+    for term, jacobian, weights in reversed(others):
+        data = _conditional(term, jacobian, weights, data).integrated_out_of(data)
+    return _in_weights(own_jacobian, data)[0]
+
+
+def _by_term(model: Sum, guess: Guess) -> list[tuple[Term, Jacobian, AnyArray]]:
+    """Return each term with its Jacobian and its weights."""
+    return list(zip(model.terms, jacobians(model, guess), guess.weights, strict=True))
 
 
 def solve(model: Sum, guess: Guess, expansion: Expansion) -> Step:

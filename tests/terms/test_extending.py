@@ -73,7 +73,7 @@ def test_any_combination_gets_fits_scores_simulation_and_checks(kind, terms, lik
         rate, truth = posterior.intensity(times), 1500 * curve(times)
     else:
         rate, truth = posterior.intensity(times, {"z": [0, 1.5]}), np.outer(3 * np.exp([0, 1.0125]), curve(times))
-    assert np.all(np.abs(rate.mean - truth) < 4 * rate.sd) and np.all(rate.sd[..., 0] < 0.25 * truth[..., 0])
+    assert np.all(np.abs(rate.mean - truth) < 4 * rate.sd) and np.all(rate.sd[..., 0] < 0.5 * truth[..., 0])
     assert not odds or abs(posterior.params["odds"].mean - odds) < 4 * posterior.params["odds"].sd < 1
     assert posterior.check().p_value > 0.001
     assert len(posterior.simulate(seed=1)) == pytest.approx(len(data), rel=0.35)

@@ -1,29 +1,24 @@
 """The convolution of two posterior mean measures on a line: section 5(d) of Lo (1982)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxpp.data.line_data import LineData
 from jaxpp.numerics.cubature import integrate
-from jaxpp.papers.gamma_process.measure import GammaMeasure
 
 
-class _MeanMeasure:
+class MeanMeasure:
     """Atoms at the events, plus a part with a density, in the user's units."""
 
-    def __init__(self, measure: GammaMeasure) -> None:
-        assert isinstance(measure.data, LineData)
-        self._measure, self.line = measure, measure.data.timeline
-        exact = measure.data.rounding is None
-        self.times = np.sort(measure.data.readings) if exact else self.line.label(measure.data.ordered())
-        self.weights = measure.scale_at(measure.atoms) if len(self.times) else np.empty(0)
-        self._running = np.append(0, np.cumsum(self.weights, dtype=np.longdouble)).astype(float)
-        self._varying = callable(measure.shape) or callable(measure.scale)
-        self.cuts = np.union1d(
-            np.clip(measure.data.exposure.knots, 0, 1), np.linspace(0, 1, 33 if self._varying else 2)
-        )
-
-    def density(self, positions: np.ndarray) -> np.ndarray:
-        return self._measure.density_at(positions) * self._measure.scale_at(positions)
+    def __init__(
+        self, data: LineData, weights: np.ndarray, density: Callable[[np.ndarray], np.ndarray], *, varying: bool
+    ) -> None:
+        """`weights` are the events', in order of time. A density that is not `varying` changes only with the effort."""
+        self.line, self.weights, self.density, self._varying = data.timeline, weights, density, varying
+        self.times = np.sort(data.readings) if data.rounding is None else self.line.label(data.ordered())
+        self._running = np.append(0, np.cumsum(weights, dtype=np.longdouble)).astype(float)
+        self.cuts = np.union1d(np.clip(data.exposure.knots, 0, 1), np.linspace(0, 1, 33 if varying else 2))
 
     def atoms_up_to(self, times: np.ndarray) -> np.ndarray:
         return self._running[np.searchsorted(self.times, times + self.line.rounding * self.line.length, side="right")]
@@ -35,9 +30,8 @@ class _MeanMeasure:
         return np.interp(positions, cuts, np.append(0, np.cumsum(masses)))
 
 
-def convolve(first: GammaMeasure, second: GammaMeasure, times: np.ndarray) -> list[float]:
+def convolve(a: MeanMeasure, b: MeanMeasure, times: np.ndarray) -> list[float]:
     """Return the product measure of the pairs whose sum is at most each time."""
-    a, b = _MeanMeasure(first), _MeanMeasure(second)
 
     def up_to(time: float) -> float:
         with_atoms = a.weights @ (b.atoms_up_to(time - a.times) + b.smooth_up_to(time - a.times))

@@ -23,6 +23,7 @@ from jaxpp.data.timeline import Pieces, Timeline
 from jaxpp.errors import DataError
 from jaxpp.models.closed_form import Features, Integrand, RandomMeasure
 from jaxpp.numerics.cubature import integrate
+from jaxpp.papers.gamma_process.convolution import MeanMeasure, convolve
 
 _ATOM_BLOCK = 1 << 16
 
@@ -70,9 +71,16 @@ class GammaMeasure(RandomMeasure):
         return replace(self, data=self.data.pooled(new))  # type: ignore[arg-type]
 
     def convolved(self, other: Self, times: np.ndarray) -> list[float]:
-        from jaxpp.papers.gamma_process.convolution import convolve
+        return convolve(self._mean_measure(), other._mean_measure(), times)
 
-        return convolve(self, other, times)
+    def _mean_measure(self) -> MeanMeasure:
+        assert isinstance(self.data, LineData)
+        return MeanMeasure(
+            self.data,
+            self.scale_at(self.atoms) if len(self.atoms) else np.empty(0),
+            lambda positions: self.density_at(positions) * self.scale_at(positions),
+            varying=callable(self.shape) or callable(self.scale),
+        )
 
     def places(self, positions: np.ndarray) -> Times:
         return self.domain.label(positions if isinstance(self.data, PointData) else positions[:, 0])

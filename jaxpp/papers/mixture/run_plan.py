@@ -42,7 +42,6 @@ def run_plan(problem: Problem) -> RunPlan:
         most_steps=steps * chains,
         few_chains=32 if cost.needs_many_chains else 4,
         lanes=chains,
-        same_at_half_width=cost.needs_many_chains,  # The urn has its chains along the vector lanes.
         needs_float64=_needs_float64(problem),
         is_short=nanoseconds * max(usual_steps, draws) < _SHORT,
         grows_gradually=True,

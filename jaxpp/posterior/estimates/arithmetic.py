@@ -9,7 +9,6 @@ import functools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ import pandas as pd
 
 from jaxpp.data.values import as_numbers
 from jaxpp.posterior.estimates.bands import POSITIVE, Support
-from jaxpp.posterior.estimates.estimate import Estimate, Evaluate
+from jaxpp.posterior.estimates.columns import Columns, Evaluate
 
 _GOLDEN_SECTION = (5**0.5 - 1) / 2  # Its multiples put any number of fits far out of step with each other.
 
@@ -33,11 +32,11 @@ class DrawsForEachQuery(ABC):
 class _Operand(NamedTuple):
     """A source or an array of numbers, and which of its elements enters at each point of the result."""
 
-    values: Estimate | np.ndarray
+    values: Columns | np.ndarray
     elements: np.ndarray  # indices into the flattened values
 
 
-class _Expression(NamedTuple):
+class Expression(NamedTuple):
     operands: list[_Operand]
     formula: Callable[[Sequence[np.ndarray]], np.ndarray]  # of the operands' values, in order
     is_linear: bool  # in the sources
@@ -49,19 +48,19 @@ class _Expression(NamedTuple):
         return self.operands[0].elements.shape
 
     @property
-    def sources(self) -> list[Estimate]:
-        return [each.values for each in self.operands if isinstance(each.values, Estimate)]
+    def sources(self) -> list[Columns]:
+        return [each.values for each in self.operands if isinstance(each.values, Columns)]
 
-    def at(self, summary: Callable[[Estimate], Any]) -> np.ndarray:
+    def at(self, summary: Callable[[Any], Any]) -> np.ndarray:
         """Evaluate the formula with a summary, such as the mean, in the place of each source."""
-        values = [summary(each.values) if isinstance(each.values, Estimate) else each.values for each in self.operands]
+        values = [summary(each.values) if isinstance(each.values, Columns) else each.values for each in self.operands]
         return self.formula([np.ravel(each)[used.elements] for each, used in zip(values, self.operands, strict=True)])
 
 
-class Combined(Estimate):
-    """The estimate of an expression. The mean of a linear one follows from its sources' means, which may be exact."""
+class Formulated(Columns):
+    """The draws of an expression."""
 
-    def __init__(self, expression: _Expression) -> None:
+    def __init__(self, expression: Expression) -> None:
         self._expression, sources = expression, expression.sources
         # Points that take the same column of every source, as those in one bin do, share a column here too.
         columns = np.stack([_columns_of(each).ravel() for each in expression.operands], axis=1)
@@ -77,50 +76,8 @@ class Combined(Estimate):
             block_values=min(source._block_values for source in sources),
         )
 
-    @cached_property
-    def mean(self) -> np.ndarray:
-        """The posterior mean."""
-        # Where a source may have a heavy tail, only the points that are in use should warn of it.
-        return self._expression.at(lambda source: source.mean) if self._light_tailed else super().mean
 
-
-class _Rescaled(Combined):
-    """The estimate of a x + b for one source x. Its summaries follow from those of x, and are as exact."""
-
-    @cached_property
-    def sd(self) -> np.ndarray:
-        """The posterior standard deviation."""
-        return np.abs(self._slope) * self._in_place(self._source.sd)
-
-    @cached_property
-    def mcse(self) -> np.ndarray:
-        """The Monte Carlo standard error of `mean`."""
-        return np.abs(self._slope) * self._in_place(self._source.mcse)
-
-    def _quantiles(self, probabilities: list[float]) -> list[np.ndarray]:
-        both = self._source._quantiles([*probabilities, *(1 - each for each in probabilities)])
-        pairs = zip(both[: len(probabilities)], both[len(probabilities) :], strict=True)
-        return [np.where(self._slope >= 0, self._at(own), self._at(opposite))[()] for own, opposite in pairs]
-
-    @property
-    def _source(self) -> Estimate:
-        return self._expression.sources[0]
-
-    @cached_property
-    def _slope(self) -> np.ndarray:
-        return self._at(1.0) - self._at(0.0)
-
-    def _at(self, x: np.ndarray | float) -> np.ndarray:
-        return self._expression.at(lambda source: np.broadcast_to(x, source._layout.shape))
-
-    def _in_place(self, summary: np.ndarray) -> np.ndarray:
-        """Lay a summary of the source out as this estimate's points are."""
-        return next(
-            np.ravel(summary)[each.elements] for each in self._expression.operands if each.values is self._source
-        )
-
-
-def combine(operation: Callable[[Any, Any], np.ndarray], left: object, right: object) -> Estimate:
+def combine(operation: Callable[[Any, Any], np.ndarray], left: object, right: object) -> Expression:
     """Apply one of the four operations to two estimates, or to an estimate and numbers. Shapes broadcast."""
     first, second = _expression_of(left), _expression_of(right)
     try:
@@ -141,31 +98,27 @@ def combine(operation: Callable[[Any, Any], np.ndarray], left: object, right: ob
     # The result keeps its times or places, unless the two sides are for different ones.
     labels = [each.labels for each in (first, second) if each.labels is not None and each.shape == shape]
     shared = labels[0] if labels and labels[0].equals(labels[-1]) else None
-    return _estimate_of(_Expression(operands, formula, is_linear, POSITIVE if is_positive else Support(), shared))
+    return Expression(operands, formula, is_linear, POSITIVE if is_positive else Support(), shared)
 
 
-def select(estimate: Estimate, index: Any) -> Estimate:
+def select(estimate: Columns, index: Any) -> Expression:
     """Index an estimate's points as NumPy indexes an array."""
     whole = _expression_of(estimate)
     chosen = np.asarray(_numbered(whole.shape)[index])
     operands = [each._replace(elements=np.asarray(each.elements.ravel()[chosen])) for each in whole.operands]
     labels = None if whole.labels is None or not chosen.ndim else whole.labels[chosen.ravel()]
-    return _estimate_of(whole._replace(operands=operands, labels=labels))
+    return whole._replace(operands=operands, labels=labels)
 
 
-def _estimate_of(expression: _Expression) -> Estimate:
-    return _Rescaled(expression) if expression.is_linear and len(expression.sources) == 1 else Combined(expression)
-
-
-def _expression_of(value: object) -> _Expression:
-    if isinstance(value, Combined):
+def _expression_of(value: object) -> Expression:
+    if isinstance(value, Formulated):
         return value._expression
-    if isinstance(value, Estimate):
+    if isinstance(value, Columns):
         operand = _Operand(value, _numbered(value._layout.shape))
-        return _Expression([operand], operator.itemgetter(0), True, value._support, value._labels)
+        return Expression([operand], operator.itemgetter(0), True, value._support, value._labels)
     numbers = as_numbers(value, "The number that is combined with an estimate")
     support = POSITIVE if np.all(numbers >= 0) else Support()
-    return _Expression([_Operand(numbers, _numbered(numbers.shape))], operator.itemgetter(0), True, support, None)
+    return Expression([_Operand(numbers, _numbered(numbers.shape))], operator.itemgetter(0), True, support, None)
 
 
 def _numbered(shape: tuple[int, ...]) -> np.ndarray:
@@ -174,13 +127,13 @@ def _numbered(shape: tuple[int, ...]) -> np.ndarray:
 
 def _columns_of(operand: _Operand) -> np.ndarray:
     values, elements = operand
-    return values._layout.ravel()[elements] if isinstance(values, Estimate) else elements
+    return values._layout.ravel()[elements] if isinstance(values, Columns) else elements
 
 
 class _Reader(NamedTuple):
     """Reads the draws of one source that are paired with those of the others."""
 
-    source: Estimate
+    source: Columns
     evaluate: Evaluate
     rows: np.ndarray
 
@@ -195,7 +148,7 @@ class _Reader(NamedTuple):
         return result
 
 
-def _readers(sources: list[Estimate], size: int) -> list[_Reader]:
+def _readers(sources: list[Columns], size: int) -> list[_Reader]:
     """Take `size` evenly spaced draws from each fit, starting at another place in each."""
     by_fit: dict[int, list[int]] = {}
     for number, source in enumerate(sources):
@@ -210,11 +163,11 @@ def _readers(sources: list[Estimate], size: int) -> list[_Reader]:
     return [readers[number] for number in range(len(sources))]
 
 
-def _evaluate(expression: _Expression, readers: list[_Reader], distinct: np.ndarray, columns: slice) -> np.ndarray:
+def _evaluate(expression: Expression, readers: list[_Reader], distinct: np.ndarray, columns: slice) -> np.ndarray:
     """`distinct` has a row for each column of the result, with the column that it takes from each operand."""
     unread = iter(readers)
     values = [
-        next(unread).read(wanted) if isinstance(operand.values, Estimate) else operand.values.ravel()[wanted]
+        next(unread).read(wanted) if isinstance(operand.values, Columns) else operand.values.ravel()[wanted]
         for operand, wanted in zip(expression.operands, distinct[columns].T, strict=True)
     ]
     with np.errstate(all="ignore"):  # Draws may be infinite, and `mean` says so.

@@ -2,9 +2,9 @@
 
 import operator
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,11 @@ from numpy.typing import ArrayLike
 
 from jaxpp.data.values import as_numbers
 from jaxpp.posterior.diagnostics import statistics
-from jaxpp.posterior.estimates.bands import Support, band_limits
+from jaxpp.posterior.estimates.arithmetic import Expression, Formulated, combine, select
+from jaxpp.posterior.estimates.bands import band_limits
+from jaxpp.posterior.estimates.columns import Columns, Evaluate
 
-Evaluate = Callable[[slice], np.ndarray]  # It gives a row a draw, for a slice of an estimate's distinct columns.
-
-BLOCK_VALUES = 1 << 21
 _MOST_VALUES_SHOWN, _ROWS_SHOWN = 1 << 23, 12
-_ANY_VALUE = Support()
 
 
 def check_level(level: float) -> float:
@@ -28,7 +26,7 @@ def check_level(level: float) -> float:
     return (1 - level) / 2
 
 
-class Estimate:
+class Estimate(Columns):
     """The posterior of one quantity, or of an array of them. The queries of a `Posterior` return these.
 
     Its summaries are NumPy arrays in the shape of the query. Each is computed when you first ask for it, a block at a
@@ -47,24 +45,6 @@ class Estimate:
 
     __array_ufunc__ = None  # NumPy then leaves `array * estimate` to this class,
     __pandas_priority__ = 5000  # and so does pandas.
-
-    def __init__(
-        self,
-        evaluate: Evaluate,
-        sample_shape: tuple[int, int],
-        layout: np.ndarray,
-        labels: pd.Index | None = None,
-        *,
-        fit: object = None,
-        support: Support = _ANY_VALUE,
-        light_tailed: bool = False,
-        block_values: int = BLOCK_VALUES,
-    ) -> None:
-        # `layout` names each point's column. Estimates whose draws are joint have the same object as their `fit`.
-        self._fit, self._support = object() if fit is None else fit, support
-        self._evaluate, self._sample_shape, self._layout, self._labels = evaluate, sample_shape, layout, labels
-        self._light_tailed, self._block_values = light_tailed, block_values
-        self._size, self._columns = sample_shape[0] * sample_shape[1], int(layout.max(initial=-1)) + 1
 
     @classmethod
     def _of(cls, draws: np.ndarray, fit: object = None) -> "Estimate":
@@ -226,9 +206,7 @@ class Estimate:
         return -1 * self
 
     def __getitem__(self, index: Any) -> "Estimate":
-        from jaxpp.posterior.estimates.arithmetic import select
-
-        return select(self, index)
+        return _estimate_of(select(self, index))
 
     __iter__ = None  # Otherwise indexing would make pandas and NumPy take an estimate for a list.
 
@@ -291,32 +269,6 @@ class Estimate:
 
         return self._reduce(quantiles, len(probabilities))
 
-    def _reduce(self, summarise: Callable[[np.ndarray], np.ndarray | list[np.ndarray]], count: int) -> list[np.ndarray]:
-        result = np.empty((count, self._columns))
-        for columns, block in self._blocks():
-            with np.errstate(all="ignore"):  # Draws may be infinite, and `mean` says so.
-                result[:, columns] = summarise(block)
-        return [row[self._layout] for row in result]
-
-    def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        width = max(1, self._block_values // self._size)
-        if 0 < self._columns <= width:
-            yield slice(0, self._columns), self._only_block
-            return
-        for first in range(0, self._columns, width):
-            columns = slice(first, min(first + width, self._columns))
-            yield columns, self._evaluate(columns)
-
-    @cached_property
-    def _only_block(self) -> np.ndarray:
-        return self._evaluate(slice(0, self._columns))
-
-    def _by_column(self, block: np.ndarray) -> np.ndarray:
-        return block.T.reshape(-1, *self._sample_shape)
-
-    def _by_chain(self, block: np.ndarray) -> np.ndarray:
-        return block.reshape(*self._sample_shape, block.shape[1])
-
 
 class RaoBlackwellisedEstimate(Estimate):
     """Takes its mean from an estimate of conditional `means`, which vary less than the draws."""
@@ -346,7 +298,55 @@ class RaoBlackwellisedEstimate(Estimate):
         return self._means.mcse
 
 
-def _combine(operation: Callable[[Any, Any], np.ndarray], left: object, right: object) -> Estimate:
-    from jaxpp.posterior.estimates.arithmetic import combine  # It builds on this module.
+class _Combined(Formulated, Estimate):
+    """The estimate of an expression. The mean of a linear one follows from its sources' means, which may be exact."""
 
-    return combine(operation, left, right)
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The posterior mean."""
+        # Where a source may have a heavy tail, only the points that are in use should warn of it.
+        return self._expression.at(lambda source: source.mean) if self._light_tailed else super().mean
+
+
+class _Rescaled(_Combined):
+    """The estimate of a x + b for one source x. Its summaries follow from those of x, and are as exact."""
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        """The posterior standard deviation."""
+        return np.abs(self._slope) * self._in_place(self._source.sd)
+
+    @cached_property
+    def mcse(self) -> np.ndarray:
+        """The Monte Carlo standard error of `mean`."""
+        return np.abs(self._slope) * self._in_place(self._source.mcse)
+
+    def _quantiles(self, probabilities: list[float]) -> list[np.ndarray]:
+        both = self._source._quantiles([*probabilities, *(1 - each for each in probabilities)])
+        pairs = zip(both[: len(probabilities)], both[len(probabilities) :], strict=True)
+        return [np.where(self._slope >= 0, self._at(own), self._at(opposite))[()] for own, opposite in pairs]
+
+    @property
+    def _source(self) -> Estimate:
+        return cast(Estimate, self._expression.sources[0])
+
+    @cached_property
+    def _slope(self) -> np.ndarray:
+        return self._at(1.0) - self._at(0.0)
+
+    def _at(self, x: np.ndarray | float) -> np.ndarray:
+        return self._expression.at(lambda source: np.broadcast_to(x, source._layout.shape))
+
+    def _in_place(self, summary: np.ndarray) -> np.ndarray:
+        """Lay a summary of the source out as this estimate's points are."""
+        return next(
+            np.ravel(summary)[each.elements] for each in self._expression.operands if each.values is self._source
+        )
+
+
+def _estimate_of(expression: Expression) -> Estimate:
+    return _Rescaled(expression) if expression.is_linear and len(expression.sources) == 1 else _Combined(expression)
+
+
+def _combine(operation: Callable[[Any, Any], np.ndarray], left: object, right: object) -> Estimate:
+    return _estimate_of(combine(operation, left, right))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,11 +20,10 @@ from jaxpp.posterior.estimates.estimate import Estimate, check_level
 from jaxpp.posterior.views.measure import MeasureView
 from jaxpp.posterior.views.regions import LineReader, Regions
 
-if TYPE_CHECKING:
-    from jaxpp.posterior.posterior import Posterior
+Posterior = TypeVar("Posterior")  # the class that holds a `Process`, and so cannot be imported here
 
 
-class Process:
+class Process(Generic[Posterior]):
     """Exact results for a `GammaProcess` fit. It is `Posterior.process`.
 
     The *mass* of a region is its expected number of events in one replicate, and the *measure* gives every region its
@@ -35,10 +34,10 @@ class Process:
         >>> process = pp.fit(pp.datasets.coal(), pp.GammaProcess()).process
     """
 
-    def __init__(self, view: MeasureView, as_posterior: Callable[[MeasureView], "Posterior"]) -> None:
+    def __init__(self, view: MeasureView, as_posterior: Callable[[MeasureView], Posterior]) -> None:
         self._view, self._closed_form, self._as_posterior = view, view.closed_form, as_posterior
 
-    def update(self, new_data: Dataset) -> "Posterior":
+    def update(self, new_data: Dataset) -> Posterior:
         """Add further replicates to the fit, without fitting the earlier ones again.
 
         Args:
@@ -194,7 +193,7 @@ class Process:
             moments.append(sum(math.perm(n - 1, j) * sums[j, 0, 0] * moments[n - 1 - j] for j in range(n)))
         return float(moments[-1])
 
-    def convolution(self, other: "Posterior | Process", t: Times) -> np.ndarray:
+    def convolution(self, other: "Posterior | Process[Posterior]", t: Times) -> np.ndarray:
         """Compute the posterior mean of the convolution of this measure with that of an independent fit.
 
         Args:

@@ -176,9 +176,11 @@ class Steps:
         Example:
             >>> figure = pp.fit(pp.datasets.coal(), pp.VoronoiSteps()).steps.plot()
         """
-        from jaxpp.posterior.plots.steps import plot_steps
+        from jaxpp.posterior.plots.steps import StepTables, plot_steps
 
-        return plot_steps(self, self._curve, figure)
+        running = [(time, self.running_mean(time)) for time in self._line.label(np.array([1 / 3, 2 / 3]))]
+        tables = self.realisations(), self.jump_probability(), self.step_lengths(), self.cell_distribution()
+        return plot_steps(StepTables(*tables, running), self._curve, figure)
 
     def _jumps(self, draws: Draws) -> Iterator[np.ndarray]:
         """Yield blocks with a row a draw: where its level changes, padded with infinity."""

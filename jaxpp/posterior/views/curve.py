@@ -15,7 +15,8 @@ from jaxpp.data.timeline import Pieces
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import one_of
 from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
-from jaxpp.posterior.estimates.estimate import BLOCK_VALUES, Estimate
+from jaxpp.posterior.estimates.columns import BLOCK_VALUES
+from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.views import subjects
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.regions import LineReader, Regions

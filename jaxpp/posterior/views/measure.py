@@ -17,13 +17,15 @@ from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
 from jaxpp.data.timeline import Pieces
 from jaxpp.hyperparameters import one_of
+from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.models.closed_form import NO_INTENSITY, RandomMeasure
 from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
 from jaxpp.posterior.estimates.arithmetic import DrawsForEachQuery
 from jaxpp.posterior.estimates.bands import POSITIVE, PROBABILITY
 from jaxpp.posterior.estimates.closed_form import Masses
+from jaxpp.posterior.estimates.columns import Evaluate
 from jaxpp.posterior.estimates.counts import PredictiveCount
-from jaxpp.posterior.estimates.estimate import Estimate, Evaluate
+from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.views import subjects
 from jaxpp.posterior.views.regions import BoxReader, LineReader, Regions
 from jaxpp.posterior.views.view import View
@@ -87,7 +89,8 @@ class MeasureView(View, DrawsForEachQuery):
         if isinstance(data, SubjectData):
             edges, spells = subjects.grid_for(data), len(data.exit)
             curve = np.append(0, np.cumsum(rng.gamma(*self.closed_form.cell_gammas(Grid((edges,))))))
-            return subjects.simulate(data, edges, curve[None], np.zeros(spells, int), np.ones(spells), rng)
+            truth = subjects.RowCurves(edges, curve[None], np.zeros(spells, int), np.ones(spells))
+            return subjects.simulate_from(data, truth, Poisson(), rng)
         assert isinstance(data, EventData)
         # Simulate as if every cycle that the window touches were watched with the most effort, then keep what was seen.
         effort = data.summed_effort

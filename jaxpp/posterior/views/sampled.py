@@ -10,8 +10,9 @@ from jaxpp.data.arguments import Region
 from jaxpp.data.timeline import Pieces
 from jaxpp.models.protocols import HasGammaTotal, HasMixingMeasure, RaoBlackwellised, Sample
 from jaxpp.posterior.estimates.bands import POSITIVE, PROBABILITY, Support
+from jaxpp.posterior.estimates.columns import BLOCK_VALUES
 from jaxpp.posterior.estimates.counts import KnownCount, PredictiveCount
-from jaxpp.posterior.estimates.estimate import BLOCK_VALUES, Estimate, RaoBlackwellisedEstimate
+from jaxpp.posterior.estimates.estimate import Estimate, RaoBlackwellisedEstimate
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.mixing import mixing_mass
 from jaxpp.posterior.views.regions import Regions

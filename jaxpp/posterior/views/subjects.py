@@ -10,7 +10,7 @@ import pandas as pd
 from jaxpp.data.spells import predecessors
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.likelihoods.likelihood import Likelihood
-from jaxpp.posterior.estimates.estimate import BLOCK_VALUES
+from jaxpp.posterior.estimates.columns import BLOCK_VALUES
 from jaxpp.posterior.views.draws import Draws
 from jaxpp.posterior.views.regression import Effects
 
@@ -114,12 +114,24 @@ def one_draws_curves(
 
 
 def simulate(data: SubjectData, draw: Draws, rng: np.random.Generator) -> SubjectData:
-    """Keep the subjects, their covariates and their follow-up, and draw new events.
-
-    Given a row's count, its events are independent and follow the intensity. For survival, the first ends the row.
-    """
+    """Keep the subjects, their covariates and their follow-up, and draw new events from one draw of a fit."""
     grid = grid_for(data)
     curves, which, risk = one_draws_curves(Effects(data, draw), data, grid)
+    return simulate_from(data, RowCurves(grid, curves, which, risk), draw.likelihood, rng)
+
+
+class RowCurves(NamedTuple):
+    """The cumulative intensity of each row: one of some curves, times a relative risk."""
+
+    grid: np.ndarray  # (points,) positions
+    curves: np.ndarray  # (curves, points)
+    which: np.ndarray  # (rows,) the number of each one's curve
+    risk: np.ndarray  # (rows,)
+
+
+def simulate_from(data: SubjectData, truth: RowCurves, likelihood: Likelihood, rng: np.random.Generator) -> SubjectData:
+    """Given a row's count, its events are independent and follow the intensity. A death ends the row."""
+    grid, curves, which, risk = truth
     times, rows = grid * data.timeline.length, np.arange(len(which))
 
     def along(values: np.ndarray, rows: np.ndarray, *, inverse: bool = False) -> np.ndarray:
@@ -132,7 +144,7 @@ def simulate(data: SubjectData, draw: Draws, rng: np.random.Generator) -> Subjec
     before = predecessors(data.subject, data.entry, data.exit)
     exit = _censoring(data, np.isin(rows, before), rng) if data.fatal else data.exit
     start, end = along(data.entry, rows), along(exit, rows)
-    counts = _row_counts(draw.likelihood, data.subject, risk * (end - start), rng)
+    counts = _row_counts(likelihood, data.subject, risk * (end - start), rng)
     if data.fatal:
         died, level = counts > 0, start + (end - start) * rng.beta(1, np.maximum(counts, 1))
         exit, kept = np.where(died, along(level, rows, inverse=True), exit), rows[~_after_event(before, died)]
