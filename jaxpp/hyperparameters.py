@@ -181,9 +181,9 @@ class PriorTable(NamedTuple):
     def mode(self) -> float:
         return float(self.free[np.argmax(self.log_prior)])
 
-    def span(self, depth: float) -> np.ndarray:
-        """Return the ends of the stretch where the log density is within `depth` of its highest."""
-        inside = np.flatnonzero(self.log_prior > self.log_prior.max() - depth)
+    def span(self, log_drop: float) -> np.ndarray:
+        """Return the ends of the stretch where the log density is within `log_drop` of its highest."""
+        inside = np.flatnonzero(self.log_prior > self.log_prior.max() - log_drop)
         return self.free[[max(inside[0] - 1, 0), min(inside[-1] + 1, len(self.free) - 1)]]
 
     def value(self, free: AnyArray) -> AnyArray:

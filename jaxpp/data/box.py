@@ -39,7 +39,7 @@ class Box:
         return float(np.prod(self.high - self.low))
 
     @property
-    def rounding(self) -> float:
+    def float_error(self) -> float:
         """Equal coordinates give equal positions, so this need only be above 0."""
         return 1e-15
 

@@ -59,7 +59,7 @@ class LineData(ABC):
         if self.counts is not None:
             return self._binned_counts(edges)
         exposure = self.exposure.over(edges)
-        cuts = np.concatenate([[-np.inf], edges[1:-1] - self.timeline.rounding, [np.inf]])
+        cuts = np.concatenate([[-np.inf], edges[1:-1] - self.timeline.float_error, [np.inf]])
         blocks = map(np.sort, self.positions()) if ordered is None else [ordered]
         counts = sum((np.diff(np.searchsorted(block, cuts)) for block in blocks), np.zeros(len(exposure)))
         if exposure.all():

@@ -11,7 +11,7 @@ from jaxpp.data.clock import SECONDS, Clock, holds_datetimes
 from jaxpp.data.values import as_array, as_numbers
 from jaxpp.errors import DataError
 
-# Stretches of the unit interval shorter than this are taken for rounding.
+# Stretches of the unit interval shorter than this are taken for floating-point error.
 TOLERANCE = 1e-9
 
 
@@ -39,8 +39,8 @@ class Timeline:
         return self.end - self.start if self.period is None else self.period
 
     @property
-    def rounding(self) -> float:
-        """A bound on the rounding error of a position, so that no change of unit moves an event across an edge."""
+    def float_error(self) -> float:
+        """A bound on the error of a position, so that no change of unit moves an event across an edge."""
         return min(TOLERANCE, 1e-15 * (2 + max(abs(self.start), abs(self.end)) / self.length))
 
     @property
@@ -52,7 +52,7 @@ class Timeline:
         """Map readings to the unit interval."""
         if self.period is None:
             return (readings - self.start) / self.length
-        return _fold(self.clock.wall(readings, self.period) / self.period, self.rounding)[1]
+        return _fold(self.clock.wall(readings, self.period) / self.period, self.float_error)[1]
 
     def locate(self, values: object, name: str, *, fold: bool = True) -> np.ndarray:
         """Map a user's times to the unit interval. On a circle, numbers and times of day are phases."""

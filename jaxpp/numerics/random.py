@@ -73,8 +73,8 @@ def to_normal(uniforms: Array) -> Array:
     """Turn uniforms into standard normals by inversion."""
     if uniforms.dtype != jnp.float32:
         return fusion_barrier(2.0**0.5 * lax.erf_inv(2 * uniforms - 1))
-    depth = -jnp.log(4 * uniforms * (1 - uniforms))
-    return (2 * uniforms - 1) * horner(_QUANTILE_TOP, depth) / horner(_QUANTILE_BOTTOM, depth)
+    tail = -jnp.log(4 * uniforms * (1 - uniforms))
+    return (2 * uniforms - 1) * horner(_QUANTILE_TOP, tail) / horner(_QUANTILE_BOTTOM, tail)
 
 
 @jax.jit

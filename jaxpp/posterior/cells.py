@@ -47,7 +47,7 @@ class SharedCells(Cells):
         self._curves, self._length = curves, first.line.length
         assert first.draws.breaks is not None
         positions = first.reader.locate(self.places, "x")
-        self._bins = np.searchsorted(first.draws.breaks[1:-1], positions + first.line.rounding, side="right")
+        self._bins = np.searchsorted(first.draws.breaks[1:-1], positions + first.line.float_error, side="right")
 
     @cached_property
     def mean(self) -> np.ndarray:

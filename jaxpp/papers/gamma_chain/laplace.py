@@ -36,11 +36,11 @@ class Precision:
         self._links = stiffness.copy()
         self._links[:, :2] = 0
         self._factors = lapack.dpttrf(self._diagonal.ravel(), -self._links.ravel()[1:])[:2]
-        pull = np.zeros_like(weight)
-        pull[:, 1:2] += stiffness[:, 1:2]
-        pull[:, -1] += stiffness[:, 0]
-        pull[:, 0] = 1
-        self._response = self._solve_rest(pull)  # How far each bin follows the first.
+        to_first = np.zeros_like(weight)  # minus the entries that join each bin to the first
+        to_first[:, 1:2] += stiffness[:, 1:2]
+        to_first[:, -1] += stiffness[:, 0]
+        to_first[:, 0] = 1
+        self._response = self._solve_rest(to_first)  # How far each bin follows the first.
         self._first = np.sum(weight * self._response, axis=1, keepdims=True)
 
     def _solve_rest(self, values: np.ndarray) -> np.ndarray:
@@ -110,8 +110,8 @@ def _find_mode(chain: Chain, alpha: np.ndarray, start: np.ndarray) -> np.ndarray
         step = current - np.roll(current, 1, axis=1)
         size = np.abs(step) + 1e-9
         stiffness = alpha[active] * chain.linked * np.tanh(size / 2) / size
-        tension, fitted = stiffness * step, chain.exposure[active] * np.exp(current)
-        gradient = chain.counts[active] - fitted - tension + np.roll(tension, -1, axis=1)
+        link_gradient, fitted = stiffness * step, chain.exposure[active] * np.exp(current)
+        gradient = chain.counts[active] - fitted - link_gradient + np.roll(link_gradient, -1, axis=1)
         change = Precision(fitted, stiffness).solve(gradient)
         mode[active] += change * (3 / np.maximum(change.max(axis=1, keepdims=True), 3))
         active = active[np.sum(change * gradient, axis=1) > 1e-2]

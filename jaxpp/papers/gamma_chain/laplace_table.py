@@ -18,7 +18,7 @@ from jaxpp.papers.gamma_chain.whitening import LaplaceTable
 
 _SURVEY = np.arange(-5.0, 24.0, 2.0)  # log alpha
 _ROWS = 16
-_DEPTH = 8.0  # Log densities this far under the highest are taken to hold no mass.
+_LOG_DROP = 8.0  # Log densities this far under the highest are taken to hold no mass.
 _BINS_AT_ONCE = 1024  # of all the data sets that are worked on together, so that their arrays stay in the cache
 
 
@@ -46,9 +46,9 @@ class _Grid(NamedTuple):
     log_alpha: np.ndarray  # (data sets, points)
     log_density: np.ndarray  # (data sets, points) at most 0
 
-    def span(self, values: np.ndarray, depth: float) -> np.ndarray:
-        """Return (data sets, rows, 2): the range of each row of `values` over the points above that `depth`."""
-        inside = (self.log_density > -depth)[:, None]
+    def span(self, values: np.ndarray, log_drop: float) -> np.ndarray:
+        """Return (data sets, rows, 2): the range of each row of `values` within `log_drop` of the mode."""
+        inside = (self.log_density > -log_drop)[:, None]
         return np.stack([np.where(inside, values, np.inf).min(2), np.where(inside, values, -np.inf).max(2)], axis=2)
 
 
@@ -71,12 +71,12 @@ def _tables(chain: Chain, smoothing: tuple[Hyperparameter, ...], capacity: int) 
     # Between rows this far apart, a spline could invent a peak; a monotone interpolant cannot.
     rough = _interpolated(cubics.monotone, chain, surveyed, survey)
     grid = _locate(smoothing, rough, np.tile([-30.0, 30.0], (sets, learned, 1)))
-    lowest, highest = np.clip(grid.span(grid.log_alpha[:, None], _DEPTH)[:, 0], _SURVEY[0], _SURVEY[-1]).T
+    lowest, highest = np.clip(grid.span(grid.log_alpha[:, None], _LOG_DROP)[:, 0], _SURVEY[0], _SURVEY[-1]).T
     rows = np.linspace(lowest - 1.5, highest + 1.5, _ROWS, axis=1)
     table = approximate(chain, rows, _between_rows(survey.mode, rows))
 
     exact = _interpolated(cubics.spline, chain, rows, table)
-    grid = _locate(smoothing, exact, grid.span(grid.free, 2 * _DEPTH) + np.array([-2, 2]))
+    grid = _locate(smoothing, exact, grid.span(grid.free, 2 * _LOG_DROP) + np.array([-2, 2]))
     weights = np.exp(grid.log_density)
     weights /= weights.sum(axis=1, keepdims=True)
     mean = np.sum(grid.free * weights[:, None], axis=2)
@@ -119,7 +119,7 @@ def _locate(smoothing: tuple[Hyperparameter, ...], evidence: _Evidence, boxes: n
         grid, spacing = _Grid(free, log_alpha, log_density - peaks), widths / (side - 1)
         for whole, latest in zip(found, grid, strict=True):
             whole[waiting] = latest
-        boxes[waiting] = grid.span(free, 2 * _DEPTH) + spacing * [-1, 1]
+        boxes[waiting] = grid.span(free, 2 * _LOG_DROP) + spacing * [-1, 1]
         if not len(waiting := waiting[np.any(np.diff(boxes[waiting]) <= 24 * spacing, axis=(1, 2))]):
             break
     return found

@@ -21,7 +21,9 @@ class MeanMeasure:
         self.cuts = np.union1d(np.clip(data.exposure.knots, 0, 1), np.linspace(0, 1, 33 if varying else 2))
 
     def atoms_up_to(self, times: np.ndarray) -> np.ndarray:
-        return self._running[np.searchsorted(self.times, times + self.line.rounding * self.line.length, side="right")]
+        return self._running[
+            np.searchsorted(self.times, times + self.line.float_error * self.line.length, side="right")
+        ]
 
     def smooth_up_to(self, times: np.ndarray) -> np.ndarray:
         positions = np.clip(self.line.position(times), 0, 1)

@@ -57,7 +57,7 @@ class GammaMeasure(RandomMeasure):
         """The events' positions, moved by a rounding error so that each falls in a cell that was observed."""
         if isinstance(self.data, PointData):
             return self.domain.position(self.data.xy)
-        positions, step = self.data.ordered(), 2 * self.domain.rounding
+        positions, step = self.data.ordered(), 2 * self.domain.float_error
         positions -= step
         for first in range(0, len(positions), _ATOM_BLOCK):
             block = positions[first : first + _ATOM_BLOCK]

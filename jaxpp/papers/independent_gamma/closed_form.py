@@ -42,7 +42,7 @@ class GammaBins(ClosedFormSteps):
         return np.stack(results)
 
     def levels(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moved = positions + self.evidence.data.timeline.rounding
+        moved = positions + self.evidence.data.timeline.float_error
         indices = [np.searchsorted(binning.edges[1:-1], moved, side="right") for binning in self.binnings]
         pairs = np.array([(shape[i], 1 / rate[i]) for (shape, rate), i in zip(self._gammas, indices, strict=True)])
         return pairs[:, 0], pairs[:, 1]

@@ -113,18 +113,19 @@ def _weigh(pattern: Pattern, free: Array, white: Array, given: Array, entering: 
     cells, prior = cells_of(pattern, problem), target.prior_at(free, problem)
     mean, rows = prior.mean + cells.trend, pattern.size.max()
 
-    # Expand each cell's likelihood about its own rate, shrunk as far as the prior would shrink it alone.
-    firmness = cells.width * (jnp.sqrt(1 - prior.dependence**2) / prior.variance)
-    rate = (cells.events + firmness) / (cells.exposure + firmness / problem.typical)
+    # Each cell's log likelihood, N x - E exp(x), is expanded about its rate N / E, shrunk as the prior alone would.
+    # The Gaussian then has the precision Q + diag(fitted), and its mean solves precision x = gradient.
+    prior_precision = cells.width * (jnp.sqrt(1 - prior.dependence**2) / prior.variance)
+    rate = (cells.events + prior_precision) / (cells.exposure + prior_precision / problem.typical)
     fitted = cells.exposure * rate
-    skew = fitted / (2 * (fitted + firmness))
-    pull = jnp.where(cells.used, fitted * (jnp.log(rate) - mean) + (cells.events - fitted) - skew, 0)
+    skew = fitted / (2 * (fitted + prior_precision))
+    gradient = jnp.where(cells.used, fitted * (jnp.log(rate) - mean) + (cells.events - fitted) - skew, 0)
 
     # A circle's closing link is left out of the Gaussian.
     link = jnp.where(slots(white) > 0, cells.link * (prior.dependence / prior.variance), 0)
     precision = pivots(fitted + cells.width / prior.variance, link, rows)
     coupling, root = link / precision, jnp.sqrt(precision)
-    centre = eliminate_right_side(coupling, pull, rows) / precision
+    centre = eliminate_right_side(coupling, gradient, rows) / precision
 
     deviation = given - mean
     white = jnp.where(entering, (deviation - coupling * earlier(deviation) - centre) * root, white)

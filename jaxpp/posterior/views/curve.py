@@ -186,7 +186,7 @@ class Curve(Sampled):
         breaks = self.draws.breaks
         if breaks is None:
             return positions.ravel(), np.arange(positions.size).reshape(positions.shape)
-        bins = np.searchsorted(breaks[1:-1], positions + self.line.rounding, side="right")
+        bins = np.searchsorted(breaks[1:-1], positions + self.line.float_error, side="right")
         used, layout = np.unique(bins, return_inverse=True)
         return (breaks[used] + breaks[used + 1]) / 2, layout.reshape(positions.shape)
 

@@ -88,15 +88,15 @@ def move(
 
     log_units = log_shares + jnp.log(setting.mass) + random.log_gamma_from(for_prior_total, setting.mass)
     log_gammas = jnp.logaddexp(log_units, jnp.log(-jnp.log(for_gammas)))
-    depth = jnp.where(slots > 0, (log_gammas - log_units) * setting.mass, 1e10)
+    exponentials = jnp.where(slots > 0, (log_gammas - log_units) * setting.mass, 1e10)
     start, normals = Point(log_gammas, latents.sites.atoms, latents.free), random.to_normal(for_momentum)
     momentum = Point(normals[:capacity], normals[capacity:-6].reshape(axes, -1), normals[-6:][: len(start.free)])
 
-    mobility, duration = _scales(target, tuning, depth, latents.sites)
+    mobility, duration = _scales(target, tuning, exponentials, latents.sites)
     # A few paths take much shorter steps, and so get through where the posterior is stiffer than usual.
     step_sizes = jax.tree.map(lambda scale: scale * tuning.step_size * (0.1 + 1.3 * jnp.sqrt(jitter)), mobility)
     steps = jnp.clip(duration / tuning.step_size, 4, _MOST_STEPS).astype(jnp.int32)
-    approximate = binned_log_density(target, binned, latents, depth)
+    approximate = binned_log_density(target, binned, latents, exponentials)
     moved = hamiltonian.move(
         lambda point: (approximate(point), None),
         hamiltonian.Phase(start, momentum),
@@ -105,7 +105,7 @@ def move(
         steps,
         decision,
         rebound=functools.partial(_rebound, target),
-        exact=functools.partial(_exact_rise, target, depth),
+        exact=functools.partial(_exact_rise, target, exponentials),
     )
 
     chosen = moved.kept
@@ -115,16 +115,18 @@ def move(
     return Moved(latents, log_gammas, moved.acceptance, moved.first_gradient.free)
 
 
-def _exact_rise(target: Target, depth: Array, start: Point, end: Point) -> tuple[Array, Exact, Exact]:
+def _exact_rise(target: Target, exponentials: Array, start: Point, end: Point) -> tuple[Array, Exact, Exact]:
     """Return the rise in the exact log density, and both ends. A loop over them compiles the density once."""
-    both = lax.map(functools.partial(exact, target, depth), jax.tree.map(lambda *ends: jnp.stack(ends), start, end))
+    both = lax.map(
+        functools.partial(exact, target, exponentials), jax.tree.map(lambda *ends: jnp.stack(ends), start, end)
+    )
     old, new = (jax.tree.map(operator.itemgetter(side), both) for side in (0, 1))
     counts = target.rows.counts
     of_events = sum_first_axis(jnp.where(counts > 0, counts * jnp.log(new.rates / old.rates), 0))
     return of_events + summed_change(new.terms, old.terms), old, new
 
 
-def _scales(target: Target, tuning: Tuning, depth: Array, sites: Sites) -> tuple[Point, Array]:
+def _scales(target: Target, tuning: Tuning, exponentials: Array, sites: Sites) -> tuple[Point, Array]:
     """Return roughly the scale on which each coordinate is held by the others, and how long a path should last.
 
     Nothing here may depend on what the move changes, so the hyperparameters stand at their values during warm-up.
@@ -142,7 +144,7 @@ def _scales(target: Target, tuning: Tuning, depth: Array, sites: Sites) -> tuple
     log_exposures = 0 if smooth else jnp.log(weights_of(target, target.slots, sites) * sites.exposure + 1e-30)
     # If the mass falls, the heaviest atoms take more of the events.
     masses = jnp.stack([typical.mass, setting_of(target, tuning.mean - 2 * is_mass * deviations).mass])
-    sizes = target.events * jax.nn.softmax(log_exposures - depth / masses[:, None]).max(axis=0)
+    sizes = target.events * jax.nn.softmax(log_exposures - exponentials / masses[:, None]).max(axis=0)
     spread = jnp.stack([typical.kernel.spread(axis) for axis in range(axes)])[:, None]
     if smooth:  # The events can hardly tell kernels apart that are as wide as the window.
         sizes /= 1 + (spread.min() / 0.4) ** 2

@@ -1,7 +1,8 @@
 """The blocked sampler's posterior with the labels summed out, in the coordinates of marginal HMC.
 
-The weights' total is integrated out, so only their shares remain. Each share is in proportion to G exp(-depth / mass),
-with G ~ Gamma(1 + mass / N) and depth ~ N x Exponential(1). Holding the depths lets the mass move freely.
+The weights' total is integrated out, so only their shares remain. With N atoms, each share is in proportion to
+G exp(-E / mass), which is Gamma(mass / N) if G ~ Gamma(1 + mass / N) and E ~ N x Exponential(1). The prior of the
+`exponentials` E does not involve the mass, so holding them lets it move freely.
 """
 
 from collections.abc import Callable
@@ -41,12 +42,12 @@ class Exact(NamedTuple):
     mass: Array
 
 
-def exact(target: Target, depth: Array, point: Point) -> Exact:
+def exact(target: Target, exponentials: Array, point: Point) -> Exact:
     """Evaluate the density against the target's rows."""
     setting = setting_of(target, point.free)
     sites, log_shares = (
         locate(target, setting, point.atoms),
-        jax.nn.log_softmax(point.log_gammas - depth / setting.mass),
+        jax.nn.log_softmax(point.log_gammas - exponentials / setting.mass),
     )
     weights = weights_of(target, jnp.exp(log_shares), sites)
     exposure = dot(weights, sites.exposure)
@@ -61,7 +62,7 @@ def exact(target: Target, depth: Array, point: Point) -> Exact:
 
 
 def binned_log_density(
-    target: Target, binned: BinnedLikelihood, latents: Latents, depth: Array
+    target: Target, binned: BinnedLikelihood, latents: Latents, exponentials: Array
 ) -> Callable[[Point], Array]:
     """Return an approximation whose gradient is cheap. A kernel that is not smooth keeps its atoms and its width."""
     setting, atoms = setting_of(target, latents.free), latents.sites.atoms
@@ -76,7 +77,7 @@ def binned_log_density(
     if fixed is None and target.prior.total_count is None and isinstance(target.exposure, GriddedRegion):
         grid_exposure = for_smooth(target.exposure.on_grid(binned.nodes), len(atoms)).ravel()
 
-    excess = depth - depth.min()  # Only the shares matter, and this way their terms cannot all underflow.
+    excess = exponentials - exponentials.min()  # Only the shares matter, and this way their terms cannot all underflow.
 
     def log_density(point: Point) -> Array:
         now = setting_of(target, point.free)

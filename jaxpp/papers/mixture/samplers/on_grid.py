@@ -40,10 +40,10 @@ def _normals_forth(line: Array, spread: Array, places: Array, weights: Array) ->
     return height * dot(bells, weights), (line, spread, places, weights, bells, height)
 
 
-def _normals_back(saved: tuple[Array, ...], pull: Array) -> tuple[Array, ...]:
+def _normals_back(saved: tuple[Array, ...], cotangent: Array) -> tuple[Array, ...]:
     line, spread, places, weights, bells, height = saved
     x, v = line - 0.5, places - 0.5
-    zeroth, first, second = dot(height * pull * jnp.stack([jnp.ones_like(x), x, x**2]), bells)
+    zeroth, first, second = dot(height * cotangent * jnp.stack([jnp.ones_like(x), x, x**2]), bells)
     squares = (second - 2 * v * first + v**2 * zeroth) / spread**2
     return (
         jnp.zeros_like(line),
@@ -62,14 +62,14 @@ def _factors(axis: int, kernel: Form, line: Array, places: Array) -> Array:
     return kernel.factor(axis, line[:, None], places)
 
 
-def _factors_back(axis: int, saved: tuple[Form, Array, Array], pull: Array) -> tuple[Form, Array, Array]:
+def _factors_back(axis: int, saved: tuple[Form, Array, Array], cotangent: Array) -> tuple[Form, Array, Array]:
     kernel, line, places = saved
     slope = jax.linearize(lambda width, v: kernel.at_width(width).factor(axis, line[:, None], v), kernel.width, places)[
         1
     ]
     one, zero = jnp.ones_like(kernel.width), jnp.zeros_like(places)
     ones = jnp.ones_like(line) + 0 * kernel.width  # Under vmap, a shared vector would have the factors transposed.
-    by_width, by_place = (dot(ones, pull * slope(*change)) for change in ((one, zero), (0 * one, zero + 1)))
+    by_width, by_place = (dot(ones, cotangent * slope(*change)) for change in ((one, zero), (0 * one, zero + 1)))
     return jax.tree.map(jnp.zeros_like, kernel).at_width(sum_first_axis(by_width)), jnp.zeros_like(line), by_place
 
 
