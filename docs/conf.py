@@ -69,7 +69,7 @@ def signature_as_written(
 
 def _plain(signature: str) -> str:
     """Drop what only marks a type's name as imported: a leading underscore, or a module of jaxpp."""
-    return re.sub(r"\b(_|binning\.|regression\.)(?=[A-Z])", "", signature)
+    return re.sub(r"\b(_|binning\.)(?=[A-Z])", "", signature)
 
 
 def _with_field_types(kind: Any) -> str:

@@ -8,7 +8,6 @@ are moderately informative, so that most data sets have tens of events. The exit
 
 import argparse
 import sys
-import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -102,20 +101,18 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=1000)
     parser.add_argument("--only", default="", help="run the rows whose names contain this")
     options, surprises = parser.parse_args(), 0
-    print(
-        "| Sampler | Quantities | Smallest p | Result | Redrawn | Not converged | Time |\n|---|--:|--:|---|--:|--:|--:|"
-    )
+    print("| Sampler | Quantities | Smallest p | Result | Redrawn | Not converged |\n|---|--:|--:|---|--:|--:|")
     for name, (model, like) in CASES.items():
         if options.only not in name:
             continue
-        start, cap = time.perf_counter(), 64 if "Mixture" in name else None
+        cap = 64 if "Mixture" in name else None
         chains = 2 if isinstance(like, pp.Points) else None
         result = pp.calibrate(model, like, repeats=options.repeats, most_events=cap, num_chains=chains)
         passed = result.p_values.min() * TESTS > 0.01
         surprises += passed == isinstance(model, Inflated)
         print(
             f"| {name} | {len(result.p_values)} | {result.p_values.min():.2g} | {'pass' if passed else 'FAIL'} | "
-            f"{result.redrawn} | {result.unconverged} | {time.perf_counter() - start:.0f} s |",
+            f"{result.redrawn} | {result.unconverged} |",
             flush=True,
         )
     return int(surprises > 0)

@@ -40,12 +40,12 @@ SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def choices(events: int) -> dict[str, pp.GammaChain]:
     bins = fine_count(events)
-    models = {"default": pp.GammaChain(), "the paper's": pp.GammaChain("rule", dist.Exponential(0.1))}
-    for name, other in (("half the bins", bins // 2), ("twice the bins", 2 * bins)):
+    models = {"The default": pp.GammaChain(), "The paper's": pp.GammaChain("rule", dist.Exponential(0.1))}
+    for name, other in (("Half the bins", bins // 2), ("Twice the bins", 2 * bins)):
         models[name] = pp.GammaChain(other)
     for centre, spread in ((0.25, 1.5), (2, 1.5), (0.5, 1), (0.5, 2)):
         prior = dist.TransformedDistribution(dist.LogNormal(np.log(centre * bins), float(spread)), PLUS_ONE)
-        models[f"centre {centre}, spread {spread}"] = pp.GammaChain(bins, prior)
+        models[f"Prior median {centre} x bins, log sd {spread}"] = pp.GammaChain(bins, prior)
     return models
 
 
@@ -63,7 +63,9 @@ def main() -> None:
             mean = pp.fit(data, model, num_samples=32).intensity(GRID).mean
             rows.append((choice, size, name, np.mean(truth * np.log(truth / mean) - truth + mean)))
     losses = pd.DataFrame(rows, columns=["choice", "events", "shape", "loss"])
-    print(losses.pivot_table("loss", "choice", "events", sort=False).round(2).to_string())
+    print("| Choice | 50 events | 200 | 2,000 |\n|---|--:|--:|--:|")
+    for choice, row in losses.pivot_table("loss", "choice", "events", sort=False).iterrows():
+        print(f"| {choice} | {' | '.join(f'{loss:.2f}' for loss in row)} |")
 
 
 if __name__ == "__main__":

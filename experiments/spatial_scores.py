@@ -1,14 +1,13 @@
-"""Print a model's held-out score on three point patterns, beside the best of spatstat's kernel estimates.
+"""Print held-out scores on three point patterns, beside the best of spatstat's kernel estimates.
 
-    python experiments/spatial_scores.py --data DIR [--model LogGaussian] [--only NAME] [--whole]
+    python experiments/spatial_scores.py --data DIR [--only NAME]
 
 DIR holds redwood.csv, chorley.csv, chorley_window.csv and bei.csv from spatstat.data, each with a column `fold` that
 splits it in half. The score is the sum of the log posterior mean at one half's points, less its integral, when the
-other half is fitted; the two directions are added. `--whole` times a fit to all of the points instead.
+other half is fitted; the two directions are added.
 """
 
 import argparse
-import time
 from pathlib import Path
 
 import numpy as np
@@ -27,39 +26,26 @@ def read(folder: Path, name: str) -> tuple[pd.DataFrame, object]:
     return pd.read_csv(folder / f"{name}.csv"), window
 
 
-def fit(table: pd.DataFrame, window: object, model: str) -> pp.Posterior:
-    start = time.perf_counter()
-    posterior = pp.fit(pp.Points(table[["x", "y"]], window), getattr(pp, model)())
-    seconds, facts = time.perf_counter() - start, posterior.diagnostics
-    values = ", ".join(f"{name} {np.round(estimate.mean, 3)}" for name, estimate in posterior.params.items())
-    print(
-        f"  {len(table):,} points, {posterior.expected_count().mean:,.1f} expected; {values}; "
-        f"{facts['num_warmup']:,} + {facts['num_samples'] * facts['thinning']:,} steps, "
-        f"{'converged' if facts['converged'] else 'NOT converged'} in {seconds:.0f} s",
-        flush=True,
-    )
-    return posterior
+def score(table: pd.DataFrame, window: object, model: object) -> float:
+    total = 0.0
+    for fold in (0, 1):
+        fitted, held_out = table.loc[table.fold == fold, ["x", "y"]], table.loc[table.fold != fold, ["x", "y"]]
+        posterior = pp.fit(pp.Points(fitted, window), model)
+        total += np.log(posterior.intensity(held_out).mean).sum() - posterior.expected_count().mean
+    return total
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--model", choices=["KernelMixture", "LogGaussian"], default="KernelMixture")
     parser.add_argument("--only", choices=SPATSTAT)
-    parser.add_argument("--whole", action="store_true")
     options = parser.parse_args()
+    print("| Pattern | Points | `LogGaussian()` | `KernelMixture()` | Best of spatstat's kernel estimates |")
+    print("|---|--:|--:|--:|--:|")
     for name in [options.only] if options.only else SPATSTAT:
         table, window = read(options.data, name)
-        print(name)
-        if options.whole:
-            fit(table, window, options.model)
-            continue
-        score = 0.0
-        for fold in (0, 1):
-            posterior = fit(table[table.fold == fold], window, options.model)
-            held_out = table[table.fold != fold][["x", "y"]]
-            score += np.log(posterior.intensity(held_out).mean).sum() - posterior.expected_count().mean
-        print(f"  score {score:,.1f}; spatstat {SPATSTAT[name]:,.1f}", flush=True)
+        scores = [score(table, window, model) for model in (pp.LogGaussian(), pp.KernelMixture())] + [SPATSTAT[name]]
+        print(f"| {name} | {len(table):,} | {' | '.join(f'{each:,.1f}' for each in scores)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,13 @@
-"""Time the log-Gaussian map: against an earlier release's default, against NUTS, and as the points grow.
+"""Time the log-Gaussian map against NUTS, and as the points grow.
 
-    python experiments/benchmarks/maps.py first --data DIR [--release DIR]
     python experiments/benchmarks/maps.py nuts --data DIR
     python experiments/benchmarks/maps.py size
 
-`--data` holds bei.csv from spatstat.data, and `--release` is a checkout of the release. `first` times a new process
-with no cache, from the fit until both maps are drawn. `nuts` compares the worst ESS a second of the second call.
+`--data` holds bei.csv from spatstat.data. `nuts` compares the worst ESS a second of the second call.
 """
 
 import argparse
-import io
-import os
 import resource
-import subprocess
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -26,28 +20,6 @@ import jaxpp as pp
 
 def bei(folder: Path) -> pp.Points:
     return pp.Points(pd.read_csv(folder / "bei.csv")[["x", "y"]], [(0, 1000), (0, 500)])
-
-
-def one_call(options: argparse.Namespace) -> None:
-    """Print the seconds to an answer, and whether it converged."""
-    data, start = bei(options.data), time.perf_counter()
-    posterior = pp.fit(data, getattr(pp, options.model)())
-    posterior.plot().figure.savefig(io.BytesIO())
-    print(time.perf_counter() - start, posterior.diagnostics["converged"])
-
-
-def first(options: argparse.Namespace) -> None:
-    clean = {name: value for name, value in os.environ.items() if "CACHE" not in name} | {"MPLBACKEND": "Agg"}
-    seconds, contenders = [], {"LogGaussian": {}}
-    if options.release:
-        contenders["KernelMixture"] = {"PYTHONPATH": str(options.release)}
-    for model, path in contenders.items():
-        command = [sys.executable, __file__, "one_call", "--data", str(options.data), "--model", model]
-        taken, converged = subprocess.check_output(command, env=clean | path, text=True).split()
-        seconds.append(float(taken))
-        print(f"{model}: {seconds[-1]:.1f} s, converged: {converged}", flush=True)
-    if options.release:
-        print(f"The release takes {seconds[1] / seconds[0]:.1f} times as long.")
 
 
 def nuts(options: argparse.Namespace) -> None:
@@ -110,12 +82,10 @@ def size(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tasks = {each.__name__: each for each in (first, nuts, size, one_call)}
+    tasks = {each.__name__: each for each in (nuts, size)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("task", choices=tasks)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--release", type=Path)
-    parser.add_argument("--model", default="LogGaussian")
     parser.add_argument("--draws", type=int, default=700, help="of NUTS")
     options = parser.parse_args()
     warnings.simplefilter("ignore", pp.ConvergenceWarning)

@@ -1,4 +1,4 @@
-"""Print the speed tables: worst effective samples a second, beside the papers' samplers in C.
+"""Print the worst effective samples a second, beside the papers' samplers in C or NumPyro's NUTS.
 
     python experiments/benchmarks/speed.py [--data DIR] [--repeats 5] [--only TEXT]
 
@@ -18,19 +18,19 @@ from pathlib import Path
 
 # A function in cases.py, and its arguments.
 AGAINST_C = {
-    "GammaChain, coal, 48 bins": ("gamma_chain", "coal", 48),
-    "GammaChain, n4000, 200 bins": ("gamma_chain", "n4000", 200),
-    "GammaChain, n4000, 1000 bins": ("gamma_chain", "n4000", 1000),
-    "VoronoiSteps, coal": ("voronoi_steps", "coal", 1000),
-    "VoronoiSteps, Data 1": ("voronoi_steps", "data 1", 3000),
-    "KernelMixture, blocked, redwood": ("square_blocked",),
-    "ShrinkageMixture, urn, circle": ("circle_urn",),
+    "`GammaChain`, coal, 48 bins": ("gamma_chain", "coal", 48),
+    "`GammaChain`, n4000, 200 bins": ("gamma_chain", "n4000", 200),
+    "`GammaChain`, n4000, 1,000 bins": ("gamma_chain", "n4000", 1000),
+    "`VoronoiSteps`, coal": ("voronoi_steps", "coal", 1000),
+    "`VoronoiSteps`, Data 1": ("voronoi_steps", "data 1", 3000),
+    "`KernelMixture`, blocked, redwood": ("square_blocked",),
+    "`ShrinkageMixture`, urn, circle": ("circle_urn",),
 }
 AGAINST_NUTS = {
-    "LogGaussian, coal, 48 bins": ("log_gaussian", "coal", 48),
-    "LogGaussian, simpson, 50 bins": ("log_gaussian", "simpson", 50),
-    "GammaChain, Cox, flchain": ("cox_gamma_chain",),
-    "KernelMixture, Cox, flchain": ("cox_mixture",),
+    "`LogGaussian`, coal, 48 bins": ("log_gaussian", "coal", 48),
+    "`LogGaussian`, simpson, 50 bins": ("log_gaussian", "simpson", 50),
+    "`GammaChain`, Cox, flchain": ("cox_gamma_chain",),
+    "`KernelMixture`, Cox, flchain": ("cox_mixture",),
 }
 
 
@@ -51,13 +51,14 @@ def measure(name: str, folder: Path | None, repeats: int) -> dict[str, float]:
     return {kind: statistics.median(each) for kind, each in rates.items()}
 
 
-def print_table(names: list[str], baseline: str, options: argparse.Namespace) -> None:
-    print(f"\n| Posterior | ESS/s | {baseline} ESS/s | Ratio | Open-ended |\n|---|--:|--:|--:|--:|")
-    for name in names:
+def print_table(options: argparse.Namespace) -> None:
+    print("| Posterior | ESS/s | Baseline | Its ESS/s | Ratio | Open-ended |\n|---|--:|---|--:|--:|--:|")
+    for name in (name for name in AGAINST_C | AGAINST_NUTS if options.only in name):
         command = [sys.executable, __file__, "--case", name, "--repeats", str(options.repeats)]
         row = json.loads(subprocess.check_output([*command, *(["--data", str(options.data)] if options.data else [])]))
         ratios = " | ".join(f"{row[kind] / row['baseline']:.3g}" for kind in ("fixed", "open"))
-        print(f"| {name} | {row['fixed']:,.0f} | {row['baseline']:,.0f} | {ratios} |", flush=True)
+        baseline = "C" if name in AGAINST_C else "NUTS"
+        print(f"| {name} | {row['fixed']:,.0f} | {baseline} | {row['baseline']:,.0f} | {ratios} |", flush=True)
 
 
 def main() -> None:
@@ -76,9 +77,7 @@ def main() -> None:
     probe = "import jax; print(jax.devices()[0].device_kind, 'x', jax.local_device_count())"
     device = subprocess.check_output([sys.executable, "-c", probe], text=True).strip()
     print(f"jaxpp runs on {device}, and C on the CPU.")
-    for rows, baseline in ((AGAINST_C, "C"), (AGAINST_NUTS, "NUTS")):
-        if names := [name for name in rows if options.only in name]:
-            print_table(names, baseline, options)
+    print_table(options)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ hits all, and figures are medians over the turns after one that compiles. Needs 
 import argparse
 import collections
 import contextlib
-import importlib.util
 import json
 import os
 import resource
@@ -32,9 +31,8 @@ MODELS = {
     "IndependentGamma(sampler='jump')": 64,
     "VoronoiSteps()": 32,
     "LogGaussian()": 16,
-    "KernelMixture()": 6,
+    "KernelMixture()": 3,
     "KernelMixture(sampler='blocked')": 6,
-    "ShrinkageMixture()": 2,
 }
 
 
@@ -69,14 +67,12 @@ def study_runner(written: str) -> Callable[[int, int], Figures]:
     from numpyro.distributions import Exponential
 
     import jaxpp as pp
+    from jaxpp.engine import calls
 
     models = {"model": eval(written, {**vars(pp), "Exponential": Exponential})}
     metrics = {"ise": pp.metrics.integrated_squared_error(truth), "coverage": pp.metrics.coverage(truth)}
     seconds: Figures = collections.defaultdict(float)
-    if importlib.util.find_spec("jaxpp.engine.calls"):  # The release has no such module.
-        from jaxpp.engine import calls
-
-        calls.make_call = clocked(calls.make_call, "compiled", seconds)
+    calls.make_call = clocked(calls.make_call, "compiled", seconds)
     simulate = clocked(lambda seed: pp.simulate(truth, (0, 10), seed=seed), "simulate", seconds)
     study = clocked(lambda **size: pp.study(simulate, models, metrics, **size), "whole", seconds)
 
@@ -159,7 +155,7 @@ def models(options: argparse.Namespace) -> None:
     print("| Model |" + " A repeat | Converged | Coverage |" * len(packages) + "\n|---|" + "--:|" * 3 * len(packages))
     for model in (model for model in MODELS if options.only in model):
         results = measure([Contender(model, MODELS[model], package=each) for each in packages], options.turns)
-        cells = (f"{each['whole']:,.1f} ms | {each['converged']:.1%} | {each['coverage']:.3f}" for each in results)
+        cells = (f"{each['whole']:,.1f} ms | {each['converged']:.0%} | {each['coverage']:.0%}" for each in results)
         print(f"| `{model}` | {' | '.join(cells)} |", flush=True)
 
 
