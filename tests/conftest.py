@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(20_000)  # Tracing makes many small objects, and a worker's heap is large.
 # Most of the suite's time is compiling, and its data are small.
 QUICK_TO_COMPILE = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 OLDER_EMITTERS = "--xla_cpu_use_fusion_emitters=false"  # They compile a third faster, and their code is slower.
@@ -39,8 +41,10 @@ def pytest_collection_modifyitems(config, items):
         if len(marks) > 1 or any(mark.args for mark in marks):
             raise pytest.UsageError(f"Mark {item.nodeid} as thorough just once, and with no arguments.")
     if not config.getoption("--thorough"):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("thorough")])
-        items[:] = [item for item in items if not item.get_closest_marker("thorough")]
+        unwanted = {"thorough"} if "slow" in config.getoption("markexpr") else {"thorough", "slow"}
+        left_out = {item for item in items if unwanted & {mark.name for mark in item.iter_markers()}}
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)

@@ -51,6 +51,7 @@ def by_name(public):
 
 
 @pytest.mark.parametrize("public", [each for each in PUBLIC if ">>>" in each.__doc__ or each is Model], ids=by_name)
+@pytest.mark.slow
 def test_the_examples_print_what_they_show(public, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner, report = doctest.DocTestRunner(verbose=False), []

@@ -36,6 +36,7 @@ def threads_for_a_cluster(_address):
 
 @pytest.mark.parametrize("length", ["short", pytest.param("full", marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.slow
 def test_the_code_runs(page, length, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for file in PACKAGE.glob("datasets/*.csv"):

@@ -32,6 +32,7 @@ def test_the_tolerance_of_coverage_rejects_poor_intervals():
 
 
 @pytest.mark.parametrize("kind", ["Events", "Survival", *thorough_kinds])
+@pytest.mark.slow
 def test_a_flat_truth_is_found_at_the_edges_too(kind):
     scores = coverage.score(kind, coverage.TRUTHS["flat"], False, repeats=256 if kind == "Events" else 32, samples=100)
     bias = scores[["Bias at edges", "Bias inside"]].to_numpy()
@@ -41,6 +42,7 @@ def test_a_flat_truth_is_found_at_the_edges_too(kind):
 
 
 @pytest.mark.parametrize(("truth", "rounded"), [("trend", False), ("edge peak", True), ("early events", False)])
+@pytest.mark.slow
 def test_the_gamma_chain_covers_other_truths(truth, rounded):
     scores = coverage.score("Events", coverage.TRUTHS[truth], rounded, repeats=256, samples=0)
     assert covers(scores["Coverage inside"])
@@ -80,6 +82,7 @@ def durations(kind):
 @short_run
 @pytest.mark.parametrize("model", [None, pp.GammaChain()], ids=["default", "chain"])
 @pytest.mark.parametrize("kind", ["log-normal", "whole months"])
+@pytest.mark.slow
 def test_survival_stays_near_kaplan_meier(kind, model):
     time, event = durations(kind)
     posterior, at = pp.fit(pp.Survival(time, event), model, **{} if model else SHORT), np.unique(time)

@@ -51,13 +51,13 @@ class Subjects(LineDataset):
             >>> pp.datasets.bladder().to_frame().columns.tolist()
             ['subject', 'entry', 'time', 'count', 'treatment']
         """
-        data = self._data
-        columns = {"subject": data.labels[data.subject], "entry": data.entry, "time": data.exit}
-        columns["count" if data.unknown_times else "event"] = data.tally.astype(np.int64)
-        return pd.concat([pd.DataFrame(columns), data.frame], axis=1)
+        return self._first_rows(len(self._data.exit))
 
     def _first_rows(self, count: int) -> pd.DataFrame:
-        return self.to_frame().head(count)
+        data = self._data
+        columns = {"subject": data.labels[data.subject[:count]], "entry": data.entry[:count], "time": data.exit[:count]}
+        columns["count" if data.unknown_times else "event"] = data.tally[:count].astype(np.int64)
+        return pd.concat([pd.DataFrame(columns), data.frame.head(count)], axis=1)
 
 
 class Survival(Subjects):

@@ -65,6 +65,7 @@ def test_auto_avoids_the_urn(form):
 
 
 @pytest.mark.parametrize(("began", "resumed"), [("cpu", "accelerator"), ("accelerator", "cpu")])
+@pytest.mark.slow
 def test_a_fit_resumes_on_another_kind_of_device(began, resumed, tmp_path, monkeypatch):
     with forms.only(began):
         whole = pp.fit(DATA, Constant())

@@ -45,7 +45,7 @@ def draws(posterior):
     return posterior.intensity([1, 3]).draws
 
 
-@pytest.mark.parametrize(("model", "share"), [(Ramp(0.99, offset=5), 0.05), (Ramp(0.99, offset=5), 0.7), (None, 0.6)])
+@pytest.mark.parametrize(("model", "share"), [(Ramp(0.99, offset=5), 0.05), (Ramp(0.99, offset=5), 0.7), (None, 0.7)])
 def test_an_interrupted_fit_resumes_with_the_same_draws(model, share, tmp_path, monkeypatch):
     whole = pp.fit(DATA, model)
     with monkeypatch.context() as patch:

@@ -85,6 +85,7 @@ def test_every_core_gets_work(monkeypatch, set_cores):
 
 
 @pytest.mark.parametrize("count", [4, 64])
+@pytest.mark.slow
 def test_a_slow_sampler_runs_until_it_has_converged(count):
     posterior = pp.fit(DATA, Ramp(0.98, offset=50), num_chains=count)
     summary = posterior.summary()
@@ -188,6 +189,7 @@ def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
         assert len(cleared) == expected
 
 
+@pytest.mark.slow
 def test_default_fits_of_any_size_share_two_loops(compilations):
     for events in (191, 400, 1000, 3000):
         posterior = pp.fit(pp.Events(np.random.default_rng(0).random(events), (0, 1)))
@@ -203,7 +205,7 @@ def test_a_default_fit_does_not_import_numpyro():
 def test_new_hyperparameter_values_do_not_compile(compilations):
     pp.fit(DATA, pp.GammaChain(10, 5.0, (1, 1)))
     compilations.clear()
-    pp.fit(DATA, pp.GammaChain(13, 9.0, (2, 3)), num_warmup=7, num_samples=300, thinning=2, seed=5)
+    pp.fit(DATA, pp.GammaChain(13, 9.0, (2, 3)), num_warmup=7, num_samples=100, thinning=2, seed=5)
     assert not compilations
 
 

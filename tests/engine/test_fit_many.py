@@ -68,6 +68,7 @@ def test_every_model_and_type_of_data_matches_separate_fits(make, model):
         assert_alike(together[index], pp.fit(sets[index], model), [[1, 2], [4, 4]] if make is points else [1, 4])
 
 
+@pytest.mark.slow
 def test_many_sizes_compile_once_a_bucket(compilations):
     sets = [events(size, size) for size in np.linspace(100, 250, 40, dtype=int)]
     posteriors = pp.fit_many(sets)

@@ -52,7 +52,7 @@ def test_exposure_within_a_bin_is_exact_and_equal_rows_are_merged():
 def test_a_panels_bins_follow_its_events_only_if_they_crowd():
     def first_width(truth):
         data = coverage.panel(coverage.TRUTHS[truth], False, np.random.default_rng(0))
-        return pp.GammaChain().prepare(data).edges[1]
+        return pp.GammaChain().prepare(data).family().breaks()[1]
 
     assert first_width("early events") < 1 / 100
     assert first_width("edge peak") == pytest.approx(1 / 48)
@@ -68,7 +68,7 @@ def test_the_approximation_finds_a_small_amplitude_for_flat_panels():
 def test_a_panels_problem_has_one_shape_whatever_its_counts():
     visits = np.random.default_rng(0).uniform(0.5, 1.5, (30, 4)).cumsum(axis=1).ravel()
     few, many = (pp.Panel(np.arange(120) // 4, visits, np.full(120, count)) for count in (1, 10**6))
-    small, large = (pp.GammaChain().prepare(data).likelihood.subjects for data in (few, many))
+    small, large = (pp.GammaChain().prepare(data).cells for data in (few, many))
     assert (small.exposure.shape, small.visits.shares.shape) == (large.exposure.shape, large.visits.shares.shape)
 
 

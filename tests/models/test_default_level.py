@@ -29,6 +29,7 @@ def test_the_gamma_models_give_the_total_its_vague_posterior(model, count):
 
 
 @pytest.mark.parametrize("model", [pp.VoronoiSteps(), pp.LogGaussian(), pp.KernelMixture()], ids=repr)
+@pytest.mark.slow
 def test_the_other_models_give_no_events_a_proper_upper_limit(model):
     assert 2.3 < pp.fit(events(0), model).expected_count().interval()[1] < 4
 
@@ -48,6 +49,7 @@ def test_counts_that_are_all_0_have_it_too(model):
 
 @pytest.mark.parametrize("period", [None, 50])
 @pytest.mark.parametrize("sampler", ["auto", pytest.param("nuts", marks=pytest.mark.thorough)])
+@pytest.mark.slow
 def test_the_mean_of_a_log_gaussian_curve_has_its_prior(period, sampler):
     """With one bin, the log of the total is normal about 10, with the variance 16 plus the squared amplitude."""
     data, logs = pp.Events([20.0], (0, 50), period=period), np.linspace(-15, 5, 4001)

@@ -79,6 +79,7 @@ def test_one_bin_is_conjugate():
     assert_mean(np.log(posterior.intensity(1).draws), special.digamma(5) - np.log(14))
 
 
+@pytest.mark.slow
 def test_a_larger_alpha_zeta_drifts_down():
     posterior = pp.fit(pp.Events([], (0, 1e-9)), pp.GammaChain(8, (20, 4), (5, 1)))
     first, last = np.moveaxis(np.log(posterior.intensity([0, 1e-9]).draws), -1, 0)
@@ -98,6 +99,7 @@ def test_a_larger_alpha_zeta_drifts_down():
     ],
     ids=lambda prior: type(prior).__name__,
 )
+@pytest.mark.slow
 def test_any_prior_gives_the_reweighted_posterior(prior):
     """Importance weights from one fit under a wide prior predict the fit under any other."""
     coal, wide = pp.datasets.coal(), dist.LogNormal(3.0, 1.0)

@@ -136,6 +136,7 @@ def test_without_data_the_jump_returns_its_prior():
     assert stats.kstest(posterior.intensity(0).draws.ravel(), stats.gamma(0.5, scale=1 / 3).cdf).pvalue > SMALLEST_P
 
 
+@pytest.mark.slow
 def test_alternating_the_jump_with_fresh_data_preserves_the_prior():
     rng, size = np.random.default_rng(0), 20_000
     model = pp.IndependentGamma(dist.DiscreteUniform(1, 3), dist.Gamma(8.0, 2.0), 1.5, sampler="jump")

@@ -39,6 +39,7 @@ def on_polygon():
     return pp.fit(pp.Points(XY, HOLED), cases()["polygon gaussian"].model(), num_samples=128)
 
 
+@pytest.mark.slow
 def test_the_papers_three_clusters_are_recovered(paper):
     posterior, counts = paper
     for centre, count, variance in zip(CENTRES, counts, VARIANCES, strict=True):
@@ -83,6 +84,7 @@ def test_queries_on_a_polygon_agree_with_each_other(on_polygon):
     np.testing.assert_allclose(on_polygon.density(XY[0]).draws, ratio)
 
 
+@pytest.mark.slow
 def test_hot_spots_are_mapped(on_polygon, coal_fit):
     image = on_polygon.plot(kind="exceedance", threshold=1.0).images[0]
     rows, columns = image.get_array().shape
@@ -175,7 +177,8 @@ def test_chosen_atoms_follow_the_mass_and_grow_with_it(sampler):
     problem = model.prepare(data)
     assert heavy.prepare(data).target.slots.sum() > max(5 * problem.target.slots.sum(), 2 * 50 * np.log1p(2000 / 50))
     averages = defaultdict(float)
-    assert model.review(averages | {"summary.mass": 5}, 1, problem)[1:] == ((), None, None, False)
+    review = model.review(averages | {"summary.mass": 5}, 1, problem)
+    assert not review.notes and review.retry is None and not review.hopeless
     assert (
         model.review(averages | {"summary.mass": 50}, 1, problem).retry.target.slots.sum()
         >= heavy.prepare(data).target.slots.sum()

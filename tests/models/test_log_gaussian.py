@@ -52,6 +52,7 @@ def test_tiny_data_with_a_gap_matches_importance_sampling(model):
 
 
 @pytest.mark.parametrize("model", [MODEL, pytest.param(NUTS, marks=pytest.mark.thorough)], ids=["auto", "nuts"])
+@pytest.mark.slow
 def test_steps_preserve_the_prior_with_no_data_and_with_fresh_data(model):
     rng, size, problem = np.random.default_rng(1), 2000, model.prepare(TINY)
     keys = jax.random.split(jax.random.key(0), (100, size))

@@ -126,6 +126,7 @@ def clusters(width, rng):
     return np.clip(rng.random((40, 2)).repeat(8, axis=0) + width * rng.normal(size=(320, 2)), 0, 1)
 
 
+@pytest.mark.slow
 def test_tight_clusters_refine_the_default_lattice_and_warn_on_a_given_one():
     rng = np.random.default_rng(0)
     loose, tight = (pp.Points(clusters(width, rng), SQUARE) for width in (0.08, 0.01))

@@ -33,6 +33,7 @@ def test_a_new_model_gets_fits_queries_plots_and_checks():
     assert few.params["scale"].mean < posterior.params["scale"].mean < many.params["scale"].mean
 
 
+@pytest.mark.slow
 def test_a_new_model_gets_calibration():
     result = pp.calibrate(ScaledRate(), DATA, repeats=200)
     assert "scale" in result.p_values and result.p_values.min() > SMALLEST_P

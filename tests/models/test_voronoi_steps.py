@@ -28,6 +28,7 @@ def daily():
     return pp.fit(pp.Events(data.times, data.window, period=24), pp.VoronoiSteps())
 
 
+@pytest.mark.slow
 def test_defaults_ignore_the_unit(coal):
     dates = pd.to_datetime((COAL.times - 1970) * 365.25, unit="D")
     other = pp.fit(pp.Events(dates), pp.VoronoiSteps(), seed=1)

@@ -18,6 +18,7 @@ def correlation(a, b):
 
 
 @pytest.mark.parametrize("model", [Constant(), pp.GammaChain(), BINS, pp.GammaProcess()], ids=repr)
+@pytest.mark.slow
 def test_fits_to_different_data_have_independent_draws_and_one_call_the_same(model):
     sets = pp.Events(TIMES, (0, 1)), pp.Events(TIMES[1:], (0, 1)), pp.Events(2 * TIMES, (0, 2))
     first, *others = (pp.fit(data, model).expected_count() for data in sets)

@@ -13,6 +13,7 @@ from scipy import stats
 import jaxpp as pp
 from experiments import safeguards
 from jaxpp.data.interface import unwrap
+from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.posterior.checks.proportional import check_proportional
 from tests.checks import SMALLEST_P
 from tests.posterior import saved
@@ -147,7 +148,7 @@ def test_proportional_hazards_give_uniform_p_values(kind):
 
     def p_value(rng):
         data = safeguards.trial(rng, 2) if kind == "Survival" else safeguards.repeated(rng, visits=kind == "Panel")
-        return check_proportional(unwrap(data), types.SimpleNamespace(frailty=None), rng)[0].iloc[0]
+        return check_proportional(unwrap(data), types.SimpleNamespace(likelihood=Poisson()), rng)[0].iloc[0]
 
     assert stats.kstest([p_value(np.random.default_rng(seed)) for seed in range(500)], "uniform").pvalue > SMALLEST_P
 

@@ -50,6 +50,7 @@ def model_for(kind, bins, sampler, shape=6.0):
     "kind",
     ["line", pytest.param("circle", marks=pytest.mark.thorough), pytest.param("pair", marks=pytest.mark.thorough)],
 )
+@pytest.mark.slow
 def test_without_data_it_returns_the_prior(sampler, kind):
     data = pp.Events([], (0, 1e-9), period=1e-9 if kind == "circle" else None)
     posterior = pp.fit(data, model_for(kind, 5, sampler), num_chains=2048, num_warmup=600, num_samples=4, thinning=100)
@@ -132,6 +133,7 @@ def coal_baseline():
     return np.log([baselines.gamma_chain(counts, np.diff(edges), 101_000, seed=seed)[1000::10] for seed in range(8)])
 
 
+@pytest.mark.slow
 def test_coal_matches_the_c_baseline(sampler, coal_baseline):
     coal = pp.datasets.coal()
     posterior = pp.fit(
@@ -158,6 +160,7 @@ def test_spiky_data_matches_the_c_baseline(sampler):
         *(pytest.param(each, marks=pytest.mark.thorough) for each in ("padding on a circle", "batch", "dtype")),
     ],
 )
+@pytest.mark.slow
 def test_padding_batch_and_dtype_change_nothing(sampler, change, monkeypatch):
     coal = pp.datasets.coal()
     data = pp.Events(coal.times, coal.window, period=111.5 if "circle" in change else None)

@@ -129,6 +129,7 @@ def alternate(sampler, exposure, assumed, rounds, steps, start=None):
 
 
 @pytest.mark.parametrize("sampler", ["urn", "blocked", "marginal", pytest.param("stick", marks=pytest.mark.thorough)])
+@pytest.mark.slow
 def test_each_sampler_preserves_the_prior(sampler):
     """Without data from a displaced start; with fresh data in turn (Geweke); and not if the exposure is 30% out."""
     assert alternate(sampler, 0, 0, rounds=1, steps=16, start=0.4) > SMALLEST_P

@@ -57,6 +57,7 @@ def test_too_few_atoms_warn_and_miss_the_oracle(sampler):
     assert np.max(np.abs(error) / mcse) > 2 * Z
 
 
+@pytest.mark.slow
 def test_large_counts_are_split_by_one_multinomial_draw(monkeypatch):
     monkeypatch.setattr(rows, "_MOST_LABELLED", 0)
     assert CASES["counts"].model(sampler="stick").prepare(CASES["counts"].data).sampling.layout.bundled

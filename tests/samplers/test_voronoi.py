@@ -32,6 +32,7 @@ def cells_without_data(sampler):
 
 
 @pytest.mark.parametrize("sampler", [pytest.param("auto", marks=pytest.mark.thorough), "published"])
+@pytest.mark.slow
 def test_without_data_it_returns_the_prior(sampler):
     posterior, cells = cells_without_data(sampler)
     k = np.arange(1, 11)
@@ -42,6 +43,7 @@ def test_without_data_it_returns_the_prior(sampler):
     assert_same_posterior(np.tanh(ours - 4), np.tanh(prior.at(POINTS) - 4).reshape(100, 1000, 5))
 
 
+@pytest.mark.slow
 def test_the_printed_jacobian_fails_that(monkeypatch):
     right = published._log_jacobian
     monkeypatch.setattr(published, "_log_jacobian", lambda kept: -right(kept))
@@ -147,6 +149,7 @@ def coal_baseline():
 
 
 @both
+@pytest.mark.slow
 def test_coal_matches_the_c_baseline(sampler, coal_baseline):
     posterior = pp.fit(
         COAL, pp.VoronoiSteps(**PAPER, capacity=WIDEST, sampler=sampler), num_samples=1000, thinning=thinning(sampler)

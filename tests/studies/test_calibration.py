@@ -26,6 +26,7 @@ def test_a_right_sampler_passes_and_a_wrong_one_fails():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_cap_on_the_count_keeps_ranks_uniform_and_is_reported():
     result, kept = pp.calibrate(Constant(), LIKE, repeats=300, most_events=10), stats.nbinom.cdf(10, 3, 0.2 / 1.2)
     assert result.p_values.min() > SMALLEST_P

@@ -89,6 +89,7 @@ def test_whatever_fails_is_a_row_that_says_so(table):
 
 
 @pytest.mark.parametrize("tangled", [False, True])
+@pytest.mark.slow
 def test_posteriors_do_not_pile_up(tangled):
     """A tangled posterior refers to itself, so that only Python's collector can free it. That is switched off here."""
     seen = weakref.WeakSet()

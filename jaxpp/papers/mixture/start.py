@@ -31,21 +31,22 @@ def as_starts(
     found: list[Clustering], slots: int, rows: int, kernel: Smoothing, free: tuple[float, float], learned: Learned
 ) -> Starts:
     """Pad the clusterings. `free` has the unconstrained mass and scale, and only a smooth kernel's width varies."""
-    factors = _START_WIDTHS if kernel.form.positive else _START_WIDTHS[2:3]
-    widths = [starting_point(kernel.prior, kernel.typical * factor, within=0.02).free for factor in factors]
     return Starts(
         atoms=as_leaf(np.stack([each.atoms.take(np.arange(slots), axis=1, mode="wrap") for each in found])),
         labels=as_leaf(np.stack([pad(each.labels.astype(np.int32), rows) for each in found])),
-        free=as_leaf(np.array([[*free, width] for width in widths])[:, np.array(learned)]),
+        free=as_leaf(np.array([[*free, width] for width in _free_widths(kernel)])[:, np.array(learned)]),
     )
 
 
 def starts_no_narrower(starts: Starts, kernel: Smoothing, factor: float) -> Starts:
     """Widen the starts of a default prior, whose value is the kernel's spread, to about `factor` times the typical."""
-    widths = [
-        starting_point(kernel.prior, kernel.typical * max(factor, 1) * each, within=0.02) for each in _START_WIDTHS
-    ]
-    return starts._replace(free=as_leaf(np.column_stack([starts.free[:, :-1], [each.free for each in widths]])))
+    return starts._replace(free=as_leaf(np.column_stack([starts.free[:, :-1], _free_widths(kernel, max(factor, 1))])))
+
+
+def _free_widths(kernel: Smoothing, factor: float = 1) -> list[float]:
+    """Return the unconstrained width of each start, spread about `factor` times the typical one."""
+    multiples = _START_WIDTHS if kernel.form.positive else _START_WIDTHS[2:3]
+    return [starting_point(kernel.prior, kernel.typical * factor * each, within=0.02).free for each in multiples]
 
 
 class Seeds:
