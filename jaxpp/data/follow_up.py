@@ -57,7 +57,7 @@ class Subjects(LineDataset):
         data = self._data
         columns = {"subject": data.labels[data.subject[:count]], "entry": data.entry[:count], "time": data.exit[:count]}
         columns["count" if data.unknown_times else "event"] = data.tally[:count].astype(np.int64)
-        return pd.concat([pd.DataFrame(columns), data.frame.head(count)], axis=1)
+        return pd.concat([pd.DataFrame(columns), None if data.frame is None else data.frame.head(count)], axis=1)
 
 
 class Survival(Subjects):
