@@ -44,7 +44,8 @@ class _Weighed(NamedTuple):
 def step(problem: Problem, key: random.Key, state: State) -> tuple[State, Info]:
     """Whiten the levels, then run through moves on the sites, the hyperparameters and the levels."""
     state = target.current(state, problem)
-    walks = 2 * len(state.free) ** 2  # Hyperparameters hold each other back, so each of several needs more moves.
+    # Hyperparameters hold each other back, so each of several needs more moves.
+    walks = len(state.free) * (len(state.free) + 1)
     kinds = np.array([_ENTER, *_ROUND, *[_PRIOR] * walks, _LEVELS], np.int32)
     capacity = len(state.log_levels)
     uniforms = lanes.uniform(key, 6 * len(kinds) + 2 * capacity, state.log_levels.dtype)
