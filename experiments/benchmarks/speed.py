@@ -41,9 +41,10 @@ def measure(name: str, folder: Path | None, repeats: int) -> dict[str, float]:
 
     maker, *arguments = (AGAINST_C | AGAINST_NUTS)[name]
     case, rates = getattr(cases, maker)(*arguments, folder), collections.defaultdict(list)
-    case["fixed"].run(0)  # Compile it.
     for seed in range(1, repeats + 1):
         for kind, contender in case.items():
+            if kind != "baseline":  # This compiles it, and any larger size that it grows to with this seed.
+                contender.run(seed)
             start, output = time.perf_counter(), contender.run(seed)
             seconds = time.perf_counter() - start
             rates[kind].append(cases.worst_ess(contender.watched(output)) / seconds)
