@@ -44,10 +44,10 @@ def print_coverage(repeats: int) -> None:
     metrics = {name: lambda posterior, name=name: held(posterior, name) for name in THETA}
     metrics |= {f"{name} mean": lambda posterior, name=name: posterior.coefficients["mean"][name] for name in THETA}
     table = pp.study(simulate, {"map": pp.LogGaussian()}, metrics, repeats=repeats, num_chains=2, num_samples=200)
-    print("| Covariate | Truth | Mean estimate | Its sd | 95% intervals that held it |\n|---|--:|--:|--:|--:|")
     for name, truth in THETA.items():
-        estimates, covered = table[f"{name} mean"], f"{table[name].sum():.0f} of {table[name].count()}"
-        print(f"| {name} | {truth} | {estimates.mean():.3f} | {estimates.std():.3f} | {covered} |", flush=True)
+        estimates = table[f"{name} mean"]
+        print(f"{name}: truth {truth}, mean {estimates.mean():.3f}, sd {estimates.std():.3f}, ", end="")
+        print(f"covered in {table[name].sum():.0f} of {table[name].count()}", flush=True)
 
 
 def print_bei(folder: Path) -> None:

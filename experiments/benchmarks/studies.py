@@ -153,7 +153,7 @@ def baseline(options: argparse.Namespace) -> None:
 def models(options: argparse.Namespace) -> None:
     packages = [None, options.release] if options.release else [None]
     print("| Model |" + " A repeat | Converged | Coverage |" * len(packages) + "\n|---|" + "--:|" * 3 * len(packages))
-    for model in (model for model in MODELS if options.only in model):
+    for model in (model for model in MODELS if any(text in model for text in options.only)):
         results = measure([Contender(model, MODELS[model], package=each) for each in packages], options.turns)
         cells = (f"{each['whole']:,.1f} ms | {each['converged']:.0%} | {each['coverage']:.0%}" for each in results)
         print(f"| `{model}` | {' | '.join(cells)} |", flush=True)
@@ -162,7 +162,7 @@ def models(options: argparse.Namespace) -> None:
 def cores(options: argparse.Namespace) -> None:
     print("| Model | One core | Two cores | Gain |\n|---|--:|--:|--:|")
     for model, repeats in ((PAPER, 2048), ("VoronoiSteps()", 256)):
-        if options.only in model:
+        if any(text in model for text in options.only):
             one, two = (
                 each["whole"] for each in measure([Contender(model, repeats, n) for n in (1, 2)], options.turns)
             )
@@ -181,7 +181,7 @@ def main() -> None:
     parser.add_argument("table", choices=tables, nargs="?", default="baseline")
     parser.add_argument("--release", type=Path, help="a checkout of another version, for `models` to time as well")
     parser.add_argument("--turns", type=int, default=5, help="figures are medians over this many runs")
-    parser.add_argument("--only", default="", help="run the rows whose names contain this")
+    parser.add_argument("--only", nargs="+", default=[""], help="run the rows whose names contain one of these")
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.serve:
