@@ -42,7 +42,7 @@ def print_row(name: str, data: pp.Survival | pp.Panel) -> None:
 def main() -> None:
     print("| Data | First call | Later call | Converged | Peak memory so far |\n|---|--:|--:|---|--:|")
     for rate in (1, 100, 10_000):
-        print_row(f"600 visits with about {rate:,} events each", panel(rate))
+        print_row(f"600 visits with counts of about {rate:,}", panel(rate))
     for subjects in (25_000, 50_000, 100_000):
         print_row(f"{subjects:,} subjects with {COVARIATES} covariates", cohort(subjects))
 
