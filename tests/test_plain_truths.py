@@ -92,6 +92,7 @@ def test_survival_stays_near_kaplan_meier(kind, model):
 
 
 @short_run
+@pytest.mark.slow
 def test_early_events_give_the_right_coefficient_and_survival():
     treated = np.arange(400) % 2
     spent = np.random.default_rng(5).exponential(size=400) / np.exp(treated)
@@ -107,6 +108,7 @@ def test_early_events_give_the_right_coefficient_and_survival():
     assert "`bandwidth` is on the rescaled axis" in repr(posterior)
 
 
+@pytest.mark.slow
 def test_voronoi_cells_do_not_close_in_on_whole_days():
     rng = np.random.default_rng(1)
     days = np.floor(np.append(rng.uniform(0, 40, 80), rng.uniform(40, 80, 320)))
@@ -116,6 +118,7 @@ def test_voronoi_cells_do_not_close_in_on_whole_days():
 
 
 @short_run
+@pytest.mark.slow
 def test_a_gross_misfit_warns_with_a_remedy_unless_the_prior_is_the_users():
     falling = pp.simulate(lambda t: 900 * np.exp(-6 * t), (0, 1))
     run = {"num_chains": 4, "num_warmup": 100, "num_samples": 32}

@@ -38,6 +38,7 @@ def test_only_kept_draws_are_copied_back(as_on_an_accelerator, monkeypatch):
     assert sum(array.nbytes for array in copied) == 512 * 16 * 68
 
 
+@pytest.mark.slow
 def test_chains_take_turns_if_its_memory_is_short(as_on_an_accelerator, monkeypatch):
     roomy, sizes, measure = pp.fit(DATA, Constant()), [], calls.Calls.device_bytes
     monkeypatch.setattr(calls.Calls, "device_bytes", lambda self: sizes.append(measure(self)) or sizes[-1])

@@ -223,6 +223,7 @@ def test_new_hyperparameter_values_do_not_compile(compilations):
     ids=repr,
 )
 @pytest.mark.parametrize(("period", "many"), [(None, True), (3, False)])
+@pytest.mark.slow
 def test_the_loop_lowers_for_cuda(model, period, many):
     """With `many`, it is the loop over several data sets."""
     data, settings = pp.Events(np.linspace(0, 10, 300), period=period), Settings(num_chains=2, many=many)

@@ -129,6 +129,7 @@ def test_the_map_shows_the_mean_the_sd_the_window_and_the_points(on_polygon):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_map_coordinates_and_units_change_nothing(paper):
     posterior, shift = paper[0], np.array([512_345.0, 6_123_456.0])
     moved = pp.fit(pp.Points(30 * posterior.data.xy + shift, 30 * np.array(PLANE) + shift[:, None]), seed=1)
