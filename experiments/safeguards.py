@@ -53,13 +53,13 @@ def independence(models: list[str], repeats: int) -> None:
 
 def few_events(models: list[str], repeats: int) -> None:
     rng, counts = np.random.default_rng(0), np.arange(25)
-    print("| Model | Upper limit with no events | Lowest coverage | At the mean |\n|---|--:|--:|--:|")
+    print("| Model | Upper limit with no events | Lowest coverage |\n|---|--:|--:|")
     for name in models:
         fits = (pp.fit(pp.Events(rng.random(count), (0, 1)), getattr(pp, name)()) for count in counts)
         lower, upper = np.transpose([fit.expected_count().interval() for fit in fits])
         holds = (lower <= MEANS[:, None]) & (MEANS[:, None] <= upper)
         coverage = np.sum(stats.poisson.pmf(counts, MEANS[:, None]) * holds, axis=1)
-        print(f"| `{name}` | {upper[0]:.2f} | {coverage.min():.1%} | {MEANS[coverage.argmin()]:.2f} |", flush=True)
+        print(f"| `{name}` | {upper[0]:.2f} | {coverage.min():.1%} |", flush=True)
 
 
 def bands(models: list[str], repeats: int) -> None:
