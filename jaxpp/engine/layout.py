@@ -57,6 +57,8 @@ def _calls_on_cpu(chains: int, plan: RunPlan) -> int:
 
     XLA may round differently for each width of a call, so the number of cores has no say.
     """
+    if plan.needs_wide_calls:
+        return 2
     if plan.tunes_together:
         return int(np.clip(chains // 2, 1, 16))
     return 4 if chains >= 2 * MOST_LANES["cpu"] or plan.lanes <= 4 else 2

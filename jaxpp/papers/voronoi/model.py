@@ -132,6 +132,7 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
         return RunPlan(
             warmup=self._sampler.WARMUP,
             ess_a_chain=8,
+            needs_wide_calls=True,
             is_short=self.sampler == "auto" and len(problem.room) <= 24,
             needs_float64=bool(problem.events > 1e6),
         )
