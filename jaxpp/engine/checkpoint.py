@@ -101,7 +101,7 @@ class Checkpoint:
 def _read(found: Found, index: int, job: Job) -> SavedRun:
     """Return a job's saved run, and give the job the shapes that the run has."""
     run = checkpoints.read_run(found, index) if found.version >= 3 else None
-    job.resume_as(is_short=run is not None and run.hurried)
+    job.resume_as(is_small=run is not None and run.hurried)
     run = run or checkpoint_format_1.migrate(found, index, job.model, job.problem)
     return checkpoint_format_3.migrate(run) if found.version < 4 else run
 
@@ -121,7 +121,7 @@ def _saved_run(job: Job, form: Form | None) -> SavedRun:
         watched=None if output is None else output.watched,
         spread=job.spread,
         form=form or "cpu",
-        hurried=job.is_short,
+        hurried=job.is_small,
     )
 
 

@@ -24,11 +24,15 @@ from jaxpp.data.points import Points
 from jaxpp.storage.checkpoints import Identity
 
 _OPERATORS = frozenset(("+", "-", "*", "/", "//", "%", "**", "@", "<", "<=", ">", ">=", "==", "!="))
+_WITHOUT_FUNCTIONS = ("data", "seed", "settings")  # The two digests of such a part are the same.
 
 
 def identify(**parts: object) -> Identity:
     """Digest each part of a run."""
-    exact, portable = ({name: digest(part, portable=each) for name, part in parts.items()} for each in (False, True))
+    exact = {name: digest(part) for name, part in parts.items()}
+    portable = {
+        name: exact[name] if name in _WITHOUT_FUNCTIONS else digest(part, portable=True) for name, part in parts.items()
+    }
     return Identity(exact, sys.implementation.cache_tag, portable)
 
 

@@ -14,7 +14,7 @@ from jaxpp.likelihoods.cautions import likelihood_cautions
 from jaxpp.models.closed_form import ClosedForm, ClosedFormSteps
 from jaxpp.models.protocols import FourMethods, HasDefaults, Sample
 from jaxpp.models.registry import default_model
-from jaxpp.models.reports import Defaults
+from jaxpp.models.reports import TOO_NARROW, Defaults
 from jaxpp.notes import Kind, Note, texts, under
 from jaxpp.posterior.checks.misfit import misfit
 from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
@@ -26,7 +26,6 @@ from jaxpp.posterior.views.surface import Surface
 from jaxpp.posterior.views.view import View
 
 _EXACT_SHAPE = (4, 1000)  # Chains and draws that stand for a closed form, where a query needs draws.
-_TOO_NARROW = "This posterior is too narrow for float32, so the draws may be wrong. Use dtype='float64'."
 
 
 class Task(NamedTuple):
@@ -81,7 +80,7 @@ def sampled(task: Task, job: Job) -> Outcome:
     sample = Sample(family, draws, parameters, model.constants(job.problem))
     view = sampled_view(data, Draws(sample.family, (job.count, stage.draws), sample))
     defaults = model.report_defaults(data, job.problem, parameters) if isinstance(model, HasDefaults) else Defaults()
-    troubles = [_TOO_NARROW] if job.too_narrow and job.dtype == np.float32 else []
+    troubles = [f"{TOO_NARROW} Use dtype='float64'."] if job.too_narrow and job.dtype == np.float32 else []
     troubles += [] if stage.verdict.meets(job.settings.enough) else [_shortfall(job)]
     notes = (*(Note(text, Kind.TROUBLE) for text in troubles), *review.notes, *defaults.notes)
     return _outcome(task, view, {**review.facts, **facts}, defaults._replace(notes=notes), job.settings)

@@ -86,26 +86,26 @@ class Job:
         wide = self.too_narrow or jax.config.read("jax_enable_x64")
         self.dtype = np.dtype(np.float64 if wide else np.float32) if settings.dtype is None else settings.dtype
         self.stage, self._prepared = Stage(), problem
-        self.is_short = not settings.many and spread == 1 and _is_short(settings, plan)
+        self.is_small = not settings.many and spread == 1 and _is_small(settings, plan)
         self.pose(problem, plan)
 
-    def resume_as(self, *, is_short: bool) -> None:
+    def resume_as(self, *, is_small: bool) -> None:
         """Take the shapes that a saved run began with."""
-        self.is_short = is_short
+        self.is_small = is_small
         self.pose(self._prepared)
 
     def pose(self, problem: object, plan: RunPlan | None = None) -> None:
         """Take up a problem, with its plan if that is known. Jobs with one `signature` can share compiled code."""
         settings = self.settings
         self.problem = (
-            self.model.padded(problem, among_many=settings.many) if settings.many or self.is_short else problem
+            self.model.padded(problem, among_many=settings.many) if settings.many or self.is_small else problem
         )
         self.plan = plan if plan is not None and self.problem is problem else self.model.run_plan(self.problem)
         self.count = settings.num_chains or self.saved_chains or self._default_chains()
         leaves, tree = jax.tree.flatten((self.problem, self.landmarks))
         self.leaves = cast(leaves, self.dtype)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
-        self.use = Use.SHORT if self.is_short and self.plan.is_short else Use.LONG
+        self.use = Use.SHORT if self.is_small and self.plan.is_short else Use.LONG
         self.signature = self.model.without_values(), tree, shapes, self.count, self.plan.lanes, self.dtype, self.use
 
     def narrowed_to_fit(self, shapes: Shapes) -> bool:
@@ -233,7 +233,7 @@ class Job:
         return replace(stage, to_draw=more, output=_halved(output) if full else output)
 
 
-def _is_short(settings: Settings, plan: RunPlan) -> bool:
+def _is_small(settings: Settings, plan: RunPlan) -> bool:
     """Whether a run is no larger than the first stretch of a default one, so that compiling takes most of its time."""
     chains, warmup = (
         settings.num_chains or plan.chains,

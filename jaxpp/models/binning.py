@@ -1,4 +1,4 @@
-"""Choosing bins. Every model takes its default from `edges_for`."""
+"""Choosing bins. Every prior that smooths across its bins takes them from `edges_for`."""
 
 import enum
 from typing import Any
@@ -54,23 +54,17 @@ def edges_for(bins: Bins, data: LineData, cost: Cost) -> np.ndarray:
     return edges
 
 
-def data_on_line(dataset: object, name: str) -> LineData:
-    """Unwrap data on a line, and refuse the rest."""
+def data_on_line(dataset: object, name: str, types: str = "Events, Survival, Recurrent or Panel") -> LineData:
+    """Unwrap data on a line, and refuse the rest. The model of this `name` takes these `types`."""
     data = unwrap(dataset)
     if not isinstance(data, LineData):
-        raise TypeError(
-            f"{name} takes Events, Survival, Recurrent or Panel, not {data.kind}. Use KernelMixture or LogGaussian."
-        )
+        raise TypeError(f"{name} takes {types}, not {data.kind}. Use KernelMixture or LogGaussian.")
     return data
 
 
 def events_on_line(dataset: object, name: str) -> LineData:
     """Unwrap data that are just events and exposure on a line, and refuse the rest."""
-    data = unwrap(dataset)
-    if not isinstance(data, LineData):
-        raise TypeError(
-            f"{name} takes Events, Survival or Recurrent, not {data.kind}. Use KernelMixture or LogGaussian."
-        )
+    data = data_on_line(dataset, name, "Events, Survival or Recurrent")
     refuse_regression(data, name)
     return data
 

@@ -30,7 +30,7 @@ from jaxpp.errors import ConvergenceWarning
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.models.level import VAGUE, LevelPrior
-from jaxpp.models.reports import Defaults, Review, RunPlan
+from jaxpp.models.reports import TOO_NARROW, Defaults, Review, RunPlan
 from jaxpp.numerics import quadrature
 from jaxpp.numerics.arrays import dot
 from jaxpp.numerics.random import Key
@@ -275,8 +275,7 @@ def warn_if_too_narrow(model: Model, problems: Iterable[Problem]) -> None:
     """Warn those who run the pure methods themselves, if `fit` would switch to float64 for any of the problems."""
     if not jax.config.read("jax_enable_x64") and any(model.run_plan(each).needs_float64 for each in problems):
         warnings.warn(
-            "This posterior is too narrow for float32, so the draws may be wrong. `fit` would switch to float64. "
-            "Here, prepare and sample within `with jax.enable_x64(True):`.",
+            f"{TOO_NARROW} `fit` would switch to float64. Here, prepare and sample within `with jax.enable_x64(True):`.",
             ConvergenceWarning,
             stacklevel=3,
         )

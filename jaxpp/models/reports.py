@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxpp.notes import Note
 
+TOO_NARROW = "This posterior is too narrow for float32, so the draws may be wrong."
+
 
 class RunPlan(NamedTuple):
     """Default sizes of a run."""

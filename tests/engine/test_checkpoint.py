@@ -278,7 +278,7 @@ def test_a_default_run_that_was_padded_resumes_with_the_same_draws(tmp_path, mon
 def test_a_default_run_that_was_not_padded_resumes_in_its_own_shapes(tmp_path, monkeypatch):
     """The release never padded a lone fit."""
     with monkeypatch.context() as as_released:
-        as_released.setattr("jaxpp.engine.schedule._is_short", lambda *_: False)
+        as_released.setattr("jaxpp.engine.schedule._is_small", lambda *_: False)
         whole = pp.fit(DATA)
         interrupt_after(4, as_released)
         with pytest.raises(KeyboardInterrupt):

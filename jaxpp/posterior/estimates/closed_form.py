@@ -19,15 +19,7 @@ class ClosedFormEstimate(Estimate):
     def __init__(
         self, sampled: Estimate, moments: Callable[[], np.ndarray], quantile: Callable[[float], np.ndarray]
     ) -> None:
-        super().__init__(
-            sampled._evaluate,
-            sampled._sample_shape,
-            sampled._layout,
-            sampled._labels,
-            fit=sampled._fit,
-            support=sampled._support,
-            light_tailed=True,
-        )
+        self._init_like(sampled, sampled._evaluate, light_tailed=True)
         self._exact_moments, self._exact_quantile = moments, quantile
 
     @cached_property

@@ -35,6 +35,13 @@ class Columns:
         self._light_tailed, self._block_values = light_tailed, block_values
         self._size, self._columns = sample_shape[0] * sample_shape[1], int(layout.max(initial=-1)) + 1
 
+    def _init_like(self, other: "Columns", evaluate: Evaluate, *, light_tailed: bool) -> None:
+        """Take the shape, the labels and the fit of other columns, with these draws."""
+        shared = {"fit": other._fit, "support": other._support, "block_values": other._block_values}
+        Columns.__init__(  # type: ignore[misc]
+            self, evaluate, other._sample_shape, other._layout, other._labels, light_tailed=light_tailed, **shared
+        )
+
     def _reduce(self, summarise: Callable[[np.ndarray], np.ndarray | list[np.ndarray]], count: int) -> list[np.ndarray]:
         result = np.empty((count, self._columns))
         for columns, block in self._blocks():

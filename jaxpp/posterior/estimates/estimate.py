@@ -273,18 +273,9 @@ class Estimate(Columns):
 class RaoBlackwellisedEstimate(Estimate):
     """Takes its mean from an estimate of conditional `means`, which vary less than the draws."""
 
-    def __init__(self, evaluate: Evaluate, means: Estimate) -> None:
-        means._light_tailed = True
-        super().__init__(
-            evaluate,
-            means._sample_shape,
-            means._layout,
-            means._labels,
-            fit=means._fit,
-            support=means._support,
-            light_tailed=True,
-            block_values=means._block_values,
-        )
+    def __init__(self, evaluate: Evaluate, means: Estimate, *, light_tailed: bool = True) -> None:
+        means._light_tailed |= light_tailed
+        self._init_like(means, evaluate, light_tailed=means._light_tailed)
         self._means = means
 
     @cached_property
