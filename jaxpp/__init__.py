@@ -1,6 +1,7 @@
 """Nonparametric Bayesian inference for Poisson processes, in JAX."""
 
-from jaxpp import datasets, kernels
+from jaxpp import datasets, kernels, terms
+from jaxpp.data.count_table import Counts
 from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Panel, Recurrent, Survival
 from jaxpp.data.points import Points
@@ -22,10 +23,13 @@ from jaxpp.studies import metrics
 from jaxpp.studies.calibration import calibrate
 from jaxpp.studies.comparison import compare
 from jaxpp.studies.simulation import study
+from jaxpp.terms.additive.model import Additive
 
 __version__ = "0.1.0"
 __all__ = [
+    "Additive",
     "ConvergenceWarning",
+    "Counts",
     "DataError",
     "Estimate",
     "Events",
@@ -53,4 +57,5 @@ __all__ = [
     "sample",
     "simulate",
     "study",
+    "terms",
 ]

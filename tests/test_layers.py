@@ -12,7 +12,7 @@ ORDER = ["errors", "notes", "machine", "data", "datasets", "numerics", "hyperpar
 ORDER += ["likelihoods", "models", "terms", "papers", "interop", "storage", "posterior", "engine", "studies", "cli"]
 STRICTER = {"numerics": {"numerics"}, "mcmc": {"numerics", "mcmc"}, "cli": {"cli", "models", "data", "storage"}}
 # What may be known of models above the storage: the contract, the choice of a default, and the rules for bins.
-CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning"}
+CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning", "effects"}
 SUBCLASSES_FROM = {"terms": "models", "papers": "models"}  # A subclass may use what it inherits.
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
 
@@ -55,7 +55,7 @@ def test_the_command_line_uses_only_the_public_interface():
         "jaxpp.storage.staging.staged_together"
     }
     # Beyond it are only the models' names, reading a file, and checks that come before the data are made.
-    checks = {"jaxpp.data.counts", "jaxpp.data.count_suspicions", "jaxpp.data.polygon"}
+    checks = {"jaxpp.data.counts", "jaxpp.data.count_suspicions", "jaxpp.data.polygon", "jaxpp.data.schedule"}
     assert {name for name in inner if not name.startswith("jaxpp.data.tables.")} == {"jaxpp.models.registry", *checks}
     assert {node.attr for node in attributes if getattr(node.value, "id", "") == "pp"} <= set(jaxpp.__all__)
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 import jaxpp as pp
 from jaxpp.cli import schedule, times
-from jaxpp.cli.schedule import Schedule
 from jaxpp.cli.tables import say
 from jaxpp.data.count_suspicions import day_after_gap
 from jaxpp.data.counts import read_counts
+from jaxpp.data.schedule import Schedule, lengths
 
 _BACKLOG = 5  # times the count of the intervals that follow it, from which a first total holds earlier events too
 
@@ -43,16 +43,16 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
     weights = table.get(options.exposure or options.person_time, 1.0)
     counts, weights = read_counts(table[options.count], weights, corrections=options.every is not None)
     assert weights is not None
-    lengths = schedule.lengths(shared.edges)
-    at_risk = weights if options.person_time else weights * lengths[shared.interval]
+    widths = lengths(shared.edges)
+    at_risk = weights if options.person_time else weights * widths[shared.interval]
     found = {}
     for name, rows in groups.items():
         group = f" of the group {name!r}" * bool(name)
         _check_rows(options, shared, rows, column, counts, group)
-        filled = (np.bincount(shared.interval[rows], each[rows], len(lengths)) for each in (counts, at_risk))
+        filled = (np.bincount(shared.interval[rows], each[rows], len(widths)) for each in (counts, at_risk))
         series = Series(shared.edges, *filled)
         if options.every is not None and not (options.exposure or options.person_time):  # Rows may share a time.
-            series = series._replace(at_risk=np.minimum(series.at_risk, lengths))
+            series = series._replace(at_risk=np.minimum(series.at_risk, widths))
         found[name] = _events(options, _new_events(options, series, group), shared.by_ends, arguments)
     return found
 
@@ -60,7 +60,7 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
 def _check_rows(
     options: argparse.Namespace, shared: Schedule, rows: np.ndarray, column: pd.Series, counts: np.ndarray, group: str
 ) -> None:
-    repeated, lengths = rows[pd.Index(shared.interval[rows]).duplicated()], schedule.lengths(shared.edges)
+    repeated, widths = rows[pd.Index(shared.interval[rows]).duplicated()], lengths(shared.edges)
     if len(repeated) and options.every and not (options.cumulative or options.exposure or options.person_time):
         say(f"{len(repeated):,} rows{group} repeat the time of another, and --every has added them up too.")
     elif len(repeated):
@@ -68,9 +68,9 @@ def _check_rows(
         raise pp.DataError(
             f"'{options.time}' repeats {column.iloc[repeated[0]]} at row {repeated[0]}, counting from 0. Add up the "
             "counts of one time, name the column that tells them apart with --by or --where, or for counts at "
-            f"subjects' visits add --subject.{clocks * bool(column.dtype.kind == 'M' and lengths.max() <= 3600)}"
+            f"subjects' visits add --subject.{clocks * bool(column.dtype.kind == 'M' and widths.max() <= 3600)}"
         )
-    if len(rows) - len(repeated) < len(lengths) and counts[rows].min() == 1 and not options.cumulative:
+    if len(rows) - len(repeated) < len(widths) and counts[rows].min() == 1 and not options.cumulative:
         warnings.warn(
             f"No row{group} has a count of 0, and missing rows are taken as not observed. If they are missing because "
             "nothing happened, add them with a count of 0.",
@@ -129,13 +129,13 @@ def _reporting_row(seen: np.ndarray) -> np.ndarray:
 
 def _over_gaps(series: Series) -> Series:
     """Count missing intervals as observed, since the next row holds their events. They get that row's exposure."""
-    lengths, rows = schedule.lengths(series.edges), _reporting_row(series.at_risk > 0)
-    return series._replace(at_risk=lengths * (series.at_risk / lengths)[rows])
+    widths, rows = lengths(series.edges), _reporting_row(series.at_risk > 0)
+    return series._replace(at_risk=widths * (series.at_risk / widths)[rows])
 
 
 def _events(options: argparse.Namespace, series: Series, by_ends: bool, arguments: dict[str, Any]) -> pp.Events:
     """The library warns of what the counts may mean, unless an option has settled that."""
-    weights = series.at_risk / schedule.lengths(series.edges)
+    weights = series.at_risk / lengths(series.edges)
     given: dict[str, Any] = {}
     if options.person_time is not None:
         given["person_time"] = series.at_risk

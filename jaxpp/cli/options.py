@@ -16,7 +16,7 @@ _AS_OPTIONS: dict[str, Any] = {
     r"\bnum_(samples|chains)\b": r"--\1",
     r"\b(and|raise) thinning\b": r"\1 --thinning",
     r"`(bins|cumulative|frailty|sheet|subject)`": r"--\1",
-    r"as an `exposure` it": "as an --exposure it",
+    r"(as|with) an `exposure`(?= it| of 0\.)": r"\1 an --exposure",
     r"`person_time`": "--person-time",
     r"`header_row`": "--header-row",
     r"read the file with `missing='?([^`']*)'?`": r"add --missing \1, and --drop-missing unless it is in a raster",

@@ -148,6 +148,6 @@ def overdispersion(counted: Counted) -> list[str]:
     )
     return [
         f"The counts are overdispersed: {finding}, and its intervals are too narrow by a factor of about "
-        f"{factor**0.5:.1f}. The estimates of totals and of average rates still hold. Widen their intervals by that "
-        "factor about the mean."
+        f"{factor**0.5:.1f}. Fit Additive(), whose counts are negative binomial"
+        + (", with the period as a Cycle." if counted.closed else ", and add a Cycle for any season.")
     ]

@@ -57,6 +57,17 @@ def _as_series(values: Any, name: str) -> pd.Series:
     return pd.Series(np.atleast_1d(values) if np.ndim(values) == 0 else values).reset_index(drop=True).infer_objects()
 
 
+def read_labels(values: Any, name: str) -> pd.Categorical:
+    """Read a column of labels of any type. A categorical keeps its levels, and otherwise they are sorted."""
+    if np.ndim(values) != 1:
+        raise DataError(f"'{name}' must be a single column or list of labels, but has shape {np.shape(values)}.")
+    column = _as_series(values, name)
+    refuse_missing(column.isna().to_numpy(), name)
+    labels = pd.Categorical(column)
+    check_levels(tuple(labels.categories), name)
+    return labels
+
+
 @dataclass(frozen=True)
 class Coding:
     """How columns become numbers. `levels` has None for a numeric column, else its levels, baseline first."""
@@ -86,7 +97,7 @@ class Coding:
     @property
     def names(self) -> list[str]:
         """The coefficients' names."""
-        return [name for column in self.levels for name in self._names_of(column)]
+        return [name for column in self.levels for name in self.names_of(column)]
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         """Return (rows, coefficients). Levels may also come as their indicators. Other columns are ignored."""
@@ -100,8 +111,8 @@ class Coding:
                     ~column.isin(levels).to_numpy(), name, "has a level that was not seen in fitting", known, column
                 )
                 parts.extend((column == level).to_numpy(float)[:, None] for level in levels[1:])
-            elif all(each in frame for each in self._names_of(name)):
-                parts.extend(_numbers(frame[each], each)[:, None] for each in self._names_of(name))
+            elif all(each in frame for each in self.names_of(name)):
+                parts.extend(_numbers(frame[each], each)[:, None] for each in self.names_of(name))
             else:
                 raise DataError(
                     f"The covariate '{name}' is missing. The fit needs {', '.join(map(repr, self.levels))}."
@@ -122,7 +133,7 @@ class Coding:
 
     def check_size(self, rows: int) -> None:
         """Refuse a design that could not be held or fitted, before it is made."""
-        count, largest = len(self.names), max(self.levels, key=lambda name: len(self._names_of(name)))
+        count, largest = len(self.names), max(self.levels, key=lambda name: len(self.names_of(name)))
         levels = self.levels[largest]
         remedy = f"Leave out '{largest}', or group its {len(levels):,} levels." if levels else "Use fewer covariates."
         if count > _MOST_COEFFICIENTS:
@@ -146,7 +157,8 @@ class Coding:
             others = ", ".join(repr(names[other]) for other in np.flatnonzero(np.abs(parts) > 1e-6))
             raise DataError(f"'{names[index]}' is collinear with {others} {every}. Leave one of them out.")
 
-    def _names_of(self, column: str) -> list[str]:
+    def names_of(self, column: str) -> list[str]:
+        """Name the coefficients of one covariate."""
         levels = self.levels[column]
         return [column] if levels is None else [f"{column}[{level}]" for level in levels[1:]]
 

@@ -1,4 +1,4 @@
-"""What the five public types of data have in common."""
+"""What the public types of data have in common."""
 
 from html import escape
 

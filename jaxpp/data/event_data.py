@@ -6,14 +6,17 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
+from jaxpp.data.clock import Clock
 from jaxpp.data.counts import Counted, overdispersion
 from jaxpp.data.durations import DurationClock
-from jaxpp.data.effort import added_up, on_unit_interval
+from jaxpp.data.effort import added_up, observed_parts, on_unit_interval
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.line_data import BLOCK, LineData
 from jaxpp.data.rounding import Rounding, rounding_of_events, sample_of, spread_events
-from jaxpp.data.timeline import Timeline, describe
+from jaxpp.data.timeline import Timeline, describe, timeline_of
+from jaxpp.data.values import as_count
 from jaxpp.errors import DataError
 from jaxpp.notes import Kind, Note
 
@@ -44,6 +47,7 @@ class EventData(LineData):
     rounding: Rounding | None = None
     effort: np.ndarray | None = None  # rows of (start, end, weight), if the user gave an exposure
     window_given: bool = True
+    group: pd.Categorical | None = None  # of each event. All groups were watched alike.
 
     @cached_property
     def counted(self) -> Counted:
@@ -69,6 +73,14 @@ class EventData(LineData):
         """Whether the exposure does more than to mark what was observed."""
         return not np.isin(self.summed_effort.heights, (0, 1)).all()
 
+    @property
+    def beyond_one_series(self) -> str | None:
+        return None if self.group is None else "groups"
+
+    def of_group(self, level: object) -> Self:
+        """Return the events of one group."""
+        return replace(self, readings=self.readings[self.group == level], group=None)
+
     def positions(self) -> Iterator[np.ndarray]:
         if self.rounding is None or not len(self):
             return super().positions()
@@ -83,15 +95,15 @@ class EventData(LineData):
     def with_rounding(self, rounding: Rounding | None) -> Self:
         return replace(self, rounding=rounding)
 
-    def with_events(self, values: np.ndarray) -> Self:
+    def with_events(self, values: np.ndarray, group: pd.Categorical | None = None) -> Self:
         """Return other readings, which are exact, or other counts, under the same observation."""
         if self.counts is None:
-            return replace(self, readings=values.astype(np.float64), rounding=None, window_given=True)
+            return replace(self, readings=values.astype(np.float64), rounding=None, window_given=True, group=group)
         return replace(self, counts=values.astype(np.float64))
 
-    def aligned(self, other: object) -> Self:
-        if not isinstance(other, type(self)):
-            raise TypeError(f"new_data must be Events, not {getattr(other, 'kind', None)}.")
+    def aligned(self, other: object) -> "EventData":
+        if not isinstance(other, EventData):
+            raise TypeError(f"new_data must be {self.kind}, not {getattr(other, 'kind', None)}.")
         if other.unit != self.unit:
             theirs, ours = (f"datetimes with unit '{x.unit}'" if x.unit else "numbers" for x in (other, self))
             raise DataError(f"The new times are {theirs}, but the fitted ones are {ours}.")
@@ -131,23 +143,25 @@ class EventData(LineData):
     def split(self, folds: int, rng: np.random.Generator) -> list[tuple["EventData", "EventData"]]:
         """The events are thinned, and each part has its share of the exposure."""
 
-        def thinned(values: np.ndarray, share: float) -> "EventData":
+        def thinned(share: float, values: np.ndarray, group: pd.Categorical | None = None) -> "EventData":
             exposure = self.exposure._replace(heights=share * self.exposure.heights)
-            part = self.with_events(values)
+            part = self.with_events(values, group)
             return replace(part, replicates=share * self.replicates, exposure=exposure, rounding=self.rounding)
+
+        def chosen(share: float, events: np.ndarray) -> "EventData":
+            return thinned(share, self.readings[events], None if self.group is None else self.group[events])
 
         if self.counts is None:
             fold = rng.integers(folds, size=len(self))
-            pairs = [(self.readings[fold != each], self.readings[fold == each]) for each in range(folds)]
-        else:
-            shares = rng.multinomial(self.counts.astype(np.int64), np.full(folds, 1 / folds))
-            pairs = [(self.counts - held, held) for held in shares.T]
-        return [(thinned(kept, 1 - 1 / folds), thinned(held, 1 / folds)) for kept, held in pairs]
+            return [(chosen(1 - 1 / folds, fold != each), chosen(1 / folds, fold == each)) for each in range(folds)]
+        shares = rng.multinomial(self.counts.astype(np.int64), np.full(folds, 1 / folds))
+        return [(thinned(1 - 1 / folds, self.counts - held), thinned(1 / folds, held)) for held in shares.T]
 
     def describe(self) -> str:
         line, parts = self.timeline, len(self.intervals)
         text = f"{len(self):,} event{'s' * (len(self) != 1)}"
         text += "" if self.counts is None else f" counted in {len(self.counts):,} intervals"
+        text += "" if self.group is None else f" in {len(self.group.categories):,} groups"
         text += f" on {describe(np.array([line.start, line.end]), line.clock)}"
         text += f" in {parts} parts" * (parts > 1) + f", {self.replicates:,} replicates" * (self.replicates > 1)
         return text + (f", period {line.period:g}{f' {self.unit}(s)' if self.unit else ''}" if line.period else "")
@@ -174,7 +188,7 @@ class EventData(LineData):
 
     @cached_property
     def _overdispersion(self) -> list[str]:
-        return [] if self.counts is None else overdispersion(self.counted)
+        return [] if self.counts is None or self.beyond_one_series else overdispersion(self.counted)
 
     @property
     def _effort_rows(self) -> np.ndarray:
@@ -199,3 +213,25 @@ class EventData(LineData):
                 "Leave `bins` at its default, or choose edges among the counts' own."
             )
         return counted.in_bins(edges)
+
+
+def in_window(
+    name: str, readings: np.ndarray, parts: np.ndarray, clock: Clock, period: float | None, replicates: int
+) -> EventData:
+    """Return the data of events that were watched for in these (start, end) parts."""
+    replicates, timeline = as_count(replicates, "replicates", error=DataError), timeline_of(parts, clock, period)
+    exposure = Exposure.of(timeline.pieces(parts), replicates)
+    return EventData(
+        name=name, timeline=timeline, intervals=parts, replicates=replicates, exposure=exposure, readings=readings
+    )
+
+
+def under_effort(
+    name: str, readings: np.ndarray, rows: np.ndarray, clock: Clock, period: float | None, replicates: int
+) -> EventData:
+    """The same for rows of effort. The fit spans all of them, even where the first or the last has no weight."""
+    summed = added_up(rows)
+    data = in_window(name, readings, observed_parts(summed), clock, period, replicates)
+    timeline = Timeline(clock, float(summed.knots[0]), float(summed.knots[-1]), period)
+    exposure = on_unit_interval(summed, timeline, data.replicates)
+    return replace(data, effort=rows, timeline=timeline, exposure=exposure)

@@ -10,13 +10,13 @@ from jaxpp.data import count_suspicions, effort, suspicions
 from jaxpp.data.arguments import Column, Duration, Region, Table, Times
 from jaxpp.data.clock import SECONDS, Clock, as_unit
 from jaxpp.data.counts import read_counts
+from jaxpp.data.covariates import read_labels
 from jaxpp.data.dataset import LineDataset
-from jaxpp.data.event_data import EventData
+from jaxpp.data.event_data import EventData, in_window, under_effort
 from jaxpp.data.event_times import default_window, read_times
-from jaxpp.data.exposure import Exposure
 from jaxpp.data.line_data import BLOCK
-from jaxpp.data.timeline import TOLERANCE, Timeline, describe, read_intervals, timeline_of
-from jaxpp.data.values import as_count, column_name, frozen, refuse_rows
+from jaxpp.data.timeline import TOLERANCE, describe, read_intervals
+from jaxpp.data.values import column_name, frozen, refuse_rows, same_length
 from jaxpp.errors import DataError
 
 
@@ -37,6 +37,8 @@ class Events(LineDataset):
             `"day"`, `"week"` or `"year"` (365.25 days).
         exposure: In place of `window`, for effort that varies: rows of `(start, end)` or `(start, end, weight)`, such
             as one for each camera. They may overlap, and add up. Rates are per unit of weight.
+        group: A label for each event, such as its ward. Every group was watched in the whole window, and so was a
+            category that has no event. `Additive` fits such data, and knows the labels as the covariate `"group"`.
 
     Raises:
         DataError: If anything is missing, infinite, outside the window or inconsistent.
@@ -57,6 +59,7 @@ class Events(LineDataset):
         period: Duration | None = None,
         unit: str = "day",
         exposure: Table | None = None,
+        group: Column | None = None,
     ) -> None:
         if exposure is not None and window is not None:
             raise DataError("Give either window or exposure. The rows of exposure say when the process was watched.")
@@ -70,16 +73,21 @@ class Events(LineDataset):
             suspicions.check_midnights(SECONDS[clock.unit] * clock.wall(readings, clock.period("day")), name)
         if exposure is not None:
             rows = effort.read_rows(effort_ends, effort_weights, clock)
-            data = _under_effort(name, readings, rows, clock, cycle, replicates)
+            data = under_effort(name, readings, rows, clock, cycle, replicates)
         else:
             parts = (
                 default_window(readings, clock, cycle) if window is None else read_intervals(window, clock, "window")
             )
-            data = _in_window(name, readings, parts, clock, cycle, replicates)
+            data = in_window(name, readings, parts, clock, cycle, replicates)
         if watched is None:
             data = replace(data, window_given=False)
         else:
             _check_inside(data)
+        if group is not None:
+            labels = read_labels(group, column_name(group, "group"))
+            same_length(name, readings, column_name(group, "group"), labels)
+            suspicions.compare_indexes(times=times, group=group)
+            data = replace(data, group=labels)
         self._data = data.with_rounding(data.find_rounding())
 
     @classmethod
@@ -140,10 +148,10 @@ class Events(LineDataset):
         count_suspicions.check_exposure_name(column_name(exposure, ""), lengths)
         weights = weights if weights is None or person_time is None else weights / lengths
         if weights is None:
-            data = _in_window(name, readings, readings[None, [0, -1]], clock, cycle, replicates)
+            data = in_window(name, readings, readings[None, [0, -1]], clock, cycle, replicates)
         else:
             rows = np.column_stack([readings[:-1], readings[1:], weights])
-            data = _under_effort(name, readings, rows, clock, cycle, replicates)
+            data = under_effort(name, readings, rows, clock, cycle, replicates)
         events = cls.__new__(cls)
         events._data = replace(data, counts=totals)
         count_suspicions.check_counts(events._data, column_name(counts, "counts"))
@@ -168,6 +176,11 @@ class Events(LineDataset):
         return self._data.timeline.clock.write(frozen(self._data.readings))
 
     @property
+    def group(self) -> pd.Categorical | None:
+        """Each event's label, or None."""
+        return None if self._data.group is None else self._data.group.copy()
+
+    @property
     def counts(self) -> np.ndarray | None:
         """The counts given to `from_counts`, or None."""
         return None if self._data.counts is None else self._data.counts.astype(np.int64)
@@ -179,30 +192,10 @@ class Events(LineDataset):
 
     def _first_rows(self, count: int) -> pd.DataFrame:
         if self.counts is None or self.edges is None:
-            return pd.DataFrame({"time": self._data.timeline.clock.write(self._data.readings[:count])})
+            labels = {} if self._data.group is None else {"group": self._data.group[:count]}
+            return pd.DataFrame({"time": self._data.timeline.clock.write(self._data.readings[:count]), **labels})
         edges = self.edges[: count + 1]
         return pd.DataFrame({"start": edges[:-1], "end": edges[1:], "count": self.counts[:count]})
-
-
-def _in_window(
-    name: str, readings: np.ndarray, parts: np.ndarray, clock: Clock, period: float | None, replicates: int
-) -> EventData:
-    replicates, timeline = as_count(replicates, "replicates", error=DataError), timeline_of(parts, clock, period)
-    exposure = Exposure.of(timeline.pieces(parts), replicates)
-    return EventData(
-        name=name, timeline=timeline, intervals=parts, replicates=replicates, exposure=exposure, readings=readings
-    )
-
-
-def _under_effort(
-    name: str, readings: np.ndarray, rows: np.ndarray, clock: Clock, period: float | None, replicates: int
-) -> EventData:
-    """The fit spans all of the rows, even where the first or the last has no weight."""
-    summed = effort.added_up(rows)
-    data = _in_window(name, readings, effort.observed_parts(summed), clock, period, replicates)
-    timeline = Timeline(clock, float(summed.knots[0]), float(summed.knots[-1]), period)
-    exposure = effort.on_unit_interval(summed, timeline, data.replicates)
-    return replace(data, effort=rows, timeline=timeline, exposure=exposure)
 
 
 def _check_inside(data: EventData) -> None:

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxpp.data.timeline import Pieces
 
+MOST_CUT = 3  # Equal cells divide only so many axes.
+
 
 class Grid(NamedTuple):
     """The cuts along each axis. Cells are open below and closed above, and numbered in C order."""
@@ -53,3 +55,8 @@ class Grid(NamedTuple):
         for owner, weight, first, last in zip(pieces.owner, pieces.weight, lower, upper, strict=True):
             result[owner][tuple(map(slice, first, last))] += weight
         return result.reshape(owners, int(np.prod(self.shape)))
+
+
+def equal_cells(axes: int, side: int) -> Grid:
+    """Cut each of the first few axes into `side` parts."""
+    return Grid(tuple(np.linspace(0, 1, 1 + (side if axis < MOST_CUT else 1)) for axis in range(axes)))

@@ -49,6 +49,11 @@ class LineData(ABC):
         """The groups of covariates, of which data on a line have at most one."""
         return ()
 
+    @property
+    def beyond_one_series(self) -> str | None:
+        """Name what these events or counts have that only `Additive` can fit, if anything."""
+        return None
+
     def __len__(self) -> int:
         return len(self.readings) if self.counts is None else int(self.counts.sum())
 
@@ -120,7 +125,7 @@ class LineData(ABC):
         """Divide the data at random. Return, for each fold, the rest of the data and the fold's own."""
 
     @abstractmethod
-    def aligned(self, other: object) -> Self:
+    def aligned(self, other: object) -> "LineData":
         """Return new data on this timeline and with this coding of covariates, or refuse data that cannot be."""
 
     @abstractmethod

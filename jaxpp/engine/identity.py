@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpp.data.count_table import Counts
 from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Subjects
 from jaxpp.data.interface import unwrap
@@ -71,9 +72,12 @@ def _components(value: Any) -> list[object]:
         )
     if isinstance(value, Subjects):
         return [value.to_frame(), [part.coding.names for part in unwrap(value).covariate_sets]]
+    if isinstance(value, Counts):
+        return [value.to_frame(), value.unit]
     if isinstance(value, Events):
         events = [value.times] if value.counts is None else [value.counts, value.edges]
         events += [] if value.exposure is None else [value.exposure]
+        events += [] if value.group is None else [value.group.codes, list(value.group.categories)]
         return [*events, value.window, value.replicates, value.period, value.unit]
     if isinstance(value, Points):
         return [

@@ -15,7 +15,7 @@ from jaxpp.models.closed_form import ClosedForm, ClosedFormSteps
 from jaxpp.models.protocols import FourMethods, HasDefaults, Sample
 from jaxpp.models.registry import default_model
 from jaxpp.models.reports import TOO_NARROW, Defaults
-from jaxpp.notes import Kind, Note, texts, under
+from jaxpp.notes import Kind, Note, texts
 from jaxpp.posterior.checks.misfit import misfit
 from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
 from jaxpp.posterior.posterior import Posterior
@@ -97,7 +97,7 @@ def _outcome(task: Task, view: View, facts: Mapping[str, object], defaults: Defa
     if data.covariate_sets and "coefficients" not in (*view.learned(), *view.constants()):
         notes.append(Note(_on_unused_covariates(data), Kind.MISFIT))
     posterior = Posterior(task.data, task.chosen_model(), view, facts, tuple(texts(notes, Kind.REMARK)))
-    of_data = *under(data.notes(), is_poisson=view.is_poisson), *likelihood_cautions(data, is_poisson=view.is_poisson)
+    of_data = *view.data_notes(), *likelihood_cautions(data, is_poisson=view.is_poisson)
     return Outcome(posterior, [*of_data, *notes])
 
 

@@ -36,7 +36,7 @@ def label(quantities: Mapping[str, tuple[np.ndarray, pd.Index | None]]) -> Label
     return Labelled(variables, coordinates)
 
 
-def to_arviz(draws: Labelled) -> Any:
+def to_arviz(draws: Labelled, log_likelihood: np.ndarray | None) -> Any:
     """Wrap draws: as an `InferenceData` before ArviZ 1.0, and as a `DataTree` from then on."""
     import xarray as xr
 
@@ -45,7 +45,8 @@ def to_arviz(draws: Labelled) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: run `pip install arviz`.") from error
 
-    posterior = xr.Dataset(*draws)
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(posterior=posterior)
-    return xr.DataTree.from_dict({"posterior": posterior})
+    groups = {"posterior": xr.Dataset(*draws)}
+    if log_likelihood is not None:
+        units = pd.RangeIndex(log_likelihood.shape[2], name="unit")
+        groups["log_likelihood"] = xr.Dataset(*label({"events": (log_likelihood, units)}))
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

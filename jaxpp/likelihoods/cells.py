@@ -1,8 +1,4 @@
-"""Data as a table of cells, on each of which the linear predictor is constant.
-
-The cells are bins of time by rows of covariates. The predictor in a cell is its bin's log level plus the coefficients
-times its row. So it is held as those two vectors, and the whole table is never written out.
-"""
+"""Data as a table of cells, on each of which the linear predictor is constant."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
@@ -16,8 +12,11 @@ from jaxpp.numerics.either import AnyArray
 
 
 class Predictor(NamedTuple):
+    """The numbers from which the cells work out their linear predictor. Any of the three may be absent."""
+
     log_levels: AnyArray  # (bins,) They must be finite even where nothing was observed.
     coefficients: AnyArray  # (features,)
+    departures: AnyArray = None  # (groups, own features) coefficients that act only on the cells of their group
 
 
 class Quadratic(NamedTuple):
@@ -25,6 +24,14 @@ class Quadratic(NamedTuple):
 
     gradient: AnyArray
     information: AnyArray
+
+
+class InGroups(NamedTuple):
+    """The rest of that expansion, where there are departures. No cell has two groups, so none informs on both."""
+
+    gradient: np.ndarray  # (groups, own features)
+    information: np.ndarray  # (groups, own features, own features)
+    cross: np.ndarray  # (groups, own features, features) the information that they share with the coefficients
 
 
 class Cells(ABC):
@@ -35,31 +42,22 @@ class Cells(ABC):
     """
 
     events: Array  # (units,) each one's count
-    design: Array  # (features, rows) the centred covariates, and any functions of them
 
     @abstractmethod
     def log_likelihood(self, predictor: Predictor, likelihood: Likelihood) -> Array:
         """Evaluate it up to a constant. Pure."""
 
     @abstractmethod
-    def expected(self, predictor: Predictor) -> AnyArray:
-        """Return each unit's expected count."""
-
-    @abstractmethod
-    def gradient_of_expected(self, predictor: Predictor, weights: AnyArray) -> AnyArray:
-        """Return the gradient of a weighted sum of those counts."""
-
-    @abstractmethod
     def expand(self, predictor: Predictor, likelihood: Likelihood) -> Quadratic:
         """Expand the log likelihood about a predictor. The cells must not be padded yet."""
 
-    @abstractmethod
-    def in_bins(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each bin's events, and its exposure with every row weighted by its relative risk."""
+    def expand_in_groups(self, predictor: Predictor, likelihood: Likelihood) -> InGroups | None:
+        """Do the same for any departures."""
+        return None
 
     @abstractmethod
-    def padded(self, capacity: int) -> Self:
-        """Pad the bins to `capacity`, and every other axis to one of a few sizes."""
+    def log_risks(self, predictor: Predictor) -> AnyArray:
+        """Return what the coefficients and the departures add to the linear predictor, anywhere in the table."""
 
     @property
     @abstractmethod
@@ -70,6 +68,35 @@ class Cells(ABC):
     @abstractmethod
     def needs_float64(self) -> bool:
         """Whether float32 would round the log likelihood by a good part of 1."""
+
+
+class OnBins(Cells):
+    """Cells that are bins of time by rows of covariates.
+
+    The predictor in a cell is its bin's log level plus the coefficients times its row. So it is held as those two
+    vectors, and the whole table is never written out.
+    """
+
+    design: Array  # (features, rows) the centred covariates, and any functions of them
+
+    def log_risks(self, predictor: Predictor) -> AnyArray:
+        return predictor.coefficients @ self.design
+
+    @abstractmethod
+    def expected(self, predictor: Predictor) -> AnyArray:
+        """Return each unit's expected count."""
+
+    @abstractmethod
+    def gradient_of_expected(self, predictor: Predictor, weights: AnyArray) -> AnyArray:
+        """Return the gradient of a weighted sum of those counts."""
+
+    @abstractmethod
+    def in_bins(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each bin's events, and its exposure with every row weighted by its relative risk."""
+
+    @abstractmethod
+    def padded(self, capacity: int) -> Self:
+        """Pad the bins to `capacity`, and every other axis to one of a few sizes."""
 
 
 def room_for(size: int) -> int:

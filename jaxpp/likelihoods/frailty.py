@@ -62,6 +62,9 @@ class GammaFrailty(Likelihood):
         shape = np.minimum(self._shape, 1e8)  # A larger one would round the chance to 1, and is as good as infinite.
         return nbinom.cdf(count, shape, shape / (shape + expected))
 
+    def _log_factor_lost(self, counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        return -self._misfit_terms(counts, expected)
+
     @property
     def _shape(self) -> AnyArray:
         return 1 / namespace(self.frailty).maximum(self.frailty, _SMALLEST_VARIANCE)

@@ -65,11 +65,26 @@ class Likelihood(Learnable, ABC):
         with jax.enable_x64(True):
             return np.asarray(self.log_factor(np.asarray(counts, float), expected))
 
-    def pmf(self, counts: AnyArray, expected: np.ndarray) -> np.ndarray:
-        """Return P(N | L) = F(N, L) L^N / N!."""
+    def log_pmf(self, counts: AnyArray, expected: np.ndarray) -> np.ndarray:
+        """Return the log of P(N | L) = F(N, L) L^N / N!."""
         from scipy.special import gammaln, xlogy
 
-        return np.exp(self.log_factors(counts, expected) + xlogy(counts, expected) - gammaln(counts + 1.0))
+        return self.log_factors(counts, expected) + xlogy(counts, expected) - gammaln(counts + 1.0)
+
+    def pmf(self, counts: AnyArray, expected: np.ndarray) -> np.ndarray:
+        """Return P(N | L)."""
+        return np.exp(self.log_pmf(counts, expected))
+
+    def deviance_residuals(self, counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Return the signed root of 2 log(P(N | N) / P(N | L)), which for large counts is standard normal."""
+        from scipy.special import xlogy
+
+        half = xlogy(counts, counts / np.maximum(expected, 1e-300)) + self._log_factor_lost(counts, expected)
+        return np.sign(counts - expected) * np.sqrt(2 * np.maximum(half, 0))
+
+    def _log_factor_lost(self, counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Return log F(N, N) - log F(N, L)."""
+        return self.log_factors(counts, counts) - self.log_factors(counts, expected)
 
     def cdf(self, count: int, expected: np.ndarray) -> np.ndarray:
         """Return the probability of at most `count` events, for a column of expected counts."""

@@ -48,22 +48,11 @@ class RiskSets(NamedTuple):
 
     @property
     def spread(self) -> np.ndarray:
-        """Each covariate's sd, unless extreme values make up most of that. It is then the sd of `winsorised`."""
-        values, sd = self.winsorised, self.sd
-        deviations = values - np.average(values, axis=0, weights=self.weights)
-        of_bulk = np.sqrt(np.average(deviations**2, axis=0, weights=self.weights))
-        return np.where(sd > 2 * of_bulk, of_bulk, sd)
+        return spread_of(self.design, self.weights)
 
     @property
     def winsorised(self) -> np.ndarray:
-        """The design, with extreme values pulled in towards their covariate's median.
-
-        Values that equal the median do not count in the typical distance from it, so a rare level is not extreme.
-        """
-        medians = np.median(self.design, axis=0)
-        distances = np.abs(self.design - medians).T
-        reach = _EXTREME * np.array([np.median(each[each > 0]) if each.any() else 0 for each in distances])
-        return np.clip(self.design, medians - reach, medians + reach)
+        return _winsorised(self.design)
 
     def at_risk(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each unit's risk over the largest, its sum in each set, and the sets' (coefficients, sets) means."""
@@ -144,3 +133,22 @@ def risk_sets_of(data: Data) -> list[RiskSets]:
         at_points = population.coding.encode(data.marks) - population.mean
         sets.append(RiskSets.pooled(population.centred, np.ones(len(population.design)), at_points))
     return sets
+
+
+def spread_of(centred: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return each covariate's sd, unless extreme values make up most of that. It is then the winsorised sd."""
+    values, sd = _winsorised(centred), np.sqrt(np.average(centred**2, axis=0, weights=weights))
+    deviations = values - np.average(values, axis=0, weights=weights)
+    of_bulk = np.sqrt(np.average(deviations**2, axis=0, weights=weights))
+    return np.where(sd > 2 * of_bulk, of_bulk, sd)
+
+
+def _winsorised(design: np.ndarray) -> np.ndarray:
+    """Pull extreme values in towards their covariate's median.
+
+    Values that equal the median do not count in the typical distance from it, so a rare level is not extreme.
+    """
+    medians = np.median(design, axis=0)
+    distances = np.abs(design - medians).T
+    reach = _EXTREME * np.array([np.median(each[each > 0]) if each.any() else 0 for each in distances])
+    return np.clip(design, medians - reach, medians + reach)

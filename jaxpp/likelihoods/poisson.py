@@ -28,6 +28,11 @@ class Poisson(Likelihood):
         xp = namespace(expected)
         return xp.ones_like(expected), xp.zeros_like(expected)
 
+    def cdf(self, count: int, expected: np.ndarray) -> np.ndarray:
+        from scipy.stats import poisson
+
+        return poisson.cdf(count, expected)
+
 
 def poisson_change(counts: Array, log_exposure: Array, old: Array, new: Array) -> Array:
     """Return each bin's change in the log likelihood, N (new - old) - (L_new - L_old), when its log level moves.

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.subject_data import SubjectData
-from jaxpp.likelihoods.cells import Cells, Predictor, Quadratic, padded_row, room_for
+from jaxpp.likelihoods.cells import OnBins, Predictor, Quadratic, padded_row, room_for
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.machine import require_memory
 from jaxpp.numerics.arrays import as_leaf, dot, padded_leaf
@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
 
 @as_pytree
 @dataclass(frozen=True)
-class Subjects(Cells):
+class Subjects(OnBins):
     typical: Array  # () a log level from which the others are measured, which keeps sums small
     exposure: Array  # (bins, profiles) time at risk, times the typical level
     design: Array  # (features, profiles)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp.data.clock import holds_datetimes
 from jaxpp.data.event_data import EventData
-from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.interface import Data, unwrap_for_one_curve
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import PanelData
 from jaxpp.data.timeline import TOLERANCE
@@ -56,7 +56,7 @@ def edges_for(bins: Bins, data: LineData, cost: Cost) -> np.ndarray:
 
 def data_on_line(dataset: object, name: str, types: str = "Events, Survival, Recurrent or Panel") -> LineData:
     """Unwrap data on a line, and refuse the rest. The model of this `name` takes these `types`."""
-    data = unwrap(dataset)
+    data = unwrap_for_one_curve(dataset, name)
     if not isinstance(data, LineData):
         raise TypeError(f"{name} takes {types}, not {data.kind}. Use KernelMixture or LogGaussian.")
     return data

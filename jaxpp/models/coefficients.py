@@ -71,6 +71,12 @@ def coefficients_of(argument: CoefficientPrior, data: Data, *, proportional: boo
     return Coefficients(as_leaf(centre), as_leaf(root), prior)
 
 
+def coefficients_for(argument: CoefficientPrior, spread: np.ndarray) -> Coefficients:
+    """Return the prior for covariates with these sds, and no guess at the posterior."""
+    prior, centre, sd = _read(argument, spread, proportional=True)
+    return Coefficients(as_leaf(centre), as_leaf(np.diag(sd)[:, : 0 if prior is None else None]), prior)
+
+
 def refuse_unused(argument: CoefficientPrior, data: Data) -> None:
     """Refuse a prior for coefficients that the data do not have."""
     if argument is not None and not data.covariate_sets:

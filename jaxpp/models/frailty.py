@@ -20,13 +20,13 @@ Frailty = Hyperparameter | bool | None
 _DEFAULT_PRIOR = ShiftedLogNormal(np.log(0.5), 1.25)
 
 
-def check_frailty(frailty: Any) -> Frailty:
+def check_frailty(frailty: Any, name: str = "frailty") -> Frailty:
     """Return None, True, a variance or its prior."""
     if isinstance(frailty, bool | np.bool_):
         return True if frailty else None
     if not is_learned(frailty) and np.ndim(frailty) == 0 and frailty == 0:
         return 0.0
-    return positive_or_prior(frailty, "frailty")
+    return positive_or_prior(frailty, name)
 
 
 def likelihood_for(frailty: Frailty, data: Data) -> Likelihood:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 
+from jaxpp.data.count_data import CountData
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import unwrap
 from jaxpp.models.protocols import Model
@@ -28,7 +29,10 @@ def built_in(name: str, *, for_maps: bool = False) -> Callable[[Kind], Kind]:
 
 def default_name(data: object, *, with_kernel: bool = False) -> str:
     """Name the default model of a data set. Naming a kernel asks for the mixture, whatever the data."""
-    return "gamma-chain" if isinstance(unwrap(data), EventData) and not with_kernel else "kernel-mixture"
+    contents = unwrap(data)
+    if with_kernel or not isinstance(contents, EventData):
+        return "kernel-mixture"
+    return "additive" if isinstance(contents, CountData) or contents.beyond_one_series else "gamma-chain"
 
 
 def default_model(data: object) -> Model:

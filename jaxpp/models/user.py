@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.dataset import Dataset
+from jaxpp.data.interface import unwrap_for_one_curve
 from jaxpp.data.values import warn
 from jaxpp.models.protocols import FourMethods, HasPriorDraws, Model, Sample
 from jaxpp.numerics.arrays import on_device
@@ -25,6 +26,7 @@ class UserModel(Static[FourMethods], Model[object, object], HasPriorDraws):
     extras: bool = True  # whether those two are used
 
     def prepare(self, data: Dataset) -> object:
+        unwrap_for_one_curve(data, type(self.inner).__name__)
         return self.inner.prepare(data)
 
     def init(self, key: Key, problem: object) -> object:

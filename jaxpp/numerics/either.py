@@ -18,6 +18,11 @@ def namespace(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(each, jax.Array) for each in arrays) else np
 
 
+def times_vector(matrices: AnyArray, vectors: AnyArray) -> AnyArray:
+    """Multiply a matrix by a vector, or each of a stack of matrices by its own vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
 def solve_lower(triangle: AnyArray, right: AnyArray) -> AnyArray:
     """Solve a lower triangular system."""
     if namespace(triangle, right) is jnp:

@@ -126,6 +126,21 @@ class Exponential(DefaultPrior):
 
 @as_pytree
 @dataclass(frozen=True)
+class SquaredExponential(DefaultPrior):
+    """The same for a variance: its root is exponential, with this mean."""
+
+    mean_root: float
+    floor = 0.0
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return (self.mean_root * jax.random.exponential(key, shape)) ** 2
+
+    def log_density_of_free(self, free: Values, numpy: ModuleType) -> Values:
+        return Exponential(self.mean_root).log_density_of_free(free / 2, numpy) - np.log(2)
+
+
+@as_pytree
+@dataclass(frozen=True)
 class Normal(DefaultPrior):
     """The default for a number of either sign, which is its own unconstrained coordinate."""
 

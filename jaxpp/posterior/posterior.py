@@ -16,8 +16,9 @@ from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
 from jaxpp.interop.arviz import Labelled, label, to_arviz
+from jaxpp.models.effects import HasTerms
 from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
-from jaxpp.notes import Kind, texts, under
+from jaxpp.notes import Kind, texts
 from jaxpp.posterior.cells import Cells
 from jaxpp.posterior.estimates.counts import PredictiveCount
 from jaxpp.posterior.estimates.estimate import Estimate
@@ -45,12 +46,14 @@ if TYPE_CHECKING:
 
     from jaxpp.posterior.checks.result import Check
 
+_LARGEST_BY_DEFAULT = 1e9  # bytes of the log likelihood
+
 
 class Posterior:
     """A fitted intensity, which answers questions about the rate. `fit` and `load` make these.
 
     Times or places go in, and rates come out, in the data's own units and for one replicate. A time outside the fitted
-    window is an error. With a period every time is valid, and a fit to datetimes also takes phases: numbers in its
+    window is an error, except that an `Additive` fit reaches half the window beyond either end. With a period every time is valid, and a fit to datetimes also takes phases: numbers in its
     `unit`, durations, or times of day. For `Points`, a place is a row of coordinates.
 
     Attributes:
@@ -150,12 +153,13 @@ class Posterior:
         """
         return self._view.rate(x, normalised=True)
 
-    def expected_count(self, region: Region | None = None) -> Estimate:
+    def expected_count(self, region: Region | None = None, covariates: Table | None = None) -> Estimate:
         """Estimate the expected number of events in a region, which is the integral of the intensity over it.
 
         Args:
             region: `(start, end)`, or for `Points` a polygon or one `(low, high)` for each axis. A list of
                 intervals or boxes that do not overlap counts them all. The default is the window.
+            covariates: As for `intensity`. Several rows give a number for each.
 
         Returns:
             An estimate of one number. It leaves out the chance variation of a new count, which `predict_count` adds.
@@ -166,7 +170,7 @@ class Posterior:
             >>> print((before / after).probability_above(2) > 0.9)  # Did the rate fall by more than half?
             True
         """
-        return self._view.mass(self._view.reader.region(region))
+        return self._view.given(covariates).mass(self._view.reader.region(region))
 
     def mixing_mass(self, region: Region | None = None) -> Estimate:
         """For a mixture: estimate the total weight of the atoms, which are the kernels' centres, in a region.
@@ -185,13 +189,15 @@ class Posterior:
         """
         return self._view.mixing_mass(region)
 
-    def predict_count(self, region: Region | None = None) -> PredictiveCount:
+    def predict_count(self, region: Region | None = None, covariates: Table | None = None) -> PredictiveCount:
         """Predict the number of events that a new replicate would have in a region.
 
-        For data on subjects, it is the count of a new subject with the mean covariates, averaged over any frailty.
+        For data on subjects, it is the count of a new subject, averaged over any frailty. Where rates are per unit of
+        exposure, it is for one unit, and `predict` takes any other.
 
         Args:
             region: As for `expected_count`. The default is the window.
+            covariates: One set of them, as a dict or a row. The default is as for `intensity`.
 
         Returns:
             The count's distribution, which has both the uncertainty of the rate and the chance variation around it.
@@ -202,7 +208,72 @@ class Posterior:
             >>> fewest < 5 < most
             True
         """
-        return self._view.count(self._view.reader.region(region))
+        return self._view.given(covariates).count(self._view.reader.region(region))
+
+    def predict(self, new_data: Dataset) -> Estimate:
+        """Predict the count in each row of a table, with its chance variation. This is how an `Additive` fit forecasts.
+
+        Args:
+            new_data: `Counts` with the fitted covariates, whose own counts may be None. `Counts.ahead` makes the rows
+                that follow the data.
+
+        Returns:
+            An estimate of shape `(rows,)`, in the order given. Its intervals are prediction intervals.
+
+        Example:
+            >>> cases = pp.Counts([52, 47, 55, 60, 49, 58, 61, 57], range(2016, 2024))
+            >>> lower, upper = pp.fit(cases).predict(cases.ahead(2)).interval(0.95)
+            >>> (lower < 57) & (upper > 57)
+            array([ True,  True])
+        """
+        return self._view.predict(unwrap(new_data, "new_data"))
+
+    def effect(self, term: object, x: Times | None = None, covariates: Table | None = None) -> Estimate:
+        """For an `Additive` fit: estimate the factor by which one term multiplies the rate.
+
+        Its log is 0 on average over the data, or over the period. A `Smooth` includes its covariate's linear effect.
+
+        Args:
+            term: One of the model's terms, its number among them, or a name such as `"trend"`, `"cycle(year)"` or that
+                of a covariate.
+            x: Times for a trend. For a cycle, times or phases. Otherwise the covariate's values or levels, or for a
+                surface rows of two numbers. The default covers the data.
+            covariates: For a term with `by`, the value of that covariate. A level gives its own curve, and the default
+                is the average of the levels. A number gives the factor against its mean, and the default is one more.
+
+        Returns:
+            An estimate in the shape of `x`. Several rows of covariates add a first axis.
+
+        Example:
+            >>> hours = np.arange(240)
+            >>> calls = pp.Counts(np.random.default_rng(0).poisson(30 + 20 * (hours % 24 >= 12)), hours)
+            >>> daily = pp.fit(calls, pp.Additive(pp.terms.Cycle(24))).effect("cycle", [6, 18])
+            >>> print((daily[1] / daily[0]).probability_above(1.3).round())
+            1.0
+        """
+        return self._view.effect(term, x, covariates)
+
+    def log_likelihood(self, new_data: Dataset | None = None) -> np.ndarray:
+        """Compute the log likelihood of each unit of the data under each draw, as cross-validation by ArviZ needs it.
+
+        A unit is a row of counts, with its log probability, or a subject. For events it is one of up to 512 equal
+        stretches of the window, and for points one of 256 cells. Those depend on the data alone.
+
+        Args:
+            new_data: Data of the fitted type, as for `log_score`. The default is the fitted data.
+
+        Returns:
+            An array of shape `(chain, draw, unit)`.
+
+        Raises:
+            ValueError: For a `GammaProcess`, which has no intensity.
+
+        Example:
+            >>> pp.fit(pp.datasets.coal()).log_likelihood().shape[2]
+            382
+        """
+        new = self._view.data if new_data is None else unwrap(new_data, "new_data")
+        return self._by_chain(list(self._view.pointwise(new)))
 
     def simulate(self, seed: Seed = 0) -> AnyDataset:
         """Draw a new data set from the posterior predictive distribution.
@@ -246,7 +317,8 @@ class Posterior:
 
         Over time it rescales the events by the cumulative intensity, and in space it counts points in cells. It finds a
         wrong shape, bursts or clusters that the fit leaves unexplained, and subjects who differ beyond their
-        covariates. For subjects it also tests whether each covariate's effect is constant over time.
+        covariates. For subjects it also tests whether each covariate's effect is constant over time. For `Counts` and
+        `Additive` fits it looks at each row's residual, at their autocorrelation, and for rows that surprise the fit.
 
         Args:
             seed: An integer or a JAX key, for the simulated data.
@@ -274,7 +346,9 @@ class Posterior:
         """
         shape, constants = (self.diagnostics["num_chains"], self.diagnostics["num_samples"]), self._view.constants()
         fixed = {name: np.full(shape + np.asarray(value).shape, value) for name, value in constants.items()}
-        return self._learned | named({name: Estimate._of(values) for name, values in fixed.items()}, self._view.data)
+        return self._learned | named(
+            {name: Estimate._of(values) for name, values in fixed.items()}, self._view.coefficient_names()
+        )
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -290,7 +364,7 @@ class Posterior:
             0.97
         """
         family = self._view.draws.family if isinstance(self._view, Sampled) else None
-        ratios = isinstance(family, HasRegression) and family.is_proportional()
+        ratios = isinstance(family, HasTerms) or (isinstance(family, HasRegression) and family.is_proportional())
         return coefficient_table(self.params.get("coefficients"), ratios=ratios)
 
     @property
@@ -373,6 +447,7 @@ class Posterior:
         kind: str = "intensity",
         covariates: Table | None = None,
         threshold: float | None = None,
+        new_data: Dataset | None = None,
     ) -> "Axes":
         """Draw the fit: a curve with its uncertainty, or for `Points` a map.
 
@@ -381,15 +456,19 @@ class Posterior:
 
         Args:
             ax: The Matplotlib axes to draw on. Use the same axes again to compare fits. The default opens a figure, in
-                which a map of the mean has a map of the sd beside it.
+                which a map of the mean has a map of the sd beside it. A plot of several panels takes a list of axes.
             color: A curve's colour, or the name of a map's colour map.
             kind: `"intensity"`, or over time `"cumulative"` or `"survival"`. For a map it may be `"sd"`, or
                 `"exceedance"` for the probability that the intensity is above `threshold`, which marks hot spots.
+                `"effects"` draws a panel for each term of an `Additive` fit. `"forecast"` draws one for each series of
+                counts, with the data, the fit and the band of new counts.
             covariates: One set of covariates, as a dict or a row. The default is as for `intensity`.
             threshold: For `kind="exceedance"`, a number of points per unit area.
+            new_data: For `kind="forecast"`, the `Counts` to predict. An `Additive` fit goes on for a fifth of the window
+                by default.
 
         Returns:
-            The axes, or for two maps those of the first.
+            The axes, or for several panels those of the first.
 
         Example:
             >>> ax = pp.fit(pp.datasets.coal()).plot(color="tab:red")
@@ -398,6 +477,14 @@ class Posterior:
         """
         if (kind == "exceedance") != (threshold is not None):
             raise ValueError("kind='exceedance' and `threshold` go together: give both, or neither.")
+        if new_data is not None and kind != "forecast":
+            raise ValueError("`new_data` goes with kind='forecast'.")
+        if kind in ("effects", "forecast") and covariates is not None:
+            raise ValueError(f"kind='{kind}' draws every level, so leave `covariates` unset.")
+        if kind == "forecast" and isinstance(self._view, Curve):
+            from jaxpp.posterior.plots.forecast import plot_forecast
+
+            return plot_forecast(self._view, None if new_data is None else unwrap(new_data, "new_data"), ax, color)
         view = self._view.given(covariates)
         return view.plot(ax, color, kind) if threshold is None else view.plot_exceedance(ax, color, threshold)
 
@@ -417,8 +504,12 @@ class Posterior:
 
         return plot_chains(self._learned, self._view.profile() or {"expected_count": self.expected_count()}, figure)
 
-    def to_arviz(self) -> "DataTree | InferenceData":
-        """Hand the quantities of `summary` to ArviZ, which must be installed.
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> "DataTree | InferenceData":
+        """Hand the quantities of `summary` to ArviZ, which must be installed, and the `log_likelihood` for its `loo`.
+
+        Args:
+            log_likelihood: Whether to include it. By default it is included if the model has one, unless it would take
+                over 1 GB.
 
         Returns:
             An `InferenceData` before ArviZ 1.0, and a `DataTree` from then on. Its arrays have the axes `(chain, draw,
@@ -429,7 +520,14 @@ class Posterior:
             >>> draws.posterior["intensity"].dims
             ('chain', 'draw', 'time')
         """
-        return to_arviz(self._labelled())
+        blocks: list[np.ndarray] = []
+        if log_likelihood or (log_likelihood is None and isinstance(self._view, Sampled)):
+            for block in self._view.pointwise(self._view.data):
+                blocks.append(block[:, block.any(axis=0)])  # A row that was not observed is no unit to leave out.
+                if log_likelihood is None and sum(each.nbytes for each in blocks) > _LARGEST_BY_DEFAULT:
+                    blocks = []
+                    break
+        return to_arviz(self._labelled(), self._by_chain(blocks) if blocks else None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one NetCDF file, which `jaxpp.load`, ArviZ and xarray open.
@@ -470,6 +568,9 @@ class Posterior:
     def _cells(self) -> Cells:
         return Cells(self._view)
 
+    def _by_chain(self, blocks: list[np.ndarray]) -> np.ndarray:
+        return np.hstack(blocks).reshape(self.diagnostics["num_chains"], self.diagnostics["num_samples"], -1)
+
     def _headline(self) -> dict[str, Estimate]:
         return self._learned | {"expected_count": self.expected_count()} | self._view.profile()
 
@@ -492,7 +593,7 @@ class Posterior:
         return [
             f"Fitted to {self._view.data.describe()}{bins}." + (f" Intensities are per {unit}." if unit else ""),
             *self._view.notes(),
-            *texts(under(self._view.data.notes(), is_poisson=self._view.is_poisson), Kind.REMARK),
+            *texts(self._view.data_notes(), Kind.REMARK),
             "The posterior is in closed form." if facts["exact"] else sampled,
             *self._sampler_notes,
         ]

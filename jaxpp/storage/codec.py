@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxpp import kernels
+from jaxpp import kernels, terms
 from jaxpp.data.polygon import is_geometry
 from jaxpp.models.registry import MODELS
 from jaxpp.storage import distributions, zones
@@ -104,12 +104,15 @@ def decode(node: object, arrays: Mapping[str, np.ndarray], other: Callable[[str,
     if kind == "array" and "variable" in fields:
         fields["values"] = arrays[fields.pop("variable")]
     makers = _MAKERS | public_classes()
-    return other(kind, fields) if other is not None and kind not in makers else makers[kind](**fields)
+    if other is not None and kind not in makers:
+        return other(kind, fields)
+    return makers[kind](*fields.pop("terms", ()), **fields)  # A model takes its terms one after another.
 
 
 def public_classes() -> dict[str, type]:
-    """Return the built-in models and kernels, which a file holds by name and with their arguments."""
-    return {kind.__name__: kind for kind in (*MODELS.values(), *(getattr(kernels, name) for name in kernels.__all__))}
+    """Return the built-in models, kernels and terms, which a file holds by name and with their arguments."""
+    of_parts = (getattr(module, name) for module in (kernels, terms) for name in module.__all__)
+    return {kind.__name__: kind for kind in (*MODELS.values(), *of_parts)}
 
 
 def _column(column: pd.Series) -> object:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpp.data.box import Box
 from jaxpp.data.clock import Clock, DateClock
+from jaxpp.data.count_data import CountData
 from jaxpp.data.covariates import Coding, Covariates
 from jaxpp.data.durations import DurationClock
 from jaxpp.data.event_data import EventData
@@ -19,6 +20,7 @@ from jaxpp.data.interface import Data
 from jaxpp.data.point_data import PointData
 from jaxpp.data.raster import Raster
 from jaxpp.data.rounding import Rounding
+from jaxpp.data.rows import Rows
 from jaxpp.data.subject_data import PanelData, RecurrentData, SubjectData, SurvivalData
 from jaxpp.data.timeline import Timeline
 from jaxpp.storage.zones import standard_zone
@@ -51,6 +53,10 @@ def write_data(data: Data) -> Record:
             "frame": data.frame,
             "covariates": _write_covariates(data.covariates),
         }
+    if isinstance(data, CountData):
+        rows = data.rows
+        columns = {"start": rows.start, "end": rows.end, "count": rows.count, "weight": rows.weight}
+        return common | {"rows": columns | {"frame": rows.frame}}
     assert isinstance(data, EventData)
     return common | {
         "readings": data.readings,
@@ -59,6 +65,7 @@ def write_data(data: Data) -> Record:
         "exposure": {"knots": data.exposure.knots, "heights": data.exposure.heights},
         "effort": data.effort,
         "window_given": data.window_given,
+        "group": data.group,
     }
 
 
@@ -85,6 +92,8 @@ def read_data(record: Mapping[str, Any]) -> Data:
             frame=record["frame"],
             covariates=record["covariates"] and _read_covariates(record["covariates"]),
         )
+    if record["type"] == "Counts":
+        return CountData.of(Rows(**record["rows"]), record["name"], common["timeline"].clock)
     return EventData(
         **common,
         readings=record["readings"],
@@ -93,6 +102,7 @@ def read_data(record: Mapping[str, Any]) -> Data:
         exposure=Exposure(record["exposure"]["knots"], record["exposure"]["heights"]),
         effort=record["effort"],
         window_given=record["window_given"],
+        group=record.get("group"),
     )
 
 

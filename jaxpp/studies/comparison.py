@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.arguments import Seed
+from jaxpp.data.count_data import CountData, as_rows
 from jaxpp.data.dataset import Dataset
+from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data, unwrap, wrap
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import as_count
@@ -18,6 +20,7 @@ from jaxpp.engine.settings import Settings, derived, seed_words
 from jaxpp.engine.tasks import perform
 from jaxpp.errors import ConvergenceWarning, DataError
 from jaxpp.models.closed_form import IsMeasure
+from jaxpp.models.effects import FitsRows
 from jaxpp.models.protocols import FourMethods
 from jaxpp.models.registry import default_model
 from jaxpp.models.user import as_model
@@ -39,9 +42,10 @@ def compare(
     devices: Devices = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Score models by cross-validation: each event, or each subject, is predicted by a fit that did not see it.
+    """Score models by cross-validation: each event, row or subject is predicted by a fit that did not see it.
 
     Events fall into the folds at random, which splits a Poisson process into independent ones of the same shape.
+    `Counts` are held out an interval at a time, and so are any counts if a model is `Additive`.
 
     Args:
         data: Data of any type.
@@ -65,9 +69,17 @@ def compare(
     """
     named, words, folds = _named(models, default_model(data)), seed_words(seed), as_count(folds, "folds", minimum=2)
     whole = unwrap(data)
-    by_subject = isinstance(whole, SubjectData)
-    if (units := whole.subjects if isinstance(whole, SubjectData) else len(whole)) < folds:
-        raise DataError(f"{folds} folds need at least as many {'subjects' if by_subject else 'events'}, not {units}.")
+    if (
+        isinstance(whole, EventData)
+        and whole.counts is not None
+        and whole.period is None
+        and any(isinstance(each, FitsRows) for each in named.values())
+    ):
+        data = wrap(whole := CountData.of(as_rows(whole), whole.name, whole.timeline.clock))
+    has_fixed_units = isinstance(whole, SubjectData | CountData)
+    units, kind = (whole.subjects, "subjects") if isinstance(whole, SubjectData) else (len(whole), "events")
+    if units < folds:
+        raise DataError(f"{folds} folds need at least as many {kind}, not {units}.")
     splits: Sequence[tuple[Data, Data]] = whole.split(folds, np.random.default_rng(words))
     settings = Settings(many=True, enough=_ENOUGH)
     terms, rows = {}, {}
@@ -91,7 +103,7 @@ def compare(
         table["se"] = [_error(terms[name], weights, centred=True) for name in table.index]
         table["difference"] = table["log_score"] - table["log_score"].iloc[0]
         gaps = (terms[name] - terms[table.index[0]] for name in table.index)
-        table["difference_se"] = [_error(gap, weights, centred=by_subject) for gap in gaps]
+        table["difference_se"] = [_error(gap, weights, centred=has_fixed_units) for gap in gaps]
     return table[["log_score", "se", "difference", "difference_se", "converged"]].rename_axis("model")
 
 

@@ -1,1 +1,8 @@
-"""Terms of a linear predictor, with one approximation and one sampler for any sum of them under any likelihood."""
+"""The terms that `jaxpp.Additive` adds up. Each multiplies the rate by a factor, and is centred so that its log is 0 on average.
+
+The rest of this package is one approximation and one sampler, for any sum of terms under any likelihood.
+"""
+
+from jaxpp.terms.catalogue import Cycle, Groups, Smooth, Trend
+
+__all__ = ["Cycle", "Groups", "Smooth", "Trend"]

@@ -87,6 +87,10 @@ class Linear(Unpenalised):
     def on(self, layout: Layout) -> Self:
         coefficients = coefficients_of(self.prior, layout.data)
         assert coefficients is not None
+        return self.under(coefficients)
+
+    def under(self, coefficients: Coefficients) -> Self:
+        """Return this term with the prior that was read."""
         fixed = np.asarray(coefficients.centre), np.zeros(len(coefficients.centre))
         mean, sd = map(as_leaf, normal_stand_in(coefficients) if coefficients.learned else fixed)
         return replace(self, prior=None, coefficients=coefficients, mean=mean, sd=sd)

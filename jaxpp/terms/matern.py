@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxpp.hyperparameters import free_coordinates, starting_point
+from jaxpp.likelihoods.binned import Binned
 from jaxpp.likelihoods.cells import Predictor, Quadratic
-from jaxpp.likelihoods.counts import Counts
 from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.mcmc.crank_nicolson import Moments
 from jaxpp.numerics.arrays import as_leaf, cast, pad, padded_leaf
@@ -101,7 +101,7 @@ class Matern(Term):
             paths = np.asarray(_paths(process, rng.normal(size=(draws, 2 * len(self.widths))), self.lengthscale[:, 0]))
         return self.mean + self.mean_sd * rng.normal(size=(draws, 1)) + self.amplitude * paths[:, :size]
 
-    def alone(self, cells: Counts, capacity: int) -> tuple[Coordinates, np.ndarray, Moments]:
+    def alone(self, cells: Binned, capacity: int) -> tuple[Coordinates, np.ndarray, Moments]:
         """A Kalman filter then conditions the process, in time linear in the bins.
 
         Many bins are merged into fewer for the approximation, unless its interpolated result then misses the counts.
@@ -135,8 +135,8 @@ class Matern(Term):
         counts, exposure, widths = (np.add.reduceat(each[:bins], firsts) for each in (counts, exposure, self.widths))
         coarse = replace(self, widths=as_leaf(widths))
         start = np.full(len(firsts), np.log(max(counts.sum(), 1) / exposure.sum()))
-        found = approximate(Sum.of((coarse,), (None,), Counts.of_bins(counts, exposure), Poisson()), (start,))
-        period, (at_values,), (weights,) = widths.sum() if self.closed else None, found.terms, found.guess.weights
+        found = approximate(Sum.of((coarse,), (None,), Binned.of_bins(counts, exposure), Poisson()), (start,))
+        period, (at_values,), (weights,) = widths.sum() if self.closed else None, found.model.terms, found.guess.weights
         log_levels, offsets = (
             np.asarray(np.interp(self._middles(bins), coarse._middles(len(firsts)), each, period=period))
             for each in (weights, found.guess.offsets)

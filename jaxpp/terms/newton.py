@@ -3,37 +3,40 @@
 The log likelihood is expanded in the linear predictor, which is the log levels and then the coefficients. The terms are
 integrated out of that expansion one by one, from the last to the first: with J a term's Jacobian and C its approximate
 posterior covariance, the information H becomes its Schur complement H - H J C J' H. Substituting back from the first
-to the last then gives every term's step and variance.
+to the last then gives every term's step and variance. Any terms with weights in groups are the last, and
+`departures` treats those.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxpp.hyperparameters import PriorTable, tabulate_prior
-from jaxpp.likelihoods.cells import Cells, Predictor, Quadratic
+from jaxpp.likelihoods.cells import Cells, InGroups, OnBins, Predictor, Quadratic
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.priors import is_learned
-from jaxpp.terms.term import Gaussian, Term
+from jaxpp.terms import departures
+from jaxpp.terms.term import Conditional, Gaussian, Term
 
 _DIFFERENCE = 0.1  # in an unconstrained parameter of the likelihood, over which derivatives are taken
 _LEAST_INFORMATION = 0.2  # about such a parameter, where its log density is not concave
 
 
 class Sum(NamedTuple):
-    """A model on unpadded cells. Its terms of time come first."""
+    """A model on unpadded cells. Its terms of time come first, and any with weights in groups last."""
 
     terms: tuple[Term, ...]
     bases: tuple[AnyArray | None, ...]  # of each term of time, its (bins, weights) functions; otherwise None
     cells: Cells
     likelihood: Likelihood
-    tables: tuple[PriorTable, ...]  # the priors of the likelihood's learned parameters
+    tables: tuple[PriorTable, ...]  # the priors of the likelihood's learned parameters, if Newton's method finds them
     observed: AnyArray  # (bins,) whether each has some exposure
 
     @classmethod
     def of(
-        cls, terms: tuple[Term, ...], bases: tuple[AnyArray | None, ...], cells: Cells, likelihood: Likelihood
+        cls, terms: tuple[Term, ...], bases: tuple[AnyArray | None, ...], cells: OnBins, likelihood: Likelihood
     ) -> Self:
         """Work out the last two fields, on the host."""
         tables = tuple(tabulate_prior(each) for each in likelihood.priors if is_learned(each))
@@ -41,6 +44,8 @@ class Sum(NamedTuple):
 
     def likelihood_at(self, free: AnyArray) -> Likelihood:
         """Put in the values of these unconstrained coordinates."""
+        if not self.tables:
+            return self.likelihood
         learned = (table.value(each) for table, each in zip(self.tables, free, strict=True))
         return self.likelihood.at(next(learned) if is_learned(each) else each for each in self.likelihood.priors)
 
@@ -53,6 +58,11 @@ class Guess(NamedTuple):
     # The likelihood is skewed, so the posterior mean lies under the mode. Since E exp(x) = exp(mean + variance / 2),
     # taking the derivatives at log levels that are higher by half their variance finds the mean instead.
     offsets: AnyArray  # (bins,)
+
+    @property
+    def shared(self) -> int:
+        """The number of terms whose weights are not in groups."""
+        return sum(each.ndim == 1 for each in self.weights)
 
 
 class Jacobian(NamedTuple):
@@ -75,27 +85,10 @@ class Jacobian(NamedTuple):
         return own if self.basis is None else self.basis.T @ own
 
 
-class Conditional(NamedTuple):
-    """Some weights, given that the terms before them have moved the predictor by d.
-
-    They are normal, and their mean moves by `step` - `covariance` @ `cross` @ d.
-    """
-
-    data: Quadratic  # about these weights, at d = 0
-    cross: AnyArray  # (weights, predictor) J' H
-    step: AnyArray
-    covariance: AnyArray
-
-    def integrated_out_of(self, data: Quadratic) -> Quadratic:
-        """Return what is left of the expansion in the predictor."""
-        return Quadratic(
-            data.gradient - self.step @ self.cross, data.information - self.cross.T @ self.covariance @ self.cross
-        )
-
-
 class Expansion(NamedTuple):
     data: Quadratic  # in the predictor, with the likelihood's parameters integrated out
     parameters: Conditional  # of those
+    in_groups: InGroups | None
 
 
 class Step(NamedTuple):
@@ -104,7 +97,7 @@ class Step(NamedTuple):
     changes: tuple[AnyArray, ...]
     variances: tuple[AnyArray, ...]
     predictor: AnyArray  # its change
-    predictor_variance: AnyArray
+    predictor_covariance: AnyArray
 
 
 def newton_step(model: Sum, guess: Guess) -> Step:
@@ -113,60 +106,67 @@ def newton_step(model: Sum, guess: Guess) -> Step:
 
 
 def jacobians(model: Sum, guess: Guess) -> list[Jacobian]:
-    """Lay the terms out in the predictor."""
+    """Lay the shared terms out in the predictor."""
     bins, found = len(model.observed), []
-    total, next_feature = bins + len(model.cells.design), bins
-    for term, basis, weights in zip(model.terms, model.bases, guess.weights, strict=True):
+    shared = list(zip(model.terms, model.bases, guess.weights[: guess.shared], strict=False))
+    total, next_feature = bins + sum(len(weights) for term, _, weights in shared if not term.of_time), bins
+    for term, basis, weights in shared:
         start, stop = (0, bins) if term.of_time else (next_feature, next_feature + len(weights))
         found.append(Jacobian(start, stop, total, basis))
         next_feature = max(next_feature, stop)
     return found
 
 
-def predictor_at(model: Sum, guess: Guess) -> AnyArray:
+def predictor_at(model: Sum, guess: Guess) -> Predictor:
     """Add up the terms."""
-    return sum(each.times(weights) for each, weights in zip(jacobians(model, guess), guess.weights, strict=True))
+    values = sum(each.times(weights) for each, weights in zip(jacobians(model, guess), guess.weights, strict=False))
+    return as_predictor(model, values, guess.weights[guess.shared :])
+
+
+def as_predictor(model: Sum, values: AnyArray, in_groups: Sequence[np.ndarray]) -> Predictor:
+    """Name the parts of a vector in the predictor's space, and join the groups' weights."""
+    bins = len(model.observed)
+    return Predictor(values[:bins], values[bins:], np.hstack(in_groups) if in_groups else None)
 
 
 def expand(model: Sum, guess: Guess) -> Expansion:
     """Expand the log likelihood, plus the log prior of its parameters."""
-    xp, bins, values = namespace(guess.offsets), len(model.observed), predictor_at(model, guess)
-    predictor = Predictor(xp.where(model.observed, values[:bins] + guess.offsets, 0), values[bins:])
-    data = model.cells.expand(predictor, model.likelihood_at(guess.free))
+    xp, predictor, likelihood = namespace(guess.offsets), predictor_at(model, guess), model.likelihood_at(guess.free)
+    predictor = predictor._replace(log_levels=xp.where(model.observed, predictor.log_levels + guess.offsets, 0))
+    data = model.cells.expand(predictor, likelihood)
     parameters = _about_parameters(model, guess.free, predictor, data)
-    if model.likelihood.is_poisson:
-        return Expansion(data, parameters)
-    gradient, information = parameters.integrated_out_of(data)
-    return Expansion(Quadratic(gradient, _positive_part(information)), parameters)
+    if isinstance(model.cells, OnBins) and not likelihood.is_poisson:
+        gradient, information = parameters.integrated_out_of(data)
+        data = Quadratic(gradient, _positive_part(information))
+    return Expansion(data, parameters, model.cells.expand_in_groups(predictor, likelihood))
 
 
-def conditionals(model: Sum, guess: Guess, data: Quadratic) -> list[Conditional]:
+def conditionals(model: Sum, guess: Guess, expansion: Expansion) -> list[Conditional]:
     """Return each term's posterior given those before it, with those after it integrated out."""
     found: list[Conditional] = []
+    in_groups, data = _without_groups(model, guess, expansion)
     for term, jacobian, weights in reversed(_by_term(model, guess)):
         data = found[-1].integrated_out_of(data) if found else data
         found.append(_conditional(term, jacobian, weights, data))
-    return found[::-1]
+    return [*found[::-1], *in_groups]
 
 
-def data_about(index: int, model: Sum, guess: Guess, data: Quadratic) -> Quadratic:
-    """Return the expansion in one term's weights, with all the other terms integrated out."""
-    others = _by_term(model, guess)
+def data_about(index: int, model: Sum, guess: Guess, expansion: Expansion) -> Quadratic:
+    """Return the expansion in one term's weights, with the other terms integrated out."""
+    if index >= (first := guess.shared):
+        assert expansion.in_groups is not None
+        return departures.data_about(index - first, model.terms[first:], guess.weights[first:], expansion.in_groups)
+    others, data = _by_term(model, guess), _without_groups(model, guess, expansion)[1]
     _, own_jacobian, _ = others.pop(index)
     for term, jacobian, weights in reversed(others):
         data = _conditional(term, jacobian, weights, data).integrated_out_of(data)
     return _in_weights(own_jacobian, data)[0]
 
 
-def _by_term(model: Sum, guess: Guess) -> list[tuple[Term, Jacobian, AnyArray]]:
-    """Return each term with its Jacobian and its weights."""
-    return list(zip(model.terms, jacobians(model, guess), guess.weights, strict=True))
-
-
 def solve(model: Sum, guess: Guess, expansion: Expansion) -> Step:
     """Substitute back, keeping the mean and the covariance of the predictor's change."""
-    xp, (first, *later) = namespace(guess.offsets), conditionals(model, guess, expansion.data)
-    first_jacobian, *later_jacobians = jacobians(model, guess)
+    xp, found = namespace(guess.offsets), conditionals(model, guess, expansion)
+    (first, *later), (first_jacobian, *later_jacobians) = found[: guess.shared], jacobians(model, guess)
     changes, variances = [first.step], [xp.diag(first.covariance)]
     mean, covariance = first_jacobian.times(first.step), first_jacobian.times(first_jacobian.times(first.covariance).T)
     for own, jacobian in zip([*later, expansion.parameters], [*later_jacobians, None], strict=True):
@@ -178,7 +178,23 @@ def solve(model: Sum, guess: Guess, expansion: Expansion) -> Step:
         if jacobian is not None:
             half = jacobian.times(with_predictor + jacobian.times(marginal.covariance).T / 2)
             mean, covariance = mean + jacobian.times(marginal.step), covariance + half + half.T
-    return Step(tuple(changes), tuple(variances), mean, xp.diag(covariance))
+    in_groups = found[guess.shared :]
+    changes[-1:-1] = departures.changes(in_groups, mean)
+    variances[-1:-1] = [np.diagonal(each.covariance, axis1=1, axis2=2) for each in in_groups]  # given the others
+    return Step(tuple(changes), tuple(variances), mean, covariance)
+
+
+def _by_term(model: Sum, guess: Guess) -> list[tuple[Term, Jacobian, AnyArray]]:
+    """Return each shared term with its Jacobian and its weights."""
+    return list(zip(model.terms, jacobians(model, guess), guess.weights, strict=False))
+
+
+def _without_groups(model: Sum, guess: Guess, expansion: Expansion) -> tuple[list[Conditional], Quadratic]:
+    """Integrate out any terms with weights in groups."""
+    if expansion.in_groups is None:
+        return [], expansion.data
+    found, _ = departures.conditionals(model.terms[guess.shared :], guess.weights[guess.shared :], expansion.in_groups)
+    return found, departures.integrated_out_of(expansion.data, found)
 
 
 def _in_weights(jacobian: Jacobian, data: Quadratic) -> tuple[Quadratic, AnyArray]:
@@ -197,6 +213,7 @@ def _about_parameters(model: Sum, free: AnyArray, predictor: Predictor, data: Qu
     xp, cells, size = namespace(data.gradient), model.cells, len(data.gradient)
     if not len(free):
         return Conditional(Quadratic(free, xp.zeros((0, 0))), xp.zeros((0, size)), free, xp.zeros((0, 0)))
+    assert isinstance(cells, OnBins)
     expected, gradient, curvature, rows = cells.expected(predictor), [], [], []
     for table, direction in zip(model.tables, _DIFFERENCE * xp.eye(len(free)), strict=True):
         nearby = [free + sign * direction for sign in (-1, 0, 1)]

@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxpp.likelihoods.cells import Quadratic
 from jaxpp.numerics.arrays import as_leaf, dot, pad, padded_leaf, sum_first_axis
-from jaxpp.numerics.either import AnyArray, namespace
+from jaxpp.numerics.either import AnyArray, namespace, times_vector
 from jaxpp.numerics.learnable import Value
 from jaxpp.numerics.priors import ShiftedLogNormal
 from jaxpp.numerics.trees import as_pytree
@@ -29,6 +29,8 @@ _STRENGTHS = 1e-6, 1e10  # Beyond these, one part of the precision would be lost
 
 
 class _Modes(NamedTuple):
+    """For weights in groups, the axis of the groups comes just before that of the modes or the weights."""
+
     basis: np.ndarray  # (weights, modes)
     of_data: np.ndarray  # (2, modes) the precision that the data give each mode, and their gradient
     of_prior: np.ndarray  # (2, strengths, modes) the same from the contrasts of each strength, if that were 1
@@ -37,6 +39,8 @@ class _Modes(NamedTuple):
 
 
 class Penalised(Term):
+    """With one strength, the weights may have a first axis of groups, which are independent given that strength."""
+
     @abstractmethod
     def strengths(self) -> AnyArray:
         """Return one for all the contrasts, or along a last axis one for each. It is pure for JAX's arrays."""
@@ -46,7 +50,7 @@ class Penalised(Term):
         """Return terms, one for each weight, that add up to the exact log prior with its normalising constant. Pure."""
 
     def contrasts(self, weights: AnyArray) -> AnyArray:
-        """Multiply by D, along the first axis."""
+        """Multiply by D, along the last axis."""
         return weights
 
     def energy(self, contrasts: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -60,44 +64,62 @@ class Penalised(Term):
     def condition(self, data: Quadratic, weights: AnyArray) -> Gaussian:
         data, prior = self.with_anchor(data, weights), self._penalty(weights)
         covariance = namespace(weights).linalg.inv(data.information + prior.information)
-        return Gaussian(covariance @ (data.gradient + prior.gradient), covariance)
+        return Gaussian(times_vector(covariance, data.gradient + prior.gradient), covariance)
 
     def log_evidence(self, data: Quadratic, weights: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         """Each mode adds (gradient^2 / precision - log precision) / 2 to the log prior of the present weights."""
         modes = self._modes(data, weights)
         strengths = self.at(each[..., None] for each in np.meshgrid(*axes, indexing="ij")).strengths()
-        precision, gradient = (own + strengths @ rows for own, rows in zip(modes.of_data, modes.of_prior, strict=True))
+        precision, gradient = (
+            own.ravel() + strengths @ rows.reshape(len(rows), -1)
+            for own, rows in zip(modes.of_data, modes.of_prior, strict=True)
+        )
         log_prior = np.log(strengths) @ modes.counts / 2 - strengths @ modes.energies
         return log_prior + np.sum(gradient**2 / precision - np.log(precision), axis=-1) / 2
 
     def coordinates(self, data: Quadratic, weights: np.ndarray, capacity: int) -> tuple[Coordinates, np.ndarray]:
         modes = self._modes(data, weights)
-        rows = pad(pad(modes.basis, capacity).T, capacity)
+        rows = pad(pad(modes.basis, capacity).mT, capacity)
         of_data, of_prior, origin = (padded_leaf(each, capacity) for each in (modes.of_data, modes.of_prior, weights))
-        return Diagonalised(origin, as_leaf(rows), of_data, of_prior), rows[:, : len(weights)]
+        return Diagonalised(origin, as_leaf(rows), of_data, of_prior), rows[..., : weights.shape[-1]]
 
     def _bounded_strengths(self) -> AnyArray:
         xp = namespace(strengths := self.strengths())
         return xp.clip(xp.atleast_1d(strengths), *_STRENGTHS)
 
     def _penalty(self, weights: AnyArray) -> Quadratic:
-        matrix, contrasts = self.contrasts(namespace(weights).eye(len(weights))), self.contrasts(weights)
+        xp, contrasts = namespace(weights), self.contrasts(weights)
         precisions = self._bounded_strengths() * self.energy(contrasts)[1]
-        return Quadratic(-(precisions * contrasts) @ matrix, (matrix.T * precisions) @ matrix)
+        transposed = self.contrasts(xp.eye(weights.shape[-1]))  # D'
+        return Quadratic(-(precisions * contrasts) @ transposed.T, self._sandwich(transposed, precisions))
+
+    def _sandwich(self, transposed: AnyArray, precisions: AnyArray) -> AnyArray:
+        """Return D' diag(precisions) D. Where the contrasts are the weights, that needs no product."""
+        scaled = transposed * precisions[..., None, :]
+        return scaled if type(self).contrasts is Penalised.contrasts else scaled @ transposed.T
 
     def _modes(self, data: Quadratic, weights: np.ndarray) -> _Modes:
+        data, prior = self.with_anchor(data, weights), self._penalty(weights)
+        shares, basis = _generalised_eigh(prior.information, data.information + prior.information)
+        of_modes, contrasts = self.contrasts(basis.mT), self.contrasts(weights)[..., None, :]
+        energies, curvatures = self.energy(contrasts)
+        of_prior = np.stack([of_modes**2, -contrasts * of_modes]) * curvatures  # The last axis has the contrasts.
+        counts = np.ones(energies.size)
+        if len(self._bounded_strengths()) == 1:
+            of_prior, energies, counts = of_prior.sum(axis=-1, keepdims=True), energies.sum(), counts.sum()[None]
+        of_data = np.array([np.maximum(1 - shares, 1e-12), times_vector(basis.mT, data.gradient)])
+        return _Modes(basis, of_data, np.moveaxis(of_prior, -1, 1), np.ravel(energies), counts)
+
+
+def _generalised_eigh(part: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the part's share of each mode's precision, and the modes. SciPy takes only one pair of matrices."""
+    if whole.ndim == 2:
         from scipy.linalg import eigh
 
-        data, prior = self.with_anchor(data, weights), self._penalty(weights)
-        shares, basis = eigh(prior.information, data.information + prior.information)  # the prior's, of each precision
-        of_modes, contrasts = self.contrasts(basis), self.contrasts(weights)
-        energies, curvatures = self.energy(contrasts)
-        of_prior = np.stack([of_modes**2, -contrasts[:, None] * of_modes]) * curvatures[:, None]
-        counts = np.ones(len(contrasts))
-        if len(self._bounded_strengths()) == 1:
-            of_prior, energies, counts = of_prior.sum(axis=1, keepdims=True), energies.sum()[None], counts.sum()[None]
-        of_data = np.array([np.maximum(1 - shares, 1e-12), data.gradient @ basis])
-        return _Modes(basis, of_data, of_prior, energies, counts)
+        return eigh(part, whole)
+    whiten = np.linalg.inv(np.linalg.cholesky(whole))
+    shares, turned = np.linalg.eigh(whiten @ part @ whiten.mT)
+    return shares, whiten.mT @ turned
 
 
 @as_pytree
@@ -105,14 +127,14 @@ class Penalised(Term):
 class Diagonalised(Coordinates):
     """The weights are the `origin` plus a multiple of each mode. Padding has no precision."""
 
-    origin: Array  # (capacity,)
-    basis: Array  # (capacity, capacity) with a row for each mode
-    of_data: Array  # (2, capacity) as in `_Modes`
-    of_prior: Array  # (2, strengths, capacity)
+    origin: Array  # (capacity,) or (groups, capacity)
+    basis: Array  # (..., capacity, capacity) with a row for each mode
+    of_data: Array  # (2, ..., capacity) as in `_Modes`
+    of_prior: Array  # (2, strengths, ..., capacity)
 
     @property
     def size(self) -> int:
-        return len(self.origin)
+        return self.origin.size
 
     def given(self, term: Penalised) -> ToWeights:
         strengths, in_use = jnp.atleast_1d(term.strengths()), self.of_data[0] > 0
@@ -121,9 +143,11 @@ class Diagonalised(Coordinates):
         precision = jnp.where(in_use, precision, 1)
 
         def to_weights(white: Array, shift: Array | float) -> tuple[Array, Array]:
-            weights = self.origin + dot((gradient + shift) / precision + white / jnp.sqrt(precision), self.basis)
+            white = white.reshape(self.origin.shape)
+            multiples = (gradient + shift) / precision + white / jnp.sqrt(precision)
+            weights = self.origin + jnp.einsum("...m,...mw->...w", multiples, self.basis, precision="highest")
             terms = term.log_prior(weights) + jnp.where(in_use, white**2 - jnp.log(precision), 0) / 2
-            return weights, sum_first_axis(terms)
+            return weights, sum_first_axis(terms.ravel())
 
         return to_weights
 

@@ -9,21 +9,22 @@ from jaxpp.data.event_data import EventData
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.errors import DataError
-from jaxpp.likelihoods.cells import Cells, Predictor
-from jaxpp.likelihoods.counts import Counts
+from jaxpp.likelihoods.binned import Binned
+from jaxpp.likelihoods.cells import OnBins, Predictor
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.subjects import Subjects
 from jaxpp.mcmc.crank_nicolson import Moments
 from jaxpp.models.level import LevelPrior
 from jaxpp.models.step_functions import FixedBins
-from jaxpp.numerics.arrays import as_leaf, capacity_for, pad, padded_leaf
+from jaxpp.numerics.arrays import as_leaf, capacity_for, padded_leaf
 from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.terms import newton
+from jaxpp.terms.blocks import Block, blocks_of, slopes_of
 from jaxpp.terms.family import Draw
 from jaxpp.terms.laplace import approximate
 from jaxpp.terms.linear import Affine, Constant, Linear
 from jaxpp.terms.newton import Guess, Sum
-from jaxpp.terms.problem import Block, Problem
+from jaxpp.terms.problem import Problem
 from jaxpp.terms.term import Layout, Term, features
 
 _FEW_HYPERPARAMETERS = 2  # for which independent proposals are accepted often enough
@@ -58,18 +59,20 @@ def has_regression(data: LineData, likelihood: Likelihood) -> bool:
 def pose(specification: Specification, data: LineData, like: LineData, edges: np.ndarray) -> Problem:
     """The defaults scale to the data `like`."""
     model, weights = sum_of(specification, data, like, edges)
-    capacity, bins = capacity_for(len(edges) - 1), len(edges) - 1
+    capacity, cells = capacity_for(len(edges) - 1), model.cells
+    assert isinstance(cells, OnBins)
     solved = _alone(model, capacity) or _in_general(model, weights, capacity)
-    predictor, is_few = newton.predictor_at(model, solved.guess), len(solved.moments.mean) <= _FEW_HYPERPARAMETERS
+    log_levels, coefficients, _ = newton.predictor_at(model, solved.guess)
+    is_few = len(solved.moments.mean) <= _FEW_HYPERPARAMETERS
     return Problem(
         bins=FixedBins.between(edges, model.observed),
-        cells=model.cells.padded(capacity),
+        cells=cells.padded(capacity),
         blocks=solved.blocks,
         likelihood=model.likelihood,
         of_likelihood=solved.of_likelihood,
         likelihood_slopes=solved.likelihood_slopes,
         moments=solved.moments,
-        guess=Draw(padded_leaf(predictor[:bins], capacity), predictor[bins:], model.likelihood_at(solved.guess.free)),
+        guess=Draw(padded_leaf(log_levels, capacity), coefficients, model.likelihood_at(solved.guess.free)),
         sampler="nuts" if specification.by_nuts else "near_normal" if is_few else "chees",
     )
 
@@ -108,23 +111,23 @@ def _centred(data: LineData) -> np.ndarray:
     return data.design if data.covariates is None else data.covariates.centred
 
 
-def _cells_of(data: LineData, edges: np.ndarray, of_covariates: Sequence[Term], likelihood: Likelihood) -> Cells:
+def _cells_of(data: LineData, edges: np.ndarray, of_covariates: Sequence[Term], likelihood: Likelihood) -> OnBins:
     if isinstance(data, SubjectData) and has_regression(data, likelihood):
         return Subjects.on_bins(data, edges, features(of_covariates, _centred(data)), likelihood)
     in_bins = data.histogram(edges)  # It refuses bins that do not suit the data.
     if likelihood.is_poisson:
-        return Counts.of_bins(*in_bins)
+        return Binned.of_bins(*in_bins)
     if not isinstance(data, EventData) or data.counts is None:
         raise DataError(
             f"{type(likelihood).__name__} is the law of a subject's count or of an interval's, and plain event times "
             "have neither. Count them in intervals, or say whose each event is with Recurrent."
         )
-    return Counts.of_rows(data.counted, edges, likelihood)
+    return Binned.of_rows(data.counted, edges, likelihood)
 
 
 def _alone(model: Sum, capacity: int) -> _Solved | None:
     (term, *others), cells = model.terms, model.cells
-    if others or not isinstance(cells, Counts) or not model.likelihood.is_poisson:
+    if others or not isinstance(cells, Binned) or not model.likelihood.is_poisson:
         return None
     if (found := term.alone(cells, capacity)) is None:
         return None
@@ -135,27 +138,8 @@ def _alone(model: Sum, capacity: int) -> _Solved | None:
 
 
 def _in_general(model: Sum, weights: Sequence[np.ndarray], capacity: int) -> _Solved:
-    found, bins, blocks = approximate(model, weights), len(model.observed), []
-
-    def slopes_of(matrix: np.ndarray, before: int) -> Predictor:
-        """Split columns for the predictor into those of the levels, and of the coefficients `before` that entry."""
-        return Predictor(pad(matrix[:, :bins], capacity), matrix[:, bins:before])
-
-    *conditionals, parameters = found.conditionals
-    for index, jacobian in enumerate(newton.jacobians(model, found.guess)):
-        term, own, centre = model.terms[index], conditionals[index], found.guess.weights[index]
-        size = capacity if term.of_time and jacobian.basis is None else len(centre)
-        coordinates, to_shift = found.terms[index].coordinates(own.data, centre, size)
-        part = jacobian.times(centre)[jacobian.start : jacobian.stop]
-        blocks.append(
-            Block(
-                term=term,
-                coordinates=coordinates,
-                basis=None if jacobian.basis is None else padded_leaf(jacobian.basis.T, capacity),
-                centre=padded_leaf(part, capacity) if term.of_time else part,
-                slopes=slopes_of(-to_shift @ own.cross, jacobian.start) if index else None,
-            )
-        )
+    found = approximate(model, weights)
+    parameters = found.conditionals[-1]
     of_likelihood = Affine(found.guess.free + parameters.step, as_leaf(np.linalg.cholesky(parameters.covariance)))
-    slopes = slopes_of(-parameters.covariance @ parameters.cross, parameters.cross.shape[1])
-    return _Solved(tuple(blocks), of_likelihood, slopes, found.moments, found.guess)
+    slopes = slopes_of(-parameters.covariance @ parameters.cross, len(model.observed), capacity)
+    return _Solved(blocks_of(model.terms, found, capacity), of_likelihood, slopes, found.moments, found.guess)

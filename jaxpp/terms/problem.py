@@ -1,21 +1,19 @@
 """The exact posterior of a sum of terms on a line, in coordinates in which its approximation is standard normal.
 
-The free coordinates are the terms' learned hyperparameters. Given those, each term in turn makes its weights from its
-own white coordinates, allowing for what the terms before it have added to the linear predictor. The likelihood's own
-parameters come last.
+The free coordinates are the terms' learned hyperparameters. The white ones are those of the terms' `blocks`, and then
+those of the likelihood's own parameters.
 """
 
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxpp.likelihoods.cells import Cells, Predictor
+from jaxpp.likelihoods.cells import OnBins, Predictor
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.mcmc import chees, near_normal, nuts
 from jaxpp.mcmc.crank_nicolson import Moments
@@ -24,9 +22,8 @@ from jaxpp.models.protocols import Family
 from jaxpp.models.reports import RunPlan
 from jaxpp.models.step_functions import FixedBins
 from jaxpp.numerics.arrays import dot
-from jaxpp.numerics.learnable import Learnable
-from jaxpp.numerics.priors import constrain, is_learned
 from jaxpp.numerics.trees import as_pytree
+from jaxpp.terms.blocks import Block, at_free, colouring, shift
 from jaxpp.terms.family import Draw, ProportionalBins
 from jaxpp.terms.linear import Affine, Linear
 from jaxpp.terms.term import Coordinates, Term
@@ -61,21 +58,11 @@ class Posed(ABC):
         """Say how much to run when the user does not."""
 
 
-class Block(NamedTuple):
-    """A term as the sampler holds it."""
-
-    term: Term
-    coordinates: Coordinates
-    basis: Array | None  # (weights, capacity) of a term of time, unless it has a weight for each bin
-    centre: Array  # its part of the predictor, about which the approximation was made
-    slopes: Predictor | None  # the coordinates' shift for a change in what earlier terms add, if there are such
-
-
 @as_pytree
 @dataclass(frozen=True)
 class Problem(Posed):
     bins: FixedBins  # on which the terms of time are constant
-    cells: Cells  # the data
+    cells: OnBins  # the data
     blocks: tuple[Block, ...]  # the terms, with those of time first
     likelihood: Likelihood  # with the priors of its parameters
     of_likelihood: Affine  # the coordinates of those that are learned, unconstrained
@@ -94,24 +81,17 @@ class Problem(Posed):
 
     def given(self, free: Array) -> Callable[[Array], tuple[Array, Draw]]:
         terms, log_prior = at_free(self.terms, free)
-        maps = [block.coordinates.given(term) for block, term in zip(self.blocks, terms, strict=True)]
-        observed, nothing = self.bins.observed, jnp.zeros(0, free.dtype)
+        colour = colouring(self.blocks, terms, observed := self.bins.observed)
 
         def evaluate(white: Array) -> tuple[Array, Draw]:
-            *of_terms, of_likelihood = jnp.split(white, np.cumsum([each.size for each in self._parts])[:-1])
-            log_ratio, total, change = log_prior, Predictor(0.0, nothing), Predictor(0.0, nothing)
-            for block, to_weights, own in zip(self.blocks, maps, of_terms, strict=True):
-                weights, of_term = to_weights(own, 0.0 if block.slopes is None else _shift(block.slopes, change))
-                part = weights if block.basis is None else dot(weights, block.basis)
-                # A level in a gap may overflow, and nothing depends on it.
-                own_change = jnp.where(observed, part - block.centre, 0) if block.term.of_time else part - block.centre
-                total, change = _plus(total, part, block.term), _plus(change, own_change, block.term)
-                log_ratio += of_term
-            own_free = self.of_likelihood.weights(of_likelihood, _shift(self.likelihood_slopes, change))
+            of_terms, of_likelihood = jnp.split(white, [len(white) - self.of_likelihood.size])
+            total, change, log_ratio = colour(of_terms)
+            own_free = self.of_likelihood.weights(of_likelihood, shift(self.likelihood_slopes, change))
             (likelihood,), of_parameters = at_free((self.likelihood,), own_free)
             predictor = total._replace(log_levels=jnp.where(observed, total.log_levels, 0))
-            log_ratio += of_parameters + dot(of_likelihood, of_likelihood) / 2
-            return log_ratio + self.cells.log_likelihood(predictor, likelihood), Draw(*total, likelihood)  # type: ignore[call-arg]
+            log_ratio += log_prior + of_parameters + dot(of_likelihood, of_likelihood) / 2
+            draw = Draw(total.log_levels, total.coefficients, likelihood)
+            return log_ratio + self.cells.log_likelihood(predictor, likelihood), draw
 
         return evaluate
 
@@ -176,25 +156,3 @@ class Problem(Posed):
             for number, own in enumerate(found, 1)
             for name, value in own.items()
         }
-
-
-def at_free(parts: Sequence[Learnable], free: Array) -> tuple[list[Any], Array]:
-    """Give some parts the values of their unconstrained coordinates. Also returns the log prior of those."""
-    found, log_prior, first = [], jnp.zeros((), free.dtype), 0
-    for part in parts:
-        if part.priors:
-            last = first + sum(map(is_learned, part.priors))
-            values, own = constrain(part.priors, free[first:last])
-            part, log_prior, first = part.at(values), log_prior + own, last
-        found.append(part)
-    return found, log_prior
-
-
-def _shift(slopes: Predictor, change: Predictor) -> Array:
-    return dot(slopes.log_levels, change.log_levels) + dot(slopes.coefficients, change.coefficients)
-
-
-def _plus(predictor: Predictor, part: Array, term: Term) -> Predictor:
-    if term.of_time:
-        return predictor._replace(log_levels=predictor.log_levels + part)
-    return predictor._replace(coefficients=jnp.concatenate([predictor.coefficients, part]))

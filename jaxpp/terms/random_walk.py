@@ -57,29 +57,21 @@ class RandomWalk(Penalised):
         return None
 
     def strengths(self) -> AnyArray:
-        """Return roughly the inverse variance of a step."""
         zeta, psi = self.smoothing[0], self.smoothing[-1]
-        alpha = 2 * zeta * psi / (zeta + psi)
-        return alpha * (alpha / (2 * alpha + 1))
+        return step_strength(2 * zeta * psi / (zeta + psi))
 
     def log_prior(self, weights: Array) -> Array:
-        zeta, psi = self.smoothing[0], self.smoothing[-1]
-        share = 0.5 if len(self.smoothing) == 1 else psi / (zeta + psi)
-        peaks = fusion_barrier(log_gamma_peak(jnp.stack([zeta, psi, zeta + psi])))
-        steps = fusion_barrier(jnp.diff(weights, prepend=weights[0]))
-        of_steps = peaks[0] + peaks[1] - peaks[2] - (zeta + psi) * log_mean_gap(steps, share)
+        of_steps = step_log_density(fusion_barrier(jnp.diff(weights, prepend=weights[0])), self.smoothing)
         # A gamma factor is measured from the level at which it is highest.
         shapes, rates = self.gamma_factors
         excess = jnp.where(shapes > 0, weights - jnp.log(jnp.where(shapes > 0, shapes / rates, 1)), 0)
         return jnp.where(self.linked, of_steps, 0) + shapes * (excess - jnp.expm1(excess))
 
     def contrasts(self, weights: AnyArray) -> AnyArray:
-        return namespace(weights).diff(weights, axis=0)
+        return namespace(weights).diff(weights, axis=-1)
 
     def energy(self, contrasts: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """It is 4 log cosh(d / 2). Its slope over d exceeds its curvature, so a jump cannot make Newton overshoot."""
-        xp, half = namespace(contrasts), (abs(contrasts) + 1e-9) / 2
-        return 4 * (xp.logaddexp(half, -half) - np.log(2)), xp.tanh(half) / half
+        return step_energy(contrasts)
 
     def with_anchor(self, data: Quadratic, weights: AnyArray) -> Quadratic:
         xp, (shapes, rates) = namespace(weights), self.gamma_factors[:, : len(weights)]
@@ -90,6 +82,25 @@ class RandomWalk(Penalised):
         """Only a prior with a factor for the first level alone can be drawn, as an anchored model's is."""
         zeta, psi, (shape, rate) = self.smoothing[0][:, 0], self.smoothing[-1][:, 0], self.gamma_factors[:, 0].tolist()
         return draw_log_levels(rng, zeta, psi, size, (shape, rate), closed=False)
+
+
+def step_log_density(steps: Array, smoothing: tuple[Value, ...]) -> Array:
+    """Return that of each step, under (alpha,) or (alpha_zeta, alpha_psi). Pure."""
+    zeta, psi = smoothing[0], smoothing[-1]
+    share = 0.5 if len(smoothing) == 1 else psi / (zeta + psi)
+    peaks = fusion_barrier(log_gamma_peak(jnp.stack([zeta, psi, zeta + psi])))
+    return peaks[0] + peaks[1] - peaks[2] - (zeta + psi) * log_mean_gap(steps, share)
+
+
+def step_strength(alpha: AnyArray) -> AnyArray:
+    """Return roughly the inverse variance of a step."""
+    return alpha * (alpha / (2 * alpha + 1))
+
+
+def step_energy(steps: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """It is 4 log cosh(d / 2). Its slope over d exceeds its curvature, so a jump cannot make Newton overshoot."""
+    xp, half = namespace(steps), (abs(steps) + 1e-9) / 2
+    return 4 * (xp.logaddexp(half, -half) - np.log(2)), xp.tanh(half) / half
 
 
 def smoothing_for(smoothing: Value, bins: int) -> tuple[Hyperparameter, ...]:

@@ -21,6 +21,10 @@ class Survey:
         self.mean, self.covariance = np.array([table.mode for table in self._tables]), np.eye(len(priors))
         self._guess = self.mean
 
+    def start_at(self, mean: np.ndarray, sd: np.ndarray) -> None:
+        """Lay the first grid over an earlier estimate, and not over the whole prior."""
+        self._guess, self._box = mean, np.clip(mean[:, None] + (1 + 5 * sd[:, None]) * [-1, 1], -60, 60)
+
     @property
     def values(self) -> list[float]:
         """The hyperparameters, on their way to their mean."""

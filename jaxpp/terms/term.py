@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.line_data import LineData
+from jaxpp.likelihoods.binned import Binned
 from jaxpp.likelihoods.cells import Quadratic
-from jaxpp.likelihoods.counts import Counts
 from jaxpp.mcmc.crank_nicolson import Moments
 from jaxpp.models.level import LevelPrior
 from jaxpp.numerics.arrays import capacity_for
@@ -50,6 +50,24 @@ class Gaussian(NamedTuple):
     covariance: AnyArray
 
 
+class Conditional(NamedTuple):
+    """Some weights, given that the terms before them have moved the predictor by d.
+
+    They are normal, and their mean moves by `step` - `covariance` @ `cross` @ d.
+    """
+
+    data: Quadratic  # about these weights, at d = 0
+    cross: AnyArray  # (weights, predictor) J' H
+    step: AnyArray
+    covariance: AnyArray
+
+    def integrated_out_of(self, data: Quadratic) -> Quadratic:
+        """Return what is left of the expansion in the predictor."""
+        return Quadratic(
+            data.gradient - self.step @ self.cross, data.information - self.cross.T @ self.covariance @ self.cross
+        )
+
+
 class Coordinates(ABC):
     """A pytree that makes a term's approximate posterior standard normal, whatever its hyperparameters.
 
@@ -81,7 +99,7 @@ class Term(Learnable, ABC):
     other terms integrated out. The term's hyperparameters then have values.
     """
 
-    of_time: ClassVar[bool] = True  # or else it is a term of the covariates
+    of_time: ClassVar[bool] = True  # whether it adds to the bins' log levels, or else its weights are coefficients
     can_hold_level: ClassVar[bool] = False  # whether it has a weight for each bin, and a prior for their common level
     grid_sides: ClassVar[tuple[int, ...]] = ()  # how many values of each hyperparameter to try at once, if not 96 or 40
 
@@ -123,7 +141,7 @@ class Term(Learnable, ABC):
         """Given the weights' approximate posterior, return a term that would be approximated better, if any."""
         return None
 
-    def alone(self, cells: Counts, capacity: int) -> tuple[Coordinates, np.ndarray, Moments] | None:
+    def alone(self, cells: Binned, capacity: int) -> tuple[Coordinates, np.ndarray, Moments] | None:
         """Return the coordinates, the weights and the moments, if there is a quicker way to those for a lone term."""
         return None
 

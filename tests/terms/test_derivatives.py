@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxpp as pp
 from jaxpp.data.interface import unwrap
+from jaxpp.likelihoods.binned import Binned
 from jaxpp.likelihoods.cells import Predictor
-from jaxpp.likelihoods.counts import Counts
 from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.poisson import Poisson, poisson_change
@@ -76,7 +76,7 @@ def test_the_gamma_chains_own_sampler_has_the_same_poisson_likelihood():
 def test_the_cells_derivatives_are_those_of_their_log_likelihood(kind, likelihood):
     if kind == "counts":
         rows = unwrap(pp.Events.from_counts([3, 0, 0, 5, 2, 0, 7, 1, 4, 0], np.arange(11))).counted
-        cells = Counts.of_rows(rows, EDGES, likelihood)
+        cells = Binned.of_rows(rows, EDGES, likelihood)
     else:
         cells = Subjects.on_bins(data := subjects(kind), EDGES, data.covariates.centred, likelihood)
     point, weights = np.linspace(0.1, 0.9, 4 + len(cells.design)), np.linspace(1, 2, len(cells.events))
@@ -114,7 +114,7 @@ def test_newtons_step_is_that_of_the_whole_precision_matrix():
     step = newton.newton_step(model, guess)
     np.testing.assert_allclose(np.concatenate(step.changes), covariance @ gradient)
     np.testing.assert_allclose(np.concatenate(step.variances), np.diag(covariance))
-    np.testing.assert_allclose(step.predictor_variance, np.diag(jacobian @ covariance @ jacobian.T))
+    np.testing.assert_allclose(step.predictor_covariance, jacobian @ covariance @ jacobian.T, atol=1e-12)
 
 
 def test_newtons_step_is_a_pure_function_too():

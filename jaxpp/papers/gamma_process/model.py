@@ -12,7 +12,7 @@ from jaxpp.data.arguments import Intensity
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.functions import evaluate
 from jaxpp.data.grid import Grid
-from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.interface import Data, unwrap, unwrap_for_one_curve
 from jaxpp.data.point_data import PointData
 from jaxpp.data.timeline import Pieces
 from jaxpp.data.values import as_positive
@@ -92,7 +92,7 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
         return {"shape": 1.0, "log_mean": -np.inf}
 
     def closed_form(self, data: Dataset) -> GammaMeasure:
-        return self._posterior(unwrap(data))
+        return self._posterior(unwrap_for_one_curve(data, type(self).__name__))
 
     def anchored(self, like: Dataset) -> Self:
         return replace(self, scale=super().anchored(like).closed_form(like).scale)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxpp.data.dataset import Dataset
-from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.interface import Data, unwrap, unwrap_for_one_curve
 from jaxpp.data.point_data import PointData
 from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.likelihoods.lattice import Draw
@@ -77,7 +77,7 @@ class LogGaussian(OfTerms, HasDefaults[Posed]):
             object.__setattr__(self, name, positive_or_prior(getattr(self, name), name))
 
     def prepare(self, data: Dataset) -> Posed:
-        contents, by_nuts = unwrap(data), self.sampler == "nuts"
+        contents, by_nuts = unwrap_for_one_curve(data, type(self).__name__), self.sampler == "nuts"
         likelihood = likelihood_for(self.frailty, contents)
         if isinstance(contents, PointData):
             return self._field.pose(contents, by_nuts=by_nuts)

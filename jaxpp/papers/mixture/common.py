@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.dataset import Dataset
-from jaxpp.data.interface import Data, unwrap
+from jaxpp.data.interface import Data, unwrap, unwrap_for_one_curve
 from jaxpp.data.values import as_count
 from jaxpp.hyperparameters import one_of, positive_or_prior
 from jaxpp.models.level import LevelPrior
@@ -47,7 +47,7 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
     _anchor: Anchor | None = None
 
     def prepare(self, data: Dataset) -> Problem:
-        return build(*self._read(Observed.of(unwrap(data))), self._anchor)
+        return build(*self._read(Observed.of(unwrap_for_one_curve(data, type(self).__name__))), self._anchor)
 
     def init(self, key: Key, problem: Problem) -> State:
         return problem.setup.sampler.init(key, on_device(problem.sampling))
@@ -134,7 +134,10 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
         """Return the user's choices."""
 
     def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
-        return stacking.alike([self._read(Observed.of(unwrap(data))) for data in datasets], self._anchor)
+        return stacking.alike(
+            [self._read(Observed.of(unwrap_for_one_curve(data, type(self).__name__))) for data in datasets],
+            self._anchor,
+        )
 
     def _read(self, observed: Observed) -> tuple[Arguments, Observed]:
         """Adapt the arguments and the data to each other, or refuse data that the model cannot take."""

@@ -6,13 +6,7 @@ from jaxpp.data.grid import Grid
 from jaxpp.posterior.views.risk_surface import RiskSurface
 from jaxpp.posterior.views.surface import Surface
 
-MOST_CUT = 3  # The cells divide only so many axes.
 _FINE = 256  # places along each axis that find a cell's share inside a polygon, or its covariates
-
-
-def equal_cells(axes: int, side: int) -> Grid:
-    """Cut each of the first few axes into `side` parts."""
-    return Grid(tuple(np.linspace(0, 1, 1 + (side if axis < MOST_CUT else 1)) for axis in range(axes)))
 
 
 def expected_in_cells(view: Surface, grid: Grid, count: int) -> np.ndarray:

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from jaxpp.data.count_data import CountData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.posterior.checks.proportional import check_proportional
 from jaxpp.posterior.checks.quadrats import check_cells
 from jaxpp.posterior.checks.rescaling import check_line
 from jaxpp.posterior.checks.result import Check
+from jaxpp.posterior.checks.rows import check_rows
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.measure import MeasureView
+from jaxpp.posterior.views.rates import Rates
 from jaxpp.posterior.views.surface import Surface
 from jaxpp.posterior.views.view import View
 
@@ -18,6 +21,9 @@ def check(view: View, rng: np.random.Generator) -> Check:
     if not isinstance(view, Curve):
         assert isinstance(view, MeasureView | Surface)
         return Check(check_cells(view, rng))
+    if isinstance(view, Rates) or isinstance(view.data, CountData):
+        found = check_rows(view, rng)
+        return Check(found.predictive, autocorrelation=found.autocorrelation, surprises=found.surprises)
     data, predictive = view.data, check_line(view.data, view.draws, rng)
     if (
         isinstance(data, SubjectData)

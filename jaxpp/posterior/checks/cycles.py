@@ -5,6 +5,8 @@ expected count. Under the model it is standard exponential, and a cycle of relat
 N a^2 / 4 to it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxpp.data.clock import SECONDS
@@ -51,9 +53,45 @@ class _Periodogram:
         return bool(power > threshold and power > threshold * self.noise(frequency))
 
 
+class Found(NamedTuple):
+    """A cycle in the residuals."""
+
+    period: str  # as the argument `period` takes it
+    length: float  # the same, as it was measured
+    frequency: float  # of its strongest harmonic, in cycles a window
+    amplitude: float  # of that, relative to the rate
+
+    def described(self, data: LineData) -> str:
+        unit = f" {data.unit}(s)" if data.unit and self.period[0].isdigit() else ""
+        return (
+            f"a cycle with the period {self.period}{unit}, in which the rate swings by about "
+            f"{min(self.amplitude, 1):.0%} either way"
+        )
+
+
 def missed_cycle(view: Curve, residuals: Residuals) -> str | None:
-    """Describe the clearest cycle, and say how to fit it. Data that have a period are not scanned for another."""
+    """Describe the clearest cycle, and say how to fit it."""
     data = view.data
+    if (cycle := clearest_cycle(data, residuals)) is None:
+        return None
+    remedy = (
+        f"Fit it with Additive(terms.Trend(), terms.Cycle({cycle.period})). For the cycle in the place of any trend, "
+        f"give the data period={cycle.period}."
+    )
+    if isinstance(data, SubjectData):
+        frailty = ", frailty=True" * (not view.is_poisson)
+        remedy = (
+            "If events are only found at regular visits, the cycle is theirs and does no harm. Otherwise, follow it "
+            f"with GammaChain(bins={round(8 * cycle.frequency)}, smoothing=5{frailty})."
+        )
+    return (
+        f"The fit has missed {cycle.described(data)}. Its curve smooths that away, so its intervals do not hold the "
+        f"rate. {remedy}"
+    )
+
+
+def clearest_cycle(data: LineData, residuals: Residuals) -> Found | None:
+    """Data that have a period are not scanned for another."""
     if data.period or len(residuals.observed) < 4 * _FEWEST_CYCLES:
         return None
     periodogram = _Periodogram(residuals)
@@ -66,21 +104,8 @@ def missed_cycle(view: Curve, residuals: Residuals) -> str | None:
         return None
     # The frequency's standard error is sqrt(6 / power) / (2 pi).
     multiple, error = _harmonic_number(periodogram, frequency), np.sqrt(6 / power) / (2 * np.pi)
-    cycles = frequency / multiple
-    period = _spell(data, data.timeline.length / cycles, max(4 * error, 0.05) / frequency)
-    remedy = f"Give the data period={period}, which fits the cycle in the place of any trend."
-    if isinstance(data, SubjectData):
-        frailty = ", frailty=True" * (not view.is_poisson)
-        remedy = (
-            "If events are only found at regular visits, the cycle is theirs and does no harm. Otherwise, follow it "
-            f"with GammaChain(bins={round(8 * frequency)}, smoothing=5{frailty})."
-        )
-    unit = f" {data.unit}(s)" if data.unit and period[0].isdigit() else ""
-    return (
-        f"The fit has missed a cycle with the period {period}{unit}, in which the rate swings by about "
-        f"{min(amplitude, 1):.0%} either way. Its curve smooths that away, so its intervals do not hold the rate. "
-        f"{remedy}"
-    )
+    length = data.timeline.length * multiple / frequency
+    return Found(_spell(data, length, max(4 * error, 0.05) / frequency), length, frequency, amplitude)
 
 
 def _measured(residuals: Residuals, middles: np.ndarray, frequency: float) -> tuple[float, float]:

@@ -5,14 +5,17 @@ It is meant to catch a prior that cannot follow the data at all, or that has era
 
 import numpy as np
 
+from jaxpp.data.grid import equal_cells
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.models import binning
 from jaxpp.posterior.checks.bursts import missed_bursts
-from jaxpp.posterior.checks.cells import equal_cells, expected_in_cells
+from jaxpp.posterior.checks.cells import expected_in_cells
 from jaxpp.posterior.checks.cycles import missed_cycle
 from jaxpp.posterior.checks.mean_curve import DRAWS, MeanCurve
 from jaxpp.posterior.checks.residuals import Residuals
+from jaxpp.posterior.checks.terms import missed_by_terms
 from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.rates import Rates
 from jaxpp.posterior.views.surface import Surface
 
 _CELLS = 32
@@ -27,6 +30,8 @@ def misfit(view: Curve | Surface, remedy: str) -> str | None:
     if len(view.data) < _FEWEST_EVENTS:
         return None
     with np.errstate(all="ignore"):
+        if isinstance(view, Rates):
+            return missed_by_terms(view)
         if isinstance(view, Surface):
             return _gross_gap(*_in_space(view), len(view.data), remedy)
         curve = MeanCurve(view)

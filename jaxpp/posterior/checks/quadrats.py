@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from jaxpp.data.grid import Grid
+from jaxpp.data.grid import MOST_CUT, Grid, equal_cells
 from jaxpp.data.point_data import PointData
-from jaxpp.posterior.checks.cells import MOST_CUT, equal_cells, expected_in_cells
+from jaxpp.posterior.checks.cells import expected_in_cells
 from jaxpp.posterior.checks.result import Picture, Predictive, dispersion
 from jaxpp.posterior.plots.checks import draw_dispersion, draw_quadrats
 from jaxpp.posterior.views.measure import MeasureView

@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
             counts, exposure = data.histogram(edges)
             expected = exposure * np.diff(curve.integral_to(edges)) / np.diff(edges)
             return cls(edges, counts, expected, exposure, True, dispersion_factor(data.counted) or 1.0)
-        edges, as_recorded = _cells_for_times(data)
+        edges, as_recorded = cells_for_times(data)
         return cls(edges, data.histogram(edges)[0], curve.expected(edges), curve.exposure.over(edges), as_recorded, 1.0)
 
     def telling_edges(self) -> np.ndarray:
@@ -58,7 +58,7 @@ class Residuals(NamedTuple):
         return cls(edges, observed, expected, curve.exposure.over(edges), as_recorded, 1.0)
 
 
-def _cells_for_times(data: LineData) -> tuple[np.ndarray, bool]:
+def cells_for_times(data: LineData) -> tuple[np.ndarray, bool]:
     """Return equal cells, which for rounded times hold whole steps, and whether each is just one step."""
     cells = int(np.clip(1 << (_CELLS_AN_EVENT * len(data)).bit_length() - 1, _FEWEST_CELLS, _MOST_CELLS))
     if data.rounding is None or data.rounding.step < 1 / (_MOST_STEPS_A_CELL * cells):

@@ -52,7 +52,11 @@ class Check:
         p_value: How often data from the model stray as far from it as the real data, in the worst of the statistics.
         p_values: A series with the same for each statistic by itself. Subjects have `proportional[NAME]` for each
             coefficient.
-        method: `"time rescaling"` or `"quadrat counts"`.
+        method: `"time rescaling"`, `"quadrat counts"`, or for `Counts` and `Additive` fits `"residuals"`.
+        autocorrelation: For a check by residuals, a series with their correlation at each lag, in rows. Otherwise None.
+        surprises: For such a check, a frame of the rows that the fit finds far too high or too low, as in an outbreak.
+            It has each one's `count`, the `expected` one and a p-value, and the least likely comes first. One in twenty
+            of those listed may be chance. Otherwise None.
 
     Example:
         >>> list(pp.fit(pp.datasets.coal()).check().p_values.index)
@@ -60,9 +64,16 @@ class Check:
     """
 
     def __init__(
-        self, predictive: Predictive, proportional: pd.Series | None = None, its_panels: Sequence[Picture] = ()
+        self,
+        predictive: Predictive,
+        proportional: pd.Series | None = None,
+        its_panels: Sequence[Picture] = (),
+        *,
+        autocorrelation: pd.Series | None = None,
+        surprises: pd.DataFrame | None = None,
     ) -> None:
         # `proportional` has the p-value of each coefficient, under its name.
+        self.autocorrelation, self.surprises = autocorrelation, surprises
         self.method, self._panels, (worst, each) = (
             predictive.method,
             [*predictive.panels, *its_panels],
@@ -114,6 +125,9 @@ class Check:
         if self._changing:
             names = " and of ".join(map(repr, self._changing))
             verdict += f" The effect of {names} changes with time, so the hazards are not proportional."
+        if self.surprises is not None and (count := len(self.surprises)):
+            verdict += f" {count:,} row{'s surprise' if count > 1 else ' surprises'} the fit:\n"
+            verdict += self.surprises.to_string(max_rows=10, float_format="{:.3g}".format)
         return f"Check by {self.method}: p = {self.p_value:.2g} ({each}). {verdict}"
 
     def _draw_on(self, axes: Sequence["Axes"]) -> None:

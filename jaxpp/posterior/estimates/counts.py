@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.posterior.estimates.estimate import Estimate, check_level
 
 
@@ -99,3 +100,11 @@ class KnownCount(PredictiveCount):
 
     def _cdf(self, count: int) -> float:
         return float(self._exact_cdf(count))
+
+
+def mixture_count(expected: Estimate, likelihood: Likelihood) -> PredictiveCount:
+    """Average a likelihood over the draws of its mean. Each of its parameters is a column, with a value for each."""
+    if likelihood.is_poisson:
+        return PredictiveCount(expected)
+    means = np.minimum(expected.draws.reshape(-1, 1), 1e290)
+    return KnownCount(expected, lambda k: likelihood.pmf(k, means).mean(), lambda k: likelihood.cdf(k, means).mean())

@@ -1,12 +1,14 @@
 """The pictures of the checks. Grey is what the model allows, and blue is the data."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import poisson
 
 from jaxpp.data.interface import Data
+from jaxpp.data.line_data import LineData
 from jaxpp.data.point_data import PointData
-from jaxpp.posterior.plots.curve import BLUE
+from jaxpp.posterior.plots.curve import BLUE, label_time
 from jaxpp.posterior.plots.map import plot_map
 
 _GROUPS = 8  # of events, in each of which the residuals are averaged
@@ -64,6 +66,26 @@ def draw_schoenfeld(
     ax.plot(when, means, color=BLUE, marker="o", markersize=4, label="Averages of the residuals")
     _legend(ax)
     _name(ax, f"Effect of {name}: p = {p:.2g}", "Time", "Log hazard ratio")
+
+
+def draw_residuals(
+    data: LineData, times: np.ndarray, residuals: np.ndarray, flagged: np.ndarray, ax: Axes, p: float
+) -> None:
+    """Draw each row's residual at the reading of its middle, and mark the rows that surprise the fit."""
+    when = data.timeline.clock.write(times)
+    ax.axhspan(-1.96, 1.96, color="0.88", label="95% of large counts")
+    ax.scatter(when, residuals, s=8, color=BLUE, alpha=0.6, linewidths=0, rasterized=len(times) > 2000)
+    if flagged.any():
+        ax.scatter(when[flagged], residuals[flagged], s=22, color="tab:red", linewidths=0, label="Surprises")
+    _legend(ax)
+    label_time(data, ax)
+    _name(ax, f"Largest residual: p = {p:.2g}", ax.get_xlabel(), "Deviance residual")
+
+
+def draw_autocorrelation(correlations: pd.Series, allowed: np.ndarray, ax: Axes, p: float) -> None:
+    """`allowed` has those of simulated data, with the lags on its last axis."""
+    _band(ax, correlations.index.to_numpy(), correlations.to_numpy(), allowed.reshape(-1, len(correlations)))
+    _name(ax, f"Autocorrelation: p = {p:.2g}", "Lag, in rows", "Correlation of the residuals")
 
 
 def _band(ax: Axes, x: np.ndarray, curve: np.ndarray, allowed: np.ndarray) -> None:

@@ -1,5 +1,7 @@
 """The picture of an intensity on a line or a circle."""
 
+from typing import Any
+
 import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,6 +23,23 @@ def new_axes() -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(7, 3.8), layout="constrained")[1]
+
+
+def panels(count: int, given: Any, what: str, *, wide: bool = False) -> list[Axes]:
+    """Return the `given` axes, or else those of a new figure, with one for each of `count` things."""
+    if given is not None:
+        if len(axes := np.ravel(given).tolist()) != count:
+            raise ValueError(
+                f"This plot has a panel for each {what}, so `ax` must hold {count} axes. Or leave it unset."
+            )
+        return axes
+    import matplotlib.pyplot as plt
+
+    columns = 1 if count == 1 or (wide and count <= 3) else 2 if count <= 4 or (wide and count <= 12) else 3
+    rows = -(-count // columns)
+    size = (7, 3.8) if count == 1 else (10 if columns < 3 else 13, 0.5 + (2.2 if wide else 3.0) * rows)
+    figure = plt.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, 1 + number) for number in range(count)]
 
 
 def plain(text: str) -> str:
@@ -89,25 +108,41 @@ def _draw_rug(data: LineData, ax: Axes) -> None:
 
 def label_axes(data: LineData, ax: Axes, kind: str) -> None:
     """Name the axes, and mark time as the data writes it."""
-    period = data.period
-    name = "Time" if data.name in ("times", "edges") else plain(data.name)
-    unit = getattr(data.timeline.clock, "per", data.unit) or (
-        name.lower() if name.lower().removesuffix("s") in SECONDS else "unit of time"
-    )
     each = "subject" if isinstance(data, SubjectData) else "replicate" * (data.replicates > 1)
     each = "unit of exposure" if isinstance(data, EventData) and data.has_weights else each
-    rate = f"per {unit.removesuffix('s')}"
+    rate = f"per {_unit(data).removesuffix('s')}"
     labels = {"intensity": f"Events {rate}" + f" and {each}" * bool(each), "survival": "Probability of no event"}
     labels["cumulative"] = "Cumulative events" + f" per {each}" * bool(each)
     if isinstance(data, SurvivalData):
         labels = {"intensity": f"Hazard {rate}", "cumulative": "Cumulative hazard", "survival": "Survival"}
     ax.set_ylabel(labels[kind])
+    label_time(data, ax, data.period)
+
+
+def _name(data: LineData) -> str:
+    return "Time" if data.name in ("times", "edges", "start") else plain(data.name)
+
+
+def _unit(data: LineData) -> str:
+    name = _name(data).lower()
+    return getattr(data.timeline.clock, "per", data.unit) or (
+        name if name.removesuffix("s") in SECONDS else "unit of time"
+    )
+
+
+def label_time(data: LineData, ax: Axes, period: float | None = None) -> None:
+    """Name and mark the axis of time, or with a period that of the phase."""
+    name = _name(data)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_xlabel(name[:1].upper() + name[1:])
     if period is None:
         if data.unit:
             zone = getattr(data.timeline.clock, "zone", None)
-            locator = matplotlib.dates.AutoDateLocator(zone)
+            locator = (
+                matplotlib.dates.AutoDateLocator(zone)
+                if ax.bbox.width > 5 * ax.figure.dpi
+                else matplotlib.dates.AutoDateLocator(zone, 3, 7)
+            )
             ax.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator, zone))
         return
     seconds = round(period * SECONDS[data.unit]) if data.unit else None
@@ -119,6 +154,9 @@ def label_axes(data: LineData, ax: Axes, kind: str) -> None:
     elif seconds == SECONDS["week"]:
         ax.set_xticks(np.linspace(0, period, 8), ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun", "Mon"])
         ax.set_xlabel("Day of the week (marks at midnight)")
+    elif seconds == SECONDS["year"]:
+        ax.set_xticks(period * np.array([0, 90, 181, 273, 365.25]) / 365.25, ["Jan", "Apr", "Jul", "Oct", "Jan"])
+        ax.set_xlabel("Time of year")
     else:
         ax.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 3, 5, 10]))
-        ax.set_xlabel(f"Phase ({unit}s)" if data.unit else f"{ax.get_xlabel()} (period {period:g})")
+        ax.set_xlabel(f"Phase ({_unit(data)}s)" if data.unit else f"{ax.get_xlabel()} (period {period:g})")

@@ -1,26 +1,30 @@
 """A posterior intensity on a line or a circle, held as draws. This is where results return to the user's units."""
 
 import functools
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxpp.data.arguments import Seed, Table, Times
+from jaxpp.data.count_data import CountData, new_rows
 from jaxpp.data.event_data import EventData
-from jaxpp.data.interface import Data
+from jaxpp.data.interface import Data, checksum
 from jaxpp.data.line_data import LineData
+from jaxpp.data.rows import Rows
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator, thin_line
-from jaxpp.data.timeline import Pieces
+from jaxpp.data.timeline import TOLERANCE, Pieces
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import one_of
 from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
 from jaxpp.posterior.estimates.columns import BLOCK_VALUES
-from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.estimates.estimate import Estimate, RaoBlackwellisedEstimate
 from jaxpp.posterior.views import subjects
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.regions import LineReader, Regions
 from jaxpp.posterior.views.regression import Conditioned, Effects, one_or_stacked
+from jaxpp.posterior.views.rows import InRows, drawn_counts, in_blocks, labels_of
 from jaxpp.posterior.views.sampled import Sampled
 from jaxpp.posterior.views.view import HeldOut, View
 
@@ -29,6 +33,9 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 _GRID = 256
+_FEWEST_STRETCHES, _MOST_STRETCHES = 32, 512
+_NEEDS_COUNTS = "This fit's likelihood is the law of an interval's count, so new_data must be counts too."
+_ONE_SERIES = "This fit is of a single plain series, and new_data has several, or covariates. Fit those with Additive."
 
 
 class Curve(Sampled):
@@ -107,7 +114,8 @@ class Curve(Sampled):
             at_rows, rows, integral = subjects.likelihood_parts(self.effects, new)
             return self._mean_likelihood(at_rows, rows, new.tally[rows], integral)
         assert isinstance(new, EventData)
-        integral = self._masses(_exposed(new), slice(0, 1))[:, 0] if self.is_poisson else -self._log_factors(new)
+        _refuse_several_series(new)
+        integral = self._masses(exposed(new), slice(0, 1))[:, 0] if self.is_poisson else -self._log_factors(new)
         if new.counts is not None:
 
             def average_rates(rows: np.ndarray) -> np.ndarray:
@@ -121,9 +129,12 @@ class Curve(Sampled):
         return self._mean_likelihood(lambda block: self.draws.intensity(block) / line.length, places, counts, integral)
 
     def held_out_terms(self, held: Data) -> HeldOut:
-        """A term is a subject's mean likelihood, or the mean intensity at an event or over an interval with some."""
-        if isinstance(held, SubjectData):
-            return HeldOut(subjects.subject_scores(self.effects, held), np.ones(held.subjects), 0.0)
+        """A term is a subject's or a row's mean likelihood, or the mean intensity at an event or over an interval."""
+        if isinstance(held, SubjectData | CountData):
+            from scipy.special import logsumexp
+
+            scores = np.concatenate([logsumexp(block, axis=0) for block in self.pointwise(held)])
+            return HeldOut(scores - np.log(self.draws.size), np.ones(len(scores)), 0.0)
         assert isinstance(held, EventData)
         if not self.is_poisson:
             raise ValueError("Thinned counts can be scored only under a Poisson likelihood. Use `log_score`.")
@@ -138,7 +149,61 @@ class Curve(Sampled):
 
             rates = self.mass(Regions(averaging, np.arange(len(rows))))
         with np.errstate(divide="ignore"):
-            return HeldOut(np.log(rates.mean), times, float(self.mass(_exposed(held)).mean))
+            return HeldOut(np.log(rates.mean), times, float(self.mass(exposed(held)).mean))
+
+    def pointwise(self, new: Data) -> Iterator[np.ndarray]:
+        """A unit is a subject, a row of counts, or one of some equal stretches of the window."""
+        if isinstance(new, EventData) and new.counts is not None and isinstance(self.data, EventData):
+            blocks = in_blocks(self.in_rows, self.rows_of(new), self.draws.size)
+            return (law.likelihood.log_pmf(rows.count, law.expected) for rows, law in blocks)
+        new = self.data.aligned(new)
+        self.reader.covered(self.line.pieces(new.intervals), "new_data's window")
+        if isinstance(new, SubjectData):
+            return subjects.log_likelihoods(self.effects, new)
+        assert isinstance(new, EventData)
+        count = int(np.clip(2 * len(new), _FEWEST_STRETCHES, _MOST_STRETCHES))
+        edges = np.linspace(new.exposure.knots[0], new.exposure.knots[-1], count + 1)
+        return iter([np.sum([view._in_stretches(own, edges) for view, own in self.by_group(new)], axis=0)])
+
+    def by_group(self, events: EventData) -> list[tuple["Curve", EventData]]:
+        """Pair the events of each group with the view that is for them."""
+        if not self.is_poisson:
+            raise DataError(_NEEDS_COUNTS)
+        _refuse_several_series(events)
+        return [(self, events)]
+
+    def rows_of(self, new: Data, *, to_predict: bool = False) -> Rows:
+        """Read new counts on the fit's clock."""
+        if not isinstance(self.data, EventData):
+            raise TypeError(f"A fit to {self.data.kind} has no rows of counts. Use `predict_count` with covariates.")
+        if not isinstance(new, EventData) or new.counts is None:
+            raise TypeError(f"new_data must be Counts, not {new.kind}. For rows to predict, give count=None.")
+        if not to_predict and isinstance(new, CountData) and not new.has_counts:
+            raise DataError("new_data has count=None, so there is nothing to score. Give its counts.")
+        return new_rows(self.data, new)
+
+    def in_rows(self, rows: Rows) -> InRows:
+        """Return the law of each row's count."""
+        if len(rows.frame.columns):
+            raise DataError(_ONE_SERIES)
+        seen, expected = rows.weight > 0, np.zeros((self.draws.size, len(rows)))
+        pieces = self.line.pieces(np.column_stack([rows.start, rows.end])[seen])
+        self.reader.covered(pieces, "new_data")
+        expected[:, seen] = rows.weight[seen] * self._integrate(pieces, seen.sum())
+        return InRows(expected, self.draws.likelihood)
+
+    def predict(self, new: Data) -> Estimate:
+        rows, words = self.rows_of(new, to_predict=True), checksum(self.data) ^ checksum(new)[::-1]
+        self.in_rows(rows.take(np.unique([rows.start.argmin(), rows.end.argmax()])))  # Bad rows should fail now.
+        labels = labels_of(rows, self.line.clock, rows.series_columns)
+        means = self._estimate(lambda part: self.in_rows(rows.take(part)).expected, np.arange(len(rows)), labels)
+        return RaoBlackwellisedEstimate(
+            lambda part: drawn_counts(self.in_rows(rows.take(part)), words, part.start), means, light_tailed=False
+        )
+
+    def with_draws(self, count: int) -> "Curve":
+        """Return the view of at most so many draws, spread over the chains."""
+        return Curve(self.data, self.draws.spread(count))
 
     def notes(self) -> list[str]:
         notes = [] if self.effects.regression is None else ["Curves are for the subjects' mean covariates."]
@@ -149,7 +214,7 @@ class Curve(Sampled):
     def expected_events(self) -> np.ndarray:
         if isinstance(self.data, SubjectData):
             return subjects.expected_events(self.effects, self.data)
-        return self._masses(_exposed(self.data), slice(0, 1))[:, 0]
+        return self._masses(exposed(self.data), slice(0, 1))[:, 0]
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         exposure = self.data.exposure
@@ -163,7 +228,9 @@ class Curve(Sampled):
     def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
         from jaxpp.posterior.plots.curve import plot_curve
 
-        one_of(kind, "On a line, kind", ("intensity", "cumulative", "survival"))
+        if kind == "effects":
+            raise ValueError("Only an Additive fit has terms, and so effects to draw.")
+        one_of(kind, "On a line, kind", ("intensity", "cumulative", "survival", "effects", "forecast"))
         edges, middles = self.grid()
         if kind == "intensity":
             return plot_curve(self.data, edges, self.intensity(middles), ax, color, steps=self.draws.breaks is not None)
@@ -171,10 +238,25 @@ class Curve(Sampled):
         estimate = self.mass(self.reader.up_to_positions(middles), survival=kind == "survival")
         return plot_curve(self.data, edges, estimate, ax, color, steps=False, kind=kind)
 
+    def _in_stretches(self, events: EventData, edges: np.ndarray) -> np.ndarray:
+        """Return the sum of the log intensity at the events less its integral, in each stretch that was observed."""
+        cuts = np.union1d(edges, events.exposure.knots)
+        heights, stretch = events.exposure.at(cuts[:-1]), np.searchsorted(edges[1:-1], cuts[:-1], side="right")
+        seen = (heights > 0) & (np.diff(cuts) > TOLERANCE)
+        used, owners = np.unique(stretch[seen], return_inverse=True)
+        terms = -self._integrate(Pieces(cuts[:-1][seen], cuts[1:][seen], heights[seen], owners), len(used))
+        positions = events.ordered()
+        for unit, own in enumerate(np.split(positions, np.searchsorted(positions, edges[used[1:]]))):
+            for block in np.array_split(own, 1 + len(own) * self.draws.size // BLOCK_VALUES) if len(own) else ():
+                points, layout = self._distinct(block)
+                with np.errstate(divide="ignore"):
+                    terms[:, unit] += np.log(self.draws.intensity(points) / self.line.length) @ np.bincount(layout)
+        return terms
+
     def _log_factors(self, new: EventData) -> np.ndarray:
         """Add up log F(N, L) over the rows of counts, for each draw."""
         if new.counts is None:
-            raise DataError("This fit's likelihood is the law of an interval's count, so new_data must be counts too.")
+            raise DataError(_NEEDS_COUNTS)
         total, seen = np.zeros(self.draws.size), np.flatnonzero(new.counted.weights)
         for rows in np.array_split(seen, 1 + len(seen) * self.draws.size // BLOCK_VALUES):
             masses = self._integrate(self.line.pieces(new.count_intervals[rows]), len(rows))
@@ -198,6 +280,11 @@ class Curve(Sampled):
         return not len(self.data.exposure.gaps(*self.reach))
 
 
-def _exposed(data: LineData) -> Regions:
+def _refuse_several_series(new: EventData) -> None:
+    if new.beyond_one_series:
+        raise DataError(_ONE_SERIES)
+
+
+def exposed(data: LineData) -> Regions:
     """The region whose mass is the expected number of these events."""
     return Regions.one(data.exposure.pieces())

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxpp.data.arguments import Places, Region, Times
 from jaxpp.data.clock import Clock, holds_datetimes
+from jaxpp.data.event_data import EventData
 from jaxpp.data.geometry import as_window
 from jaxpp.data.line_data import LineData
 from jaxpp.data.point_data import PointData
@@ -55,6 +56,11 @@ class LineReader:
         self._check_reach(positions, name)
         return positions
 
+    def locate_readings(self, readings: np.ndarray, name: str) -> np.ndarray:
+        """The same for readings, on a line."""
+        self._check_reach(positions := self._line.position(readings), name)
+        return positions
+
     def labels(self, positions: np.ndarray) -> pd.Index:
         """Name positions by their times."""
         return pd.Index(self._line.label(positions.ravel()), name="time")
@@ -99,6 +105,8 @@ class LineReader:
         if outside.any():
             covered = describe(self._line.start + self.reach * self._line.length, self._line.clock)
             fault, remedy = f"lies outside the fitted window {covered}", KEEP_TO_WINDOW
+            if self.reach[1] > 1.25 and isinstance(self._data, EventData):
+                fault, remedy = f"lies beyond the fit's reach {covered}", "Keep within that, or fit a longer window."
             refuse_rows(outside, name, fault, remedy, self.labels(positions))
 
     def _are_phases(self, times: Times | None, name: str) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxpp.data.arguments import Times
 from jaxpp.data.interface import Data
 from jaxpp.models.protocols import Family, HasRegression
+from jaxpp.posterior.estimates.counts import PredictiveCount
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.estimates.stacking import stack
 from jaxpp.posterior.estimates.summary import tabulate
@@ -96,6 +97,9 @@ class Stacked(View):
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
         return stack([view.mass(regions, survival=survival) for view in self.views])
 
+    def count(self, region: Regions) -> PredictiveCount:
+        raise ValueError("A predicted count is for one row of covariates. Ask for each in turn, or use `predict`.")
+
     def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
         raise ValueError(
             "A plot is for one row of covariates. To compare several, pass the same `ax` and other colours."
@@ -109,10 +113,10 @@ def one_or_stacked(views: list[View]) -> View:
     return views[0] if len(views) == 1 else Stacked(views)
 
 
-def named(estimates: dict[str, Estimate], data: Data) -> dict[str, Estimate]:
+def named(estimates: dict[str, Estimate], names: list[str]) -> dict[str, Estimate]:
     """Label any coefficients by their covariates. A user's kernel may have another number of them."""
     if (theta := estimates.get("coefficients")) is not None:
-        names, count = [name for part in data.covariate_sets for name in part.coding.names], theta._layout.size
+        count = theta._layout.size
         theta._labels = pd.Index(
             names if len(names) == count else [f"theta[{k}]" for k in range(count)], name="covariate"
         )

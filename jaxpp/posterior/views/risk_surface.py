@@ -59,8 +59,6 @@ class RiskSurface(Surface):
     def log_score(self, new: Data) -> float:
         new, integral = self._integral_over(new)
         positions = self.box.position(new.xy)
-        if self.data.population is not None and new.marks is None:
-            raise DataError("The fit has marks, so new_data needs them too.")
 
         def rates(rows: np.ndarray) -> np.ndarray:
             return self._at(positions[rows]) * self._mark_ratio(new, rows)
@@ -81,6 +79,8 @@ class RiskSurface(Surface):
     def _mark_ratio(self, points: PointData, rows: slice | np.ndarray) -> np.ndarray:
         if (population := self.data.population) is None:
             return super()._mark_ratio(points, rows)
+        if points.marks is None:
+            raise DataError("The fit has marks, so new_data needs them too.")
         return self._risks_of(population.coding.encode(points.marks)[rows] - population.mean)
 
     def _risks_of(self, centred: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxpp.data.timeline import Pieces
 from jaxpp.models.protocols import HasGammaTotal, HasMixingMeasure, RaoBlackwellised, Sample
 from jaxpp.posterior.estimates.bands import POSITIVE, PROBABILITY, Support
 from jaxpp.posterior.estimates.columns import BLOCK_VALUES
-from jaxpp.posterior.estimates.counts import KnownCount, PredictiveCount
+from jaxpp.posterior.estimates.counts import KnownCount, PredictiveCount, mixture_count
 from jaxpp.posterior.estimates.estimate import Estimate, RaoBlackwellisedEstimate
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.mixing import mixing_mass
@@ -53,12 +53,7 @@ class Sampled(View):
             total, shape, rate = self._total_counts
             parts = nbinom(shape, rate / (rate + _share(expected.draws.ravel(), total)))
             return KnownCount(expected, lambda k: parts.pmf(k).mean(), lambda k: parts.cdf(k).mean())
-        if self.is_poisson:
-            return PredictiveCount(expected)
-        likelihood, means = self.draws.likelihood, np.minimum(expected.draws.reshape(-1, 1), 1e290)
-        return KnownCount(
-            expected, lambda k: likelihood.pmf(k, means).mean(), lambda k: likelihood.cdf(k, means).mean()
-        )
+        return mixture_count(expected, self.draws.likelihood)
 
     def expected_events(self) -> np.ndarray:
         """Each draw's expected size of a data set that is observed as the fitted one was."""
@@ -70,7 +65,7 @@ class Sampled(View):
     def learned(self) -> dict[str, Estimate]:
         learned = sorted(self.draws.sample.parameters.items())
         estimates = {name: Estimate._of(np.asarray(values, np.float64), self.draws.fit) for name, values in learned}
-        return named(estimates, self.data)
+        return named(estimates, self.coefficient_names())
 
     def constants(self) -> Mapping[str, object]:
         return self.draws.sample.constants

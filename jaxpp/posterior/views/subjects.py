@@ -64,11 +64,8 @@ def by_subject(effects: Effects, data: SubjectData) -> Iterator[Block]:
             yield Block(rows, starts, np.add.reduceat(data.tally[rows], starts), expected)
 
 
-def subject_scores(effects: Effects, new: SubjectData) -> np.ndarray:
-    """Return the log of each new subject's likelihood, averaged over the draws."""
-    from scipy.special import logsumexp
-
-    scores = []
+def log_likelihoods(effects: Effects, new: SubjectData) -> Iterator[np.ndarray]:
+    """Yield each new subject's log likelihood, in blocks of (draws, subjects)."""
     for block in by_subject(effects, new):
         rows = block.rows
         terms, seen = np.zeros((effects.draws.size, len(rows))), new.tally[rows] > 0
@@ -76,8 +73,7 @@ def subject_scores(effects: Effects, new: SubjectData) -> np.ndarray:
             if seen.any():
                 terms[:, seen] = new.tally[rows[seen]] * np.log(_rates(effects, new, rows[seen]))
             each = np.add.reduceat(terms, block.firsts, axis=1) + block.at_risk(effects)
-        scores.append(logsumexp(np.where(np.isnan(each), -np.inf, each), axis=0) - np.log(len(each)))
-    return np.concatenate(scores)
+        yield np.where(np.isnan(each), -np.inf, each)
 
 
 def _on_spells(effects: Effects, new: SubjectData, rows: np.ndarray) -> np.ndarray:

@@ -1,18 +1,20 @@
 """A posterior intensity in space, held as draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxpp.data.arguments import Seed, Times
+from jaxpp.data.grid import Grid, equal_cells
 from jaxpp.data.interface import Data
 from jaxpp.data.point_data import PointData
 from jaxpp.data.thinning import generator
 from jaxpp.data.values import as_positive
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import one_of
+from jaxpp.numerics.either import sum_by_group
 from jaxpp.posterior.diagnostics.landmarks import landmarks
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.views.draws import Draws, Variant
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from jaxpp.posterior.plots.map import Scale
 
 _CELLS = 128 * 96
+_FINE = 128  # places along each side, that share out the integral over a polygon among cells
 
 
 class Surface(Sampled):
@@ -63,6 +66,33 @@ class Surface(Sampled):
         new, integral = self._integral_over(new)
         places, counts = np.unique(self.box.position(new.xy), axis=0, return_counts=True)
         return self._mean_likelihood(self._at, places, counts, integral)
+
+    def pointwise(self, new: Data) -> Iterator[np.ndarray]:
+        """A unit is one of some equal cells over the new window, in which the points' terms are added up."""
+        new, integral = self._integral_over(new)
+        grid = equal_cells(new.axes, {1: 64, 2: 16}.get(new.axes, 6))
+        masses, cell = self._in_cells(new, grid), grid.cell_of(new.box.position(new.xy))
+        terms, width = (
+            -integral[:, None] * masses / np.maximum(masses.sum(axis=1, keepdims=True), 1e-300),
+            max(1, self.block_values // self.draws.size),
+        )
+        for rows in (slice(first, first + width) for first in range(0, len(new), width)):
+            with np.errstate(divide="ignore"):
+                logs = np.log(self._at(self.box.position(new.xy[rows])) * self._mark_ratio(new, rows))
+            terms += sum_by_group(logs.T, cell[rows], terms.shape[1]).T
+        return iter([terms[:, terms.any(axis=0)]])
+
+    def _in_cells(self, new: PointData, grid: Grid) -> np.ndarray:
+        """Return numbers in proportion to each cell's integral. Under a polygon or a raster they are sums over places."""
+        cells = np.arange(np.prod(grid.shape))
+        if new.polygon is None and self.data.raster is None:
+            corners = [self.box.position(new.box.label(each)) for each in grid.corners(cells)]
+            return self.draws.integral(np.stack(corners, axis=1))
+        middles = (np.indices((_FINE, _FINE)).reshape(2, -1).T + 0.5) / _FINE
+        middles, masses = middles[new.covers(new.box.label(middles))], np.zeros((len(cells), self.draws.size))
+        for block in np.array_split(middles, 1 + len(middles) * self.draws.size // self.block_values):
+            masses += sum_by_group(self._at(self.box.position(new.box.label(block))).T, grid.cell_of(block), len(cells))
+        return masses.T
 
     def held_out_terms(self, held: Data) -> HeldOut:
         """A term is the mean intensity at a point."""

@@ -1,6 +1,6 @@
 """What a `Posterior` asks of the way its fit is held: as draws, or in closed form."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp.data.arguments import Region, Seed, Table, Times
 from jaxpp.data.interface import Data
 from jaxpp.models.protocols import Sample
+from jaxpp.notes import Note, under
 from jaxpp.posterior.estimates.counts import PredictiveCount
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.views.regions import BoxReader, LineReader, Regions
@@ -70,6 +71,18 @@ class View:
         """The log mean likelihood of new data."""
         raise NotImplementedError
 
+    def pointwise(self, new: Data) -> Iterator[np.ndarray]:
+        """The log likelihood of new data, in blocks of (draws, units)."""
+        raise ValueError("This fit has no intensity, so it gives no likelihood to events.")
+
+    def predict(self, new: Data) -> Estimate:
+        """The count in each row of new counts."""
+        raise ValueError("Only a fit of an intensity over time can predict rows of counts. Use `predict_count`.")
+
+    def effect(self, term: object, x: Times | None, covariates: Table | None) -> Estimate:
+        """The factor by which one term multiplies the rate."""
+        raise ValueError("Only an Additive fit has terms, and so effects.")
+
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Times or places that resolve the intensity over the window or one period, and the size each stands for."""
         raise ValueError("This fit has no intensity to integrate.")
@@ -85,6 +98,14 @@ class View:
     def notes(self) -> list[str]:
         """What a reader should know about the meaning of the results."""
         return []
+
+    def data_notes(self) -> list[Note]:
+        """What the data have to say, as far as it holds for this fit."""
+        return under(self.data.notes(), is_poisson=self.is_poisson)
+
+    def coefficient_names(self) -> list[str]:
+        """Those that the covariates give."""
+        return [name for part in self.data.covariate_sets for name in part.coding.names]
 
     def learned(self) -> dict[str, Estimate]:
         """The learned hyperparameters."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.counts import Counted
-from jaxpp.likelihoods.cells import Cells, Predictor, Quadratic, padded_row
+from jaxpp.likelihoods.cells import OnBins, Predictor, Quadratic, padded_row
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.numerics.arrays import as_leaf, dot, padded_leaf
 from jaxpp.numerics.either import AnyArray, namespace, sum_by_group
@@ -17,7 +17,7 @@ from jaxpp.numerics.trees import as_pytree
 
 @as_pytree
 @dataclass(frozen=True)
-class Counts(Cells):
+class Binned(OnBins):
     """Each log level is measured from one that fits its bin's count, which keeps the terms small."""
 
     reference: Array  # (bins,) that level

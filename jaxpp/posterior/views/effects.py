@@ -1,0 +1,119 @@
+"""The effects of an additive fit, one at a time: as estimates, and in words."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.arguments import Times
+from jaxpp.data.clock import SECONDS
+from jaxpp.data.count_data import as_rows
+from jaxpp.data.event_data import EventData
+from jaxpp.data.values import as_numbers
+from jaxpp.errors import DataError
+from jaxpp.models.effects import Effect, FittedTerms
+from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.estimates.stacking import stack
+from jaxpp.posterior.views.curve import Curve
+
+_POINTS, _POINTS_A_CYCLE, _SIDE = 512, 336, 33
+
+
+def estimate(view: Curve, terms: FittedTerms, effect: Effect, x: Times | None, covariates: pd.DataFrame) -> Estimate:
+    """Return the factor at each `x`. Several rows of `covariates` add a first axis."""
+    used = [name for name in (*effect.by, effect.per) if name in covariates]
+    if len(covariates.columns) and not any(name in terms.levels or name in terms.means for name in covariates):
+        raise DataError(f"covariates has {', '.join(map(repr, covariates))}, which the fit does not have.")
+    if effect.per is not None and not used:
+        covariates, used = pd.DataFrame({effect.per: [terms.means[effect.per] + 1]}), [effect.per]
+    positions, frame, labels, shape = _read(view, terms, effect, x)
+
+    def at(row: int) -> Estimate:
+        both = frame.assign(**{name: covariates[name].iloc[row] for name in used})
+        terms.log_factors(effect, positions[:1], both.iloc[:1])  # A wrong level should fail now.
+
+        def evaluate(columns: slice) -> np.ndarray:
+            with np.errstate(over="ignore"):
+                return np.exp(terms.log_factors(effect, positions[columns], both.iloc[columns])).T
+
+        return view._estimate(evaluate, np.arange(len(positions)).reshape(shape), labels)
+
+    if not len(covariates):
+        raise ValueError("covariates has no rows.")
+    return at(0) if len(covariates) == 1 else stack([at(row) for row in range(len(covariates))])
+
+
+def described(view: Curve, terms: FittedTerms) -> list[str]:
+    """Say how far each term moves the rate, and what the summary's numbers stand for."""
+    notes = []
+    for effect in (each for each in terms.effects if each.name not in each.columns):
+        factors = estimate(view, terms, effect, None, pd.DataFrame(index=range(1)))
+        (lower, upper), median, labels = factors.interval(), factors.median.ravel(), factors._labels
+        assert labels is not None
+        subject = f"Under {effect.name}, one more of {effect.per}" if effect.per else f"The term {effect.name}"
+        if np.all((lower <= 1) & (upper >= 1)) and effect.per is None:
+            finding = f"shows no clear effect. Its factor lies within {lower.min():.3g} to {upper.max():.3g}."
+        else:
+            ends = [
+                f"{median[each]:.3g} ({_spelled(view, effect, labels[each])})"
+                for each in (median.argmin(), median.argmax())
+            ]
+            finding = f"multiplies the rate by {ends[0]} to {ends[1]}."
+        notes.append(f"{subject} {finding}" + f" That is the average over {' and '.join(effect.by)}." * bool(effect.by))
+    notes.append("A size is the sd of a term's log factor. One near 0 means that the data do not need the term.")
+    if not view.is_poisson:
+        notes.append("A row's count with the mean m has the variance m + dispersion x m^2.")
+    if terms.levels or terms.means:
+        notes.append("Curves and counts are for the mean covariates, and the average of any levels.")
+    return notes
+
+
+def _read(
+    view: Curve, terms: FittedTerms, effect: Effect, x: Times | None
+) -> tuple[np.ndarray, pd.DataFrame, pd.Index, tuple[int, ...]]:
+    """Return the positions in time, the covariates, the labels and the shape of a query."""
+    if effect.kind == "trend":
+        positions = (np.arange(_POINTS) + 0.5) / _POINTS if x is None else view.reader.locate(x, "x")
+        return (
+            positions.ravel(),
+            pd.DataFrame(index=range(positions.size)),
+            view.reader.labels(positions),
+            positions.shape,
+        )
+    if effect.kind == "cycle":
+        circle = replace(view.line, period=effect.period)
+        shares = np.linspace(0, 1, _POINTS_A_CYCLE + 1) if x is None else circle.locate(x, "x")
+        labels = pd.Index(circle.label(shares.ravel()), name="phase")
+        return shares.ravel(), pd.DataFrame(index=range(shares.size)), labels, shares.shape
+    if effect.kind == "levels":
+        values = np.asarray(terms.levels[effect.columns[0]] if x is None else x, object)[..., None]
+    elif x is None:
+        assert isinstance(view.data, EventData)
+        fitted, count = as_rows(view.data).frame, _POINTS // 4 if len(effect.columns) == 1 else _SIDE
+        lines = [np.linspace(float(fitted[name].min()), float(fitted[name].max()), count) for name in effect.columns]
+        values = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    elif len(effect.columns) == 1:
+        values = as_numbers(x, "x")[..., None]
+    elif (values := as_numbers(x, "x")).shape[-1:] != (2,):
+        raise DataError(
+            f"{effect.name} is a surface, so x must have rows of two numbers, not the shape {values.shape}."
+        )
+    frame = pd.DataFrame(values.reshape(-1, len(effect.columns)), columns=list(effect.columns))
+    labels = pd.MultiIndex.from_frame(frame) if len(effect.columns) > 1 else pd.Index(frame.iloc[:, 0])
+    return np.zeros(len(frame)), frame, labels, values.shape[:-1]
+
+
+def _spelled(view: Curve, effect: Effect, label: object) -> str:
+    """Write a place for a sentence. A phase of a day, a week or a year is written as the calendar has it."""
+    unit = view.data.unit
+    if effect.period and unit and isinstance(label, float):
+        forms = {SECONDS["day"]: "%H:%M", SECONDS["week"]: "%a %H:%M", SECONDS["year"]: "%d %b"}
+        if form := forms.get(round(effect.period * SECONDS[unit])):
+            start = pd.Timestamp(2001, 1, 1)  # of a day, a week and a year
+            return (start + pd.Timedelta(seconds=round(label * SECONDS[unit]))).strftime(form)
+    if isinstance(label, pd.Timestamp):
+        return label.strftime(
+            "%Y-%m-%d" if view.line.length * SECONDS[unit or "day"] > 30 * SECONDS["day"] else "%Y-%m-%d %H:%M"
+        )
+    values = label if isinstance(label, tuple) and effect.kind == "smooth" else (label,)
+    return ", ".join(f"{each:.4g}" if isinstance(each, float) else str(each) for each in values)

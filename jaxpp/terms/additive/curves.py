@@ -1,0 +1,137 @@
+"""The functions of which every term of `Additive` is made. Each takes (places, axes), on NumPy or in JAX."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from jax import Array
+
+from jaxpp.models.prior_draws import log_gamma
+from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.either import AnyArray, namespace
+from jaxpp.numerics.learnable import Value
+from jaxpp.numerics.trees import as_pytree
+from jaxpp.terms.linear import Constant
+from jaxpp.terms.penalised import Basis, Penalised
+from jaxpp.terms.random_walk import step_energy, step_log_density, step_strength
+
+Spectrum = Callable[[np.ndarray], np.ndarray]  # from the lengths of frequencies to variances, up to a factor
+
+
+@as_pytree
+@dataclass(frozen=True, kw_only=True)
+class Waves(Basis):
+    """A stationary Gaussian process as a Fourier series: each frequency f has a cos(2 pi f x) and a sin(2 pi f x).
+
+    The amplitudes a follow the process's spectrum. From each function a straight line is taken away, which centres it.
+    """
+
+    frequencies: Array  # (axes, waves) from the lowest up, so that fewer waves have the first of the weights
+    amplitudes: Array  # (waves,)
+    centring: Array  # (1 + axes, 2 waves) the lines' constants and slopes
+
+    of_time = False
+
+    @classmethod
+    def of(cls, size: Value, frequencies: np.ndarray, spectrum: Spectrum, waves: int) -> Self:
+        """Keep the first `waves`. All of the `frequencies` together would give an sd of 1 over the unit interval."""
+        variances = spectrum(np.linalg.norm(frequencies, axis=0))
+        about_the_mean = 1 - np.prod(np.sinc(frequencies), axis=0) ** 2
+        amplitudes, centring = (
+            np.sqrt(variances / (variances @ about_the_mean)),
+            np.zeros((1 + len(frequencies), 2 * waves)),
+        )
+        arrays = {"frequencies": frequencies, "amplitudes": amplitudes, "centring": centring}
+        return cls(size=size, **{name: as_leaf(each) for name, each in arrays.items()}).first(waves)
+
+    def __len__(self) -> int:
+        return len(self.amplitudes)
+
+    def first(self, waves: int) -> Self:
+        """Keep only the longest waves."""
+        frequencies, centring = self.frequencies[:, :waves], self.centring[:, : 2 * waves]
+        return replace(self, frequencies=frequencies, amplitudes=self.amplitudes[:waves], centring=centring)
+
+    def centred_over(self, where: np.ndarray, weights: np.ndarray, *, with_slopes: bool) -> Self:
+        """Make each function's weighted mean 0, and perhaps its slopes too."""
+        lines, root = np.column_stack([np.ones(len(where)), where * with_slopes]), np.sqrt(weights)[:, None]
+        return replace(self, centring=np.linalg.pinv(root * lines) @ (root * self.functions(where)) + self.centring)
+
+    def functions(self, where: AnyArray) -> AnyArray:
+        xp = namespace(where, self.frequencies)
+        angles = 2 * np.pi * ((where[:, :, None] * self.frequencies).sum(axis=1) % 1)
+        pairs = xp.stack([xp.cos(angles), xp.sin(angles)], axis=-1) * self.amplitudes[:, None]
+        return pairs.reshape(len(where), -1) - self.centring[0] - (where[:, :, None] * self.centring[1:]).sum(axis=1)
+
+
+@as_pytree
+@dataclass(frozen=True, kw_only=True)
+class Steps(Penalised):
+    """The gamma chain, with its steps as the weights.
+
+    Over n bins, steps of the variance 2 / (alpha - 1/2) give a walk whose sd about its mean is `size`, if
+    alpha = 1/2 + n / (3 size^2). Beyond the window one step stands for several bins, and is scaled by their root.
+    """
+
+    size: Value
+    bins: Array  # () n
+    edges: Array  # (steps,)
+    scales: Array  # (steps,)
+    centring: Array  # (steps,) the share of the rows that lie after each edge
+
+    hyperparameters = ("size",)
+    of_time = False
+
+    @classmethod
+    def between(cls, size: Value, edges: np.ndarray, reach: tuple[float, float], where: np.ndarray) -> Self:
+        """Take the bins' edges from 0 to 1, and the places of the rows."""
+        bins = len(edges) - 1
+        before, after = (
+            np.linspace(*ends, min(bins, most), endpoint=False) for *ends, most in ((0, reach[0], 8), (1, reach[1], 24))
+        )
+        spanned = -reach[0] * bins / len(before), 1, (reach[1] - 1) * bins / len(after)
+        scales = np.repeat(np.sqrt(spanned), [len(before), bins - 1, len(after)])
+        edges = np.concatenate([before[::-1], edges[1:-1], after])
+        later = 1 - np.searchsorted(np.sort(where), edges) / len(where)
+        arrays = {"bins": np.float64(bins), "edges": edges, "scales": scales, "centring": later}
+        return cls(size=size, **{name: as_leaf(each) for name, each in arrays.items()})
+
+    def functions(self, where: AnyArray) -> AnyArray:
+        return self.scales * ((where >= self.edges) - self.centring)
+
+    def strengths(self) -> AnyArray:
+        return step_strength(self._alpha)
+
+    def energy(self, contrasts: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return step_energy(contrasts)
+
+    def log_prior(self, weights: Array) -> Array:
+        return step_log_density(weights, (self._alpha,))
+
+    def draw(self, rng: np.random.Generator, draws: int, size: int) -> np.ndarray:
+        alpha = np.broadcast_to(self._alpha, (draws, size))
+        return log_gamma(rng, alpha) - log_gamma(rng, alpha)
+
+    @property
+    def _alpha(self) -> AnyArray:
+        return 0.5 + self.bins / (3 * self.size**2 + 1e-12)
+
+
+@as_pytree
+@dataclass(frozen=True)
+class Offsets(Basis):
+    """One number for each level of a covariate."""
+
+    of_time = False
+
+    def functions(self, where: AnyArray) -> AnyArray:
+        return np.ones((len(where), 1))
+
+
+@as_pytree
+@dataclass(frozen=True)
+class Intercept(Constant):
+    """The overall level, as a coefficient."""
+
+    of_time = False

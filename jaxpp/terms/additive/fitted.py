@@ -1,0 +1,120 @@
+"""Evaluating the draws of `Additive` at any times and covariates, with NumPy."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpp.data.event_data import EventData
+from jaxpp.data.values import refuse_rows
+from jaxpp.models.effects import Effect, FittedTerms
+from jaxpp.terms.additive.curves import Intercept, Offsets
+from jaxpp.terms.additive.inputs import AVERAGE, Inputs
+from jaxpp.terms.additive.parts import REACH, Part, WallClock
+from jaxpp.terms.catalogue import Stated
+from jaxpp.terms.linear import Linear
+
+
+class Fitted(FittedTerms):
+    def __init__(
+        self,
+        data: EventData,
+        parts: Sequence[Part],
+        clock: WallClock,
+        effects: tuple[Effect, ...],
+        stated: Sequence[str],
+        step: float,
+        weights: Sequence[Any],
+        sizes: Sequence[Any],
+    ) -> None:
+        pooled = [each.columns[0] for each in effects if each.kind == "levels" and each.name in stated]
+        self._inputs = inputs = Inputs.of(data, pooled)
+        self._parts, self._clock, self._stated, self._weights, self._sizes = parts, clock, stated, weights, sizes
+        self.effects, self.step, self.levels, self.means = effects, step, inputs.levels, inputs.means
+        self.coefficient_names = inputs.coding.names
+
+    def find(self, term: object) -> Effect:
+        by_name = {effect.name: effect for effect in self.effects}
+        if isinstance(term, Stated):
+            found = [by_name[name] for name in (f"{term.label} by {term.by}", term.label) if name in by_name][:1]
+        elif isinstance(term, int | np.integer):
+            found = [by_name[self._stated[term]]] if -len(self._stated) <= term < len(self._stated) else []
+        else:
+            found = self._named(term.__name__ if isinstance(term, type) else str(term))
+        if len(found) != 1:
+            fault = "could mean several effects" if found else "is not an effect of this fit"
+            raise ValueError(
+                f"{term!r} {fault}. Give one of the model's terms, or a name: {', '.join(map(repr, by_name))}."
+            )
+        return found[0]
+
+    def log_rates(self, positions: np.ndarray, frame: pd.DataFrame, *, with_swings: bool = True) -> np.ndarray:
+        total = np.zeros((len(positions), len(self._weights[0])))
+        for number, part in enumerate(self._parts):
+            if with_swings or not part.is_swings:
+                self._add(total, number, part.arguments(positions, frame, self._inputs, self._clock), frame)
+        return total
+
+    def log_factors(self, effect: Effect, positions: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+        """A covariate's linear effect is part of its own curve. A level is measured from the average of the levels."""
+        total = np.zeros((len(positions), len(self._weights[0])))
+        for number, part in enumerate(self._parts):
+            if isinstance(part.term, Linear):
+                own = [name for name in ([effect.per] if effect.per else effect.columns) if name in frame]
+                self._add(total, number, self._inputs.centred(frame[own], part.reads), frame)
+            elif part.effect == effect.name and not isinstance(part.term, Intercept):
+                arguments = part.arguments(positions, frame, self._inputs, self._clock)
+                self._add(total, number, positions[:, None] if part.is_cycle else arguments, frame)
+                if isinstance(part.term, Offsets):
+                    total -= self._of_level(number, AVERAGE, []).T
+        return total
+
+    def _named(self, name: str) -> list[Effect]:
+        """A covariate's name stands for its Smooth or its Groups, and `"cycle"` or a period for a cycle."""
+        plain = [effect for effect in self.effects if effect.per is None]
+        for found in (
+            [effect for effect in plain if effect.name in (f"smooth({name})", f"groups({name})")],
+            [effect for effect in self.effects if effect.name == name],
+            [effect for effect in plain if name.lower() in (*effect.name.rstrip(")").split("(", 1), effect.name)],
+        ):
+            if found:
+                break
+        return found
+
+    def _add(self, total: np.ndarray, number: int, arguments: np.ndarray, frame: pd.DataFrame) -> None:
+        """Add one part to the log rates."""
+        part = self._parts[number]
+        if part.reads and not isinstance(part.term, Linear):
+            self._check_reach(part, arguments, frame)
+        places, which = (
+            np.unique(arguments.round(12), axis=0, return_inverse=True) if part.is_cycle else (arguments, None)
+        )
+        functions = np.asarray(part.term.functions(places))
+        functions = functions if which is None else functions[which]
+        if (multiplier := part.multiplier(frame, self._inputs)) is not None:
+            functions = functions * multiplier[:, None]
+        if part.by is None or not part.levels:
+            total += functions @ self._of_level(number, 0, []).T
+            return
+        levels, new = self._inputs.numbered_levels(frame, part.by)
+        for level, rows in pd.Series(levels).groupby(levels).indices.items():
+            total[rows] += functions[rows] @ self._of_level(number, level, new).T
+
+    def _of_level(self, number: int, level: int, new: Sequence[object]) -> np.ndarray:
+        """Return (draws, functions) weights. Those of a new level come from the prior, the same for the same label."""
+        weights, part = self._weights[number], self._parts[number]
+        if level == AVERAGE:
+            return weights.mean(axis=1, dtype=float)
+        if level < weights.shape[1]:
+            return weights[:, level].astype(float)
+        rng = np.random.default_rng([number, zlib.crc32(str(new[level - part.levels]).encode())])
+        return part.term.at([self._sizes[number].astype(float)[:, None]]).draw(rng, len(weights), weights.shape[2])
+
+    def _check_reach(self, part: Part, arguments: np.ndarray, frame: pd.DataFrame) -> None:
+        lowest, highest = part.origin + np.array(REACH)[:, None] * part.scale
+        for axis, name in enumerate(part.reads):
+            outside = (arguments[:, axis] < REACH[0]) | (arguments[:, axis] > REACH[1])
+            remedy = f"Its curve reaches from {lowest[axis]:.4g} to {highest[axis]:.4g}. Keep within that."
+            refuse_rows(outside, name, "lies far beyond its fitted values", remedy, np.asarray(frame.get(name)))

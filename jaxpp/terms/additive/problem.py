@@ -1,0 +1,154 @@
+"""The exact posterior of `Additive`, in coordinates in which its approximation is standard normal.
+
+The free coordinates are the learned sizes, and then the dispersion. The white ones are those of the parts' blocks.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.likelihoods.cells import Predictor
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.likelihoods.table import Table
+from jaxpp.mcmc import chees
+from jaxpp.mcmc.crank_nicolson import Moments
+from jaxpp.mcmc.target import Point
+from jaxpp.models.reports import RunPlan
+from jaxpp.numerics.either import namespace
+from jaxpp.numerics.trees import as_pytree
+from jaxpp.terms.additive.family import Draw, Sums
+from jaxpp.terms.blocks import Block, at_free, colouring
+from jaxpp.terms.linear import Linear
+from jaxpp.terms.problem import Posed
+from jaxpp.terms.term import Term
+
+
+class Reporting(NamedTuple):
+    """What is needed only to tell the user of the results."""
+
+    order: Array  # (coefficients,) where each is, among the differences of levels and the linear effects
+    too_coarse: Array  # (parts,) whether each needed more waves than it could have
+
+
+@as_pytree
+@dataclass(frozen=True)
+class Problem(Posed):
+    sums: Sums  # the parts, as the draws need them
+    cells: Table  # the data
+    blocks: tuple[Block, ...]  # the parts, as the sampler needs them
+    likelihood: Likelihood  # with the prior of its dispersion
+    moments: Moments  # of the approximate posterior of the free coordinates
+    reporting: Reporting  # for the parameters and the notes
+    sampler: str = field(default="chees", metadata={"static": True})  # one of `SAMPLERS`
+
+    @property
+    def scatter(self) -> Array:
+        parts = [block.coordinates for block in self.blocks]
+        return jnp.concatenate([jnp.full(each.size, each.scatter, self.cells.reference.dtype) for each in parts])
+
+    @property
+    def least_sd(self) -> Array:
+        return 1 / jnp.sqrt(25 + self.cells.events.sum())
+
+    def given(self, free: Array) -> Callable[[Array], tuple[Array, Predictor]]:
+        (*terms, likelihood), log_prior = self._at(free)
+        colour = colouring(self.blocks, terms, jnp.zeros(0, bool))
+
+        def evaluate(white: Array) -> tuple[Array, Predictor]:
+            predictor, _, log_ratio = colour(white)
+            return log_prior + log_ratio + self.cells.log_likelihood(predictor, likelihood), predictor
+
+        return evaluate
+
+    def draw(self, point: Point) -> Draw:
+        (*terms, likelihood), _ = self._at(point.free)
+        weights, firsts = [], {1: 0, 2: 0}  # among the coefficients, and among the departures
+        for part, block in zip(self.sums.parts, self.blocks, strict=True):
+            axes, count = block.centre.ndim, block.centre.shape[-1]
+            own = (point.value.coefficients if axes == 1 else point.value.departures)[
+                ..., firsts[axes] : firsts[axes] + count
+            ]
+            weights.append(own.reshape(max(part.levels, 1), -1))
+            firsts[axes] += count
+        return self.draw_of(weights, terms, likelihood)
+
+    def draw_of(self, weights: Sequence[Any], terms: Sequence[Term], likelihood: Likelihood) -> Draw:
+        """Take the terms and the likelihood with values for their hyperparameters."""
+        sizes = (term.priors[0] if part.levels else None for part, term in zip(self.sums.parts, terms, strict=True))
+        return Draw(tuple(weights), tuple(sizes), likelihood)  # type: ignore[arg-type]
+
+    def family(self) -> Sums:
+        return self.sums
+
+    def parameters(self, point: Point) -> dict[str, Array]:
+        return self.named(self._at(point.free)[0][:-1], self.draw(point))
+
+    def named(self, at_values: Sequence[Term], draw: Draw) -> dict[str, Any]:
+        """Return by name what is learned, given the terms with values for their hyperparameters. Pure."""
+        found = _renamed(self.likelihood.learned(draw.likelihood), "dispersion")
+        coefficients = []
+        for part, at_value, weights in zip(self.sums.parts, at_values, draw.weights, strict=True):
+            found |= _renamed(part.term.learned(at_value), _size_of(part.label))
+            if isinstance(part.term, Linear) and part.term.coefficients.learned:
+                coefficients.append(weights[..., 0, :])
+            elif part.label == part.by:
+                coefficients.append(weights[..., 1:, 0] - weights[..., :1, 0])
+        if coefficients:
+            found["coefficients"] = namespace(*coefficients).concatenate(coefficients, axis=-1)[
+                ..., self.reporting.order
+            ]
+        return found
+
+    def constants(self) -> Mapping[str, object]:
+        found = _renamed(self.likelihood.fixed(), "dispersion")
+        for part in self.sums.parts:
+            if part.label != part.by:
+                found |= (
+                    part.term.fixed()
+                    if isinstance(part.term, Linear)
+                    else _renamed(part.term.fixed(), _size_of(part.label))
+                )
+        return found
+
+    def run_plan(self) -> RunPlan:
+        weights = sum(block.centre.size for block in self.blocks)
+        return RunPlan(
+            chains=8,
+            warmup=chees.WARMUP,
+            draws=1024,
+            fewest_draws=2048,
+            most_steps=1 << 17,
+            grows_gradually=True,
+            few_chains=4,
+            lanes=8,
+            tunes_together=True,
+            step_bytes=64 * (self.cells.events.size + weights),
+            needs_float64=self.cells.needs_float64,
+        )
+
+    def _at(self, free: Array) -> tuple[list[Any], Array]:
+        return at_free((*(block.term for block in self.blocks), self.likelihood), free)
+
+
+def order_of(names: Sequence[str], sums: Sums, names_of: Callable[[str], list[str]]) -> np.ndarray:
+    """Return `Reporting.order`, given the names of all the coefficients, and those that each covariate has."""
+    columns = [
+        each
+        for part in sums.parts
+        for each in (part.reads if isinstance(part.term, Linear) else [part.label] * (part.label == part.by))
+    ]
+    places = {name: place for place, name in enumerate(name for column in columns for name in names_of(column))}
+    return np.array([places[name] for name in names], np.int32)
+
+
+def _size_of(label: str) -> str:
+    """A saved file cannot have a slash in a name."""
+    return f"size[{label.replace('/', '_')}]"
+
+
+def _renamed(values: Mapping[str, Any], name: str) -> dict[str, Any]:
+    return {name: value for value in values.values()}

@@ -1,0 +1,202 @@
+"""The default priors: from a user's terms to their parts, each at the finest resolution that the data could show.
+
+Frequencies are in cycles a window, a period, or a covariate's range. `docs/internals/defaults.md` gives the reasons.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpp.data.rows import Rows
+from jaxpp.data.timeline import Timeline
+from jaxpp.errors import DataError
+from jaxpp.likelihoods.partial import spread_of
+from jaxpp.models.binning import merged_edges
+from jaxpp.models.coefficients import CoefficientPrior, coefficients_for
+from jaxpp.models.effects import Effect
+from jaxpp.models.level import LevelPrior
+from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.priors import Exponential
+from jaxpp.terms.additive.curves import Intercept, Offsets, Spectrum, Steps, Waves
+from jaxpp.terms.additive.inputs import Inputs
+from jaxpp.terms.additive.parts import REACH, Part, distinct_places
+from jaxpp.terms.catalogue import Cycle, Groups, Smooth, Stated, Trend
+from jaxpp.terms.linear import Linear
+
+_SIZE, _SIZE_OF_SWINGS = Exponential(1.0), Exponential(0.3)
+_SD_OF_LEVELS = 3.0  # of the log factors of a covariate's levels, where each has a coefficient
+# A series of waves repeats after this many windows. That must exceed the reach by the distance over which it forgets.
+_SLOW_TURN, _FAST_TURN, _SURFACE_TURN = 3.0, 1.6, 2.5
+_MOST_WAVES, _MOST_BINS = 256, 384
+_ROWS_A_SWING = 6  # Shorter waves of a long series are left to the dispersion.
+_MOST_NESTED = 12  # cycles in a longer one, that are taken to shape it
+
+
+class Recipe(NamedTuple):
+    part: Part  # with up to twice the `most` waves, by which to judge whether those are enough
+    fewest: int = 0  # waves, or 0 if its resolution is fixed
+    most: int = 0
+
+
+class Setting(NamedTuple):
+    """What the defaults scale to."""
+
+    rows: Rows  # those that were observed
+    line: Timeline
+    inputs: Inputs
+    shortest_wave: float  # that the rows can show, in the data's unit
+
+
+def matern(knee: float, axes: int = 1) -> Spectrum:
+    """The spectrum of a Matérn 3/2 process, whose lengthscale is 0.28 / `knee`."""
+    return lambda frequency: (knee**2 + frequency**2) ** -(1.5 + axes / 2)
+
+
+def recipes_for(terms: Sequence[Stated], setting: Setting) -> tuple[list[Recipe], list[Effect]]:
+    """Terms that differ only in `by` share one curve. Returns the parts of all, and the effects that they make up."""
+    recipes: list[Recipe] = []
+    effects: dict[str, Effect] = {}
+    cycles = {term.label: setting.line.clock.period(term.period) for term in terms if isinstance(term, Cycle)}
+    for term in sorted(terms, key=lambda term: term.by is not None):
+        if isinstance(term, Groups):
+            effects[term.label] = Effect(term.label, "levels", (term.name,))
+            recipes.append(_offsets(term.name, _SIZE if term.size is None else term.size, term.label, setting))
+            continue
+        if term.label not in effects:
+            kind: Any = type(term).__name__.lower()
+            effects[term.label] = Effect(term.label, kind, getattr(term, "columns", ()), cycles.get(term.label))
+            recipes += _curve(term, setting, cycles, is_departure=False)
+        if term.by is not None:
+            shared, levels, name = (
+                effects[term.label],
+                setting.inputs.levels.get(term.by, ()),
+                f"{term.label} by {term.by}",
+            )
+            if levels:
+                effects[term.label] = shared._replace(by=(*shared.by, term.by))
+            else:
+                effects[name] = shared._replace(name=name, by=(), per=term.by)
+            sd = 1.0 if levels else setting.inputs.numbers(setting.rows.frame, term.by).std()
+            for recipe in _curve(term, setting, cycles, is_departure=bool(levels)):
+                names = {"effect": term.label if levels else name, "label": recipe.part.label.replace(term.label, name)}
+                part = replace(recipe.part, by=term.by, levels=len(levels), by_sd=as_leaf(sd), **names)  # type: ignore[arg-type]
+                recipes.append(recipe._replace(part=part))
+    return recipes, list(effects.values())
+
+
+def linear_recipes(
+    coefficients: CoefficientPrior, level: LevelPrior, setting: Setting
+) -> tuple[list[Recipe], list[Effect]]:
+    """Return the same for the coefficients and the constant.
+
+    By default a covariate's levels have independent priors, so that none is favoured by being the baseline.
+    """
+    (rows, line, inputs, _), recipes = setting, []
+    names = list(inputs.coding.levels)
+    if coefficients is None:
+        recipes += [_offsets(name, _SD_OF_LEVELS, name, setting) for name in names if name in inputs.levels]
+    elif not names:
+        raise ValueError("These data have no covariates beside any of Groups, so leave `coefficients` unset.")
+    if reads := tuple(name for name in names if coefficients is not None or name not in inputs.levels):
+        spread = spread_of(inputs.centred(inputs.frame, reads), np.ones(len(inputs.frame)))
+        recipes.append(Recipe(Part(term=Linear().under(coefficients_for(coefficients, spread)), reads=reads)))
+    mean = level.mean - np.log(rows.exposure.sum() / line.length)
+    recipes.append(Recipe(Part(term=Intercept(mean=as_leaf(np.array([mean])), sd=as_leaf(np.array([level.sd]))))))
+    return recipes, [Effect(name, "levels" if name in inputs.levels else "linear", (name,)) for name in names]
+
+
+def _offsets(name: str, size: Any, effect: str, setting: Setting) -> Recipe:
+    levels = len(setting.inputs.levels[name])
+    return Recipe(Part(term=Offsets(size), effect=effect, label=effect, by=name, levels=levels))
+
+
+def _curve(term: Stated, setting: Setting, cycles: dict[str, float], *, is_departure: bool) -> list[Recipe]:
+    """A level's departure starts with half the waves of a shared curve."""
+    part = functools.partial(Part, effect=term.label, label=term.label)
+    if isinstance(term, Trend):
+        found = list(_trend(term, part, setting, is_departure=is_departure))
+    elif isinstance(term, Cycle):
+        found = [_cycle(term, part, setting, cycles)]
+    else:
+        assert isinstance(term, Smooth)
+        found = [_smooth(term, part, setting, is_departure=is_departure)]
+    return [each._replace(fewest=min(each.fewest // (1 + is_departure), each.most)) for each in found]
+
+
+def _trend(term: Trend, part: Any, setting: Setting, *, is_departure: bool) -> Iterator[Recipe]:
+    rows, line, size = setting.rows, setting.line, _SIZE if term.size is None else term.size
+    middles = line.position(rows.middle)
+    if term.rough:
+        edges = np.union1d([0, 1], line.position(rows.start)).round(12)
+        edges = merged_edges(np.unique(edges), _MOST_BINS // (4 if is_departure else 1))
+        yield Recipe(part(term=Steps.between(size, edges, REACH, middles)))
+        return
+
+    def waves(size: Any, turn: float, first: int, spectrum: Spectrum, count: int) -> Waves:
+        uncentred = Waves.of(size, np.arange(first, 4 * _MOST_WAVES)[None] / turn, spectrum, count)
+        return _centred(uncentred, middles[:, None], with_slopes=False)
+
+    def limits(turn: float) -> tuple[int, int]:
+        seen = int(max(turn * line.length / setting.shortest_wave, 8))
+        most = min(max(min(seen, 64), 16 * (seen * 2 // _ROWS_A_SWING // 16)), _MOST_WAVES)
+        return min(seen, 2 * most), most
+
+    if term.size is not None:
+        count, most = limits(_SLOW_TURN)
+        yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(KNEE), count)), 32, most)
+        return
+    count, most = limits(_FAST_TURN)
+    swings = waves(_SIZE_OF_SWINGS, _FAST_TURN, FIRST, lambda frequency: 1 / (F0**2 + frequency**2), count)
+    yield Recipe(part(term=swings, label=f"swings of {term.label}", is_swings=True), 16 if is_departure else 32, most)
+    yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(KNEE), 8 if is_departure else 16)))
+
+
+KNEE, FIRST, F0, CK = 0.5, 4, 5.0, 1.5
+
+
+def _cycle(term: Cycle, part: Any, setting: Setting, cycles: dict[str, float]) -> Recipe:
+    """The harmonics that a shorter cycle of the model has are left to that one."""
+    line, period = setting.line, cycles[term.label]
+    ratios = [period / other for label, other in cycles.items() if label != term.label]
+    nested = [round(ratio) for ratio in ratios if abs(ratio - round(ratio)) < 1e-9 and ratio > 0.5]
+    if 1 in nested:
+        raise DataError(f"{term!r} has the period of another Cycle. Write each period in one way.")
+    harmonics = np.array([each for each in range(1, 4 * _MOST_WAVES) if all(each % other for other in nested)])
+    seen = int(np.sum(harmonics <= max(1.02 * period / setting.shortest_wave, 1)))
+    inner = max([1, *(each for each in nested if each <= _MOST_NESTED)])
+    waves = Waves.of(
+        _SIZE if term.size is None else term.size, harmonics[None] * 1.0, matern(CK * inner), min(seen, _MOST_WAVES)
+    )
+    origin = -line.clock.wall(np.array([line.start]), period)[0] % period / line.length
+    found = part(term=waves, is_cycle=True, origin=origin, scale=period / line.length)
+    return Recipe(found, max(12, 3 * inner), min(seen, _MOST_WAVES // 2))
+
+
+def _smooth(term: Smooth, part: Any, setting: Setting, *, is_departure: bool) -> Recipe:
+    """The shared curve has no slope, which the coefficient holds. A departure has one of its own."""
+    inputs, size = setting.inputs, _SIZE if term.size is None else term.size
+    values = np.column_stack([inputs.numbers(inputs.frame, name) for name in term.columns])
+    origin, scale = values.min(axis=0), np.ptp(values, axis=0)
+    distinct = len(distinct_places(where := (values - origin) / scale)[0])
+    if len(term.columns) == 1:
+        frequencies, fewest, most = np.arange(1, 4 * _MOST_WAVES)[None] / _SLOW_TURN, 16, _MOST_WAVES // 2
+    else:
+        pairs = np.array([(across, up) for across in range(32) for up in range(-31, 32) if (across, up) > (0, 0)])
+        frequencies, fewest, most = (
+            pairs[np.argsort(np.hypot(*pairs.T), kind="stable")].T / _SURFACE_TURN,
+            64,
+            _MOST_WAVES,
+        )
+    seen = max(2 * len(term.columns) * distinct, fewest)
+    waves = Waves.of(size, frequencies, matern(KNEE, len(term.columns)), min(seen, 2 * most))
+    scaling = {"origin": origin, "scale": scale, "usual": where.mean(axis=0)}
+    found = part(term=_centred(waves, where, with_slopes=not is_departure), reads=term.columns, **scaling)
+    return Recipe(found, fewest, min(seen, most))
+
+
+def _centred(waves: Waves, where: np.ndarray, *, with_slopes: bool) -> Waves:
+    places, which = distinct_places(where)
+    return waves.centred_over(places, np.bincount(which), with_slopes=with_slopes)
