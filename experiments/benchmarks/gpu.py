@@ -29,6 +29,7 @@ from jaxpp.engine.schedule import Job
 from jaxpp.engine.settings import Settings
 from jaxpp.numerics import forms
 from jaxpp.posterior.diagnostics.landmarks import watched_positions
+from jaxpp.terms import Cycle, Trend
 
 CHAINS = 1024
 
@@ -54,6 +55,12 @@ def subjects() -> pp.Survival:
     return pp.Survival(np.minimum(survived, 2), survived < 2, covariates={"dose": dose})
 
 
+def weeks(groups: int) -> pp.Counts:
+    week, group = np.divmod(np.arange(520 * groups), groups)
+    counts = np.random.default_rng(0).poisson(30 * np.exp(0.5 * np.sin(2 * np.pi * week / 52) + week / 1000))
+    return pp.Counts(counts, week, covariates={"group": group.astype(str)} if groups > 1 else None)
+
+
 coal, blocked = pp.datasets.coal, pp.KernelMixture(sampler="blocked")
 CASES = {
     "chain": Case("`GammaChain`, 48 bins", pp.GammaChain(48), coal),
@@ -66,6 +73,10 @@ CASES = {
     "chain-cox": Case("`GammaChain`, 500 subjects with a covariate", pp.GammaChain(), subjects),
     "chain-frailty": Case("`GammaChain`, bladder with a frailty", pp.GammaChain(frailty=True), pp.datasets.bladder),
     "log-gaussian-cox": Case("`LogGaussian`, 500 subjects with a covariate", pp.LogGaussian(), subjects),
+    "additive": Case("`Additive`, a trend and a year", pp.Additive(Trend(), Cycle(52)), functools.partial(weeks, 1)),
+    "additive-by": Case(
+        "`Additive`, both by 8 groups", pp.Additive(Trend("group"), Cycle(52, "group")), functools.partial(weeks, 8)
+    ),
     "map": Case("`LogGaussian`, a map of 64 x 64 cells", pp.LogGaussian(64), functools.partial(points, 500)),
     "voronoi": Case("`VoronoiSteps`", pp.VoronoiSteps(), coal),
     "voronoi-circle": Case("`VoronoiSteps` on a circle", pp.VoronoiSteps(), coal_by_decade),

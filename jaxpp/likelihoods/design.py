@@ -5,14 +5,13 @@ weights that have levels, one product then gives the table of levels by places, 
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpp.likelihoods.cells import room_for
-from jaxpp.numerics.arrays import as_leaf, padded_leaf
+from jaxpp.numerics.arrays import FixedMatrix, as_leaf, padded_leaf, times_fixed
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.trees import as_pytree
 
@@ -27,14 +26,18 @@ class Design:
     multiplier: Array | None  # on the grid
     levels: int = field(metadata={"static": True})  # 1 if all cells share the weights
     spans: tuple[tuple[int, int], ...] = field(metadata={"static": True})  # of its weights, among all
+    transposed: Array | None = None  # (..., weights) the functions again, once they are padded for the sampler
 
     def times(self, all_weights: AnyArray) -> AnyArray:
         """Return its part of the predictor, on the grid. Pure."""
         xp = namespace(all_weights)
         weights = xp.concatenate([all_weights[..., start:stop] for start, stop in self.spans], axis=-1)
-        precision: dict[str, Any] = {"precision": "highest"} if xp is jnp else {}
-        table = xp.tensordot(weights.reshape(self.levels, -1), self.functions, 1, **precision)
-        table = table.reshape(-1, table.shape[-1])
+        weights = weights.reshape(self.levels, -1)
+        if self.transposed is None:
+            table = weights @ self._matrix
+        else:
+            table = times_fixed(weights, FixedMatrix(self._matrix, self.transposed.reshape(self._places, -1)))
+        table = table.reshape(-1, self.functions.shape[-1])
         values = table if self.index is None else table[self.index]
         return values if self.multiplier is None else values * self.multiplier
 
@@ -88,18 +91,20 @@ class Design:
 
         multiplier = None if self.multiplier is None else on_grid(self.multiplier)
         if self.index is None:
-            return replace(self, functions=on_grid(self.functions), multiplier=multiplier)
-        functions = padded_leaf(np.asarray(self.functions), room_for(self._places))
-        index = on_grid(self.index[0]), on_grid(self.index[1])
-        return replace(self, functions=functions, index=index, multiplier=multiplier)
+            functions, index = on_grid(self.functions), None
+        else:
+            functions = padded_leaf(np.asarray(self.functions), room_for(self._places))
+            index = on_grid(self.index[0]), on_grid(self.index[1])
+        transposed = as_leaf(np.ascontiguousarray(np.moveaxis(functions, 0, -1)))
+        return replace(self, functions=functions, index=index, multiplier=multiplier, transposed=transposed)
 
     @property
-    def _matrix(self) -> np.ndarray:
-        return np.reshape(self.functions, (len(self.functions), -1))
+    def _matrix(self) -> AnyArray:
+        return self.functions.reshape(len(self.functions), -1)
 
     @property
     def _places(self) -> int:
-        return self.functions[0].size
+        return self.functions.shape[1] * self.functions.shape[2]
 
     def _multiplied(self, values: np.ndarray) -> np.ndarray:
         return values if self.multiplier is None else values * np.asarray(self.multiplier)

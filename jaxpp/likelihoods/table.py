@@ -18,6 +18,7 @@ from jaxpp.numerics.trees import as_pytree
 
 # Gauss and Hermite's rule of three points, for a mean over a standard normal.
 _NODES, _NODE_WEIGHTS = 3**0.5 * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
+_AT_ONCE = 1 << 14  # values, which stay in the processor's cache
 
 
 @as_pytree
@@ -69,11 +70,12 @@ class Table(Cells):
         fitted, lost = (np.tensordot(_NODE_WEIGHTS, each, 1) for each in (mean * expected, variance * expected**2))
         return Quadratic(self.events - fitted, np.maximum(fitted - lost, 0))
 
-    def mean_log_factor(self, predictor: Predictor, likelihoods: Sequence[Likelihood]) -> np.ndarray:
-        """Return for each likelihood the part of its log that depends on its own parameters."""
-        expected = self._expected_at_nodes(predictor).reshape(len(_NODES), -1)
-        by_node = [each.log_factors(self.events.ravel(), expected).sum(axis=1) for each in likelihoods]
-        return np.array(by_node) @ _NODE_WEIGHTS
+    def mean_log_factor(self, predictor: Predictor, likelihood: Likelihood, values: np.ndarray) -> np.ndarray:
+        """Return the part of the log likelihood that depends on its own parameters, for each column of their values."""
+        expected, events = self._expected_at_nodes(predictor).reshape(len(_NODES), 1, -1), self.events.ravel()
+        blocks = np.array_split(values, 1 + values.shape[1] * len(events) // _AT_ONCE, axis=1)
+        at_values = (likelihood.at(block[..., None]) for block in blocks if block.size)
+        return _NODE_WEIGHTS @ np.hstack([each.log_factors(events, expected).sum(axis=-1) for each in at_values])
 
     def expand(self, predictor: Predictor, likelihood: Likelihood) -> Quadratic:
         cells, size = self.derivatives(predictor, likelihood), len(predictor.coefficients)

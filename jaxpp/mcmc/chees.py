@@ -19,12 +19,24 @@ from jaxpp.numerics.arrays import dot
 
 WARMUP = 120
 _ACCEPTANCE, _LEARNING_RATE = 0.8, 0.05
-# Distances are in posterior sds. With longer steps, a chain can stick where the curvature is high.
-_FIRST_STEP, _LONGEST_STEP = 0.15, 0.45
 _SHORTEST_JITTER = 0.6  # of the tuned step size. Each chain draws its own, which frees one that is stuck.
-_FIRST_LENGTH, _LENGTHS = 2.5, (2.0, 7.0)
 _MOST_STEPS = 256
 _GOLDEN_STRIDE = 40503  # 65,536 over the golden ratio
+
+
+class Limits(NamedTuple):
+    """Of the tuning, in posterior sds. With longer steps, a chain can stick where the curvature is high."""
+
+    first_step: float = 0.15
+    longest_step: float = 0.45
+    first_length: float = 2.5  # of the average path
+    shortest_length: float = 2.0
+    longest_length: float = 7.0
+
+
+_CAUTIOUS = Limits()
+# For a target that is often nearly normal. A quarter turn, of the length pi / 2, then gives an independent draw.
+BOLD = Limits(first_step=0.3, longest_step=0.8, first_length=1.5, shortest_length=1.3)
 
 
 class Tuning(NamedTuple):
@@ -57,12 +69,15 @@ class _Position(NamedTuple):
     white: Any
 
 
-def init(key: random.Key, target: Target) -> State:
+def init(key: random.Key, target: Target, limits: Limits = _CAUTIOUS) -> State:
     """Scatter the free coordinates, and assume that all are roughly standardised."""
     zeros, (free_key, white_key) = jnp.zeros_like(target.moments.mean), random.split(key, 2)
     whitened = 3 * random.uniform(free_key, len(zeros), zeros.dtype) - 1.5
     free, white = _free(whitened, target), scattered(white_key, target)
-    step_size, log_length = jnp.full((), _FIRST_STEP, zeros.dtype), jnp.log(jnp.full((), _FIRST_LENGTH, zeros.dtype))
+    step_size, log_length = (
+        jnp.full((), limits.first_step, zeros.dtype),
+        jnp.log(jnp.full((), limits.first_length, zeros.dtype)),
+    )
     tuning = Tuning(step_size, log_length, _optimiser().init(log_length), zeros, zeros + 1)
     return State(Point(white, free, *target.given(free)(white)), whitened, jnp.zeros((), jnp.int32), tuning)
 
@@ -89,21 +104,22 @@ def step(key: random.Key, state: State, target: Target) -> tuple[State, Info]:
     return State(Point(moved.position.white, *rest), whitened, state.paths + 1, tuning), info
 
 
-def adapt(state: State, info: Info, iteration: Array) -> State:
+def adapt(state: State, info: Info, iteration: Array, limits: Limits = _CAUTIOUS) -> State:
     """Tune a chain that runs alone."""
     states, infos = jax.tree.map(lambda leaf: leaf[None], (state, info))
-    tuned = adapt_together(states, infos, jnp.ones_like(infos.acceptance), iteration)
+    tuned = adapt_together(states, infos, jnp.ones_like(infos.acceptance), iteration, limits)
     return state._replace(tuning=jax.tree.map(lambda leaf: leaf[0], tuned.tuning))
 
 
-def adapt_together(states: State, info: Info, weights: Array, iteration: Array) -> State:
+def adapt_together(states: State, info: Info, weights: Array, iteration: Array, limits: Limits = _CAUTIOUS) -> State:
     """Update the shared tuning from all the chains, which lie along the first axis. Their `weights` add up to 1."""
     shared, acceptance = jax.tree.map(lambda leaf: leaf[0], states.tuning), dot(weights, info.acceptance)
     gradient = dot(weights * info.acceptance, info.length_gradient) / (acceptance + 1e-3)
     # One wild path would otherwise swamp the optimiser's running scale for the rest of warm-up.
     change, adam = _optimiser().update(-jnp.arcsinh(gradient), shared.adam)
-    log_length = jnp.clip(shared.log_length + change, *jnp.log(jnp.array(_LENGTHS, gradient.dtype)))
-    step_size = jnp.minimum(tune(shared.step_size, acceptance, _ACCEPTANCE, iteration), _LONGEST_STEP)
+    lengths = jnp.array([limits.shortest_length, limits.longest_length], gradient.dtype)
+    log_length = jnp.clip(shared.log_length + change, *jnp.log(lengths))
+    step_size = jnp.minimum(tune(shared.step_size, acceptance, _ACCEPTANCE, iteration), limits.longest_step)
     mean, variance = track(shared.mean, shared.variance, states.whitened, iteration, delay=30, weights=weights)
     tuning = Tuning(step_size, log_length, adam, mean, variance)
     return states._replace(

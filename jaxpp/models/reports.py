@@ -26,7 +26,7 @@ class RunPlan(NamedTuple):
     ess_a_chain: float = 1.5  # before an open-ended run may end. Chains that never move would have 1.
     step_bytes: float = 0  # of memory that one chain's step works in, if that can be much
     needs_float64: bool = False  # whether float32 is too coarse for this posterior
-    needs_wide_calls: bool = False  # whether a chain costs far more in a call of 16 chains than in one of 32
+    needs_wide_calls: bool = False  # whether a chain costs far more in a narrow call, so that a fit makes only two
     is_short: bool = False  # whether a default run is so quick that its loop should be compiled with less effort
     usual_steps: float = 0  # over all chains, in fewer than which a run seldom converges
     slow_steps: float = np.inf  # over all chains, beyond which a run takes over a minute

@@ -123,16 +123,20 @@ class FixedMatrix(typing.NamedTuple):
     @classmethod
     def of(cls, matrix: np.ndarray) -> "FixedMatrix":
         """Lay both out, on the host."""
-        return cls(as_leaf(np.ascontiguousarray(matrix)), as_leaf(np.ascontiguousarray(matrix.T)))
+        return cls(as_leaf(np.ascontiguousarray(matrix)), as_leaf(np.ascontiguousarray(matrix.mT)))
 
 
 @jax.custom_vjp
 def times_fixed(vector: Array, fixed: FixedMatrix) -> Array:
-    """Multiply a row vector by the matrix. Only the vector gets a gradient."""
-    return dot(vector, fixed.matrix)
+    """Multiply rows by the matrix, or each row by its own of a stack of matrices. Only the rows get a gradient."""
+    return _times(vector, fixed.matrix)
+
+
+def _times(vector: Array, matrix: Array) -> Array:
+    return dot(vector, matrix) if matrix.ndim == 2 else jnp.einsum("gi,gij->gj", vector, matrix, precision="highest")
 
 
 times_fixed.defvjp(
-    lambda vector, fixed: (dot(vector, fixed.matrix), fixed),
-    lambda fixed, cotangent: (dot(cotangent, fixed.transposed), None),
+    lambda vector, fixed: (_times(vector, fixed.matrix), fixed),
+    lambda fixed, cotangent: (_times(cotangent, fixed.transposed), None),
 )

@@ -8,7 +8,6 @@ The likelihood's own parameters are found in one of two ways. A frailty's varian
 method finds it with them. The dispersion of a table's counts is nearly independent of the weights, and is surveyed.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from jaxpp.likelihoods.cells import Quadratic
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.table import Table
 from jaxpp.mcmc.crank_nicolson import Moments
+from jaxpp.mcmc.skewed import SCORES, Skewed
 from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.numerics.learnable import Learnable
@@ -41,6 +41,13 @@ class Approximation(NamedTuple):
     guess: Guess  # about which it was made
     conditionals: list[Conditional]  # of each term given those before it, and then of the likelihood's parameters
     moments: Moments  # of the hyperparameters that were surveyed, unconstrained
+    surveys: tuple[Survey, ...]  # from which those come
+
+    def skewed(self) -> Skewed:
+        """Describe each of those hyperparameters by itself, with its lower tail."""
+        from scipy.special import ndtr
+
+        return Skewed.through(np.vstack([np.empty((0, 3)), *(each.quantiles(ndtr(SCORES)) for each in self.surveys)]))
 
 
 class _Group(NamedTuple):
@@ -65,7 +72,8 @@ def approximate(model: Sum, weights: Sequence[np.ndarray], earlier: Moments | No
         if (revised := _revised(model, guess, step)) is not None:
             at_values, guess, expansion, _ = _take_turns(revised, groups, guess)
         found = newton.conditionals(at_values, guess, expansion)
-    return Approximation(at_values, guess, [*found, expansion.parameters], _moments(groups))
+    surveys = tuple(group.survey for group in groups)
+    return Approximation(at_values, guess, [*found, expansion.parameters], _moments(groups), surveys)
 
 
 def _take_turns(model: Sum, groups: Sequence[_Group], guess: Guess) -> tuple[Sum, Guess, Expansion, Step]:
@@ -122,8 +130,8 @@ def _refine(group: _Group, model: Sum, guess: Guess, expansion: Expansion) -> bo
             data = newton.data_about(group.part, model, guess, expansion)
             return part.log_evidence(data, guess.weights[group.part], axes)
         assert isinstance(part, Likelihood) and isinstance(model.cells, Table)
-        likelihoods = [part.at(values) for values in itertools.product(*axes)]
-        return model.cells.mean_log_factor(newton.predictor_at(model, guess), likelihoods)
+        values = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1))
+        return model.cells.mean_log_factor(newton.predictor_at(model, guess), part, values)
 
     return group.survey.refine(log_evidence)
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.likelihoods.cells import Quadratic
-from jaxpp.numerics.arrays import as_leaf, dot, pad, padded_leaf, sum_first_axis
+from jaxpp.numerics.arrays import FixedMatrix, dot, pad, padded_leaf, sum_first_axis, times_fixed
 from jaxpp.numerics.either import AnyArray, namespace, times_vector
 from jaxpp.numerics.learnable import Value
 from jaxpp.numerics.priors import ShiftedLogNormal
@@ -81,7 +81,7 @@ class Penalised(Term):
         modes = self._modes(data, weights)
         rows = pad(pad(modes.basis, capacity).mT, capacity)
         of_data, of_prior, origin = (padded_leaf(each, capacity) for each in (modes.of_data, modes.of_prior, weights))
-        return Diagonalised(origin, as_leaf(rows), of_data, of_prior), rows[..., : weights.shape[-1]]
+        return Diagonalised(origin, FixedMatrix.of(rows), of_data, of_prior), rows[..., : weights.shape[-1]]
 
     def _bounded_strengths(self) -> AnyArray:
         xp = namespace(strengths := self.strengths())
@@ -128,7 +128,7 @@ class Diagonalised(Coordinates):
     """The weights are the `origin` plus a multiple of each mode. Padding has no precision."""
 
     origin: Array  # (capacity,) or (groups, capacity)
-    basis: Array  # (..., capacity, capacity) with a row for each mode
+    basis: FixedMatrix  # (..., capacity, capacity) with a row for each mode
     of_data: Array  # (2, ..., capacity) as in `_Modes`
     of_prior: Array  # (2, strengths, ..., capacity)
 
@@ -145,7 +145,7 @@ class Diagonalised(Coordinates):
         def to_weights(white: Array, shift: Array | float) -> tuple[Array, Array]:
             white = white.reshape(self.origin.shape)
             multiples = (gradient + shift) / precision + white / jnp.sqrt(precision)
-            weights = self.origin + jnp.einsum("...m,...mw->...w", multiples, self.basis, precision="highest")
+            weights = self.origin + times_fixed(multiples, self.basis)
             terms = term.log_prior(weights) + jnp.where(in_use, white**2 - jnp.log(precision), 0) / 2
             return weights, sum_first_axis(terms.ravel())
 

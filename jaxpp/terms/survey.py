@@ -20,6 +20,7 @@ class Survey:
         self._box = np.array([table.span(_NEGLIGIBLE) for table in self._tables])
         self.mean, self.covariance = np.array([table.mode for table in self._tables]), np.eye(len(priors))
         self._guess = self.mean
+        self._marginals: list[tuple[np.ndarray, np.ndarray]] = []  # of each: the grid's line, and the weights along it
 
     def start_at(self, mean: np.ndarray, sd: np.ndarray) -> None:
         """Lay the first grid over an earlier estimate, and not over the whole prior."""
@@ -30,6 +31,14 @@ class Survey:
         """The hyperparameters, on their way to their mean."""
         return [table.value(free) for table, free in zip(self._tables, self._guess, strict=True)]
 
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return a row for each hyperparameter. Each point of the grid stands for the stretch around it."""
+        rows = []
+        for line, weights in self._marginals:
+            edges = np.append(line, 2 * line[-1] - line[-2]) - (line[1] - line[0]) / 2
+            rows.append(np.interp(probabilities, np.append(0, np.cumsum(weights)) / weights.sum(), edges))
+        return np.array(rows)
+
     def refine(self, log_evidence: Callable[[list[np.ndarray]], np.ndarray]) -> bool:
         """Find the posterior on the grid, and lay the next grid over that. Returns whether it has settled."""
         lines = [np.linspace(low, high, side) for (low, high), side in zip(self._box, self._sides, strict=True)]
@@ -38,6 +47,10 @@ class Survey:
         log_density += sum(table.log_density(free) for table, free in zip(self._tables, points, strict=True))
         log_density = np.where(np.isfinite(log_density), log_density, -1e300)
         weights, spacing = np.exp(log_density - log_density.max()), np.array([line[1] - line[0] for line in lines])
+        on_grid = weights.reshape(self._sides)
+        self._marginals = [
+            (line, np.moveaxis(on_grid, axis, 0).reshape(len(line), -1).sum(axis=1)) for axis, line in enumerate(lines)
+        ]
         mean = points @ weights / weights.sum()
         covariance = np.atleast_2d(np.cov(points, aweights=weights, ddof=0))
         resolved = spacing < 1.7 * np.sqrt(np.diag(covariance))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from jax import Array
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.event_data import EventData
@@ -16,6 +17,7 @@ from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.likelihoods.table import Table
+from jaxpp.mcmc import chees
 from jaxpp.models.coefficients import CoefficientPrior, as_hashable
 from jaxpp.models.effects import FitsRows
 from jaxpp.models.frailty import Frailty, check_frailty, likelihood_for
@@ -23,9 +25,10 @@ from jaxpp.models.protocols import Family, HasDefaults, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults
 from jaxpp.notes import Kind, Note
-from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.arrays import as_leaf, on_device
 from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.numerics.priors import SquaredExponential
+from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
 from jaxpp.terms.additive.cells import events_of, rows_of
 from jaxpp.terms.additive.family import Draw, Sums
@@ -86,6 +89,15 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
 
     def prepare(self, data: Dataset) -> Problem:
         return self._posed(events_of(data), self._anchored_waves)[0]
+
+    def init(self, key: Key, problem: Any) -> chees.State:
+        return chees.init(key, on_device(problem), chees.BOLD)
+
+    def adapt(self, state: Any, info: chees.Info, iteration: Array) -> chees.State:
+        return chees.adapt(state, info, iteration, chees.BOLD)
+
+    def adapt_together(self, states: Any, info: chees.Info, weights: Array, iteration: Array) -> chees.State:
+        return chees.adapt_together(states, info, weights, iteration, chees.BOLD)
 
     def without_values(self) -> Self:
         return type(self)()
@@ -180,7 +192,7 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         reporting = Reporting(as_leaf(order_of(inputs.coding.names, sums, inputs.coding.names_of)), as_leaf(too_coarse))
         blocks, cells = blocks_of([part.term for part in pilot.parts], pilot.found, 0), pilot.found.model.cells
         assert isinstance(cells, Table)
-        return Problem(sums, cells.padded(), blocks, likelihood, pilot.found.moments, reporting), pilot.waves
+        return Problem(sums, cells.padded(), blocks, likelihood, pilot.found.skewed(), reporting), pilot.waves
 
     def _likelihood_for(self, data: EventData) -> Likelihood:
         likelihood_for(self.frailty, data)  # It refuses any frailty.

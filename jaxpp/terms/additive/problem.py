@@ -1,6 +1,6 @@
 """The exact posterior of `Additive`, in coordinates in which its approximation is standard normal.
 
-The free coordinates are the learned sizes, and then the dispersion. The white ones are those of the parts' blocks.
+The free coordinates stand for the learned sizes, and then the dispersion. The white ones are those of the parts' blocks.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,8 +14,8 @@ from jax import Array
 from jaxpp.likelihoods.cells import Predictor
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.table import Table
-from jaxpp.mcmc import chees
 from jaxpp.mcmc.crank_nicolson import Moments
+from jaxpp.mcmc.skewed import Skewed
 from jaxpp.mcmc.target import Point
 from jaxpp.models.reports import RunPlan
 from jaxpp.numerics.either import namespace
@@ -25,6 +25,8 @@ from jaxpp.terms.blocks import Block, at_free, colouring
 from jaxpp.terms.linear import Linear
 from jaxpp.terms.problem import Posed
 from jaxpp.terms.term import Term
+
+_FEW_CELLS = 1 << 14
 
 
 class Reporting(NamedTuple):
@@ -41,9 +43,14 @@ class Problem(Posed):
     cells: Table  # the data
     blocks: tuple[Block, ...]  # the parts, as the sampler needs them
     likelihood: Likelihood  # with the prior of its dispersion
-    moments: Moments  # of the approximate posterior of the free coordinates
+    skewed: Skewed  # from the free coordinates to the unconstrained hyperparameters
     reporting: Reporting  # for the parameters and the notes
     sampler: str = field(default="chees", metadata={"static": True})  # one of `SAMPLERS`
+
+    @property
+    def moments(self) -> Moments:
+        identity = jnp.eye(len(self.skewed.centre), dtype=self.skewed.centre.dtype)
+        return Moments(0 * self.skewed.centre, identity, identity)
 
     @property
     def scatter(self) -> Array:
@@ -118,20 +125,24 @@ class Problem(Posed):
         weights = sum(block.centre.size for block in self.blocks)
         return RunPlan(
             chains=8,
-            warmup=chees.WARMUP,
-            draws=1024,
+            warmup=80,
+            draws=2048,
             fewest_draws=2048,
             most_steps=1 << 17,
             grows_gradually=True,
             few_chains=4,
             lanes=8,
             tunes_together=True,
+            needs_wide_calls=True,
+            is_short=self.cells.events.size <= _FEW_CELLS,
             step_bytes=64 * (self.cells.events.size + weights),
             needs_float64=self.cells.needs_float64,
         )
 
     def _at(self, free: Array) -> tuple[list[Any], Array]:
-        return at_free((*(block.term for block in self.blocks), self.likelihood), free)
+        unconstrained, log_jacobian = self.skewed.at(free)
+        parts, log_prior = at_free((*(block.term for block in self.blocks), self.likelihood), unconstrained)
+        return parts, log_prior + log_jacobian
 
 
 def order_of(names: Sequence[str], sums: Sums, names_of: Callable[[str], list[str]]) -> np.ndarray:

@@ -172,7 +172,7 @@ def _cycle(term: Cycle, part: Any, setting: Setting, cycles: dict[str, float]) -
     )
     origin = -line.clock.wall(np.array([line.start]), period)[0] % period / line.length
     found = part(term=waves, is_cycle=True, origin=origin, scale=period / line.length)
-    return Recipe(found, max(12, 3 * inner), min(seen, _MOST_WAVES // 2))
+    return Recipe(found, max(12, 3 * inner), min(max(min(seen, 12), seen // 2), _MOST_WAVES // 2))
 
 
 def _smooth(term: Smooth, part: Any, setting: Setting, *, is_departure: bool) -> Recipe:
