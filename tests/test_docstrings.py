@@ -15,6 +15,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.interop import numpyro as bridge
+from jaxpp.models.effects import NamedTerm
 from jaxpp.models.protocols import FourMethods, Model
 from jaxpp.posterior.checks.result import Check
 from jaxpp.posterior.estimates.counts import PredictiveCount
@@ -23,7 +24,7 @@ from jaxpp.posterior.reports.process import Process
 from jaxpp.posterior.reports.steps import Steps
 from jaxpp.studies.calibration import Calibration
 
-MODULES = pp, pp.kernels, pp.metrics, pp.datasets, bridge
+MODULES = pp, pp.terms, pp.kernels, pp.metrics, pp.datasets, bridge
 EXPORTED = [each for module in MODULES for name in module.__all__ if callable(each := getattr(module, name))]
 MADE_BY_JAXPP = [pp.Posterior, pp.Estimate, PredictiveCount, Check, BinEvidence, Process, Steps, Calibration]
 PUBLIC = list(dict.fromkeys([*EXPORTED, *MADE_BY_JAXPP, FourMethods, Model]))
@@ -36,7 +37,7 @@ def members(public):
     """A function or a class, and the methods and properties that its users meet."""
     if not inspect.isclass(public) or issubclass(public, Exception):
         return [public]
-    names = ONLY.get(public, [] if Model in public.__mro__ else [name for name in dir(public) if name[0] != "_"])
+    names = ONLY.get(public, [] if {Model, NamedTerm} & {*public.__mro__} else [name for name in dir(public) if name[0] != "_"])
     found = [getattr(public, name) for name in names]
     kinds = property | functools.cached_property
     return [public, *(each for each in found if inspect.isroutine(each) or isinstance(each, kinds))]
@@ -77,7 +78,7 @@ def test_arguments_results_and_examples_are_described(public):
         taken_from_fit = inspect.signature(pp.fit).parameters if "are those of `fit`" in " ".join(text.split()) else ()
         for name, parameter in signature.parameters.items():
             if name != "self":
-                assert re.search(rf"^ +{name}: ", text, re.MULTILINE) or name in taken_from_fit, (member, name)
+                assert re.search(rf"^ +\*?{name}: ", text, re.MULTILINE) or name in taken_from_fit, (member, name)
                 assert parameter.annotation not in (parameter.empty, typing.Any, object), (member, name)
         if not inspect.isclass(member) and signature.return_annotation is not None:
             assert "Returns:" in text and signature.return_annotation not in (signature.empty, typing.Any), member
@@ -86,8 +87,8 @@ def test_arguments_results_and_examples_are_described(public):
 def test_the_reference_has_every_public_name():
     pages = "".join(page.read_text(encoding="utf-8") for page in (Path(__file__).parents[1] / "docs/api").iterdir())
     listed = set(re.findall(r"\.\. auto\w+:: [\w.]*\.(\w+)", pages))
-    assert {"kernels", "metrics", "datasets"} <= listed
-    in_modules = {*pp.kernels.__all__, *pp.metrics.__all__, *pp.datasets.__all__}
+    assert {"terms", "kernels", "metrics", "datasets"} <= listed
+    in_modules = {*pp.terms.__all__, *pp.kernels.__all__, *pp.metrics.__all__, *pp.datasets.__all__}
     assert {each.__name__ for each in PUBLIC} - in_modules <= listed
 
 

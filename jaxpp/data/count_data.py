@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.clock import Clock
+from jaxpp.data.clock import SECONDS, Clock
 from jaxpp.data.effort import added_up
 from jaxpp.data.event_data import EventData, under_effort
 from jaxpp.data.rows import GROUP, Rows
@@ -14,6 +14,7 @@ from jaxpp.data.timeline import TOLERANCE, describe
 from jaxpp.data.values import warn
 from jaxpp.errors import DataError
 
+_ROUND_SECONDS = np.array([1, 10, 60, 600, 3600, 6 * 3600, *(86400 * days for days in (1, 7, 28, 91, 364))])
 _LONGER = 1.5  # times the fitted intervals, from which new ones may have been misread
 
 
@@ -138,3 +139,15 @@ def counted_in(data: EventData, edges: np.ndarray) -> Rows:
         np.tile(each, len(groups)) for each in (readings[:-1], readings[1:], exposures[0] / np.diff(edges))
     )
     return Rows(start, end, np.concatenate(counts), weight, frame)
+
+
+def in_stretches(data: EventData, about: float) -> Rows:
+    """Return the rows of counts, or else count the events in `about` so many stretches, such as whole days or weeks."""
+    if data.counts is not None:
+        return as_rows(data)
+    count = float(round(about))
+    if data.unit:
+        counts = data.timeline.length * SECONDS[data.unit] / _ROUND_SECONDS
+        nearest = counts[np.argmin(np.abs(np.log(counts / about)))]
+        count = nearest if about / 4 < nearest < 4 * about else count
+    return counted_in(data, np.append(0, 1 - np.arange(np.ceil(count - 1e-6))[::-1] / count))

@@ -10,6 +10,15 @@ import pandas as pd
 from jaxpp.data.event_data import EventData
 
 
+class NamedTerm(ABC):
+    """A term as a user writes it. `jaxpp.terms` has them."""
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """The name of its effect, which `Posterior.effect` also takes."""
+
+
 class Effect(NamedTuple):
     """One factor of the rate."""
 

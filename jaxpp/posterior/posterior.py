@@ -16,7 +16,7 @@ from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
 from jaxpp.interop.arviz import Labelled, label, to_arviz
-from jaxpp.models.effects import HasTerms
+from jaxpp.models.effects import HasTerms, NamedTerm
 from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
 from jaxpp.notes import Kind, texts
 from jaxpp.posterior.cells import Cells
@@ -228,7 +228,7 @@ class Posterior:
         """
         return self._view.predict(unwrap(new_data, "new_data"))
 
-    def effect(self, term: object, x: Times | None = None, covariates: Table | None = None) -> Estimate:
+    def effect(self, term: NamedTerm | str | int, x: Times | None = None, covariates: Table | None = None) -> Estimate:
         """For an `Additive` fit: estimate the factor by which one term multiplies the rate.
 
         Its log is 0 on average over the data, or over the period. A `Smooth` includes its covariate's linear effect.

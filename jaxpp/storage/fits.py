@@ -15,7 +15,7 @@ from jaxpp.storage import netcdf, records
 from jaxpp.storage.codec import Encoder, decode, public_classes
 from jaxpp.storage.migrations import fit_format_1
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Seeded(NamedTuple):

@@ -102,7 +102,7 @@ def read_data(record: Mapping[str, Any]) -> Data:
         exposure=Exposure(record["exposure"]["knots"], record["exposure"]["heights"]),
         effort=record["effort"],
         window_given=record["window_given"],
-        group=record.get("group"),
+        group=record.get("group"),  # Formats 1 and 2 had no groups.
     )
 
 

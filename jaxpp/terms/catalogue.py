@@ -1,4 +1,4 @@
-"""The terms as users write them. `additive/parts.py` turns each into functions with weights."""
+"""The terms as users write them. `additive/recipes.py` turns each into functions with weights."""
 
 import datetime as dt
 from dataclasses import KW_ONLY, dataclass, fields
@@ -9,19 +9,15 @@ import pandas as pd
 from jaxpp.data.arguments import Duration
 from jaxpp.data.values import as_positive
 from jaxpp.hyperparameters import positive_or_prior
+from jaxpp.models.effects import NamedTerm
 from jaxpp.numerics.priors import Hyperparameter
 
 
-class Stated:
+class Stated(NamedTerm):
     """What the four have in common."""
 
     by: str | None
     size: Hyperparameter | None
-
-    @property
-    def label(self) -> str:
-        """The name of its effect, which `Posterior.effect` also takes."""
-        raise NotImplementedError
 
     def __post_init__(self) -> None:
         if self.by is not None:

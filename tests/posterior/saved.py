@@ -14,6 +14,7 @@ from numpyro import distributions as dist
 
 import jaxpp as pp
 from jaxpp.storage.fits import FORMAT
+from jaxpp.terms import Cycle, Groups, Smooth, Trend
 
 FOLDER = Path(__file__).parent
 TIMES = np.array([0.5, 1, 1.2, 3, 6.5, 7, 7.1, 9])
@@ -63,7 +64,19 @@ SINCE_FORMAT_2 = {
     "log-gaussian-panel": lambda: (pp.Panel([1, 1, 2, 2], [2, 5, 3, 9], [1, 0, 2, 4]), pp.LogGaussian(4)),
     "log-gaussian-map": lambda: (CASES["kernel-mixture-map"]()[0], pp.LogGaussian((5, 3))),
 }
-CASES |= SINCE_FORMAT_2
+ROWS = pd.DataFrame({"site": list("abc") * 8, "x": np.cos(np.arange(24.0)), "z": np.sin(np.arange(24.0) ** 2)})
+SINCE_FORMAT_3 = {
+    "additive": lambda: (
+        pp.Counts(np.arange(24) * 7 % 11, np.arange(24) // 3, covariates=ROWS, exposure=1 + np.arange(24) % 2),
+        pp.Additive(Trend(by="z"), Cycle(4, by="site", size=dist.HalfNormal(0.5)), Smooth("x"), Groups("site")),
+    ),
+    "additive-events": lambda: (
+        pp.Events(DATES, group=ARMS["arm"], unit="hour"),
+        pp.Additive(Trend(rough=True, size=0.5), Cycle("day")),
+    ),
+    "gamma-chain-counts": lambda: (pp.Counts([3, 0, 5], ["2024-01", "2024-02", "2024-04"]), pp.GammaChain(3)),
+}
+CASES |= SINCE_FORMAT_2 | SINCE_FORMAT_3
 
 
 def fitted(name):
@@ -84,7 +97,9 @@ def answers(posterior):
         found["cumulative"] = posterior.cumulative(2.5).interval()
     if "Mixture" in type(posterior.model).__name__:
         found["mixing_mass"] = posterior.mixing_mass().mean
-    if len(posterior.coefficients):
+    if isinstance(posterior.model, pp.Additive):
+        found["cycle"], found["units"] = posterior.effect("cycle", [1, 3]).mean, posterior.log_likelihood()[0, 0]
+    elif len(posterior.coefficients):
         found["given"] = posterior.intensity([1, 0.5], {"arm": "a", "age": 9, "soil": "dry"}).mean
     if hasattr(posterior, "frailties"):
         found["frailties"] = posterior.frailties.to_numpy()

@@ -87,7 +87,7 @@ def cycling(shape, days, period=1):
 )
 def test_a_cycle_is_named_by_its_period(shape, period):
     data = cycling(shape, 365, period)
-    assert f"Give the data period={period}," in warning_of(data)
+    assert f"terms.Cycle({period}))" in (warning := warning_of(data)) and f"give the data period={period}." in warning
     assert_near(pp.fit(pp.Events(data.times, data.window, period=period)).intensity(period / 4), 14 * shape(np.pi / 2))
 
 

@@ -40,11 +40,12 @@ def test_kept_files_answer_as_their_fits_did_and_save_again(path, tmp_path):
 def test_every_model_and_type_of_data_has_a_kept_file():
     for version in range(1, FORMAT + 1):
         expected = set(saved.CASES) - set(saved.SINCE_FORMAT_2 if version < 2 else ())
+        expected -= set(saved.SINCE_FORMAT_3 if version < 3 else ())
         assert {path.stem for path in KEPT if path.parent.name == f"format_{version}"} == expected
     cases = [case() for case in saved.CASES.values()]
     public = {getattr(pp, name) for name in pp.__all__ if hasattr(getattr(pp, name), "prepare")}
     assert {type(model) for _, model in cases} == public
-    for data, _ in cases:
+    for data in (data for data, _ in cases if not isinstance(data, pp.Counts)):  # Their rows give all the rest.
         contents = unwrap(data)
         assert {each.name for each in dataclasses.fields(contents)} == set(write_data(contents)) - {"type"}
 

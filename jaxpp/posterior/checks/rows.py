@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.count_data import as_rows, counted_in
+from jaxpp.data.count_data import in_stretches
 from jaxpp.data.event_data import EventData
 from jaxpp.data.rows import Rows
 from jaxpp.posterior.checks.result import Picture, Predictive
@@ -77,10 +77,8 @@ def _rows_to_check(view: Curve) -> Rows:
     """Event times are counted in equal stretches that hold a few of each group."""
     data = view.data
     assert isinstance(data, EventData)
-    if data.counts is not None:
-        return as_rows(data)
     a_group = len(data) / (1 if data.group is None else len(data.group.categories))
-    return counted_in(data, np.linspace(0, 1, 1 + int(np.clip(a_group / _EVENTS_A_ROW, 16, 1 << 14))))
+    return in_stretches(data, np.clip(a_group / _EVENTS_A_ROW, 16, 1 << 14))
 
 
 def _surprises(view: Curve, rows: Rows, residuals: np.ndarray) -> pd.DataFrame:

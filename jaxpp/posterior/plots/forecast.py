@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from jaxpp.data.count_data import as_rows, counted_in
+from jaxpp.data.count_data import in_stretches
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data
 from jaxpp.data.rows import Rows
@@ -26,7 +26,7 @@ def plot_forecast(view: Curve, new: Data | None, given: Any, color: ColorType | 
     if not isinstance(data, EventData) or data.period is not None:
         raise ValueError("kind='forecast' is for counts or events over time, with no period.")
     data.require_calendar()
-    rows = (counted_in(data, np.linspace(0, 1, _STRETCHES + 1)) if data.counts is None else as_rows(data)).observed()
+    rows = in_stretches(data, _STRETCHES).observed()
     ahead = None if new is None else view.rows_of(new, to_predict=True)
     if ahead is None and view.reach[1] > 1 + _AHEAD:
         intervals = _AHEAD * view.line.length / np.diff([rows.start, rows.end], axis=0)[0, np.argmax(rows.end)]
@@ -45,6 +45,7 @@ def plot_forecast(view: Curve, new: Data | None, given: Any, color: ColorType | 
         ax.set_title(plain(", ".join(f"{name} {level}" for name, level in key.items())), loc="left", fontsize="medium")
         ax.set(ylabel="Count", ylim=(0, None))
         ax.margins(x=0)
+        ax.locator_params(axis="y", integer=True)
         label_time(data, ax)
     handles = dict(zip(*axes[0].get_legend_handles_labels()[::-1], strict=True))
     top = axes[0].get_ylim()[1]

@@ -194,7 +194,7 @@ class Curve(Sampled):
 
     def predict(self, new: Data) -> Estimate:
         rows, words = self.rows_of(new, to_predict=True), checksum(self.data) ^ checksum(new)[::-1]
-        self.in_rows(rows.take(np.unique([rows.start.argmin(), rows.end.argmax()])))  # Bad rows should fail now.
+        self.with_draws(1).in_rows(rows)  # Bad rows should fail now.
         labels = labels_of(rows, self.line.clock, rows.series_columns)
         means = self._estimate(lambda part: self.in_rows(rows.take(part)).expected, np.arange(len(rows)), labels)
         return RaoBlackwellisedEstimate(

@@ -53,8 +53,10 @@ class AtCovariates(Draws):
         whole = np.floor(ends / step + 1e-6).astype(int)  # cells before each end
         totals, running, done = np.zeros((len(ends), self.size)), np.zeros(self.size), int(whole.min())
         for rates in self._in_blocks(step * (np.arange(done, whole.max()) + 0.5)):
-            sums, inside = running + step * np.cumsum(rates, axis=0), (whole > done) & (whole <= done + len(rates))
-            totals[inside], running, done = sums[whole[inside] - done - 1], sums[-1], done + len(rates)
+            inside = (whole > done) & (whole <= done + len(rates))
+            stops, which = np.unique(np.append(whole[inside] - done, len(rates)), return_inverse=True)
+            sums = running + step * np.cumsum(np.add.reduceat(rates, np.append(0, stops[:-1])), axis=0)
+            totals[inside], running, done = sums[which[:-1]], sums[-1], done + len(rates)
         totals += (ends - step * whole)[:, None] * self.intensity((ends + step * whole) / 2).T
         return np.maximum(totals[1::2] - totals[::2], 0).T
 
@@ -108,7 +110,7 @@ class Rates(Curve):
     def in_rows(self, rows: Rows, *, with_swings: bool = True) -> InRows:
         """A long row is the sum of several. It gets the dispersion that gives that sum's variance."""
         self._require_covariates(rows.frame)
-        lower, upper = self.reader.locate_readings(np.stack([rows.start, rows.end]).T, "new_data").T
+        lower, upper = (self.reader.locate_readings(each, "new_data") for each in (rows.start, rows.end))
         cells = np.where(upper - lower > _LONGER * self._longest, np.rint((upper - lower) / self.terms.step), 1)
         owners, widths = np.repeat(np.arange(len(rows)), cells.astype(int)), (upper - lower) / cells
         middles = lower[owners] + widths[owners] * (np.arange(len(owners)) - (np.cumsum(cells) - cells)[owners] + 0.5)

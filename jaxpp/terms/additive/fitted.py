@@ -34,6 +34,7 @@ class Fitted(FittedTerms):
         self._parts, self._clock, self._stated, self._weights, self._sizes = parts, clock, stated, weights, sizes
         self.effects, self.step, self.levels, self.means = effects, step, inputs.levels, inputs.means
         self.coefficient_names = inputs.coding.names
+        self._averages: dict[int, np.ndarray] = {}  # of each part's weights over its levels, once they are needed
 
     def find(self, term: object) -> Effect:
         by_name = {effect.name: effect for effect in self.effects}
@@ -88,26 +89,22 @@ class Fitted(FittedTerms):
         part = self._parts[number]
         if part.reads and not isinstance(part.term, Linear):
             self._check_reach(part, arguments, frame)
-        places, which = (
-            np.unique(arguments.round(12), axis=0, return_inverse=True) if part.is_cycle else (arguments, None)
-        )
-        functions = np.asarray(part.term.functions(places))
-        functions = functions if which is None else functions[which]
-        if (multiplier := part.multiplier(frame, self._inputs)) is not None:
-            functions = functions * multiplier[:, None]
-        if part.by is None or not part.levels:
-            total += functions @ self._of_level(number, 0, []).T
-            return
-        levels, new = self._inputs.numbered_levels(frame, part.by)
-        for level, rows in pd.Series(levels).groupby(levels).indices.items():
-            total[rows] += functions[rows] @ self._of_level(number, level, new).T
+        multiplier = part.multiplier(frame, self._inputs)
+        levels, new = self._inputs.numbered_levels(frame, part.by) if part.by and part.levels else (None, [])
+        by_level = {0: slice(None)} if levels is None else pd.Series(levels).groupby(levels).indices
+        for level, rows in by_level.items():
+            places, which = np.unique(arguments[rows].round(12), axis=0, return_inverse=True)
+            values = (np.asarray(part.term.functions(places)) @ self._of_level(number, level, new).T)[which]
+            total[rows] += values if multiplier is None else values * multiplier[rows, None]
 
     def _of_level(self, number: int, level: int, new: Sequence[object]) -> np.ndarray:
         """Return (draws, functions) weights. Those of a new level come from the prior, the same for the same label."""
         weights, part = self._weights[number], self._parts[number]
-        if level == AVERAGE:
-            return weights.mean(axis=1, dtype=float)
-        if level < weights.shape[1]:
+        if level == AVERAGE or not part.levels:
+            if number not in self._averages:
+                self._averages[number] = weights.mean(axis=1, dtype=float)
+            return self._averages[number]
+        if level < part.levels:
             return weights[:, level].astype(float)
         rng = np.random.default_rng([number, zlib.crc32(str(new[level - part.levels]).encode())])
         return part.term.at([self._sizes[number].astype(float)[:, None]]).draw(rng, len(weights), weights.shape[2])

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from jaxpp.data.count_data import as_rows
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data
@@ -165,7 +166,7 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
     @one_blas_thread()
     def _posed(self, data: EventData, waves: Mapping[str, int] | None) -> tuple[Problem, Mapping[str, int]]:
         """Return the problem with so many waves in each part, by default as the data need, and those numbers."""
-        terms, like = self.terms or (Trend(),), self._defaults_from
+        terms, like = self._terms_for(data), self._defaults_from
         if like is None and not len(data):
             raise DataError(
                 f"{'There are no events' if data.counts is None else 'The counts are all zero'}, so there is no trend "
@@ -193,6 +194,14 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         blocks, cells = blocks_of([part.term for part in pilot.parts], pilot.found, 0), pilot.found.model.cells
         assert isinstance(cells, Table)
         return Problem(sums, cells.padded(), blocks, likelihood, pilot.found.skewed(), reporting), pilot.waves
+
+    def _terms_for(self, data: EventData) -> tuple[Stated, ...]:
+        """Counts that are all of one interval, as in a table of regions, show no change over time."""
+        if data.counts is None or np.ptp(as_rows(data).observed().middle):
+            return self.terms or (Trend(),)
+        for term in (term for term in self.terms if isinstance(term, Trend)):
+            raise DataError(f"All the counts are of one interval, so they cannot show {term!r}. Leave it out.")
+        return self.terms
 
     def _likelihood_for(self, data: EventData) -> Likelihood:
         likelihood_for(self.frailty, data)  # It refuses any frailty.

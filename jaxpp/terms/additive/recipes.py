@@ -30,8 +30,12 @@ _SIZE, _SIZE_OF_SWINGS = Exponential(1.0), Exponential(0.3)
 _SD_OF_LEVELS = 3.0  # of the log factors of a covariate's levels, where each has a coefficient
 # A series of waves repeats after this many windows. That must exceed the reach by the distance over which it forgets.
 _SLOW_TURN, _FAST_TURN, _SURFACE_TURN = 3.0, 1.6, 2.5
+# A spectrum is flat up to its knee, and falls beyond it.
+_KNEE, _KNEE_OF_CYCLES, _KNEE_OF_SWINGS = 0.5, 1.5, 5.0
+_FIRST_SWING = 4  # The three longer waves are left to the slow curve.
 _MOST_WAVES, _MOST_BINS = 256, 384
 _ROWS_A_SWING = 6  # Shorter waves of a long series are left to the dispersion.
+_FEWEST_HARMONICS = 12
 _MOST_NESTED = 12  # cycles in a longer one, that are taken to shape it
 
 
@@ -53,6 +57,11 @@ class Setting(NamedTuple):
 def matern(knee: float, axes: int = 1) -> Spectrum:
     """The spectrum of a Matérn 3/2 process, whose lengthscale is 0.28 / `knee`."""
     return lambda frequency: (knee**2 + frequency**2) ** -(1.5 + axes / 2)
+
+
+def _spectrum_of_swings(frequency: np.ndarray) -> np.ndarray:
+    """That of an Ornstein-Uhlenbeck process, which is rough, and forgets within a thirtieth of the window."""
+    return 1 / (_KNEE_OF_SWINGS**2 + frequency**2)
 
 
 def recipes_for(terms: Sequence[Stated], setting: Setting) -> tuple[list[Recipe], list[Effect]]:
@@ -146,15 +155,12 @@ def _trend(term: Trend, part: Any, setting: Setting, *, is_departure: bool) -> I
 
     if term.size is not None:
         count, most = limits(_SLOW_TURN)
-        yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(KNEE), count)), 32, most)
+        yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), count)), 32, most)
         return
     count, most = limits(_FAST_TURN)
-    swings = waves(_SIZE_OF_SWINGS, _FAST_TURN, FIRST, lambda frequency: 1 / (F0**2 + frequency**2), count)
+    swings = waves(_SIZE_OF_SWINGS, _FAST_TURN, _FIRST_SWING, _spectrum_of_swings, count)
     yield Recipe(part(term=swings, label=f"swings of {term.label}", is_swings=True), 16 if is_departure else 32, most)
-    yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(KNEE), 8 if is_departure else 16)))
-
-
-KNEE, FIRST, F0, CK = 0.5, 4, 5.0, 1.5
+    yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), 8 if is_departure else 16)))
 
 
 def _cycle(term: Cycle, part: Any, setting: Setting, cycles: dict[str, float]) -> Recipe:
@@ -168,11 +174,12 @@ def _cycle(term: Cycle, part: Any, setting: Setting, cycles: dict[str, float]) -
     seen = int(np.sum(harmonics <= max(1.02 * period / setting.shortest_wave, 1)))
     inner = max([1, *(each for each in nested if each <= _MOST_NESTED)])
     waves = Waves.of(
-        _SIZE if term.size is None else term.size, harmonics[None] * 1.0, matern(CK * inner), min(seen, _MOST_WAVES)
+        _SIZE if term.size is None else term.size, harmonics[None] * 1.0, matern(_KNEE_OF_CYCLES * inner), min(seen, _MOST_WAVES)
     )
     origin = -line.clock.wall(np.array([line.start]), period)[0] % period / line.length
     found = part(term=waves, is_cycle=True, origin=origin, scale=period / line.length)
-    return Recipe(found, max(12, 3 * inner), min(max(min(seen, 12), seen // 2), _MOST_WAVES // 2))
+    most = max(min(seen, _FEWEST_HARMONICS), seen // 2)  # Beyond the first few, a harmonic needs four rows a wave.
+    return Recipe(found, max(_FEWEST_HARMONICS, 3 * inner), min(most, _MOST_WAVES // 2))
 
 
 def _smooth(term: Smooth, part: Any, setting: Setting, *, is_departure: bool) -> Recipe:
@@ -191,7 +198,7 @@ def _smooth(term: Smooth, part: Any, setting: Setting, *, is_departure: bool) ->
             _MOST_WAVES,
         )
     seen = max(2 * len(term.columns) * distinct, fewest)
-    waves = Waves.of(size, frequencies, matern(KNEE, len(term.columns)), min(seen, 2 * most))
+    waves = Waves.of(size, frequencies, matern(_KNEE, len(term.columns)), min(seen, 2 * most))
     scaling = {"origin": origin, "scale": scale, "usual": where.mean(axis=0)}
     found = part(term=_centred(waves, where, with_slopes=not is_departure), reads=term.columns, **scaling)
     return Recipe(found, fewest, min(seen, most))
