@@ -65,14 +65,14 @@ class Table(Cells):
 
     def derivatives(self, predictor: Predictor, likelihood: Likelihood) -> Quadratic:
         """Return those in each cell's own predictor: N - m L and m L - v L^2, for a frailty's mean and variance."""
-        expected = self._expected_at_nodes(predictor)
+        expected = self.expected_at_nodes(predictor)
         mean, variance = map(np.asarray, likelihood.frailty_moments(self.events, expected))
         fitted, lost = (np.tensordot(_NODE_WEIGHTS, each, 1) for each in (mean * expected, variance * expected**2))
         return Quadratic(self.events - fitted, np.maximum(fitted - lost, 0))
 
     def mean_log_factor(self, predictor: Predictor, likelihood: Likelihood, values: np.ndarray) -> np.ndarray:
         """Return the part of the log likelihood that depends on its own parameters, for each column of their values."""
-        expected, events = self._expected_at_nodes(predictor).reshape(len(_NODES), 1, -1), self.events.ravel()
+        expected, events = self.expected_at_nodes(predictor).reshape(len(_NODES), 1, -1), self.events.ravel()
         blocks = np.array_split(values, 1 + values.shape[1] * len(events) // _AT_ONCE, axis=1)
         at_values = (likelihood.at(block[..., None]) for block in blocks if block.size)
         return _NODE_WEIGHTS @ np.hstack([each.log_factors(events, expected).sum(axis=-1) for each in at_values])
@@ -126,7 +126,8 @@ class Table(Cells):
         """Each cell's expected count is rounded by itself, and the constant for all of the events."""
         return bool(np.linalg.norm(self.events) > 2e5 or self.events.sum() > 1e9)
 
-    def _expected_at_nodes(self, predictor: Predictor) -> np.ndarray:
+    def expected_at_nodes(self, predictor: Predictor) -> np.ndarray:
+        """Return each cell's expected count at the three values of its predictor, along a first axis."""
         assert self.variance is not None
         excess = self.log_risks(predictor) - self.reference + _NODES[:, None, None] * np.sqrt(self.variance)
         return np.asarray(self.at_reference) * np.exp(excess)

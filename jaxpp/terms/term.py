@@ -88,8 +88,12 @@ class Coordinates(ABC):
         return 0
 
     @abstractmethod
-    def given(self, term: Any) -> ToWeights:
-        """Do the work that depends on the hyperparameters alone, whose values the `term` has. Pure."""
+    def given(self, term: Any, information: Array | float = 1.0) -> ToWeights:
+        """Do the work that depends on the hyperparameters alone, whose values the `term` has. Pure.
+
+        The data have `information` times as much as in the approximation, since a dispersion changes it. Allowing for
+        that is optional.
+        """
 
 
 class Term(Learnable, ABC):

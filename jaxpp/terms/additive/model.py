@@ -35,7 +35,7 @@ from jaxpp.terms.additive.cells import events_of, rows_of
 from jaxpp.terms.additive.family import Draw, Sums
 from jaxpp.terms.additive.inputs import Inputs
 from jaxpp.terms.additive.posing import Tabulated
-from jaxpp.terms.additive.problem import Problem, Reporting, order_of
+from jaxpp.terms.additive.problem import Dilution, Problem, Reporting, order_of
 from jaxpp.terms.additive.recipes import Setting, linear_recipes, recipes_for
 from jaxpp.terms.blocks import blocks_of
 from jaxpp.terms.catalogue import Cycle, Groups, Stated, Trend
@@ -193,7 +193,8 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         reporting = Reporting(as_leaf(order_of(inputs.coding.names, sums, inputs.coding.names_of)), as_leaf(too_coarse))
         blocks, cells = blocks_of([part.term for part in pilot.parts], pilot.found, 0), pilot.found.model.cells
         assert isinstance(cells, Table)
-        return Problem(sums, cells.padded(), blocks, likelihood, pilot.found.skewed(), reporting), pilot.waves
+        skewed, dilution = pilot.found.skewed(), Dilution.of(pilot.found)
+        return Problem(sums, cells.padded(), blocks, likelihood, skewed, dilution, reporting), pilot.waves
 
     def _terms_for(self, data: EventData) -> tuple[Stated, ...]:
         """Counts that are all of one interval, as in a table of regions, show no change over time."""

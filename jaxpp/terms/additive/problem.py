@@ -5,28 +5,57 @@ The free coordinates stand for the learned sizes, and then the dispersion. The w
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpp.likelihoods.cells import Predictor
+from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.table import Table
 from jaxpp.mcmc.crank_nicolson import Moments
 from jaxpp.mcmc.skewed import Skewed
 from jaxpp.mcmc.target import Point
 from jaxpp.models.reports import RunPlan
+from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.either import namespace
 from jaxpp.numerics.trees import as_pytree
+from jaxpp.terms import newton
 from jaxpp.terms.additive.family import Draw, Sums
 from jaxpp.terms.blocks import Block, at_free, colouring
+from jaxpp.terms.laplace import Approximation
 from jaxpp.terms.linear import Linear
 from jaxpp.terms.problem import Posed
 from jaxpp.terms.term import Term
 
 _FEW_CELLS = 1 << 14
+
+
+class Dilution(NamedTuple):
+    """A count with the mean m has the information m / (1 + d m) about its log rate, under the dispersion d.
+
+    Against that at the approximation's own d, the cells together have about 1 / (constant + slope d) times as much.
+    """
+
+    constant: Array  # ()
+    slope: Array  # ()
+
+    @classmethod
+    def of(cls, found: Approximation) -> Self:
+        """Match the value and the derivative at the approximation's dispersion."""
+        model = found.model
+        assert isinstance(model.cells, Table)
+        dispersion = float(getattr(model.likelihood, "frailty", 0.0))
+        expected = model.cells.expected_at_nodes(newton.predictor_at(model, found.guess))
+        information = expected / (1 + dispersion * expected)
+        slope = np.sum(information**2) / max(information.sum(), 1e-300)
+        return cls(as_leaf(np.float64(max(1 - slope * dispersion, 1e-6))), as_leaf(slope))
+
+    def information(self, likelihood: Likelihood) -> Array | float:
+        """Return that factor. Pure."""
+        return 1 / (self.constant + self.slope * likelihood.frailty) if isinstance(likelihood, GammaFrailty) else 1.0
 
 
 class Reporting(NamedTuple):
@@ -44,6 +73,7 @@ class Problem(Posed):
     blocks: tuple[Block, ...]  # the parts, as the sampler needs them
     likelihood: Likelihood  # with the prior of its dispersion
     skewed: Skewed  # from the free coordinates to the unconstrained hyperparameters
+    dilution: Dilution  # of the data's information, by the dispersion
     reporting: Reporting  # for the parameters and the notes
     sampler: str = field(default="chees", metadata={"static": True})  # one of `SAMPLERS`
 
@@ -63,7 +93,7 @@ class Problem(Posed):
 
     def given(self, free: Array) -> Callable[[Array], tuple[Array, Predictor]]:
         (*terms, likelihood), log_prior = self._at(free)
-        colour = colouring(self.blocks, terms, jnp.zeros(0, bool))
+        colour = colouring(self.blocks, terms, jnp.zeros(0, bool), self.dilution.information(likelihood))
 
         def evaluate(white: Array) -> tuple[Array, Predictor]:
             predictor, _, log_ratio = colour(white)

@@ -34,7 +34,10 @@ _SLOW_TURN, _FAST_TURN, _SURFACE_TURN = 3.0, 1.6, 2.5
 _KNEE, _KNEE_OF_CYCLES, _KNEE_OF_SWINGS = 0.5, 1.5, 5.0
 _FIRST_SWING = 4  # The three longer waves are left to the slow curve.
 _MOST_WAVES, _MOST_BINS = 256, 384
-_ROWS_A_SWING = 6  # Shorter waves of a long series are left to the dispersion.
+# A trend's shortest wave lasts four rows, or six in a long series. Faster changes are left to the dispersion. If the
+# trend could follow every row, the data could not tell the two apart.
+_ROWS_A_SWING = 6
+_FEWEST_SLOW = 2  # waves, which are enough for a slope and a bend
 _FEWEST_HARMONICS = 12
 _MOST_NESTED = 12  # cycles in a longer one, that are taken to shape it
 
@@ -148,19 +151,23 @@ def _trend(term: Trend, part: Any, setting: Setting, *, is_departure: bool) -> I
         uncentred = Waves.of(size, np.arange(first, 4 * _MOST_WAVES)[None] / turn, spectrum, count)
         return _centred(uncentred, middles[:, None], with_slopes=False)
 
-    def limits(turn: float) -> tuple[int, int]:
-        seen = int(max(turn * line.length / setting.shortest_wave, 8))
-        most = min(max(min(seen, 64), 16 * (seen * 2 // _ROWS_A_SWING // 16)), _MOST_WAVES)
-        return min(seen, 2 * most), most
+    def limits(turn: float, first: int = 1) -> tuple[int, int]:
+        """Return how many waves the rows could show, and how many the trend may have."""
+        seen = int(turn * line.length / setting.shortest_wave)
+        in_short, in_long = min(seen // 2 + 1 - first, 64), 16 * (seen * 2 // _ROWS_A_SWING // 16)
+        most = min(max(in_short, in_long, _FEWEST_SLOW * (first == 1)), _MOST_WAVES)
+        return max(min(seen + 1 - first, 2 * most), most), most
 
+    count, most = limits(_SLOW_TURN)
     if term.size is not None:
-        count, most = limits(_SLOW_TURN)
         yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), count)), 32, most)
         return
-    count, most = limits(_FAST_TURN)
-    swings = waves(_SIZE_OF_SWINGS, _FAST_TURN, _FIRST_SWING, _spectrum_of_swings, count)
-    yield Recipe(part(term=swings, label=f"swings of {term.label}", is_swings=True), 16 if is_departure else 32, most)
-    yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), 8 if is_departure else 16)))
+    slow = waves(size, _SLOW_TURN, 1, matern(_KNEE), min(8 if is_departure else 16, most))
+    count, most = limits(_FAST_TURN, _FIRST_SWING)
+    if most:
+        swings = waves(_SIZE_OF_SWINGS, _FAST_TURN, _FIRST_SWING, _spectrum_of_swings, count)
+        yield Recipe(part(term=swings, label=f"swings of {term.label}", is_swings=True), 16 if is_departure else 32, most)
+    yield Recipe(part(term=slow))
 
 
 def _cycle(term: Cycle, part: Any, setting: Setting, cycles: dict[str, float]) -> Recipe:
