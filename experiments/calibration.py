@@ -17,6 +17,7 @@ from numpyro.distributions import Gamma, LogNormal, Normal, Poisson
 
 import jaxpp as pp
 from jaxpp.papers.mixture.arguments import Structure
+from jaxpp.terms import Cycle, Groups, Smooth, Trend
 
 LINE = pp.Events(np.linspace(0, 1, 30), (0, 1))
 CIRCLE = pp.Events(LINE.times, (0, 1), period=1)
@@ -31,7 +32,11 @@ PIXELS = {"x": np.arange(0.05, 1, 0.1).repeat(10), "y": np.tile(np.arange(0.05, 
 MAP = pp.Points(np.linspace((0, 0), (0.4, 0.4), 30), [(0, 1), (0, 1)])
 RASTER = PIXELS | {"slope": PIXELS["x"] + np.sin(20 * PIXELS["y"])}
 TRIANGLE = pp.Points(MAP.xy, shapely.Polygon([(0, 0), (1, 0), (0, 1)]), raster=RASTER)
-TESTS = 260  # at least as many as there are quantities in all rows
+WEEKS, SITES = np.divmod(np.arange(96), 3)
+DOSE = np.sin(np.arange(96.0) ** 2)
+ROWS = pp.Counts(np.full(96, 3), WEEKS, covariates={"site": SITES.astype(str), "dose": DOSE})
+SIZE = LogNormal(-1.0, 0.4)
+TESTS = 340  # at least as many as there are quantities in all rows
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,16 @@ CASES = {
     "LogGaussian, map in a box": (pp.LogGaussian(12, LogNormal(-1.0, 0.4), LogNormal(-0.5, 0.4)), MAP),
     "LogGaussian, map with a raster": (pp.LogGaussian(8, coefficients=Normal()), TRIANGLE),
     **regressions(),
+    "Additive, defaults": (pp.Additive(Trend(), Cycle(8)), pp.Counts(np.full(32, 10), range(32))),
+    "Additive, by levels": (
+        pp.Additive(Trend("site", size=SIZE), Cycle(8, "site", size=SIZE), Groups("site"), coefficients=Normal(0, 0.5)),
+        ROWS,
+    ),
+    "Additive, Poisson": (
+        pp.Additive(Trend(rough=True, size=SIZE), Cycle(8, "dose", size=SIZE), Smooth("dose"), dispersion=False),
+        ROWS,
+    ),
+    "Additive, events": (pp.Additive(Trend(), Cycle(0.25)), pp.Events(LINE.times, (0, 1), group=np.arange(30) % 2)),
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
     "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),
     **{f"KernelMixture, {sampler}": (mixture(sampler), LINE) for sampler in ("urn", "blocked", "stick")},

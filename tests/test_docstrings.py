@@ -37,7 +37,9 @@ def members(public):
     """A function or a class, and the methods and properties that its users meet."""
     if not inspect.isclass(public) or issubclass(public, Exception):
         return [public]
-    names = ONLY.get(public, [] if {Model, NamedTerm} & {*public.__mro__} else [name for name in dir(public) if name[0] != "_"])
+    names = ONLY.get(
+        public, [] if {Model, NamedTerm} & {*public.__mro__} else [name for name in dir(public) if name[0] != "_"]
+    )
     found = [getattr(public, name) for name in names]
     kinds = property | functools.cached_property
     return [public, *(each for each in found if inspect.isroutine(each) or isinstance(each, kinds))]

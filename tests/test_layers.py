@@ -56,6 +56,7 @@ def test_the_command_line_uses_only_the_public_interface():
     }
     # Beyond it are only the models' names, reading a file, and checks that come before the data are made.
     checks = {"jaxpp.data.counts", "jaxpp.data.count_suspicions", "jaxpp.data.polygon", "jaxpp.data.schedule"}
+    checks |= {"jaxpp.data.clock"}
     assert {name for name in inner if not name.startswith("jaxpp.data.tables.")} == {"jaxpp.models.registry", *checks}
     assert {node.attr for node in attributes if getattr(node.value, "id", "") == "pp"} <= set(jaxpp.__all__)
 

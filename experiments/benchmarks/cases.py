@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
+import surveillance
 import truths
 from jax.scipy.special import betaln
 from numpyro.diagnostics import effective_sample_size
@@ -18,6 +19,10 @@ from numpyro.distributions import Exponential, ImproperUniform, LogNormal, Norma
 from numpyro.infer import MCMC, NUTS
 
 import jaxpp as pp
+from jaxpp.likelihoods.cells import Predictor
+from jaxpp.likelihoods.frailty import GammaFrailty
+from jaxpp.numerics.arrays import on_device
+from jaxpp.terms.linear import Unpenalised
 
 POSITIONS = (np.arange(16) + 0.5) / 16
 SQUARE = (np.indices((4, 4)).reshape(2, -1).T + 0.5) / 4
@@ -39,7 +44,7 @@ def load(name: str, folder: Path | None) -> pp.Events:
 
 
 def fitted(data: pp.Events | pp.Points, model: Any, names: list[str], chains: int, draws: int) -> dict[str, Contender]:
-    places = SQUARE if isinstance(data, pp.Points) else data.window[0] + np.ptp(data.window) * POSITIONS
+    places = SQUARE if isinstance(data, pp.Points) else [data.window[0] + np.ptp(data.window) * at for at in POSITIONS]
 
     def watched(posterior: pp.Posterior) -> np.ndarray:
         intensity = posterior.intensity(places)
@@ -127,18 +132,17 @@ def flchain(folder: Path | None) -> tuple[pd.DataFrame, pp.Survival]:
     return table, pp.Survival(table["futime"], table["death"], table.drop(columns=["futime", "death"]))
 
 
-def by_nuts(model: Callable[[], None], names: list[str], *, dense_mass: bool) -> Contender:
+def by_nuts(model: Callable[[], None], names: list[str], *, dense_mass: bool, draws: int = 2000) -> Contender:
     """Run one chain of NumPyro's NUTS. It is compiled once, and that is not timed."""
 
     @jax.jit
     def nuts(key: jax.Array) -> jax.Array:
-        mcmc = MCMC(NUTS(model, dense_mass=dense_mass), num_warmup=500, num_samples=2000, progress_bar=False)
+        mcmc = MCMC(NUTS(model, dense_mass=dense_mass), num_warmup=500, num_samples=draws, progress_bar=False)
         mcmc.run(key)
         return jnp.column_stack([mcmc.get_samples()[name] for name in names])
 
-    contender = Contender(lambda seed: np.asarray(nuts(jax.random.key(seed))), lambda draws: draws[None])
-    contender.run(0)
-    return contender
+    compiled = nuts.lower(jax.random.key(0)).compile()
+    return Contender(lambda seed: np.asarray(compiled(jax.random.key(seed))), lambda found: found[None])
 
 
 def cox_gamma_chain(folder: Path | None) -> dict[str, Contender]:
@@ -184,3 +188,36 @@ def cox_mixture(folder: Path | None) -> dict[str, Contender]:
     baseline = by_nuts(piecewise_exponential, ["theta", "log_hazard"], dense_mass=True)
     names = ["coefficients", "bandwidth", "mass", "scale"]
     return fitted(data, pp.KernelMixture(), names, 4, 512) | {"baseline": baseline}
+
+
+def additive(name: str, folder: Path) -> dict[str, Contender]:
+    """The baseline is NUTS on the same posterior, with non-centred weights. It uses our own quick likelihood."""
+    data, model = surveillance.counts(surveillance.table_of(name, folder)), surveillance.MODELS[name]
+    problem = on_device(model.prepare(data))
+
+    def sum_of_terms() -> None:
+        weights, terms, learned = [], [], []
+        for number, (block, term) in enumerate((block, block.term) for block in problem.blocks):
+            standard = numpyro.sample(f"standard {number}", Normal().expand(block.centre.shape))
+            if isinstance(term, Unpenalised):  # NUTS starts near 0, so that is put at the estimate.
+                weights.append(block.centre + 0.1 * standard)
+                numpyro.factor(f"prior {number}", term.log_prior(weights[-1]) + standard @ standard / 2)
+            else:
+                if not isinstance(term.size, float | jax.Array):
+                    learned.append(numpyro.sample(f"size {number}", Exponential(1 / term.size.mean)))
+                    term = term.at([learned[-1]])
+                weights.append(term.size * standard)
+            terms.append(term)
+        likelihood = GammaFrailty(numpyro.sample("root of the dispersion", Exponential(2.0)) ** 2)
+        shared, in_groups = ([each for each in weights if each.ndim == axes] for axes in (1, 2))
+        predictor = Predictor(jnp.zeros(0), jnp.concatenate(shared), jnp.hstack(in_groups) if in_groups else None)
+        numpyro.factor("likelihood", problem.cells.log_likelihood(predictor, likelihood))
+        by_level = [
+            each.reshape(max(part.levels, 1), -1) for each, part in zip(weights, problem.sums.parts, strict=True)
+        ]
+        rates = problem.sums.at(problem.draw_of(by_level, terms, likelihood), jnp.asarray(POSITIONS))
+        numpyro.deterministic("watched", jnp.concatenate([rates, jnp.array([*learned, likelihood.frailty])]))
+
+    names = [each for each in pp.fit(data, model).params if each == "dispersion" or each.startswith("size")]
+    baseline = by_nuts(sum_of_terms, ["watched"], dense_mass=False, draws=500)
+    return fitted(data, model, names, 8, 1000) | {"baseline": baseline}

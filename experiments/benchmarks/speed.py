@@ -32,6 +32,7 @@ AGAINST_NUTS = {
     "`GammaChain`, Cox, flchain": ("cox_gamma_chain",),
     "`KernelMixture`, Cox, flchain": ("cox_mixture",),
 }
+NEEDING_DATA = {f"`Additive`, {name}": ("additive", name) for name in ("campylobacter", "danish_deaths", "measles")}
 
 
 def measure(name: str, folder: Path | None, repeats: int) -> dict[str, float]:
@@ -39,7 +40,7 @@ def measure(name: str, folder: Path | None, repeats: int) -> dict[str, float]:
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     import cases
 
-    maker, *arguments = (AGAINST_C | AGAINST_NUTS)[name]
+    maker, *arguments = (AGAINST_C | AGAINST_NUTS | NEEDING_DATA)[name]
     case, rates = getattr(cases, maker)(*arguments, folder), collections.defaultdict(list)
     for seed in range(1, repeats + 1):
         for kind, contender in case.items():
@@ -54,7 +55,9 @@ def measure(name: str, folder: Path | None, repeats: int) -> dict[str, float]:
 
 def print_table(options: argparse.Namespace) -> None:
     print("| Posterior | ESS/s | Baseline | Its ESS/s | Ratio | Open-ended |\n|---|--:|---|--:|--:|--:|")
-    for name in (name for name in AGAINST_C | AGAINST_NUTS if options.only in name):
+    for name in (
+        name for name in AGAINST_C | AGAINST_NUTS | (NEEDING_DATA if options.data else {}) if options.only in name
+    ):
         command = [sys.executable, __file__, "--case", name, "--repeats", str(options.repeats)]
         row = json.loads(subprocess.check_output([*command, *(["--data", str(options.data)] if options.data else [])]))
         ratios = " | ".join(f"{row[kind] / row['baseline']:.3g}" for kind in ("fixed", "open"))
@@ -65,7 +68,7 @@ def print_table(options: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--data", type=Path, help="a folder with ppi_*.csv, redwood.csv and flchain.csv (default: simulate their like)"
+        "--data", type=Path, help="a folder with the public data (default: simulate their like, and leave out Additive)"
     )
     parser.add_argument("--repeats", type=int, default=5, help="figures are medians over this many runs")
     parser.add_argument("--only", default="", help="run the rows whose names contain this")

@@ -31,8 +31,27 @@ class Series(NamedTuple):
         return Series(self.edges[[*firsts, len(self.counts)]], counts, at_risk)
 
 
+class Counted(NamedTuple):
+    """The file's rows on their schedule."""
+
+    column: pd.Series  # of times
+    schedule: Schedule
+    counts: np.ndarray
+    at_risk: np.ndarray  # as in `Series`
+    arguments: dict[str, Any]  # `period`, and perhaps `unit`
+
+
 def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str, np.ndarray]) -> dict[str, pp.Events]:
     """Make the counts of each group of rows. All groups share one schedule."""
+    counted = read(options, table)
+    return {
+        name: _events(options, series_of(options, counted, rows, name), counted.schedule.by_ends, counted.arguments)
+        for name, rows in groups.items()
+    }
+
+
+def read(options: argparse.Namespace, table: pd.DataFrame) -> Counted:
+    """Read the times, the counts and the exposures."""
     column = times.event_times(options, table[options.time])
     shared = schedule.of_times(options, column, options.unit or "day")
     dated = isinstance(shared.edges, pd.DatetimeIndex)
@@ -43,18 +62,20 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
     weights = table.get(options.exposure or options.person_time, 1.0)
     counts, weights = read_counts(table[options.count], weights, corrections=options.every is not None)
     assert weights is not None
+    at_risk = weights if options.person_time else weights * lengths(shared.edges)[shared.interval]
+    return Counted(column, shared, counts, at_risk, arguments)
+
+
+def series_of(options: argparse.Namespace, counted: Counted, rows: np.ndarray, name: str) -> Series:
+    """Return the new events in each interval, from the rows of the group with this name."""
+    (column, shared, counts, at_risk, _), group = counted, f" of the group {name!r}" * bool(name)
+    _check_rows(options, shared, rows, column, counts, group)
     widths = lengths(shared.edges)
-    at_risk = weights if options.person_time else weights * widths[shared.interval]
-    found = {}
-    for name, rows in groups.items():
-        group = f" of the group {name!r}" * bool(name)
-        _check_rows(options, shared, rows, column, counts, group)
-        filled = (np.bincount(shared.interval[rows], each[rows], len(widths)) for each in (counts, at_risk))
-        series = Series(shared.edges, *filled)
-        if options.every is not None and not (options.exposure or options.person_time):  # Rows may share a time.
-            series = series._replace(at_risk=np.minimum(series.at_risk, widths))
-        found[name] = _events(options, _new_events(options, series, group), shared.by_ends, arguments)
-    return found
+    filled = (np.bincount(shared.interval[rows], each[rows], len(widths)) for each in (counts, at_risk))
+    series = Series(shared.edges, *filled)
+    if options.every is not None and not (options.exposure or options.person_time):  # Rows may share a time.
+        series = series._replace(at_risk=np.minimum(series.at_risk, widths))
+    return _new_events(options, series, group)
 
 
 def _check_rows(
@@ -67,8 +88,8 @@ def _check_rows(
         clocks = " If the clocks went back then, name the zone with --timezone."
         raise pp.DataError(
             f"'{options.time}' repeats {column.iloc[repeated[0]]} at row {repeated[0]}, counting from 0. Add up the "
-            "counts of one time, name the column that tells them apart with --by or --where, or for counts at "
-            f"subjects' visits add --subject.{clocks * bool(column.dtype.kind == 'M' and widths.max() <= 3600)}"
+            "counts of one time, name the column that tells them apart with --by, --where or --groups, or for "
+            f"counts at subjects' visits add --subject.{clocks * bool(column.dtype.kind == 'M' and widths.max() <= 3600)}"
         )
     if len(rows) - len(repeated) < len(widths) and counts[rows].min() == 1 and not options.cumulative:
         warnings.warn(

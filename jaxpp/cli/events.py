@@ -23,7 +23,9 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
     column, window = times.event_times(options, table[options.time]), times.window(options)
     arguments = times.time_arguments(options, column, clock_times=options.time in table.attrs["clock_times"])
     effort, owners = (None, None) if options.effort is None else _deployments(options)
-    whole = pp.Events(column, window, replicates=options.replicates, exposure=effort, **arguments)
+    names = tables.covariate_names(options)
+    labels = tables.select(table, names, options).iloc[:, 0] if names else None
+    whole = pp.Events(column, window, replicates=options.replicates, exposure=effort, group=labels, **arguments)
     if options.by is None:
         return {"": whole}
     if owners is not None:  # A site that saw nothing has no rows, but is data too.
@@ -35,6 +37,7 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
         if own is not None and not len(own):
             raise pp.DataError(f"The group '{name}' has events, but no row in {options.effort}.")
         with tables.in_group(name):
+            same["group"] = None if labels is None else labels.iloc[rows]
             found[name] = pp.Events(column.iloc[rows], whole.window if own is None else None, exposure=own, **same)
     return found
 

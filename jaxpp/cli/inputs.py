@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpp as pp
-from jaxpp.cli import counts, events, points, subjects, tables
+from jaxpp.cli import counts, events, points, rows, subjects, tables, terms
 
 _OF_COUNTS = ("exposure", "person_time", "ending", "every")
 _OF_COVARIATES = ("covariates", "categorical", "raster", "population")
@@ -23,7 +23,7 @@ def datasets(options: argparse.Namespace) -> dict[str, Any]:
     kind = _kind(options)
     table, unused = tables.main_table(options)
     groups = _groups(options, table)
-    if kind in (counts, events):
+    if kind in (counts, events, rows):
         return kind.datasets(options, table, groups)
     if kind is subjects:
         if options.event_code:
@@ -33,9 +33,9 @@ def datasets(options: argparse.Namespace) -> dict[str, Any]:
         return {"": kind.dataset(options, table)}
     kind.dataset(options, table)  # Faults are named by the file's rows.
     found = {}
-    for name, rows in groups.items():
+    for name, own in groups.items():
         with tables.in_group(name):
-            found[name] = kind.dataset(options, table.iloc[rows])
+            found[name] = kind.dataset(options, table.iloc[own])
     return found
 
 
@@ -57,6 +57,11 @@ def _kind(options: argparse.Namespace) -> ModuleType:
     if options.event_code and options.event is None:
         raise ValueError("--event-code needs --event, the column that holds the codes.")
     status = options.event if options.censored is None else options.censored
+    if is_additive := terms.asked_for(options):
+        _check_additive(options, is_on_a_line=(options.x, options.y, status, options.subject) == (None,) * 4)
+    else:
+        for name in terms.given(options):
+            raise ValueError(f"--{name} is for --model additive. Leave out that, or --model {options.model}.")
     if options.x is not None or options.y is not None:
         _refuse(options, "points", "time", *_OF_CLOCKS, *_OF_SUBJECTS, "count", "cumulative", *_OF_COUNTS, "effort")
         if options.x is None or options.y is None:
@@ -69,28 +74,45 @@ def _kind(options: argparse.Namespace) -> ModuleType:
             warnings.warn("--unit has no effect on points, whose rates are per unit of area.", stacklevel=1)
         return points
     if status is None and options.subject is None:
+        unused = ("entry", "raster", "population") if is_additive else ("entry", *_OF_COVARIATES)
         if options.count is None:
             kind = "plain event times; add --event or --count, or --x and --y"
-            _refuse(options, kind, "entry", *_OF_COVARIATES, "cumulative", *_OF_COUNTS)
+            _refuse(options, kind, *unused, "cumulative", *_OF_COUNTS)
             if options.effort is not None:
                 _refuse(options, "events with --effort, whose rows say what was observed", "window")
             return events
-        _refuse(options, "counts over time. For counts at visits, add --subject", "entry", *_OF_COVARIATES)
+        _refuse(options, "counts over time. For counts at visits, add --subject", *unused)
         _refuse(options, "counts, whose rows say what was observed", "window", "effort")
         if options.time is None:
             raise ValueError("Counts over time need --time, the column of the times at which their intervals start.")
         if options.exposure is not None and options.person_time is not None:
             raise ValueError("Give either --exposure, which multiplies each interval's length, or --person-time.")
-        return counts
-    unused = "window", *_OF_CLOCKS, "raster", "population", "replicates", *_OF_COUNTS, "effort"
-    _refuse(options, "data on subjects", *unused)
+        return rows if is_additive else counts
+    _refuse(
+        options, "data on subjects", "window", *_OF_CLOCKS, "raster", "population", "replicates", *_OF_COUNTS, "effort"
+    )
     if options.time is None or (status is None) == (options.count is None):
         raise ValueError("Data on subjects need --time, and either --event or, for counts at visits, --count.")
     _refuse(options, *(("--event", "cumulative") if options.count is None else ("counts at visits", "entry")))
     return subjects
 
 
+def _check_additive(options: argparse.Namespace, *, is_on_a_line: bool) -> None:
+    if not is_on_a_line:
+        _refuse(options, "points or subjects", *terms.given(options))
+        raise ValueError("--model additive takes counts or events over time, and not points or subjects.")
+    _refuse(options, "the additive model. Give the period to --cycle", "period")
+    if options.count is not None:
+        _refuse(options, "the additive model. Multiply --exposure by it", "replicates")
+    elif len(names := tables.covariate_names(options) or []) > 1:
+        raise ValueError(
+            f"Event times take one covariate, the column of their groups; not {', '.join(names)}. For more, count the "
+            "events in intervals."
+        )
+
+
 def _refuse(options: argparse.Namespace, kind: str, *names: str) -> None:
     for name in names:
-        if getattr(options, name) not in (None, [], 1 if name == "replicates" else False):
+        value = getattr(options, name)
+        if not (value is None or value is False or value == [] or (name, value) == ("replicates", 1)):
             raise ValueError(f"Leave out --{name.replace('_', '-')}, which does not apply to {kind}.")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxpp as pp
-from jaxpp.cli import cache, inputs, models, outputs, subjects
+from jaxpp.cli import cache, inputs, models, outputs, rows, subjects
 from jaxpp.cli.options import in_own_terms, parse
 
 
@@ -36,15 +36,19 @@ def _run(options: argparse.Namespace) -> None:
     grouped = not demo and options.by is not None
     sets = {"": pp.datasets.coal()} if demo else inputs.datasets(options)
     model = None if demo else models.model(options, next(iter(sets.values())))
+    ahead = {} if demo or options.forecast is None else rows.to_forecast(options, sets)
     passed = {"num_chains": "chains", "num_samples": "samples", "thinning": "thinning", "seed": "seed"}
     settings = {} if demo else {argument: getattr(options, option) for argument, option in passed.items()}
     cache.turn_on()
     posteriors = pp.fit_many(sets.values(), model, **settings) if grouped else [pp.fit(sets[""], model, **settings)]
-    fits = {name: outputs.Fit(posterior, posterior.summary()) for name, posterior in zip(sets, posteriors, strict=True)}
+    fits = {
+        name: outputs.Fit(posterior, posterior.summary(), ahead.get(name))
+        for name, posterior in zip(sets, posteriors, strict=True)
+    }
     curves = [] if demo else _further_curves(options, list(sets.values()))
     title = "Explosions in British coal mines" if demo else None
     names = outputs.write(fits, options.out, title, curves, grouped=grouped)
-    for name, (posterior, summary) in fits.items():
+    for name, (posterior, summary, _) in fits.items():
         if grouped:
             print(f"\n{options.by} = {name}")
         if len(table := posterior.coefficients):

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import jaxpp as pp
-from jaxpp.cli.tables import number_or_text
+from jaxpp.cli import terms
+from jaxpp.cli.tables import covariate_names, number_or_text
 from jaxpp.models.registry import FOR_MAPS, MODELS, default_name
 
 KERNELS: dict[str, type] = {
@@ -24,6 +25,8 @@ def model(options: argparse.Namespace, data: object) -> Any:
     """Make the model named by `--model`, or else the default."""
     if options.frailty and (options.subject is None and options.event is None and options.censored is None):
         raise ValueError("--frailty needs data on subjects. Name their columns with --subject, --event or --censored.")
+    if terms.asked_for(options):
+        return _additive(options, data)
     default = "gamma-chain" if options.frailty else default_name(data, with_kernel=options.kernel is not None)
     name = options.model or default
     kind = _named(name, MODELS, "--model")
@@ -37,6 +40,14 @@ def model(options: argparse.Namespace, data: object) -> Any:
             raise ValueError(f"--{option} does not apply to {name}, which has no {option}.")
         arguments |= {} if value is None else {option: value}
     return kind(**arguments)
+
+
+def _additive(options: argparse.Namespace, data: object) -> pp.Additive:
+    for option in (option for option in ("bins", "kernel", "centre") if getattr(options, option) is not None):
+        raise ValueError(f"--{option} does not apply to additive, which has no {option}.")
+    spelled = {name.casefold(): name for name in covariate_names(options) or ()}
+    stated = terms.stated(options, lambda name: spelled[name.casefold()] if isinstance(data, pp.Counts) else "group")
+    return pp.Additive(*stated, dispersion=options.dispersion)
 
 
 def _bins(text: str | None, *, for_points: bool) -> object:

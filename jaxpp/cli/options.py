@@ -15,7 +15,7 @@ _AS_OPTIONS: dict[str, Any] = {
     r"window=\(start, end\)": "--window START END",
     r"\bnum_(samples|chains)\b": r"--\1",
     r"\b(and|raise) thinning\b": r"\1 --thinning",
-    r"`(bins|cumulative|frailty|sheet|subject)`": r"--\1",
+    r"`(bins|cumulative|dispersion|frailty|sheet|subject)`": r"--\1",
     r"(as|with) an `exposure`(?= it| of 0\.)": r"\1 an --exposure",
     r"`person_time`": "--person-time",
     r"`header_row`": "--header-row",
@@ -32,6 +32,17 @@ _AS_OPTIONS: dict[str, Any] = {
     r"Use KernelMixture or LogGaussian": "Use --model kernel-mixture or log-gaussian",
     r"pass `\((.*) == 0\)\.rename\('event'\)`": r"use --censored \1",
     r"give the parts as `exposure` in place of window": "fit them in Python with `exposure`; otherwise merge them",
+    r"(?:with )?Additive\(terms\.Trend\(\), (terms\.Cycle\(.*?\))\)": r"with --trend \1",
+    r"Fit Additive\(\)": "Use --model additive",
+    r"(terms\.)?Trend\(rough=True\)": "--rough",
+    r"(?:terms\.)?\b(Trend|Cycle|Smooth|Groups)\((\(.*?\).*?|.*?)\)": lambda found: " ".join(
+        [f"--{found[1].lower()}", *re.findall(r"[^\s'(),]+", re.sub("by=|rough=True", "", found[2]))]
+    ),
+    r"\b(a|any|another|its) (Trend|Cycle|Smooth)\b": lambda found: f"{found[1]} --{found[2].lower()}",
+    r"give the data period='?([\w.]*\w)'?": r"use --period \1",
+    r"among the `covariates`": "in --covariates",
+    r"give rows to predict that have them": "give --forecast a file that has them",
+    r", and see `check`": "",
     r"\b([Uu]se) (Kernel|Gamma)(Mixture|Chain)\b": lambda found: (
         f"{found[1]} --model {found[2].lower()}-{found[3].lower()}"
     ),
@@ -61,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="fit the dates of coal-mine explosions", allow_abbrev=False)
     demo.add_argument("--out", metavar="DIR", type=Path, default=Path("jaxpp-demo"), help="default: %(default)s")
-    fit = commands.add_parser("fit", help="fit events, points or subjects from a file", allow_abbrev=False)
+    fit = commands.add_parser("fit", help="fit events, counts, points or subjects from a file", allow_abbrev=False)
     add = fit.add_argument
     formats = "text, a workbook, or a Parquet, Stata or SAS file"
     add("file", metavar="FILE", help=f"{formats} of up to 500 MB, perhaps gzipped, or - for standard input")
@@ -124,6 +135,17 @@ def _parser() -> argparse.ArgumentParser:
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--header-row", metavar="N", type=int, help="the header's row, counting from 1, or 0 if there is none")
+    add = fit.add_argument_group("terms and forecasts, for counts or events over time (model: additive)").add_argument
+    by = "with the column BY, one for each of its levels"
+    add("--trend", metavar="BY", nargs="?", const="", action="append", help=f"a curve over time; {by}")
+    add("--rough", action="store_true", help="the trend can jump")
+    cycle = f"PERIOD [BY]: a curve that repeats every day, week, year or number; {by}; repeatable"
+    add("--cycle", metavar=("PERIOD", "BY"), nargs="+", action="append", help=cycle)
+    smooth = f"COL [BY]: a curved effect of a covariate, or a surface over X,Y; {by}; repeatable"
+    add("--smooth", metavar=("COL", "BY"), nargs="+", action="append", help=smooth)
+    add("--groups", metavar="COL", action="append", help="a pooled effect for each level of this column; repeatable")
+    add("--dispersion", metavar="D", type=float, help="d in the variance m + d m^2; 0 is Poisson (default: learned)")
+    add("--forecast", metavar="N|FILE", help="predict the next N intervals, or the rows of a file")
     add = fit.add_argument_group("the model and the run").add_argument
     add("--model", metavar="NAME", help=f"one of {', '.join(models.MODELS)} (default: chosen by the data)")
     add("--kernel", metavar="NAME", help=f"for a mixture, one of {', '.join(models.KERNELS)}")

@@ -16,19 +16,21 @@ from jaxpp.cli import pictures
 from jaxpp.storage.staging import staged_together
 
 _CURVES = ("intensity", "cumulative", "survival")
+_OF_TERMS = ("effects", "forecast")
 _FORMULA = re.compile(r"(?![-+][\d.]+$)\s*[-+=@]")
 _NAMES = [
     "fit.nc",
     "summary.csv",
     "coefficients.csv",
     "frailties.csv",
-    *(f"{kind}.{ending}" for kind in _CURVES for ending in ("csv", "png")),
+    *(f"{kind}.{ending}" for kind in (*_CURVES, *_OF_TERMS) for ending in ("csv", "png")),
 ]
 
 
 class Fit(NamedTuple):
     posterior: pp.Posterior
     summary: pd.DataFrame
+    ahead: pp.Counts | None = None  # the rows to forecast
 
 
 def check_folder(folder: Path) -> None:
@@ -57,8 +59,12 @@ def write(
     for kind in filter(_CURVES.__contains__, tables):
         figure = pictures.draw(posteriors, kind, title, grouped=grouped)
         writers[f"{kind}.png"] = functools.partial(figure.savefig, format="png", dpi=200)
-    for number, (group, posterior) in enumerate(posteriors.items(), 1):
-        writers[_saved_name(number, group) if grouped else "fit.nc"] = posterior.save
+    for number, (group, fit) in enumerate(fits.items(), 1):
+        own = _own_name(number, group) * grouped
+        for kind in filter(_OF_TERMS.__contains__, tables):
+            figure = pictures.draw_panels(fit.posterior, kind, fit.ahead if kind == "forecast" else None)
+            writers[f"{kind}{own}.png"] = functools.partial(figure.savefig, format="png", dpi=150)
+        writers[f"fit{own}.nc"] = fit.posterior.save
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with staged_together([folder / name for name in writers]) as asides:
@@ -85,9 +91,9 @@ def _as_text(label: object) -> Any:
     return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
 
 
-def _saved_name(number: int, group: str) -> str:
+def _own_name(number: int, group: str) -> str:
     """The number keeps apart groups whose names differ only in what a file's name cannot hold."""
-    return "-".join(["fit", str(number), *re.findall(r"\w+", group[:40])]) + ".nc"
+    return "-".join(["", str(number), *re.findall(r"\w+", group[:40])])
 
 
 def _tables(fit: Fit, further: Sequence[str]) -> dict[str, pd.DataFrame]:
@@ -102,7 +108,38 @@ def _tables(fit: Fit, further: Sequence[str]) -> dict[str, pd.DataFrame]:
         tables["coefficients"] = posterior.coefficients
     if "frailty" in posterior.params:
         tables["frailties"] = posterior.frailties
+    if isinstance(posterior.model, pp.Additive):
+        tables["effects"] = _effects(posterior, posterior.model.terms or [pp.terms.Trend()])
+    if fit.ahead is not None:
+        tables["forecast"] = posterior.predict(fit.ahead).to_frame()[["mean", "median", "lower", "upper"]]
     return tables
+
+
+def _effects(posterior: pp.Posterior, terms: Sequence[Any]) -> pd.DataFrame:
+    """Give each term's factor, and then that of each level that departs from it. Only a surface has a `y`."""
+    data, found = posterior.data, {}
+    covariates = (
+        data.to_frame().iloc[:, 4:]
+        if isinstance(data, pp.Counts)
+        else pd.DataFrame({"group": getattr(data, "group", None)}, range(len(data)))
+    )
+    pooled = [term.name for term in terms if isinstance(term, pp.terms.Groups)]
+    for term in terms:
+        found[term.label, ""] = posterior.effect(term.label)
+        if term.by is None:
+            continue
+        if isinstance(data, pp.Counts) and covariates[term.by].dtype.kind in "ifb" and term.by not in pooled:
+            found[f"{term.label} by {term.by}", ""] = posterior.effect(term)
+            continue
+        for level in covariates[term.by].drop_duplicates().sort_values():
+            found[f"{term.label} by {term.by}", level] = posterior.effect(term, None, {term.by: [level]})
+    parts = []
+    for (name, level), estimate in found.items():
+        table = estimate.to_frame()[["mean", "lower", "upper"]]
+        places = table.index.to_frame(index=False).astype(object).set_axis(["x", "y"][: table.index.nlevels], axis=1)
+        parts.append(places.assign(term=name, level=level).join(table.reset_index(drop=True)))
+    whole = pd.concat(parts, ignore_index=True)
+    return whole.set_index([name for name in ("term", "level", "x", "y") if name in whole])
 
 
 def _curve(posterior: pp.Posterior) -> tuple[str, pp.Estimate]:

@@ -22,6 +22,16 @@ def draw(posteriors: Mapping[str, pp.Posterior], kind: str, title: str | None, *
     return figure
 
 
+def draw_panels(posterior: pp.Posterior, kind: str, ahead: pp.Counts | None) -> Any:
+    """The same for the effects or the forecast of an additive fit."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("Agg")
+    figure: Any = posterior.plot(kind=kind, new_data=ahead).figure
+    plt.close(figure)
+    return figure
+
+
 def _by_pyplot(posteriors: Mapping[str, pp.Posterior], kind: str, title: str | None, *, grouped: bool) -> Any:
     import matplotlib.pyplot as plt
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpp as pp
+from jaxpp.cli import terms
 from jaxpp.data.tables.codes import matches
 from jaxpp.data.tables.layout import MISSING
 from jaxpp.data.tables.table import Cells, read_cells, typed
@@ -135,11 +136,13 @@ def complete(table: pd.DataFrame, path: object, options: argparse.Namespace) -> 
 
 
 def covariate_names(options: argparse.Namespace) -> list[str] | None:
-    """Split --covariates, and add what only --categorical names. None stands for no columns, or all of a raster's."""
+    """Split --covariates, and add what only --categorical or a term names. None is no columns, or all of a raster's."""
     names = split(options.covariates)
     if not names and options.raster:
         return None
-    return [*names, *(name for name in split(options.categorical) if not is_among(name, names))] or None
+    for name in (*split(options.categorical), *terms.columns(options)):
+        names += [] if is_among(name, names) else [name]
+    return names or None
 
 
 def split(names: str | None) -> list[str]:
@@ -159,7 +162,7 @@ def select(table: pd.DataFrame, names: Sequence[str], options: argparse.Namespac
         raise pp.DataError(f"The column '{name}' is named twice. Name each column once.")
     for name, column in frame.items():
         cells = column.dropna().unique()
-        if is_among(name, split(options.categorical)):
+        if is_among(name, [*split(options.categorical), *(options.groups or ())]):
             is_whole = column.dtype.kind == "f" and not np.any(cells % 1) and np.all(np.abs(cells) < 1e15)
             frame[name] = (column.astype("Int64") if is_whole else column).astype("category")
         elif len(cells) and all(isinstance(cell, str) and _WITH_UNIT.fullmatch(cell) for cell in cells):

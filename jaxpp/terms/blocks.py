@@ -66,7 +66,9 @@ def slopes_of(matrix: np.ndarray, bins: int, capacity: int) -> Predictor:
     return Predictor(pad(matrix[..., :bins], capacity), matrix[..., bins:])
 
 
-def colouring(blocks: Sequence[Block], terms: Sequence[Term], observed: Array, information: Array | float = 1.0) -> Callable[[Array], Coloured]:
+def colouring(
+    blocks: Sequence[Block], terms: Sequence[Term], observed: Array, information: Array | float = 1.0
+) -> Callable[[Array], Coloured]:
     """Take the terms with values for their hyperparameters, and return a function of their white coordinates. Pure."""
     maps = [block.coordinates.given(term, information) for block, term in zip(blocks, terms, strict=True)]
     cuts = np.cumsum([block.coordinates.size for block in blocks])[:-1]

@@ -166,7 +166,9 @@ def _trend(term: Trend, part: Any, setting: Setting, *, is_departure: bool) -> I
     count, most = limits(_FAST_TURN, _FIRST_SWING)
     if most:
         swings = waves(_SIZE_OF_SWINGS, _FAST_TURN, _FIRST_SWING, _spectrum_of_swings, count)
-        yield Recipe(part(term=swings, label=f"swings of {term.label}", is_swings=True), 16 if is_departure else 32, most)
+        yield Recipe(
+            part(term=swings, label=f"swings of {term.label}", is_swings=True), 16 if is_departure else 32, most
+        )
     yield Recipe(part(term=slow))
 
 
@@ -181,7 +183,10 @@ def _cycle(term: Cycle, part: Any, setting: Setting, cycles: dict[str, float]) -
     seen = int(np.sum(harmonics <= max(1.02 * period / setting.shortest_wave, 1)))
     inner = max([1, *(each for each in nested if each <= _MOST_NESTED)])
     waves = Waves.of(
-        _SIZE if term.size is None else term.size, harmonics[None] * 1.0, matern(_KNEE_OF_CYCLES * inner), min(seen, _MOST_WAVES)
+        _SIZE if term.size is None else term.size,
+        harmonics[None] * 1.0,
+        matern(_KNEE_OF_CYCLES * inner),
+        min(seen, _MOST_WAVES),
     )
     origin = -line.clock.wall(np.array([line.start]), period)[0] % period / line.length
     found = part(term=waves, is_cycle=True, origin=origin, scale=period / line.length)
