@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.likelihoods.likelihood import Likelihood
-from jaxpp.numerics.arrays import as_leaf, dot, sum_first_axis
+from jaxpp.numerics.arrays import as_leaf, dot, plus_each, sum_first_axis
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.learnable import Value
 from jaxpp.numerics.special import log_gamma_peak, stirling_series
@@ -71,8 +71,10 @@ class GammaFrailty(Likelihood):
 
     def _misfit_terms(self, counts: AnyArray, expected: AnyArray) -> AnyArray:
         """Return the part of log F that depends on L. It is 0 at L = N, and N - L as v goes to 0."""
-        shape = self._shape + counts
-        return -shape * namespace(shape, expected).log1p((expected - counts) / shape)
+        shape = plus_each(self._shape, counts)
+        xp, excess = namespace(shape, expected), (expected - counts) / shape
+        # Where a path has gone far astray, the excess may round to -1. The density must not be infinite there.
+        return -shape * xp.log1p(xp.maximum(excess, xp.finfo(excess.dtype).eps - 1))
 
     def _count_terms(self, counts: AnyArray) -> AnyArray:
         """Return the rest of it, plus N. That goes to 0 with v, and is written so that nothing cancels on the way."""

@@ -100,7 +100,8 @@ def step(key: random.Key, state: State, target: Target) -> tuple[State, Info]:
     moved = hamiltonian.move(evaluate, start, kept, step_sizes, steps, uniform, about_normal=True)
 
     whitened, *rest = moved.kept
-    info = Info(moved.acceptance, moved.diverged, steps, _length_gradient(position, moved.end, steps * step_size))
+    gradient = jnp.where(moved.diverged, 0, _length_gradient(position, moved.end, steps * step_size))
+    info = Info(moved.acceptance, moved.diverged, steps, gradient)
     return State(Point(moved.position.white, *rest), whitened, state.paths + 1, tuning), info
 
 

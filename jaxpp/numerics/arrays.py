@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxpp.numerics.either import AnyArray
 from jaxpp.numerics.forms import by_device
 
 Tree = typing.TypeVar("Tree")
@@ -64,6 +65,17 @@ def sum_first_axis(values: Array) -> Array:
         return dot(values, ones) if values.ndim == 1 else dot(ones, values)
 
     return by_device(values, cpu=as_product, accelerator=lambda values: values.sum(axis=0))
+
+
+def plus_each(number: AnyArray, values: AnyArray) -> AnyArray:
+    """Add a number to values. For a vector on a CPU, the gradient's sum is then a product, as in `sum_first_axis`."""
+    if not isinstance(number, Array) or np.ndim(number) or np.ndim(values) != 1:
+        return number + values
+
+    def as_product(number: Array) -> Array:
+        return dot(number[None], jnp.ones((1, len(values)), number.dtype))
+
+    return by_device(number, cpu=as_product, accelerator=lambda number: jnp.full(len(values), number)) + values
 
 
 def dot(left: ArrayLike, right: ArrayLike) -> Array:

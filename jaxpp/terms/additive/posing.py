@@ -48,7 +48,9 @@ class Tabulated:
         self, recipes: Sequence[Recipe], rows: Rows, line: Timeline, inputs: Inputs, likelihood: Likelihood
     ) -> None:
         self._grouping = _largest_covariate(recipes)
-        self._recipes = sorted(recipes, key=lambda each: self._is_in_groups(each.part))
+        # A part's coordinates take the sizes of later parts as fixed. A trend can imitate a cycle, whose size is then
+        # the less certain, and so cycles come first.
+        self._recipes = sorted(recipes, key=lambda each: (self._is_in_groups(each.part), not each.part.is_cycle))
         self._likelihood, self._grid, self.clock = likelihood, Grid.of(rows), WallClock.of(line)
         self._counts, self._exposure = self._grid.filled(rows.count), self._grid.filled(rows.exposure / line.length)
         positions = line.position(rows.middle)
