@@ -102,9 +102,9 @@ class Table(Cells):
                 found.cross[:, rows, other.columns] = design.gram(cells.information, other)
         return found
 
-    def padded(self) -> Self:
-        """Pad the times to one of a few sizes."""
-        times = room_for(self.events.shape[1])
+    def padded(self, times: int = 0) -> Self:
+        """Pad the times to so many, or else to one of a few sizes."""
+        times = times or room_for(self.events.shape[1])
         return type(self)(
             tuple(each.padded(times) for each in self.shared),
             tuple(each.padded(times) for each in self.of_groups),

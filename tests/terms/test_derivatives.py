@@ -1,10 +1,13 @@
 """Whatever is written by hand for speed is held to the one definition of each likelihood."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import block_diag
 
 import jaxpp as pp
 from jaxpp.data.interface import unwrap
@@ -95,6 +98,45 @@ def test_the_cells_derivatives_are_those_of_their_log_likelihood(kind, likelihoo
     # About a panel's levels, the expected information stands for the observed one.
     np.testing.assert_allclose(found.information[rows], information[rows], atol=1e-9)
     np.testing.assert_allclose(cells.gradient_of_expected(predictor, weights), of_expected)
+
+
+def test_the_negative_binomial_stays_finite_where_a_path_has_gone_astray():
+    likelihood, counts = GammaFrailty(jnp.float32(1e30)), jnp.float32([0, 500])
+    assert np.isfinite(likelihood.total(counts, jnp.float32([0, 0]), likelihood.tally(np.asarray(counts))))
+
+
+@pytest.mark.parametrize("dispersion", [False, 0.3])
+@pytest.mark.parametrize("scattered", [False, True])
+def test_a_tables_derivatives_are_those_of_its_log_likelihood(dispersion, scattered):
+    """Rows that share few times do not lie on a grid, and their designs are read by an index."""
+    rng, (week, site) = np.random.default_rng(0), np.divmod(np.arange(60), 6)
+    covariates = {"site": site.astype(str), "ward": (week + site) % 3, "x": rng.normal(size=60)}
+    data = pp.Counts(rng.poisson(5, 60), start := week + scattered * site / 7, start + 1, covariates)
+    terms = pp.terms.Trend("site"), pp.terms.Cycle(4, "x"), pp.terms.Smooth("x", "site"), pp.terms.Groups("ward")
+    problem = pp.Additive(*terms, dispersion=dispersion).prepare(data)
+    cells, likelihood = problem.cells.with_variance(0 * problem.cells.events), problem.likelihood
+    shared, own = (sum(each.centre.shape[-1] for each in problem.blocks if each.centre.ndim == axes) for axes in (1, 2))
+    point = 0.1 * rng.normal(size=shared + 6 * own)
+
+    def predictor(x):
+        return Predictor(x[:0], x[:shared], x[shared:].reshape(6, own))
+
+    def log_likelihood(x):
+        return jax.tree.map(jnp.asarray, problem.cells).log_likelihood(predictor(x), likelihood)
+
+    gradient, information = jax.jit(lambda x: (jax.grad(log_likelihood)(x), -jax.hessian(log_likelihood)(x)))(point)
+    on_host = replace(
+        cells,
+        **{
+            name: tuple(replace(each, transposed=None) for each in getattr(cells, name))
+            for name in ("shared", "of_groups")
+        },
+    )
+    found, in_groups = (each(predictor(point), likelihood) for each in (on_host.expand, on_host.expand_in_groups))
+    np.testing.assert_allclose(np.append(found.gradient, in_groups.gradient), gradient, atol=1e-9)
+    np.testing.assert_allclose(found.information, information[:shared, :shared], atol=1e-9)
+    np.testing.assert_allclose(in_groups.cross.reshape(-1, shared), information[shared:, :shared], atol=1e-9)
+    np.testing.assert_allclose(block_diag(*in_groups.information), information[shared:, shared:], atol=1e-9)
 
 
 def model_and_guess(terms, likelihood, kind):
