@@ -86,10 +86,11 @@ def _check_rows(
         say(f"{len(repeated):,} rows{group} repeat the time of another, and --every has added them up too.")
     elif len(repeated):
         clocks = " If the clocks went back then, name the zone with --timezone."
+        clocks *= bool(column.dtype.kind == "M" and widths.max() <= 3600)
         raise pp.DataError(
             f"'{options.time}' repeats {column.iloc[repeated[0]]} at row {repeated[0]}, counting from 0. Add up the "
             "counts of one time, name the column that tells them apart with --by, --where or --groups, or for "
-            f"counts at subjects' visits add --subject.{clocks * bool(column.dtype.kind == 'M' and widths.max() <= 3600)}"
+            f"counts at subjects' visits add --subject.{clocks}"
         )
     if len(rows) - len(repeated) < len(widths) and counts[rows].min() == 1 and not options.cumulative:
         warnings.warn(

@@ -17,9 +17,11 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
     """Make the counts of each group of rows."""
     counted, found = counts.read(options, table), {}
     covariates = tables.select(table, tables.covariate_names(options) or [], options)
-    is_added_up = options.cumulative or options.every is not None
     for name, rows in groups.items():
-        intervals, own = (_added_up if is_added_up else _as_they_are)(options, counted, covariates, rows, name)
+        if options.cumulative or options.every is not None:
+            intervals, own = _added_up(options, counted, covariates, rows, name)
+        else:
+            intervals, own = _as_they_are(counted, rows), covariates.iloc[rows]
         with tables.in_group(name) if name else contextlib.nullcontext():
             found[name] = _counts(options, intervals, own, counted.arguments.get("unit"), has_counts=True)
     return found
@@ -46,16 +48,14 @@ def to_forecast(options: argparse.Namespace, sets: dict[str, Any]) -> dict[str, 
         rows = np.flatnonzero(table[options.by] == name) if labels else np.arange(len(table))
         if not len(rows):
             raise pp.DataError(f"The group '{name}' has no row in {options.forecast}.")
-        intervals, own = _as_they_are(options, counted, covariates, rows, name)
+        intervals, own = _as_they_are(counted, rows), covariates.iloc[rows]
         found[name] = _counts(options, intervals, own, counted.arguments.get("unit"), has_counts=False)
     return found
 
 
-def _as_they_are(
-    _: argparse.Namespace, counted: counts.Counted, covariates: pd.DataFrame, rows: np.ndarray, __: str
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    edges, interval = counted.schedule.edges, counted.schedule.interval[rows]
-    return _intervals(edges, interval, counted.counts[rows], counted.at_risk[rows]), covariates.iloc[rows]
+def _as_they_are(counted: counts.Counted, rows: np.ndarray) -> pd.DataFrame:
+    edges, interval, _ = counted.schedule
+    return _intervals(edges, interval[rows], counted.counts[rows], counted.at_risk[rows])
 
 
 def _added_up(

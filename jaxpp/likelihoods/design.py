@@ -95,7 +95,7 @@ class Design:
         else:
             functions = padded_leaf(np.asarray(self.functions), room_for(self._places))
             index = on_grid(self.index[0]), on_grid(self.index[1])
-        transposed = as_leaf(np.ascontiguousarray(np.moveaxis(functions, 0, -1)))
+        transposed = as_leaf(np.ascontiguousarray(np.moveaxis(np.asarray(functions), 0, -1)))
         return replace(self, functions=functions, index=index, multiplier=multiplier, transposed=transposed)
 
     @property

@@ -49,9 +49,15 @@ class Table(Cells):
     ) -> Self:
         """Take each cell's count and exposure."""
         observed, fitted = exposure > 0, np.maximum(counts, 1.0)
-        arrays = counts, np.log(fitted / np.where(observed, exposure, fitted)), observed * fitted
-        tally = likelihood.tally(counts[observed])
-        return cls(_joined(shared), _joined(of_groups), *map(as_leaf, arrays), tally, 0 * fitted)  # type: ignore[call-arg]
+        return cls(
+            _joined(shared),
+            _joined(of_groups),
+            events=as_leaf(counts),
+            reference=as_leaf(np.log(fitted / np.where(observed, exposure, fitted))),
+            at_reference=as_leaf(observed * fitted),
+            tally=likelihood.tally(counts[observed]),
+            variance=0 * fitted,
+        )
 
     def log_risks(self, predictor: Predictor) -> AnyArray:
         parts = [each.times(predictor.coefficients) for each in self.shared]
@@ -108,8 +114,10 @@ class Table(Cells):
         return type(self)(
             tuple(each.padded(times) for each in self.shared),
             tuple(each.padded(times) for each in self.of_groups),
-            *(padded_leaf(np.asarray(each), times) for each in (self.events, self.reference, self.at_reference)),
-            tally=jax.tree.map(padded_row, self.tally),  # type: ignore[misc]
+            events=padded_leaf(np.asarray(self.events), times),
+            reference=padded_leaf(np.asarray(self.reference), times),
+            at_reference=padded_leaf(np.asarray(self.at_reference), times),
+            tally=jax.tree.map(padded_row, self.tally),
             variance=None,
         )
 

@@ -275,7 +275,8 @@ def warn_if_too_narrow(model: Model, problems: Iterable[Problem]) -> None:
     """Warn those who run the pure methods themselves, if `fit` would switch to float64 for any of the problems."""
     if not jax.config.read("jax_enable_x64") and any(model.run_plan(each).needs_float64 for each in problems):
         warnings.warn(
-            f"{TOO_NARROW} `fit` would switch to float64. Here, prepare and sample within `with jax.enable_x64(True):`.",
+            f"{TOO_NARROW} `fit` would switch to float64. Here, prepare and sample within "
+            "`with jax.enable_x64(True):`.",
             ConvergenceWarning,
             stacklevel=3,
         )

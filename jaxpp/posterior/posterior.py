@@ -53,8 +53,9 @@ class Posterior:
     """A fitted intensity, which answers questions about the rate. `fit` and `load` make these.
 
     Times or places go in, and rates come out, in the data's own units and for one replicate. A time outside the fitted
-    window is an error, except that an `Additive` fit reaches half the window beyond either end. With a period every time is valid, and a fit to datetimes also takes phases: numbers in its
-    `unit`, durations, or times of day. For `Points`, a place is a row of coordinates.
+    window is an error, except that an `Additive` fit reaches half the window beyond either end. With a period every
+    time is valid, and a fit to datetimes also takes phases: numbers in its `unit`, durations, or times of day. For
+    `Points`, a place is a row of coordinates.
 
     Attributes:
         data: The data that were fitted.
@@ -464,8 +465,8 @@ class Posterior:
                 counts, with the data, the fit and the band of new counts.
             covariates: One set of covariates, as a dict or a row. The default is as for `intensity`.
             threshold: For `kind="exceedance"`, a number of points per unit area.
-            new_data: For `kind="forecast"`, the `Counts` to predict. An `Additive` fit goes on for a fifth of the window
-                by default.
+            new_data: For `kind="forecast"`, the `Counts` to predict. An `Additive` fit goes on for a fifth of the
+                window by default.
 
         Returns:
             The axes, or for several panels those of the first.

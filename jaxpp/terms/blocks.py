@@ -67,10 +67,10 @@ def slopes_of(matrix: np.ndarray, bins: int, capacity: int) -> Predictor:
 
 
 def colouring(
-    blocks: Sequence[Block], terms: Sequence[Term], observed: Array, information: Array | float = 1.0
+    blocks: Sequence[Block], terms: Sequence[Term], observed: Array, data_weight: Array | float = 1.0
 ) -> Callable[[Array], Coloured]:
     """Take the terms with values for their hyperparameters, and return a function of their white coordinates. Pure."""
-    maps = [block.coordinates.given(term, information) for block, term in zip(blocks, terms, strict=True)]
+    maps = [block.coordinates.given(term, data_weight) for block, term in zip(blocks, terms, strict=True)]
     cuts = np.cumsum([block.coordinates.size for block in blocks])[:-1]
 
     def colour(white: Array) -> Coloured:

@@ -4,12 +4,12 @@ Newton's method finds the weights for given hyperparameters. The likelihood's ex
 in closed form, with the other terms integrated out. Its hyperparameters are surveyed at most two at a time, so the work
 grows only in proportion to their number. The two steps take turns until they agree.
 
-The likelihood's own parameters are found in one of two ways. A frailty's variance is tied to the coefficients, so Newton's
-method finds it with them. The dispersion of a table's counts is nearly independent of the weights, and is surveyed.
+The likelihood's own parameters are found in one of two ways. A frailty's variance is tied to the coefficients, so
+Newton's method finds it with them. A table's dispersion is nearly independent of the weights, and is surveyed.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -114,10 +114,9 @@ def _at_values(model: Sum, groups: Sequence[_Group]) -> Sum:
     for group in groups:
         for place, value in zip(group.places, group.survey.values, strict=True):
             values[group.part][place] = value
-    *terms, likelihood = [*(part.at(own) for part, own in zip(parts, values, strict=True)), model.likelihood][
-        : len(model.terms) + 1
-    ]
-    return model._replace(terms=tuple(terms), likelihood=likelihood)  # type: ignore[arg-type]
+    found: list[Any] = [part.at(own) for part, own in zip(parts, values, strict=True)]
+    likelihood = found.pop() if len(found) > len(model.terms) else model.likelihood
+    return model._replace(terms=tuple(found), likelihood=likelihood)
 
 
 def _refine(group: _Group, model: Sum, guess: Guess, expansion: Expansion) -> bool:

@@ -66,10 +66,10 @@ class Affine(Coordinates):
     def weights(self, white: Array, shift: Array | float) -> Array:
         return self.centre + shift + dot(self.root, white)
 
-    def given(self, term: Unpenalised, information: Array | float = 1.0) -> ToWeights:
+    def given(self, term: Unpenalised, data_weight: Array | float = 1.0) -> ToWeights:
         def to_weights(white: Array, shift: Array | float) -> tuple[Array, Array]:
-            weights = self.weights(white * information**-0.5, shift)
-            return weights, term.log_prior(weights) + (dot(white, white) - self.size * jnp.log(information)) / 2
+            weights = self.weights(white * data_weight**-0.5, shift)
+            return weights, term.log_prior(weights) + (dot(white, white) - self.size * jnp.log(data_weight)) / 2
 
         return to_weights
 

@@ -68,7 +68,7 @@ class NonCentred(Coordinates):
     def size(self) -> int:
         return self.process.size
 
-    def given(self, term: Any, information: Array | float = 1.0) -> ToWeights:
+    def given(self, term: Any, data_weight: Array | float = 1.0) -> ToWeights:
         lengthscale, amplitude = term.priors
 
         def to_weights(white: Array, shift: Array | float) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ class Filtered(Coordinates):
     def size(self) -> int:
         return self.process.size
 
-    def given(self, term: Any, information: Array | float = 1.0) -> ToWeights:
+    def given(self, term: Any, data_weight: Array | float = 1.0) -> ToWeights:
         (lengthscale, amplitude), closed = term.priors, self.process.closed is not None
         distance, decay, *noise = markov_steps(self.process.gaps, lengthscale, closed=closed)
         zero = jnp.zeros_like(decay)
@@ -157,7 +157,7 @@ class Dense(Coordinates):
     def factorised(self) -> int:
         return len(self.observations)
 
-    def given(self, term: Any, information: Array | float = 1.0) -> ToWeights:
+    def given(self, term: Any, data_weight: Array | float = 1.0) -> ToWeights:
         (lengthscale, amplitude), places = term.priors, jnp.cumsum(self.process.gaps)
         turn = None if self.process.closed is None else places[-1] / lengthscale
         correlation = matern_correlation(jnp.abs(places[:, None] - places) / lengthscale, turn)

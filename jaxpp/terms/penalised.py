@@ -136,15 +136,15 @@ class Diagonalised(Coordinates):
     def size(self) -> int:
         return self.origin.size
 
-    def given(self, term: Penalised, information: Array | float = 1.0) -> ToWeights:
+    def given(self, term: Penalised, data_weight: Array | float = 1.0) -> ToWeights:
         strengths, in_use = jnp.atleast_1d(term.strengths()), self.of_data[0] > 0
         of_prior = strengths * self.of_prior[:, 0] if len(strengths) == 1 else dot(strengths, self.of_prior)
-        precision, gradient = information * self.of_data + of_prior
+        precision, gradient = data_weight * self.of_data + of_prior
         precision = jnp.where(in_use, precision, 1)
 
         def to_weights(white: Array, shift: Array | float) -> tuple[Array, Array]:
             white = white.reshape(self.origin.shape)
-            multiples = (gradient + information * shift) / precision + white / jnp.sqrt(precision)
+            multiples = (gradient + data_weight * shift) / precision + white / jnp.sqrt(precision)
             weights = self.origin + times_fixed(multiples, self.basis)
             terms = term.log_prior(weights) + jnp.where(in_use, white**2 - jnp.log(precision), 0) / 2
             return weights, sum_first_axis(terms.ravel())

@@ -88,11 +88,11 @@ class Coordinates(ABC):
         return 0
 
     @abstractmethod
-    def given(self, term: Any, information: Array | float = 1.0) -> ToWeights:
+    def given(self, term: Any, data_weight: Array | float = 1.0) -> ToWeights:
         """Do the work that depends on the hyperparameters alone, whose values the `term` has. Pure.
 
-        The data have `information` times as much as in the approximation, since a dispersion changes it. Allowing for
-        that is optional.
+        The data have `data_weight` times the information that they had in the approximation, since a dispersion
+        changes that. Allowing for it is optional.
         """
 
 

@@ -99,7 +99,8 @@ def test_queries_agree_on_one_row(fit):
     expected, dispersion = fit.expected_count(week, covariates).draws, fit.params["dispersion"].draws
     np.testing.assert_allclose(expected, 7 * fit.intensity(row.week + pd.Timedelta(days=3.5), covariates).draws, 1e-5)
     law = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * expected * row.people))
-    assert (terms := fit.log_likelihood()).shape == (*expected.shape, FITTED) and not terms[..., UNSEEN].any()
+    terms = fit.log_likelihood()
+    assert terms.shape == (*expected.shape, FITTED) and not terms[..., UNSEEN].any()
     np.testing.assert_allclose(terms[..., 7], law.logpmf(row.cases), rtol=1e-4)
     for_one = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * expected))
     assert fit.predict_count(week, covariates).pmf(1) == pytest.approx(for_one.pmf(1).mean(), rel=1e-3)

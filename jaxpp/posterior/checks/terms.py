@@ -1,4 +1,4 @@
-"""The safety net of an additive fit: a cycle that it lacks, rows that stray together, and Poisson counts that vary too much."""
+"""The safety net of an additive fit: a cycle that it lacks, rows that stray together, and overdispersion."""
 
 import numpy as np
 
@@ -41,8 +41,8 @@ def missed_by_terms(view: Rates) -> str | None:
     factor = float(np.mean(residuals[:, informative] ** 2))
     if view.is_poisson and factor > max(_LEAST_DISPERSION, 1 + _ERRORS * (2 / count) ** 0.5):
         return (
-            f"The counts are overdispersed: they vary {factor:.1f} times as much about the fit as Poisson counts would, "
-            "so its intervals are too narrow. Leave `dispersion` unset, so that it is learned."
+            f"The counts are overdispersed: they vary {factor:.1f} times as much about the fit as Poisson counts "
+            "would, so its intervals are too narrow. Leave `dispersion` unset, so that it is learned."
         )
     return None
 

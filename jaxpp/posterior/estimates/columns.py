@@ -37,7 +37,7 @@ class Columns:
 
     def _init_like(self, other: "Columns", evaluate: Evaluate, *, light_tailed: bool) -> None:
         """Take the shape, the labels and the fit of other columns, with these draws."""
-        shared = {"fit": other._fit, "support": other._support, "block_values": other._block_values}
+        shared: dict[str, Any] = {"fit": other._fit, "support": other._support, "block_values": other._block_values}
         Columns.__init__(  # type: ignore[misc]
             self, evaluate, other._sample_shape, other._layout, other._labels, light_tailed=light_tailed, **shared
         )

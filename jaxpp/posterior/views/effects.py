@@ -29,7 +29,7 @@ def estimate(view: Curve, terms: FittedTerms, effect: Effect, x: Times | None, c
     positions, frame, labels, shape = _read(view, terms, effect, x)
 
     def at(row: int) -> Estimate:
-        both = frame.assign(**{name: covariates[name].iloc[row] for name in used})
+        both = frame.assign(**{str(name): covariates[name].iloc[row] for name in used})
         terms.log_factors(effect, positions[:1], both.iloc[:1])  # A wrong level should fail now.
 
         def evaluate(columns: slice) -> np.ndarray:

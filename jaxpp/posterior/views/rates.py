@@ -114,10 +114,8 @@ class Rates(Curve):
         cells = np.where(upper - lower > _LONGER * self._longest, np.rint((upper - lower) / self.terms.step), 1)
         owners, widths = np.repeat(np.arange(len(rows)), cells.astype(int)), (upper - lower) / cells
         middles = lower[owners] + widths[owners] * (np.arange(len(owners)) - (np.cumsum(cells) - cells)[owners] + 0.5)
-        sums, width = (
-            np.zeros((2, len(rows), self.draws.size)),
-            min(max(1, BLOCK_VALUES // self.draws.size), _MOST_AT_ONCE),
-        )
+        sums = np.zeros((2, len(rows), self.draws.size))  # of the rates in each row's cells, and of their squares
+        width = min(max(1, BLOCK_VALUES // self.draws.size), _MOST_AT_ONCE)
         for block in (slice(first, first + width) for first in range(0, len(owners), width)):
             own, firsts = np.unique(owners[block], return_index=True)
             log_rates = self.terms.log_rates(middles[block], rows.frame.iloc[owners[block]], with_swings=with_swings)

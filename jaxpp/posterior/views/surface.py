@@ -83,7 +83,7 @@ class Surface(Sampled):
         return iter([terms[:, terms.any(axis=0)]])
 
     def _in_cells(self, new: PointData, grid: Grid) -> np.ndarray:
-        """Return numbers in proportion to each cell's integral. Under a polygon or a raster they are sums over places."""
+        """Return numbers in proportion to each cell's integral. With a polygon or a raster, they sum over places."""
         cells = np.arange(np.prod(grid.shape))
         if new.polygon is None and self.data.raster is None:
             corners = [self.box.position(new.box.label(each)) for each in grid.corners(cells)]

@@ -38,10 +38,8 @@ class Waves(Basis):
         """Keep the first `waves`. All of the `frequencies` together would give an sd of 1 over the unit interval."""
         variances = spectrum(np.linalg.norm(frequencies, axis=0))
         about_the_mean = 1 - np.prod(np.sinc(frequencies), axis=0) ** 2
-        amplitudes, centring = (
-            np.sqrt(variances / (variances @ about_the_mean)),
-            np.zeros((1 + len(frequencies), 2 * waves)),
-        )
+        amplitudes = np.sqrt(variances / (variances @ about_the_mean))
+        centring = np.zeros((1 + len(frequencies), 2 * waves))
         arrays = {"frequencies": frequencies, "amplitudes": amplitudes, "centring": centring}
         return cls(size=size, **{name: as_leaf(each) for name, each in arrays.items()}).first(waves)
 
@@ -87,14 +85,13 @@ class Steps(Penalised):
     def between(cls, size: Value, edges: np.ndarray, reach: tuple[float, float], where: np.ndarray) -> Self:
         """Take the bins' edges from 0 to 1, and the places of the rows."""
         bins = len(edges) - 1
-        before, after = (
-            np.linspace(*ends, min(bins, most), endpoint=False) for *ends, most in ((0, reach[0], 8), (1, reach[1], 24))
-        )
+        before = np.linspace(0, reach[0], min(bins, 8), endpoint=False)
+        after = np.linspace(1, reach[1], min(bins, 24), endpoint=False)
         spanned = -reach[0] * bins / len(before), 1, (reach[1] - 1) * bins / len(after)
         scales = np.repeat(np.sqrt(spanned), [len(before), bins - 1, len(after)])
         edges = np.concatenate([before[::-1], edges[1:-1], after])
         later = 1 - np.searchsorted(np.sort(where), edges) / len(where)
-        arrays = {"bins": np.float64(bins), "edges": edges, "scales": scales, "centring": later}
+        arrays = {"bins": np.array(float(bins)), "edges": edges, "scales": scales, "centring": later}
         return cls(size=size, **{name: as_leaf(each) for name, each in arrays.items()})
 
     def functions(self, where: AnyArray) -> AnyArray:

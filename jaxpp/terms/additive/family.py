@@ -28,19 +28,8 @@ _SAVED_FUNCTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "linear": (Linear, ()),
     "intercept": (Intercept, ()),
 }
-_SAVED_OF_PART = (
-    "effect",
-    "label",
-    "reads",
-    "is_cycle",
-    "is_swings",
-    "by",
-    "levels",
-    "origin",
-    "scale",
-    "usual",
-    "by_sd",
-)
+_SAVED_OF_PART: tuple[str, ...] = ("effect", "label", "reads", "is_cycle", "is_swings", "by", "levels")
+_SAVED_OF_PART += ("origin", "scale", "usual", "by_sd")
 
 
 class Draw(NamedTuple):
@@ -108,15 +97,14 @@ class Sums(Family[Draw], HasTerms):
         effects = tuple(Effect(**each) for each in saved["effects"])
         likelihood = Poisson() if saved["dispersion"] is None else GammaFrailty(saved["dispersion"])
         weights, sizes = (tuple(each[name] for each in saved["parts"]) for name in ("weights", "size"))
-        return cls(parts, WallClock(**saved["clock"]), saved["step"], effects, saved["stated"]), Draw(
-            weights, sizes, likelihood
-        )
+        family = cls(parts, WallClock(**saved["clock"]), saved["step"], effects, saved["stated"])
+        return family, Draw(weights, sizes, likelihood)
 
     def _log_rates(self, weights: Sequence[Array], x: Array) -> Array:
         total = jnp.zeros_like(x)
         for part, own in zip(self.parts, weights, strict=True):
             if not isinstance(part.term, Linear) and (part.by is None or part.levels):
-                total += jnp.sum(own * part.term.functions(part.at_times(x, self.clock)), axis=-1)
+                total += jnp.sum(own * jnp.asarray(part.term.functions(part.at_times(x, self.clock))), axis=-1)
         return total
 
 

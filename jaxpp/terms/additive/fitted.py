@@ -41,7 +41,7 @@ class Fitted(FittedTerms):
         if isinstance(term, Stated):
             found = [by_name[name] for name in (f"{term.label} by {term.by}", term.label) if name in by_name][:1]
         elif isinstance(term, int | np.integer):
-            found = [by_name[self._stated[term]]] if -len(self._stated) <= term < len(self._stated) else []
+            found = [by_name[self._stated[int(term)]]] if -len(self._stated) <= term < len(self._stated) else []
         else:
             found = self._named(term.__name__ if isinstance(term, type) else str(term))
         if len(found) != 1:

@@ -107,14 +107,14 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         return {"changes": np.inf}
 
     def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
-        parts = zip(problem.sums.parts, problem.reporting.too_coarse, strict=True)
+        kinds = {effect.name: effect.kind for effect in problem.sums.effects}
         notes = [
             Note(
                 f"The term {part.effect} is too coarse: the data have finer detail than it can follow, so its "
-                f"intervals may miss the rate there. {_REMEDIES[part.effect.partition('(')[0].partition(' ')[0]]}",
+                f"intervals may miss the rate there. {_REMEDIES[kinds[part.effect]]}",
                 Kind.MISFIT,
             )
-            for part, is_too_coarse in parts
+            for part, is_too_coarse in zip(problem.sums.parts, problem.reporting.too_coarse, strict=True)
             if is_too_coarse
         ]
         return Defaults(tuple(dict.fromkeys(notes)), "Add a Trend, or any other term that the data need.")
@@ -178,10 +178,8 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         cycles = [term for term in terms if isinstance(term, Cycle)]
         rows, shortest_wave = rows_of(data, like if isinstance(like, EventData) else data, cycles)
         setting = Setting(rows, data.timeline, inputs, shortest_wave)
-        (curves, effects), (linear, of_covariates) = (
-            recipes_for(terms, setting),
-            linear_recipes(self.coefficients, self._level, setting),
-        )
+        curves, effects = recipes_for(terms, setting)
+        linear, of_covariates = linear_recipes(self.coefficients, self._level, setting)
         table = Tabulated([*curves, *linear], rows, data.timeline, inputs, likelihood)
         pilot = table.following_the_data() if waves is None else table.at_resolution(waves)
 

@@ -46,7 +46,7 @@ class WallClock(NamedTuple):
 @as_pytree
 @dataclass(frozen=True, kw_only=True)
 class Part:
-    """Its functions take (x - `origin`) / `scale`, where x is the position in time or else the covariates it `reads`."""
+    """Its functions take (x - `origin`) / `scale`, where x is the time or else the covariates that it `reads`."""
 
     term: Term  # the functions, and the prior of their weights
     effect: str = _static("")  # the name of the effect that it belongs to
@@ -60,6 +60,11 @@ class Part:
     scale: Array = as_leaf(1.0)  # noqa: RUF009
     usual: Array = as_leaf(0.0)  # noqa: RUF009  what its functions take at the mean covariates
     by_sd: Array = as_leaf(1.0)  # noqa: RUF009  of a numeric `by`, which is standardised
+
+    @property
+    def holds_coefficients(self) -> bool:
+        """Whether it is the levels of a covariate that no `Groups` takes, whose differences are coefficients."""
+        return self.label == self.by
 
     def at_times(self, positions: AnyArray, clock: WallClock) -> AnyArray:
         """Return the (places, axes) arguments of its functions, at the mean covariates. Pure."""

@@ -76,12 +76,10 @@ class Tabulated:
         weights = self._start(parts, shapes, earlier)
         if earlier is not None and isinstance(coarser := earlier.found.model.cells, Table):
             table = table.with_variance(np.asarray(coarser.variance))
-        model = Sum(
-            tuple(part.term for part in parts), (None,) * len(parts), table, self._likelihood, (), np.empty(0, bool)
-        )
-        return Pilot(
-            parts, dict(waves), approximate(model, weights, None if earlier is None else earlier.found.moments)
-        )
+        terms = tuple(part.term for part in parts)
+        model = Sum(terms, (None,) * len(terms), table, self._likelihood, (), np.empty(0, bool))
+        found = approximate(model, weights, None if earlier is None else earlier.found.moments)
+        return Pilot(parts, dict(waves), found)
 
     def following_the_data(self) -> Pilot:
         """Make each part as fine as the data need, within its limit."""
@@ -89,11 +87,8 @@ class Tabulated:
         for refinements_left in reversed(range(_MOST_REFINEMENTS + 1)):
             model, guess = pilot.found[:2]
             assert isinstance(model.cells, Table)
-            cells, waves, too_coarse = (
-                model.cells.derivatives(newton.predictor_at(model, guess), model.likelihood),
-                {},
-                [],
-            )
+            cells = model.cells.derivatives(newton.predictor_at(model, guess), model.likelihood)
+            waves, too_coarse = {}, []
             for (part, fewest, most), designs in zip(self._recipes, self._finest, strict=True):
                 if fewest and isinstance(part.term, Waves):
                     now, affordable = pilot.waves[part.label], _MOST_WEIGHTS_A_PART // (2 * max(part.levels, 1))
@@ -144,7 +139,6 @@ def _largest_covariate(recipes: Sequence[Recipe]) -> str | None:
     weights: dict[str | None, int] = {}
     for part, fewest, _ in recipes:
         if part.levels:
-            weights[part.by] = weights.get(part.by, 0) + part.levels * (
-                1 if isinstance(part.term, Offsets) else 2 * max(fewest, 8)
-            )
+            a_level = 1 if isinstance(part.term, Offsets) else 2 * max(fewest, 8)
+            weights[part.by] = weights.get(part.by, 0) + part.levels * a_level
     return max(weights, key=weights.__getitem__, default=None)

@@ -1,6 +1,6 @@
 """The exact posterior of `Additive`, in coordinates in which its approximation is standard normal.
 
-The free coordinates stand for the learned sizes, and then the dispersion. The white ones are those of the parts' blocks.
+The free coordinates stand for the learned sizes, and then the dispersion. The white ones make the parts' weights.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -53,7 +53,7 @@ class Dilution(NamedTuple):
         slope = np.sum(information**2) / max(information.sum(), 1e-300)
         return cls(as_leaf(np.float64(max(1 - slope * dispersion, 1e-6))), as_leaf(slope))
 
-    def information(self, likelihood: Likelihood) -> Array | float:
+    def data_weight(self, likelihood: Likelihood) -> Array | float:
         """Return that factor. Pure."""
         return 1 / (self.constant + self.slope * likelihood.frailty) if isinstance(likelihood, GammaFrailty) else 1.0
 
@@ -93,7 +93,7 @@ class Problem(Posed):
 
     def given(self, free: Array) -> Callable[[Array], tuple[Array, Predictor]]:
         (*terms, likelihood), log_prior = self._at(free)
-        colour = colouring(self.blocks, terms, jnp.zeros(0, bool), self.dilution.information(likelihood))
+        colour = colouring(self.blocks, terms, jnp.zeros(0, bool), self.dilution.data_weight(likelihood))
 
         def evaluate(white: Array) -> tuple[Array, Predictor]:
             predictor, _, log_ratio = colour(white)
@@ -103,14 +103,13 @@ class Problem(Posed):
 
     def draw(self, point: Point) -> Draw:
         (*terms, likelihood), _ = self._at(point.free)
-        weights, firsts = [], {1: 0, 2: 0}  # among the coefficients, and among the departures
+        shared, in_groups, weights = point.value.coefficients, point.value.departures, []
         for part, block in zip(self.sums.parts, self.blocks, strict=True):
-            axes, count = block.centre.ndim, block.centre.shape[-1]
-            own = (point.value.coefficients if axes == 1 else point.value.departures)[
-                ..., firsts[axes] : firsts[axes] + count
-            ]
+            if block.centre.ndim == 1:
+                own, shared = jnp.split(shared, [len(block.centre)])
+            else:
+                own, in_groups = jnp.split(in_groups, [block.centre.shape[1]], axis=1)
             weights.append(own.reshape(max(part.levels, 1), -1))
-            firsts[axes] += count
         return self.draw_of(weights, terms, likelihood)
 
     def draw_of(self, weights: Sequence[Any], terms: Sequence[Term], likelihood: Likelihood) -> Draw:
@@ -132,23 +131,20 @@ class Problem(Posed):
             found |= _renamed(part.term.learned(at_value), _size_of(part.label))
             if isinstance(part.term, Linear) and part.term.coefficients.learned:
                 coefficients.append(weights[..., 0, :])
-            elif part.label == part.by:
+            elif part.holds_coefficients:
                 coefficients.append(weights[..., 1:, 0] - weights[..., :1, 0])
         if coefficients:
-            found["coefficients"] = namespace(*coefficients).concatenate(coefficients, axis=-1)[
-                ..., self.reporting.order
-            ]
+            joined = namespace(*coefficients).concatenate(coefficients, axis=-1)
+            found["coefficients"] = joined[..., self.reporting.order]
         return found
 
     def constants(self) -> Mapping[str, object]:
         found = _renamed(self.likelihood.fixed(), "dispersion")
         for part in self.sums.parts:
-            if part.label != part.by:
-                found |= (
-                    part.term.fixed()
-                    if isinstance(part.term, Linear)
-                    else _renamed(part.term.fixed(), _size_of(part.label))
-                )
+            if isinstance(part.term, Linear):
+                found |= part.term.fixed()
+            elif not part.holds_coefficients:
+                found |= _renamed(part.term.fixed(), _size_of(part.label))
         return found
 
     def run_plan(self) -> RunPlan:
@@ -180,7 +176,7 @@ def order_of(names: Sequence[str], sums: Sums, names_of: Callable[[str], list[st
     columns = [
         each
         for part in sums.parts
-        for each in (part.reads if isinstance(part.term, Linear) else [part.label] * (part.label == part.by))
+        for each in (part.reads if isinstance(part.term, Linear) else [part.label] * part.holds_coefficients)
     ]
     places = {name: place for place, name in enumerate(name for column in columns for name in names_of(column))}
     return np.array([places[name] for name in names], np.int32)
@@ -192,4 +188,5 @@ def _size_of(label: str) -> str:
 
 
 def _renamed(values: Mapping[str, Any], name: str) -> dict[str, Any]:
-    return {name: value for value in values.values()}
+    """Take a mapping of one value or none."""
+    return dict(zip([name], values.values(), strict=False))

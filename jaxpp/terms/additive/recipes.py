@@ -82,11 +82,8 @@ def recipes_for(terms: Sequence[Stated], setting: Setting) -> tuple[list[Recipe]
             effects[term.label] = Effect(term.label, kind, getattr(term, "columns", ()), cycles.get(term.label))
             recipes += _curve(term, setting, cycles, is_departure=False)
         if term.by is not None:
-            shared, levels, name = (
-                effects[term.label],
-                setting.inputs.levels.get(term.by, ()),
-                f"{term.label} by {term.by}",
-            )
+            shared, name = effects[term.label], f"{term.label} by {term.by}"
+            levels = setting.inputs.levels.get(term.by, ())
             if levels:
                 effects[term.label] = shared._replace(by=(*shared.by, term.by))
             else:
@@ -204,11 +201,8 @@ def _smooth(term: Smooth, part: Any, setting: Setting, *, is_departure: bool) ->
         frequencies, fewest, most = np.arange(1, 4 * _MOST_WAVES)[None] / _SLOW_TURN, 16, _MOST_WAVES // 2
     else:
         pairs = np.array([(across, up) for across in range(32) for up in range(-31, 32) if (across, up) > (0, 0)])
-        frequencies, fewest, most = (
-            pairs[np.argsort(np.hypot(*pairs.T), kind="stable")].T / _SURFACE_TURN,
-            64,
-            _MOST_WAVES,
-        )
+        frequencies = pairs[np.argsort(np.hypot(*pairs.T), kind="stable")].T / _SURFACE_TURN
+        fewest, most = 64, _MOST_WAVES
     seen = max(2 * len(term.columns) * distinct, fewest)
     waves = Waves.of(size, frequencies, matern(_KNEE, len(term.columns)), min(seen, 2 * most))
     scaling = {"origin": origin, "scale": scale, "usual": where.mean(axis=0)}
