@@ -153,6 +153,7 @@ def test_an_ambiguous_column_names_the_option_that_settles_it(cells, option, set
     ("content", "warning", "first"),
     [
         ("t;u\n1,234;a\n", "decimal comma", 1.234),
+        ("t;u\n1.234;a\n", "could group thousands", 1.234),
         ("t\n20200131\n20200201\n", "--date-order ymd", 20200131),
         ("t\n31/01/20\n", "read as 2020-01-31", pd.Timestamp("2020-01-31")),
         ("Log\nt\n1\n2\n", "taken to be row 2", 1),
@@ -160,7 +161,7 @@ def test_an_ambiguous_column_names_the_option_that_settles_it(cells, option, set
         ("t,date\n1,45297.5\n", "spreadsheet's date", 1),
         ("t\ndrug\nDrug.\n", "both 'drug' and 'Drug.'", "drug"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_likely_reading_is_never_silent(content, warning, first):
     with pytest.warns(UserWarning, match=warning):

@@ -62,6 +62,8 @@ def _convert_text(column: pd.Series, conventions: Conventions) -> tuple[pd.Serie
     name, cells, plain = str(column.name), column.to_numpy(), None
     if (conventions.decimal or conventions.shown_mark) != ",":
         plain = numbers.plain_numbers(cells)
+    if plain is not None and conventions.separator == ";" and not (conventions.decimal or conventions.shown_mark):
+        numbers.warn_of_points(cells, name)
     if plain is not None and not (len(plain) and plain.min() > 18e6 and plain.max() < 21e6):  # Those may be dates.
         return pd.Series(plain, name=name), False
     codes, distinct = pd.factorize(cells)

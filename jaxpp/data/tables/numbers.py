@@ -54,6 +54,13 @@ def choose_mark(cells: np.ndarray, name: str, elsewhere: str | None, separator: 
     return mark
 
 
+def warn_of_points(cells: np.ndarray, name: str) -> None:
+    """Files with semicolons mostly have decimal commas, so a point there may group thousands."""
+    marked = [cell for cell in cells[:1000] if "." in cell]
+    if marked and proven_mark(marked) is None:
+        warn(f"In '{name}', {marked[0]} was read with a decimal point, though it could group thousands. {_SETTLE}")
+
+
 def plain_numbers(cells: np.ndarray) -> np.ndarray | None:
     """Convert a whole column at once if it is written as programs write it."""
     try:

@@ -35,7 +35,9 @@ def panels(count: int, given: Any, what: str, *, wide: bool = False) -> list[Axe
         return axes
     import matplotlib.pyplot as plt
 
-    columns = 1 if count == 1 or (wide and count <= 3) else 2 if count <= 4 or (wide and count <= 12) else 3
+    columns = 2 if count == 4 else min(count, 3)
+    if wide:
+        columns = 1 if count <= 3 else 2 if count <= 12 else 3
     rows = -(-count // columns)
     size = (7, 3.8) if count == 1 else (10 if columns < 3 else 13, 0.5 + (2.2 if wide else 3.0) * rows)
     figure = plt.figure(figsize=size, layout="constrained")

@@ -39,8 +39,8 @@ def plot_effects(view: Curve, terms: FittedTerms, given: Any, color: ColorType |
 
 
 def _draw_curve(view: Curve, terms: FittedTerms, effect: Effect, factors: Estimate, ax: Axes, color: ColorType) -> None:
-    """Each level's own median is a thin line."""
-    x, few = factors._labels, view.with_draws(128)
+    """Each level's own curve is a thin line. It is a geometric mean, which is smooth even from few draws."""
+    x, few = factors._labels, view.with_draws(512)
     assert x is not None
     levels = [(name, level) for name in effect.by for level in terms.levels[name]]
     palette = matplotlib.colormaps["tab10"]
@@ -48,7 +48,8 @@ def _draw_curve(view: Curve, terms: FittedTerms, effect: Effect, factors: Estima
         style: dict[str, Any] = {"color": "0.6", "alpha": 0.5}
         if len(levels) <= _MOST_NAMED:
             style = {"color": palette((number + 1) % 10), "label": plain(str(level))}
-        ax.plot(x, few.effect(effect.name, None, {name: [level]}).median, linewidth=0.8, **style)
+        log_factors = np.log(few.effect(effect.name, None, {name: [level]}).draws)
+        ax.plot(x, np.exp(log_factors.mean(axis=(0, 1))), linewidth=0.8, **style)
     ax.fill_between(x, *factors.interval(), color=color, alpha=0.22, linewidth=0)
     ax.plot(x, factors.median, color=color, linewidth=1.6, label="Average" if levels else None)
     if effect.columns:

@@ -93,7 +93,8 @@ def recipes_for(terms: Sequence[Stated], setting: Setting) -> tuple[list[Recipe]
                 names = {"effect": term.label if levels else name, "label": recipe.part.label.replace(term.label, name)}
                 part = replace(recipe.part, by=term.by, levels=len(levels), by_sd=as_leaf(sd), **names)  # type: ignore[arg-type]
                 recipes.append(recipe._replace(part=part))
-    return recipes, list(effects.values())
+    order = [term.label for term in terms]
+    return recipes, sorted(effects.values(), key=lambda each: order.index(each.name.removesuffix(f" by {each.per}")))
 
 
 def linear_recipes(
