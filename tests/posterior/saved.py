@@ -74,7 +74,7 @@ SINCE_FORMAT_3 = {
         pp.Events(DATES, group=ARMS["arm"], unit="hour"),
         pp.Additive(Trend(rough=True, size=0.5), Cycle("day")),
     ),
-    "gamma-chain-counts": lambda: (pp.Counts([3, 0, 5], ["2024-01", "2024-02", "2024-04"]), pp.GammaChain(3)),
+    "gamma-chain-counts": lambda: (pp.Counts([3, 0, 5], ["2024-01", "2024-02", "2024-04"]), pp.GammaChain()),
 }
 CASES |= SINCE_FORMAT_2 | SINCE_FORMAT_3
 
@@ -94,7 +94,8 @@ def answers(posterior):
     if not hasattr(posterior, "process"):
         found["log_score"] = posterior.log_score(data)
     if not exact and not isinstance(data, pp.Points):
-        found["cumulative"] = posterior.cumulative(2.5).interval()
+        end = data.window[1] if data.unit and not data.period else 2.5
+        found["cumulative"] = posterior.cumulative(end).interval()
     if "Mixture" in type(posterior.model).__name__:
         found["mixing_mass"] = posterior.mixing_mass().mean
     if isinstance(posterior.model, pp.Additive):

@@ -48,8 +48,8 @@ class Tabulated:
         self, recipes: Sequence[Recipe], rows: Rows, line: Timeline, inputs: Inputs, likelihood: Likelihood
     ) -> None:
         self._grouping = _largest_covariate(recipes)
-        # A part's coordinates take the sizes of later parts as fixed. A trend can imitate a cycle, whose size is then
-        # the less certain, and so cycles come first.
+        # A part's coordinates take the sizes of later parts as fixed, so the least certain sizes should come first.
+        # Swings can imitate a slow curve, which comes before them. Both can imitate a cycle.
         self._recipes = sorted(recipes, key=lambda each: (self._is_in_groups(each.part), not each.part.is_cycle))
         self._likelihood, self._grid, self.clock = likelihood, Grid.of(rows), WallClock.of(line)
         self._counts, self._exposure = self._grid.filled(rows.count), self._grid.filled(rows.exposure / line.length)

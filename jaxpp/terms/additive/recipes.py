@@ -160,14 +160,13 @@ def _trend(term: Trend, part: Any, setting: Setting, *, is_departure: bool) -> I
     if term.size is not None:
         yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), count)), 32, most)
         return
-    slow = waves(size, _SLOW_TURN, 1, matern(_KNEE), min(8 if is_departure else 16, most))
+    yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), min(8 if is_departure else 16, most))))
     count, most = limits(_FAST_TURN, _FIRST_SWING)
     if most:
         swings = waves(_SIZE_OF_SWINGS, _FAST_TURN, _FIRST_SWING, _spectrum_of_swings, count)
         yield Recipe(
             part(term=swings, label=f"swings of {term.label}", is_swings=True), 16 if is_departure else 32, most
         )
-    yield Recipe(part(term=slow))
 
 
 def _cycle(term: Cycle, part: Any, setting: Setting, cycles: dict[str, float]) -> Recipe:
