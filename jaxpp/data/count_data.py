@@ -110,6 +110,9 @@ def new_rows(fitted: EventData, new: EventData) -> Rows:
     """Return the rows of new counts on the clock of the fitted data, whose intervals may stand in for unknown ones."""
     fitted.aligned(new)  # It refuses another kind of time.
     rows = as_rows(new).on_clock(new.timeline.clock, fitted.timeline.clock)
+    typical = 1.0 if fitted.counts is None or new.has_weights else np.median(as_rows(fitted).observed().weight)
+    if not 0.5 < typical < 2:
+        warn(f"The new rows have no exposure, so each counts as 1, while a fitted row has about {typical:.3g}.")
     if not isinstance(new, CountData) or new.ends == "given":
         return rows
     if fitted.counts is None:

@@ -46,8 +46,6 @@ if TYPE_CHECKING:
 
     from jaxpp.posterior.checks.result import Check
 
-_LARGEST_BY_DEFAULT = 1e9  # bytes of the log likelihood
-
 
 class Posterior:
     """A fitted intensity, which answers questions about the rate. `fit` and `load` make these.
@@ -509,8 +507,8 @@ class Posterior:
         """Hand the quantities of `summary` to ArviZ, which must be installed, and the `log_likelihood` for its `loo`.
 
         Args:
-            log_likelihood: Whether to include it. By default it is included if the model has one, unless it would take
-                over 1 GB.
+            log_likelihood: Whether to include it. By default it is included if the model has one, unless the draws
+                times the rows, subjects or events pass 64 million, which would take long.
 
         Returns:
             An `InferenceData` before ArviZ 1.0, and a `DataTree` from then on. Its arrays have the axes `(chain, draw,
@@ -521,13 +519,10 @@ class Posterior:
             >>> draws.posterior["intensity"].dims
             ('chain', 'draw', 'time')
         """
-        blocks: list[np.ndarray] = []
-        if log_likelihood or (log_likelihood is None and isinstance(self._view, Sampled)):
-            for block in self._view.pointwise(self._view.data):
-                blocks.append(block[:, block.any(axis=0)])  # A row that was not observed is no unit to leave out.
-                if log_likelihood is None and sum(each.nbytes for each in blocks) > _LARGEST_BY_DEFAULT:
-                    blocks = []
-                    break
+        view, blocks = self._view, []
+        if log_likelihood or (log_likelihood is None and isinstance(view, Sampled) and view.has_small_likelihood):
+            # A row that was not observed is no unit to leave out.
+            blocks = [block[:, block.any(axis=0)] for block in view.pointwise(view.data)]
         return to_arviz(self._labelled(), self._by_chain(blocks) if blocks else None)
 
     def save(self, path: str | os.PathLike[str]) -> None:

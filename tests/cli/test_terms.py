@@ -40,6 +40,10 @@ def test_covariates_alone_ask_for_the_model_and_are_the_groups_of_events():
     assert model == pp.Additive(Trend("group")) and list(events.group) == list("aba")
 
 
+def test_dates_with_a_cycle_get_whole_days():
+    assert read(FILE, "--time day --cycle week").window == (DAYS[0], DAYS[-1] + pd.Timedelta(days=1))
+
+
 def test_totals_and_longer_intervals_are_worked_out_in_each_series():
     totals = TABLE.assign(cases=TABLE.groupby("site").cases.cumsum()).to_csv(index=False)
     found = read(totals, f"{COUNTS} --groups site --cumulative --every week").to_frame()

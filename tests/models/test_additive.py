@@ -82,8 +82,9 @@ def test_a_forecast_holds_the_counts_and_widens(fit):
     assert np.all(
         np.diff(np.log(fit.effect("trend", ["2022-06-01", "2023-03-01", "2024-03-01"]).draws).std((0, 1))) > 0
     )
+    too_far = pd.DataFrame({"week": pd.date_range("2020-01-06", periods=240, freq="7D"), "site": "west", "heat": 0.0})
     with pytest.raises(pp.DataError, match=r"beyond the fit's reach .* at rows 235 "):
-        fit.predict(pp.Counts(None, pd.date_range("2020-01-06", periods=240, freq="7D"), covariates=ROWS.iloc[:1, 1:3]))
+        fit.predict(counts(too_far.assign(people=1000), known=False))
 
 
 def test_an_unobserved_row_and_a_new_level_are_predicted(fit):
@@ -91,6 +92,11 @@ def test_an_unobserved_row_and_a_new_level_are_predicted(fit):
     seen, new = (fit.predict(counts(rows, known=False))[row] for row in (0, 1))
     assert seen.mean == pytest.approx(7000 * ROWS.rate[UNSEEN], rel=0.2)
     assert np.diff(new.interval()) > 2 * np.diff(seen.interval())
+
+
+def test_a_forgotten_exposure_is_noticed(fit):
+    with pytest.warns(UserWarning, match="The new rows have no exposure"):
+        fit.predict(pp.Counts(None, ROWS.week[-6:], covariates=ROWS[-6:][["site", "heat"]]))
 
 
 def test_queries_agree_on_one_row(fit):
@@ -159,6 +165,7 @@ def plain(values=(3, 5) * 20, **covariates):
         (plain(site=["a"] * 40), [Groups("site")], "'site' has only one group"),
         (plain([0] * 40), [], "The counts are all zero"),
         (pp.Counts([1, 2], [0, 0], [1, 1], {"x": [0, 1]}), [Trend()], "All the counts are of one interval"),
+        (pp.Events(np.arange(70).repeat(3)), [Cycle(7)], "with the end one step after the last time"),
         (pp.Counts(None, range(9)), [], "rows to predict"),
         (pp.Events([1, 2.5], (0, 8), period=2), [], "give it to a Cycle"),
     ],

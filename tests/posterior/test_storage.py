@@ -37,6 +37,16 @@ def test_kept_files_answer_as_their_fits_did_and_save_again(path, tmp_path):
     assert_same(saved.answers(pp.load(tmp_path / "again.nc")), found, 0)
 
 
+@pytest.mark.parametrize(
+    "name", ["additive-events", "gamma-chain", "gamma-chain-frailty", "log-gaussian-map", "kernel-mixture-panel"]
+)
+def test_the_units_log_likelihoods_add_up_to_the_score(name):
+    posterior = pp.load(saved.FOLDER / "format_3" / f"{name}.nc")
+    terms = posterior.log_likelihood()
+    assert np.log(np.exp(terms.sum(axis=2)).mean()) == pytest.approx(posterior.log_score(posterior.data), rel=1e-5)
+    np.testing.assert_array_equal(*posterior.to_arviz().log_likelihood.data_vars.values(), terms)
+
+
 def test_every_model_and_type_of_data_has_a_kept_file():
     for version in range(1, FORMAT + 1):
         expected = set(saved.CASES) - set(saved.SINCE_FORMAT_2 if version < 2 else ())

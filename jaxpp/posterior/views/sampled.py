@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.arguments import Region
+from jaxpp.data.count_data import as_rows
+from jaxpp.data.event_data import EventData
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import Pieces
 from jaxpp.models.protocols import HasGammaTotal, HasMixingMeasure, RaoBlackwellised, Sample
 from jaxpp.posterior.estimates.bands import POSITIVE, PROBABILITY, Support
@@ -20,6 +23,7 @@ from jaxpp.posterior.views.regression import named
 from jaxpp.posterior.views.view import View
 from jaxpp.storage.fits import Seeded
 
+_SMALL_LIKELIHOOD = 64e6  # values
 Evaluate = Callable[[slice, Variant], np.ndarray]
 
 
@@ -32,6 +36,16 @@ class Sampled(View):
     @property
     def is_poisson(self) -> bool:
         return self.draws.likelihood.is_poisson
+
+    @property
+    def has_small_likelihood(self) -> bool:
+        """Whether that of every unit under every draw takes only a few seconds."""
+        data, units = self.data, len(self.data)
+        if isinstance(data, SubjectData):
+            units = data.subjects
+        elif isinstance(data, EventData) and data.counts is not None:
+            units = len(as_rows(data))
+        return units * self.draws.size <= _SMALL_LIKELIHOOD
 
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
         if survival:

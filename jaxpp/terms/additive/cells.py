@@ -17,6 +17,7 @@ from jaxpp.terms.catalogue import Cycle
 _FEWEST_CELLS, _USUAL_MOST = 512, 1 << 17  # over the window, unless a cycle needs more
 _CELLS_A_PERIOD = 48, 96, 144, 288  # Each divides a day into whole minutes, and has whole hours among its edges.
 _CELLS_A_WAVE = 4
+_FEWEST_STEPS = 50  # of the times' rounding in a period, from which a shift by one step does no harm
 _BYTES_A_CELL = 400
 
 
@@ -55,6 +56,12 @@ def rows_of(data: EventData, like: EventData, cycles: Sequence[Cycle]) -> tuple[
             raise DataError(
                 f"The period of {cycle!r}, {period:g}{unit}, is finer than the times can show, since they are rounded "
                 f"to steps of {rounded_to:.4g}{unit}. Leave it out."
+            )
+        if data.rounding is not None and data.rounding.direction == "span" and period < _FEWEST_STEPS * rounded_to:
+            raise DataError(
+                f"The times are rounded to steps of {rounded_to:.4g}{unit}, and the window ends at the last of them. "
+                f"It then lacks one step, which would put {cycle!r} out of phase. Give window=(start, end), with the "
+                "end one step after the last time."
             )
     width = _cell_width(like, min(periods, default=None))
     cells, groups = line.length / width, 1 if data.group is None else len(data.group.categories)
