@@ -62,7 +62,8 @@ def print_table(options: argparse.Namespace) -> None:
         row = json.loads(subprocess.check_output([*command, *(["--data", str(options.data)] if options.data else [])]))
         ratios = " | ".join(f"{row[kind] / row['baseline']:.3g}" for kind in ("fixed", "open"))
         baseline = "C" if name in AGAINST_C else "NUTS"
-        print(f"| {name} | {row['fixed']:,.0f} | {baseline} | {row['baseline']:,.0f} | {ratios} |", flush=True)
+        theirs = format(row["baseline"], ",.0f" if row["baseline"] >= 1 else ".2f")
+        print(f"| {name} | {row['fixed']:,.0f} | {baseline} | {theirs} | {ratios} |", flush=True)
 
 
 def main() -> None:
