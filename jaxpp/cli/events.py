@@ -28,6 +28,11 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
         window = [[column.min(), column.max() + pd.DateOffset(days=1)]]
     names = tables.covariate_names(options)
     labels = tables.select(table, names, options).iloc[:, 0] if names else None
+    if labels is not None and labels.dtype.kind in "if":
+        raise pp.DataError(
+            f"'{labels.name}' holds numbers, and event times can only have groups. If the numbers are labels, name the "
+            "column in --categorical. Otherwise count the events in intervals."
+        )
     whole = pp.Events(column, window, replicates=options.replicates, exposure=effort, group=labels, **arguments)
     if options.by is None:
         return {"": whole}

@@ -160,7 +160,7 @@ def test_a_header_alone_means_no_events():
         ("t,d\n1,1\n", "--time t --event d --window 0 4", "--window, which does not apply"),
         ("t,d\n1,1\n", "--time t --count d", "at least two different times"),
         ("t,d\n1,1\n", "--time t --subject d", "either --event or"),
-        ("t,d\n1,1\n", "--time t --covariates d", "--covariates, which does not apply"),
+        ("t,d\n1,1\n", "--time t --covariates d", "event times can only have groups"),
         ("x,y,m\n1,2,3\n", "--x x --y y --window 0 3 0 3 --covariates m", "needs --raster"),
         ("t,g\n1,a\n2,\n", "--time t --by g", "'g' is missing at row 1"),
         ("t,d,g\n1,1,a\n0,1,b\n", "--time t --event d --by g", "In the group 'b': Nobody"),
