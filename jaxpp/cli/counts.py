@@ -78,6 +78,15 @@ def series_of(options: argparse.Namespace, counted: Counted, rows: np.ndarray, n
     return _new_events(options, series, group)
 
 
+def exposure_arguments(options: argparse.Namespace, at_risk: Any, weights: Any) -> dict[str, Any]:
+    """Return `person_time`, `exposure` or neither. The `weights` are the time at risk over each interval's length."""
+    if options.person_time is not None:
+        return {"person_time": at_risk}
+    if options.exposure is not None or not np.allclose(weights, 1):
+        return {"exposure": pd.Series(np.asarray(weights), name=options.exposure)}
+    return {}
+
+
 def _check_rows(
     options: argparse.Namespace, shared: Schedule, rows: np.ndarray, column: pd.Series, counts: np.ndarray, group: str
 ) -> None:
@@ -157,12 +166,7 @@ def _over_gaps(series: Series) -> Series:
 
 def _events(options: argparse.Namespace, series: Series, by_ends: bool, arguments: dict[str, Any]) -> pp.Events:
     """The library warns of what the counts may mean, unless an option has settled that."""
-    weights = series.at_risk / lengths(series.edges)
-    given: dict[str, Any] = {}
-    if options.person_time is not None:
-        given["person_time"] = series.at_risk
-    elif options.exposure is not None or not np.allclose(weights, 1):
-        given["exposure"] = pd.Series(weights, name=options.exposure)
+    given = exposure_arguments(options, series.at_risk, series.at_risk / lengths(series.edges))
     with warnings.catch_warnings():
         if options.cumulative:
             warnings.filterwarnings("ignore", ".*look like totals so far")

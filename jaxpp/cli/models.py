@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxpp as pp
 from jaxpp.cli import terms
-from jaxpp.cli.tables import covariate_names, number_or_text
+from jaxpp.cli.tables import covariate_names, number_or_text, split
 from jaxpp.models.registry import FOR_MAPS, MODELS, default_name
 
 KERNELS: dict[str, type] = {
@@ -46,8 +46,21 @@ def _additive(options: argparse.Namespace, data: object) -> pp.Additive:
     for option in (option for option in ("bins", "kernel", "centre") if getattr(options, option) is not None):
         raise ValueError(f"--{option} does not apply to additive, which has no {option}.")
     spelled = {name.casefold(): name for name in covariate_names(options) or ()}
-    stated = terms.stated(options, lambda name: spelled[name.casefold()] if isinstance(data, pp.Counts) else "group")
-    return pp.Additive(*stated, dispersion=options.dispersion)
+
+    def covariate(column: str | None) -> Any:
+        """The library calls the one covariate of event times "group"."""
+        if not column:
+            return None
+        return spelled[column.casefold()] if isinstance(data, pp.Counts) else "group"
+
+    trends = options.trend or [""] * options.rough
+    found: list[Any] = [pp.terms.Trend(covariate(by), rough=options.rough) for by in trends]
+    found += [pp.terms.Cycle(number_or_text(period), covariate(by)) for period, by in terms.with_by(options, "cycle")]
+    for columns, by in terms.with_by(options, "smooth"):
+        names: Any = tuple(map(covariate, split(columns)))
+        found.append(pp.terms.Smooth(names[0] if len(names) == 1 else names, covariate(by)))
+    found += [pp.terms.Groups(covariate(column)) for column in options.groups or ()]
+    return pp.Additive(*found, dispersion=options.dispersion)
 
 
 def _bins(text: str | None, *, for_points: bool) -> object:

@@ -86,11 +86,7 @@ def _intervals(edges: pd.Index, interval: np.ndarray, count: np.ndarray, at_risk
 def _counts(
     options: argparse.Namespace, rows: pd.DataFrame, covariates: pd.DataFrame, unit: str | None, *, has_counts: bool
 ) -> pp.Counts:
-    given: dict[str, Any] = {}
-    if options.person_time is not None:
-        given["person_time"] = rows["at_risk"]
-    elif options.exposure is not None or not np.allclose(rows["weight"], 1):
-        given["exposure"] = rows["weight"].rename(options.exposure)
+    given = counts.exposure_arguments(options, rows["at_risk"], rows["weight"])
     count, start = rows["count"].rename(options.count) if has_counts else None, rows["start"].rename(options.time)
     return pp.Counts(count, start, rows["end"], covariates.reset_index(drop=True), unit=unit, **given)
 

@@ -66,9 +66,8 @@ class Rows:
             return []
         columns, fewest = list(self.frame), self.overlapping(list(self.frame)).sum()
         # Of two that do as well, a label is kept rather than a measurement, and otherwise the earlier one.
-        for name in sorted(columns, key=lambda name: (self.frame[name].dtype.kind == "f", self.frame[name].nunique()))[
-            ::-1
-        ]:
+        ranked = sorted(columns, key=lambda name: (self.frame[name].dtype.kind == "f", self.frame[name].nunique()))
+        for name in reversed(ranked):
             others = [each for each in columns if each != name]
             columns = others if self.overlapping(others).sum() == fewest else columns
         return columns

@@ -74,10 +74,8 @@ def init(key: random.Key, target: Target, limits: Limits = _CAUTIOUS) -> State:
     zeros, (free_key, white_key) = jnp.zeros_like(target.moments.mean), random.split(key, 2)
     whitened = 3 * random.uniform(free_key, len(zeros), zeros.dtype) - 1.5
     free, white = _free(whitened, target), scattered(white_key, target)
-    step_size, log_length = (
-        jnp.full((), limits.first_step, zeros.dtype),
-        jnp.log(jnp.full((), limits.first_length, zeros.dtype)),
-    )
+    step_size = jnp.full((), limits.first_step, zeros.dtype)
+    log_length = jnp.log(jnp.full((), limits.first_length, zeros.dtype))
     tuning = Tuning(step_size, log_length, _optimiser().init(log_length), zeros, zeros + 1)
     return State(Point(white, free, *target.given(free)(white)), whitened, jnp.zeros((), jnp.int32), tuning)
 

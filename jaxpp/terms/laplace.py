@@ -40,8 +40,16 @@ class Approximation(NamedTuple):
     model: Sum  # with the values of the hyperparameters at which it was made
     guess: Guess  # about which it was made
     conditionals: list[Conditional]  # of each term given those before it, and then of the likelihood's parameters
-    moments: Moments  # of the hyperparameters that were surveyed, unconstrained
-    surveys: tuple[Survey, ...]  # from which those come
+    surveys: tuple[Survey, ...]  # of the hyperparameters, unconstrained
+
+    @property
+    def moments(self) -> Moments:
+        """Those of the hyperparameters. Different surveys are taken to be independent."""
+        from scipy.linalg import block_diag
+
+        mean = np.concatenate([np.empty(0), *(survey.mean for survey in self.surveys)])
+        root = block_diag(np.empty((0, 0)), *(np.linalg.cholesky(survey.covariance) for survey in self.surveys))
+        return Moments(as_leaf(mean), as_leaf(root), as_leaf(np.linalg.inv(root)))
 
     def skewed(self) -> Skewed:
         """Describe each of those hyperparameters by itself, with its lower tail."""
@@ -73,7 +81,7 @@ def approximate(model: Sum, weights: Sequence[np.ndarray], earlier: Moments | No
             at_values, guess, expansion, _ = _take_turns(revised, groups, guess)
         found = newton.conditionals(at_values, guess, expansion)
     surveys = tuple(group.survey for group in groups)
-    return Approximation(at_values, guess, [*found, expansion.parameters], _moments(groups), surveys)
+    return Approximation(at_values, guess, [*found, expansion.parameters], surveys)
 
 
 def _take_turns(model: Sum, groups: Sequence[_Group], guess: Guess) -> tuple[Sum, Guess, Expansion, Step]:
@@ -144,15 +152,6 @@ def _in_cells(model: Sum, guess: Guess, expansion: Expansion, step: Step) -> np.
         drawn = newton.as_predictor(model, shared, departures.changes(in_groups, shared, rng))
         squares += model.cells.log_risks(drawn) ** 2
     return np.minimum(squares / _PROBES, _LARGEST_VARIANCE)
-
-
-def _moments(groups: Sequence[_Group]) -> Moments:
-    """Different groups are taken to be independent."""
-    from scipy.linalg import block_diag
-
-    mean = np.concatenate([np.empty(0), *(group.survey.mean for group in groups)])
-    root = block_diag(np.empty((0, 0)), *(np.linalg.cholesky(group.survey.covariance) for group in groups))
-    return Moments(as_leaf(mean), as_leaf(root), as_leaf(np.linalg.inv(root)))
 
 
 def _revised(model: Sum, guess: Guess, step: Step) -> Sum | None:
