@@ -17,17 +17,22 @@ from jaxpp.papers.log_gaussian.model import LogGaussian
 from jaxpp.papers.mixture.shrinkage import ShrinkageMixture
 from jaxpp.papers.mixture.weighted import KernelMixture
 from jaxpp.papers.voronoi.model import VoronoiSteps
+from jaxpp.posterior.diagnostics.frame import diagnose
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.posterior import Posterior, load
 from jaxpp.studies import metrics
 from jaxpp.studies.calibration import calibrate
+from jaxpp.studies.cohort import Cohort
 from jaxpp.studies.comparison import compare
+from jaxpp.studies.poisson_process import PoissonProcess
 from jaxpp.studies.simulation import study
+from jaxpp.studies.summary import plot_study, summarise
 from jaxpp.terms.additive.model import Additive
 
 __version__ = "0.1.0"
 __all__ = [
     "Additive",
+    "Cohort",
     "ConvergenceWarning",
     "Counts",
     "DataError",
@@ -40,6 +45,7 @@ __all__ = [
     "LogGaussian",
     "Panel",
     "Points",
+    "PoissonProcess",
     "Posterior",
     "Recurrent",
     "ShrinkageMixture",
@@ -48,14 +54,17 @@ __all__ = [
     "calibrate",
     "compare",
     "datasets",
+    "diagnose",
     "fit",
     "fit_many",
     "kernels",
     "load",
     "metrics",
+    "plot_study",
     "read_table",
     "sample",
     "simulate",
     "study",
+    "summarise",
     "terms",
 ]

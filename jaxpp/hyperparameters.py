@@ -99,8 +99,10 @@ def one_of(value: object, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; not {value!r}.")
 
 
-def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Apply `constrain` to each row of `free`, in float64. The rows go in blocks of one size, which compiles once."""
+def constrain_rows(hyperparameters: tuple[Hyperparameter, ...], free: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Apply `constrain` to each row of `free`. NumPy's rows go in float64, in blocks of one size that compile once."""
+    if isinstance(free, jax.Array):
+        return _constrain_rows(hyperparameters, free)
     defaults = [each for each in hyperparameters if isinstance(each, DefaultPrior)]
     if len(defaults) == len(hyperparameters):  # These need no compiling.
         with np.errstate(over="ignore"):

@@ -12,7 +12,7 @@ ORDER = ["errors", "notes", "machine", "data", "datasets", "numerics", "hyperpar
 ORDER += ["likelihoods", "models", "terms", "papers", "interop", "storage", "posterior", "engine", "studies", "cli"]
 STRICTER = {"numerics": {"numerics"}, "mcmc": {"numerics", "mcmc"}, "cli": {"cli", "models", "data", "storage"}}
 # What may be known of models above the storage: the contract, the choice of a default, and the rules for bins.
-CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning", "effects"}
+CONTRACT = {"protocols", "closed_form", "reports", "user", "registry", "binning", "effects", "resimulation"}
 SUBCLASSES_FROM = {"terms": "models", "papers": "models"}  # A subclass may use what it inherits.
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
 

@@ -22,7 +22,7 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
             intervals, own = _added_up(options, counted, covariates, rows, name)
         else:
             intervals, own = _as_they_are(counted, rows), covariates.iloc[rows]
-        with tables.in_group(name) if name else contextlib.nullcontext():
+        with tables.in_group(name, warned=False) if name else contextlib.nullcontext():
             found[name] = _counts(options, intervals, own, counted.arguments.get("unit"), has_counts=True)
     return found
 

@@ -187,14 +187,16 @@ def number_or_text(text: Any) -> Any:
 
 
 @contextlib.contextmanager
-def in_group(name: str) -> Iterator[None]:
-    """Name the group in errors about its rows. The whole table has given the warnings already."""
+def in_group(name: str, *, warned: bool = True) -> Iterator[None]:
+    """Name the group in errors about its rows, and in warnings too unless the whole table has `warned` already."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore" if warned else "always", UserWarning)
             yield
     except pp.DataError as error:
         raise pp.DataError(f"In the group '{name}': {error}") from error
+    for each in caught:
+        warnings.warn(f"In the group '{name}': {each.message}", each.category, stacklevel=3)
 
 
 def say(text: str) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data import spells, suspicions
-from jaxpp.data.arguments import Column, Table, Times
+from jaxpp.data.arguments import Column, Region, Table, Times
 from jaxpp.data.clock import Clock
 from jaxpp.data.covariates import Covariates, as_frame
 from jaxpp.data.dataset import LineDataset
 from jaxpp.data.durations import DurationClock, holds_durations
 from jaxpp.data.subject_data import PanelData, RecurrentData, SubjectData, SurvivalData
-from jaxpp.data.timeline import timeline_of
+from jaxpp.data.timeline import read_intervals, timeline_of
 from jaxpp.data.values import (
     CORRECT_ROWS,
     as_array,
@@ -76,6 +76,8 @@ class Survival(Subjects):
         subject: Whose row it is, if a subject may have several. Those may be start and stop rows whose covariates
             change, with the starts as `entry`, or they may be two eyes. Such rows count as one subject, share a
             frailty, and are held out together by `compare`.
+        window: `(0, end)`, if the curve should reach past the last follow-up, as it must when every data set of a study
+            is asked about the same times. Where nobody was at risk, it rests on the prior.
 
     Raises:
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
@@ -93,6 +95,7 @@ class Survival(Subjects):
         *,
         entry: Times | None = None,
         subject: Column | None = None,
+        window: Region | None = None,
     ) -> None:
         suspicions.compare_indexes(time=time, event=event, covariates=covariates, entry=entry, subject=subject)
         clock = _clock_of(time)
@@ -100,7 +103,7 @@ class Survival(Subjects):
         tally, rows = _status(event, exit, time_name), np.arange(len(exit))
         start = _entries(entry, exit, tally, time_name, clock)
         who = (rows, rows) if subject is None else _who(subject, exit, time_name)
-        self._data = _follow(SurvivalData, time_name, clock, who, start, exit, tally, covariates)
+        self._data = _follow(SurvivalData, time_name, clock, who, start, exit, tally, covariates, window)
         if subject is not None:
             spells.check_survival_rows(who[0], start, exit, tally)
 
@@ -119,6 +122,7 @@ class Recurrent(Subjects):
         covariates: A frame, a dict of columns, or a matrix of shape `(rows, covariates)`. A row's values hold since the
             subject's previous row.
         entry: When the subject came under observation; or when each row's stretch began, which allows gaps.
+        window: As for `Survival`.
 
     Raises:
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
@@ -136,6 +140,7 @@ class Recurrent(Subjects):
         covariates: Table | None = None,
         *,
         entry: Times | None = None,
+        window: Region | None = None,
     ) -> None:
         suspicions.compare_indexes(subject=subject, time=time, event=event, covariates=covariates, entry=entry)
         clock = _clock_of(time)
@@ -145,7 +150,9 @@ class Recurrent(Subjects):
         order = np.lexsort([-tally, start, exit, who])
         earlier_exit = spells.previous(who, order, exit)
         start_of_row = np.maximum(start, earlier_exit)
-        self._data = _follow(RecurrentData, time_name, clock, (who, labels), start_of_row, exit, tally, covariates)
+        self._data = _follow(
+            RecurrentData, time_name, clock, (who, labels), start_of_row, exit, tally, covariates, window
+        )
         spells.check_recurrent_rows(who, order, start, tally, earlier_exit, self._data.design)
 
 
@@ -162,6 +169,7 @@ class Panel(Subjects):
         covariates: A frame, a dict of columns, or a matrix of shape `(rows, covariates)`. A row's values hold since the
             subject's previous visit.
         cumulative: Whether `count` is instead the total since time 0.
+        window: As for `Survival`.
 
     Raises:
         DataError: If anything is missing or inconsistent, or a covariate is constant or collinear.
@@ -175,7 +183,14 @@ class Panel(Subjects):
     """
 
     def __init__(
-        self, subject: Column, time: Times, count: Column, covariates: Table | None = None, *, cumulative: bool = False
+        self,
+        subject: Column,
+        time: Times,
+        count: Column,
+        covariates: Table | None = None,
+        *,
+        cumulative: bool = False,
+        window: Region | None = None,
     ) -> None:
         suspicions.compare_indexes(subject=subject, time=time, count=count, covariates=covariates)
         clock = _clock_of(time)
@@ -194,7 +209,9 @@ class Panel(Subjects):
         remedy = "Events from before time 0 are not part of the follow-up: leave them out, or make them a covariate."
         refuse_rows((tally > 0) & (exit == 0), name, "is above 0 at time 0", remedy, counts)
         last_visit = spells.previous(who, order, exit)
-        self._data = data = _follow(PanelData, time_name, clock, (who, labels), last_visit, exit, tally, covariates)
+        self._data = data = _follow(
+            PanelData, time_name, clock, (who, labels), last_visit, exit, tally, covariates, window
+        )
         for message in data.on_interval_censoring():
             warn(message)
 
@@ -208,17 +225,17 @@ def _follow(
     exit: np.ndarray,
     tally: np.ndarray,
     covariates: Table | None,
+    window: Region | None,
 ) -> Kind:
     """Put checked columns together. `name` is that of the times, and `who` the subjects' numbers and labels."""
     if not np.any(exit > entry):
         raise DataError(f"Nobody was ever at risk: '{name}' has no row after time 0, or after its entry.")
     suspicions.check_codes(exit, name, least=999)
-    (subject, labels), window = who, np.array([[0, exit.max()]])
-    timeline = timeline_of(window, clock, None)
+    (subject, labels), intervals = who, _window_around(exit, name, window, clock)
     data = kind(
         name=name,
-        timeline=timeline,
-        intervals=window,
+        timeline=timeline_of(intervals, clock, None),
+        intervals=intervals,
         subject=subject,
         labels=labels,
         entry=entry,
@@ -231,6 +248,17 @@ def _follow(
             same_length(name, exit, "covariates", frame)
             data = replace(data, covariates=Covariates.of(frame, 1 / np.bincount(subject)[subject]))
     return data.with_rounding(data.find_rounding())
+
+
+def _window_around(exit: np.ndarray, name: str, window: Region | None, clock: Clock) -> np.ndarray:
+    if window is None:
+        return np.array([[0, exit.max()]])
+    intervals = read_intervals(window, clock, "window")
+    if len(intervals) > 1 or intervals[0, 0] != 0:
+        raise DataError(f"The window of subjects must be (0, end), not {window!r}. For a later start, give `entry`.")
+    remedy = "Lengthen the window, or censor those subjects at its end."
+    refuse_rows(exit > intervals[0, 1], name, f"lies after the window's end, {intervals[0, 1]:.12g},", remedy, exit)
+    return intervals
 
 
 def _clock_of(time: object) -> Clock:

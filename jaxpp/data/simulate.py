@@ -53,7 +53,7 @@ def simulate(
         (1, 2)
     """
     rng = generator(seed)
-    if is_geometry(as_window(window)) or (_is_spatial(intensity, window) if spatial is None else spatial):
+    if is_spatial(intensity, window) if spatial is None else spatial or is_geometry(as_window(window)):
         space = Points([], window, replicates=replicates)._data
         return cast(Points, wrap(space.simulated(lambda xy: evaluate(intensity, xy, "intensity"), rng)))
     line = Events([], window, replicates=replicates, unit=unit)._data
@@ -62,7 +62,10 @@ def simulate(
     return cast(Events, wrap(line.with_events(times)))
 
 
-def _is_spatial(intensity: Intensity, window: Region) -> bool:
+def is_spatial(intensity: Intensity, window: Region) -> bool:
+    """Tell a polygon or a box from a window on a line, which may have gaps."""
+    if is_geometry(as_window(window)):
+        return True
     if holds_datetimes(window, "window") or (pairs := as_numbers(window, "window")).shape[1:] != (2,) or len(pairs) < 2:
         return False
     if callable(intensity):

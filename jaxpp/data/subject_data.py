@@ -26,8 +26,9 @@ _NEARLY_ALL, _BY_CHANCE = 0.9, 1e-3
 class SubjectData(LineData):
     """A row is a spell: its subject was at risk from `entry` to `exit`, and had `tally` events at its end, or in it.
 
-    Time runs from 0 to the last exit. Rows stay in the order given. `exit` is as recorded. If it was rounded, the
-    likelihood has each event at its `event_time`, and each spell ending at its `end_of_risk`.
+    Time runs from 0 to the last exit, or to the end of a longer window. Rows stay in the order given. `exit` is as
+    recorded. If it was rounded, the likelihood has each event at its `event_time`, and each spell ending at its
+    `end_of_risk`.
     """
 
     unknown_times: ClassVar[bool] = False  # whether the events fell somewhere within their spells

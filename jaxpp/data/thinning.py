@@ -26,6 +26,12 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(seed)))
 
 
+def refuse_too_many(expected: float) -> None:
+    """Refuse to draw more events than memory is likely to hold."""
+    if not expected <= _MOST_EVENTS:
+        raise DataError(f"That intensity needs about {expected:.2g} events; the limit is {_MOST_EVENTS:,}.")
+
+
 def thin_line(rate: Rate, intervals: np.ndarray, rng: np.random.Generator, ceiling: float | None = None) -> np.ndarray:
     """Return sorted event times in the (start, end) rows."""
     lengths = intervals[:, 1] - intervals[:, 0]
@@ -56,8 +62,7 @@ def _thin(
     bound = _probe(rate, lower, upper) if ceiling is None else np.full(len(lower), ceiling)
     for _ in range(50):
         expected = bound * np.prod(upper - lower, axis=1)
-        if not expected.sum() <= _MOST_EVENTS:
-            raise DataError(f"That intensity needs about {expected.sum():.2g} events; the limit is {_MOST_EVENTS:,}.")
+        refuse_too_many(expected.sum())
         ends, kept, needed = np.cumsum(rng.poisson(expected)), [lower[:0]], bound.copy()
         for first in range(0, ends[-1], _BLOCK):
             cell = np.searchsorted(ends, np.arange(first, min(first + _BLOCK, ends[-1])), side="right")

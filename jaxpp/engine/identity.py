@@ -71,7 +71,9 @@ def _components(value: Any) -> list[object]:
             key=lambda item: str(item[0] if isinstance(value, Mapping) else item),
         )
     if isinstance(value, Subjects):
-        return [value.to_frame(), [part.coding.names for part in unwrap(value).covariate_sets]]
+        frame, (_, end) = value.to_frame(), value.window
+        longer_window = [end] if end > frame.iloc[:, 2].max() else []
+        return [frame, [part.coding.names for part in unwrap(value).covariate_sets], *longer_window]
     if isinstance(value, Counts):
         return [value.to_frame(), value.unit]
     if isinstance(value, Events):

@@ -82,7 +82,14 @@ def one_draw(model: Model, mesh: Mesh | None, group: Group, states: object) -> t
     """A draw and what is watched of it. Only traced, for its shapes."""
     group, state = jax.tree.map(lambda leaf: leaf[0], group), jax.tree.map(lambda leaf: leaf[0, 0], states)
     draw = _keep(model, _key(group), state, group.problem)
-    return draw, _watch(model, draw, group)
+    return draw, watch(model, draw, group)
+
+
+def watch(model: Model, kept: Kept, group: Group) -> Array:
+    """Return the learned parameters, then the intensity at the landmarks, for one draw."""
+    parameters = [jnp.ravel(value) for value in kept.parameters.values()]
+    at_landmarks = model.family(group.problem).watched(kept.draw, group.landmarks)
+    return jnp.concatenate([values.astype(float) for values in (*parameters, at_landmarks)])
 
 
 def _over_groups(function: Callable[..., Result], mesh: Mesh | None, batched: tuple, *shared: object) -> Result:
@@ -135,20 +142,13 @@ def _advance(model: Model, group: Group, states: State, buffers: Kept, stretch: 
     info_sums = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, float), step.eval_shape(chain_keys, states, problem)[1])
     zero = jnp.zeros_like(stretch.draws)
     states, info_sums, draws = lax.fori_loop(zero, stretch.draws, take_draw, (states, info_sums, buffers))
-    watched = jax.vmap(jax.vmap(lambda kept: _watch(model, kept, group)))(draws)
+    watched = jax.vmap(jax.vmap(lambda kept: watch(model, kept, group)))(draws)
     return states, Output(draws, watched, info_sums)  # type: ignore[arg-type]
 
 
 def _keep(model: Model, key: random.Key, state: object, problem: object) -> Kept:
     learned = {name: value for name, value in model.parameters(state, problem).items() if name != "at_capacity"}
     return Kept(model.draw(key, state, problem), learned)
-
-
-def _watch(model: Model, kept: Kept, group: Group) -> Array:
-    """Return the learned parameters, then the intensity at the landmarks."""
-    parameters = [jnp.ravel(value) for value in kept.parameters.values()]
-    at_landmarks = model.family(group.problem).watched(kept.draw, group.landmarks)
-    return jnp.concatenate([values.astype(float) for values in (*parameters, at_landmarks)])
 
 
 def _key(group: Group) -> random.Key:

@@ -17,7 +17,7 @@ from jaxpp.models.registry import default_model
 from jaxpp.models.reports import TOO_NARROW, Defaults
 from jaxpp.notes import Kind, Note, texts
 from jaxpp.posterior.checks.misfit import misfit
-from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
+from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS, Verdict
 from jaxpp.posterior.posterior import Posterior
 from jaxpp.posterior.views.choice import closed_form_view, sampled_view
 from jaxpp.posterior.views.curve import Curve
@@ -49,6 +49,7 @@ class Outcome:
 
     result: Posterior | Exception
     notes: list[Note] = field(default_factory=list)
+    seconds: float = np.nan  # its share of the time that its batch took, without compiling
 
     @property
     def posterior(self) -> Posterior:
@@ -81,7 +82,8 @@ def sampled(task: Task, job: Job) -> Outcome:
     view = sampled_view(data, Draws(sample.family, (job.count, stage.draws), sample))
     defaults = model.report_defaults(data, job.problem, parameters) if isinstance(model, HasDefaults) else Defaults()
     troubles = [f"{TOO_NARROW} Use dtype='float64'."] if job.too_narrow and job.dtype == np.float32 else []
-    troubles += [] if stage.verdict.meets(job.settings.enough) else [_shortfall(job)]
+    if not stage.verdict.meets(job.settings.enough):
+        troubles.append(not_converged(stage.verdict, stage.steps - stage.warmup, job.count, job.settings))
     notes = (*(Note(text, Kind.TROUBLE) for text in troubles), *review.notes, *defaults.notes)
     return _outcome(task, view, {**review.facts, **facts}, defaults._replace(notes=notes), job.settings)
 
@@ -109,14 +111,13 @@ def _on_unused_covariates(data: Data) -> str:
     )
 
 
-def _shortfall(job: Job) -> str:
-    verdict, steps = job.stage.verdict, job.stage.steps - job.stage.warmup
-    assert verdict is not None
+def not_converged(verdict: Verdict, steps: int, chains: int, settings: Settings) -> str:
+    """Say what is wrong with a run of so many `steps` a chain, and what to do about it."""
     if np.isnan(verdict.rhat):
         return "Convergence cannot be judged: there are fewer than 4 draws a chain, or the sampler gave NaN."
     remedy = (
         "Raise num_samples, or leave it unset."
-        if job.settings.num_samples
+        if settings.num_samples
         else "Set num_samples and thinning to run longer."
     )
     faults = []
@@ -127,9 +128,9 @@ def _shortfall(job: Job) -> str:
         )
     if verdict.drifting:
         faults.append("their late draws differ from their early ones, so warm-up was too short")
-        remedy += " Raise num_warmup too, or leave it unset." if job.settings.num_warmup is not None else ""
+        remedy += " Raise num_warmup too, or leave it unset." if settings.num_warmup is not None else ""
     if verdict.stuck:
-        faults.append(f"{verdict.stuck:,} of the {job.count:,} chains stood still while the others moved")
+        faults.append(f"{verdict.stuck:,} of the {chains:,} chains stood still while the others moved")
     if verdict.sluggish:
         faults.append("each chain has moved through too little of the posterior")
     return f"The chains have not converged after {steps:,} steps each: {'; '.join(faults)}. {remedy}"

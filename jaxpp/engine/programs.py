@@ -6,11 +6,18 @@ XLA crashes.
 
 import contextlib
 import threading
+import time
 from collections.abc import Hashable, Iterator
 from pathlib import Path
 
 import jax
 
+
+class _Clock(threading.local):
+    paused = 0.0  # seconds
+
+
+_clock = _Clock()
 _known: set[int] = set()
 _compiling = threading.Lock()
 
@@ -21,11 +28,18 @@ def first_use(signature: Hashable) -> Iterator[bool]:
     if hash(signature) in _known:
         yield False
         return
+    started = time.perf_counter()
     with _compiling:
         if first := hash(signature) not in _known:
             release_above(0.75)
         yield first
         _known.add(hash(signature))
+    _clock.paused += time.perf_counter() - started
+
+
+def working_time() -> float:
+    """Read a clock, in seconds, that stands still while this thread waits for a loop to be compiled."""
+    return time.perf_counter() - _clock.paused
 
 
 def release_above(share: float) -> None:

@@ -24,7 +24,9 @@ def sample(
     num_samples: int = 500,
     thinning: int = 1,
     keep: Callable[[State, Problem], Kept] | None = None,
-) -> State | Kept:
+    *,
+    with_info: bool = False,
+) -> State | Kept | tuple[State | Kept, object]:
     """Run one chain: start it, tune it during warm-up, and stack its draws. It works under `jit` and `vmap`.
 
     It neither judges convergence nor makes more room in a state. For a model whose room for cells or clusters can run
@@ -38,9 +40,12 @@ def sample(
         num_samples: The draws to keep.
         thinning: The steps between kept draws.
         keep: A pure function of `(state, problem)` that returns a pytree to store. The default stores the state.
+        with_info: Whether to keep too what `step` reports, such as acceptance rates. With thinning, it is averaged over
+            the steps that led to each draw.
 
     Returns:
-        What `keep` returns, with a new first axis of length `num_samples` on every array.
+        What `keep` returns, with a new first axis of length `num_samples` on every array. With `with_info`, a pair of
+        that and the info, which has the same first axis.
 
     Warns:
         ConvergenceWarning: If JAX is in 32-bit mode and the posterior needs float64, to which `fit` would switch. A
@@ -57,16 +62,23 @@ def sample(
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
         warn_if_too_narrow(runnable, [jax.device_get(problem)])
     problem, (start_key, step_key) = on_device(problem), random.split(key, 2)
+    step, start = jax.jit(runnable.step), runnable.init(start_key, problem)
+    shapes = step.eval_shape(step_key, start, problem)[1] if with_info else None
+    no_info = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, float), shapes)
 
-    def take_step(iteration: Array, state: object) -> object:
-        state, info = runnable.step(random.fold_in(step_key, iteration), state, problem)
-        tuned = runnable.adapt(state, info, iteration)
-        return jax.tree.map(lambda a, b: a if a is b else jnp.where(iteration < warmup, a, b), tuned, state)
+    def take_step(iteration: Array, carry: tuple[object, object]) -> tuple[object, object]:
+        state, info = step(random.fold_in(step_key, iteration), carry[0], problem)
+        tuned, is_warmup = runnable.adapt(state, info, iteration), iteration < warmup
+        state = jax.tree.map(lambda a, b: a if a is b else jnp.where(is_warmup, a, b), tuned, state)
+        if not with_info:
+            return state, None
+        return state, jax.tree.map(lambda mean, new: jnp.where(is_warmup, 0, mean + new / thinning), carry[1], info)
 
     def take_draw(state: State, index: Array) -> tuple[State, Any]:
         # Warm-up is the start of the first draw's steps, so that the step is compiled just once.
         first, last = jnp.where(index == 0, 0, warmup + index * thinning), warmup + (index + 1) * thinning
-        state = lax.fori_loop(first, last, take_step, state)
-        return state, state if keep is None else keep(state, problem)
+        state, info = lax.fori_loop(first, last, take_step, (state, no_info))
+        kept = state if keep is None else keep(state, problem)
+        return state, (kept, info) if with_info else kept
 
-    return lax.scan(take_draw, runnable.init(start_key, problem), jnp.arange(draws, dtype=jnp.int32))[1]
+    return lax.scan(take_draw, start, jnp.arange(draws, dtype=jnp.int32))[1]

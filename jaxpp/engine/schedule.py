@@ -120,18 +120,24 @@ class Job:
 
     def begin(self, shapes: Shapes) -> None:
         """Plan the first stretch, given the sizes of its arrays."""
-        settings, self.shapes, draw_bytes = self.settings, shapes, shapes.draw_bytes
-        if self.stage.draws:
-            return
-        room = max(self._budget // (3 * draw_bytes), self.plan.fewest_draws)
+        self.shapes = shapes
+        if not self.stage.draws:
+            warmup, draws = self.warmup, self.first_draws(shapes.draw_bytes)
+            self.stage = Stage(0, warmup, warmup, draws, draws, self.settings.thinning or 1, retries=self.stage.retries)
+
+    def first_draws(self, draw_bytes: int) -> int:
+        """Say how many draws each chain makes before it is first judged."""
+        settings, room = self.settings, max(self._budget // (3 * draw_bytes), self.plan.fewest_draws)
         wanted = min(self.plan.draws, room, _SHARED_DRAWS if settings.many else np.inf)
         wanted = wanted if settings.enough is None else min(wanted, 4 * settings.enough.ess)
         # A power of two, so that it can be halved.
         draws = settings.num_samples or 1 << (int(np.clip(wanted // self.count, _FEWEST_DRAWS, 2048)).bit_length() - 1)
-        if self._is_brief and not settings.num_chains:
-            draws = min(draws, _BRIEF_DRAWS)
-        warmup = self.warmup
-        self.stage = Stage(0, warmup, warmup, draws, draws, settings.thinning or 1, retries=self.stage.retries)
+        return min(draws, _BRIEF_DRAWS) if self._is_brief and not settings.num_chains else draws
+
+    @property
+    def most_steps(self) -> float:
+        """Those of a chain since warm-up, at which an open-ended run gives up."""
+        return min(MOST_STEPS, max(self.plan.most_steps / self._paid_chains / 2, 4 * self.plan.warmup))
 
     @property
     def warmup(self) -> int:
@@ -198,6 +204,11 @@ class Job:
         return min(self.plan.chains, _BRIEF_CHAINS if self._is_brief else self.plan.few_chains)
 
     @property
+    def _paid_chains(self) -> float:
+        """Those that fill an accelerator cost no time."""
+        return self.settings.num_chains or self.count / self.spread
+
+    @property
     def _budget(self) -> int:
         return SHARED_BUDGET if self.settings.many else STORAGE_BUDGET
 
@@ -214,15 +225,13 @@ class Job:
         if self.plan.grows_gradually and stage.draws >= 4 * _FEWEST_DRAWS and not verdict.remembers_start:
             more = (1 << stage.draws.bit_length()) // 8  # a quarter of the last power of two, which halves
         full = (stage.draws + more) * self.count > room
-        paid_chains = settings.num_chains or self.count / self.spread  # Those that fill an accelerator cost no time.
-        most_steps = min(MOST_STEPS, max(self.plan.most_steps / paid_chains / 2, 4 * self.plan.warmup))
-        at_limit = settings.num_samples or steps >= most_steps or (full and settings.thinning)
+        at_limit = settings.num_samples or steps >= self.most_steps or (full and settings.thinning)
         if verdict.meets(settings.enough) or at_limit or np.isnan(verdict.rhat) or review.hopeless:
             return replace(stage, verdict=verdict, states=None, output=output._replace(watched=None))
         draws, thinning = stage.draws + more, stage.thinning
         if full:  # Doubling the thinning lets the run double in the same storage.
             draws, more, thinning = draws // 2, more // 2, 2 * thinning
-        times_too_short = int(self.plan.usual_steps / (steps * paid_chains))
+        times_too_short = int(self.plan.usual_steps / (steps * self._paid_chains))
         if times_too_short >= 4 and settings.num_warmup is None and not (settings.thinning or settings.enough):
             # So short a run counts as warm-up, and the next goes straight to the usual length.
             thinning = stage.thinning << (times_too_short.bit_length() - 1)

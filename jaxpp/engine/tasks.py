@@ -12,6 +12,7 @@ from jaxpp.engine.devices import Devices, Placement
 from jaxpp.engine.driver import Driver, drive
 from jaxpp.engine.identity import identify
 from jaxpp.engine.outcomes import Outcome, Task, in_closed_form, sampled
+from jaxpp.engine.programs import working_time
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.schedule import Job
 from jaxpp.engine.settings import Settings
@@ -41,12 +42,13 @@ class Batch:
         forgiving: bool = False,
     ) -> None:
         self.tasks, self._settings, self._checkpoint, self._forgiving = tasks, settings, checkpoint, forgiving
+        self._seconds = 0.0
         self._outcomes: dict[int, Outcome] = {}
         self._jobs: dict[int, Job] = {}
         # A model may choose its sampler by the device, and a run that is resumed must keep the one it began with.
         form = (None if checkpoint is None else checkpoint.form) or placement.form
         self._spread = _SPREAD * len(placement.devices) if form == "accelerator" and not settings.many else 1
-        with jax.default_device(placement.devices[0]), forms.only(form):
+        with self._timed(), jax.default_device(placement.devices[0]), forms.only(form):
             for model, indices in self._sampled_by_model():
                 self._prepare(model, indices)
             self._jobs = dict(sorted(self._jobs.items()))
@@ -62,16 +64,19 @@ class Batch:
             self._outcomes |= {index: Outcome(error) for index in unfinished}
 
         if self._jobs or self._checkpoint:
-            with contextlib.closing(Progress(progress)) as bar:
+            with self._timed(), contextlib.closing(Progress(progress)) as bar:
                 drive([*self._jobs.values()], driver, bar, self._checkpoint, record if self._forgiving else None)
 
     def take_outcomes(self) -> list[Outcome]:
         """Return one for each task. The batch keeps no draws after that."""
         outcomes, jobs, self._outcomes, self._jobs = self._outcomes, self._jobs, {}, {}
-        for index, job in jobs.items():
-            if index not in outcomes:
-                outcomes[index] = sampled(self.tasks[index], job)
-                outcomes[index].notes += [] if self._checkpoint is None else self._checkpoint.notes_on(job)
+        with self._timed():
+            for index, job in jobs.items():
+                if index not in outcomes:
+                    outcomes[index] = sampled(self.tasks[index], job)
+                    outcomes[index].notes += [] if self._checkpoint is None else self._checkpoint.notes_on(job)
+        for outcome in outcomes.values():
+            outcome.seconds = self._seconds / len(outcomes)
         return [outcomes[index] for index in range(len(self.tasks))]
 
     def _sampled_by_model(self) -> Iterable[tuple[Model, list[int]]]:
@@ -101,6 +106,12 @@ class Batch:
                 problem = problems[index] if problems else model.prepare(data)
                 watched = watched_positions(unwrap(data))
                 self._jobs[index] = Job(model, problem, watched, words, self._settings, self._spread)
+
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        started = working_time()
+        yield
+        self._seconds += working_time() - started
 
     @contextlib.contextmanager
     def _guarding(self, index: int) -> Iterator[None]:

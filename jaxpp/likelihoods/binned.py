@@ -30,11 +30,16 @@ class Binned(OnBins):
     design = as_leaf(np.empty((0, 0)))
 
     @classmethod
-    def of_bins(cls, counts: np.ndarray, exposure: np.ndarray) -> Self:
-        """Take each bin's count and exposure."""
-        observed, fitted = exposure > 0, np.maximum(counts, 1.0)
-        reference = np.log(fitted / np.where(observed, exposure, fitted))
-        return cls(*map(as_leaf, (reference, counts.astype(float), counts.astype(float), observed * fitted)))
+    def of_bins(cls, counts: AnyArray, exposure: AnyArray) -> Self:
+        """Take each bin's count and exposure. It is pure for JAX's arrays."""
+        xp, counts = namespace(counts), 1.0 * counts
+        observed, fitted = exposure > 0, xp.maximum(counts, 1.0)
+        return cls(xp.log(fitted / xp.where(observed, exposure, fitted)), counts, counts, observed * fitted)
+
+    @property
+    def exposure(self) -> AnyArray:
+        """Each bin's."""
+        return self._by_bin(self.at_reference) * namespace(self.reference).exp(-self.reference)
 
     @classmethod
     def of_rows(cls, rows: Counted, edges: np.ndarray, likelihood: Likelihood) -> Self:
@@ -64,7 +69,7 @@ class Binned(OnBins):
         return Quadratic(self.counts - fitted, xp.diag(fitted - self._by_bin(variance * expected**2)))
 
     def in_bins(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.asarray(self.counts), self._by_bin(self.at_reference) * np.exp(-self.reference)
+        return np.asarray(self.counts), self.exposure
 
     def padded(self, capacity: int) -> Self:
         def to_capacity(values: Array) -> Array:

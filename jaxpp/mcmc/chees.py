@@ -5,7 +5,8 @@ none waits for another. That length climbs the gradient of the ChEES criterion o
 which is the expected square of (|q'|^2 - |q|^2) for a move from q to q', both measured from the mean.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,9 @@ _MOST_STEPS = 256
 _GOLDEN_STRIDE = 40503  # 65,536 over the golden ratio
 
 
-class Limits(NamedTuple):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Limits:
     """Of the tuning, in posterior sds. With longer steps, a chain can stick where the curvature is high."""
 
     first_step: float = 0.15
@@ -34,9 +37,14 @@ class Limits(NamedTuple):
     longest_length: float = 7.0
 
 
-_CAUTIOUS = Limits()
 # For a target that is often nearly normal. A quarter turn, of the length pi / 2, then gives an independent draw.
 BOLD = Limits(first_step=0.3, longest_step=0.8, first_length=1.5, shortest_length=1.3)
+
+
+class LimitedTarget(Target, Protocol):
+    @property
+    def limits(self) -> Limits:
+        """How bold its tuning may be."""
 
 
 class Tuning(NamedTuple):
@@ -54,6 +62,7 @@ class State(NamedTuple):
     whitened: Array  # (learned,) its free coordinates, whitened by the target's moments
     paths: Array  # () how many it has followed, which decides the length of the next
     tuning: Tuning  # from warm-up
+    limits: Limits = Limits()  # the target's
 
 
 class Info(NamedTuple):
@@ -69,15 +78,15 @@ class _Position(NamedTuple):
     white: Any
 
 
-def init(key: random.Key, target: Target, limits: Limits = _CAUTIOUS) -> State:
+def init(key: random.Key, target: LimitedTarget) -> State:
     """Scatter the free coordinates, and assume that all are roughly standardised."""
-    zeros, (free_key, white_key) = jnp.zeros_like(target.moments.mean), random.split(key, 2)
+    zeros, limits, (free_key, white_key) = jnp.zeros_like(target.moments.mean), target.limits, random.split(key, 2)
     whitened = 3 * random.uniform(free_key, len(zeros), zeros.dtype) - 1.5
     free, white = _free(whitened, target), scattered(white_key, target)
     step_size = jnp.full((), limits.first_step, zeros.dtype)
     log_length = jnp.log(jnp.full((), limits.first_length, zeros.dtype))
     tuning = Tuning(step_size, log_length, _optimiser().init(log_length), zeros, zeros + 1)
-    return State(Point(white, free, *target.given(free)(white)), whitened, jnp.zeros((), jnp.int32), tuning)
+    return State(Point(white, free, *target.given(free)(white)), whitened, jnp.zeros((), jnp.int32), tuning, limits)
 
 
 def step(key: random.Key, state: State, target: Target) -> tuple[State, Info]:
@@ -100,22 +109,23 @@ def step(key: random.Key, state: State, target: Target) -> tuple[State, Info]:
     whitened, *rest = moved.kept
     gradient = jnp.where(moved.diverged, 0, _length_gradient(position, moved.end, steps * step_size))
     info = Info(moved.acceptance, moved.diverged, steps, gradient)
-    return State(Point(moved.position.white, *rest), whitened, state.paths + 1, tuning), info
+    return state._replace(point=Point(moved.position.white, *rest), whitened=whitened, paths=state.paths + 1), info
 
 
-def adapt(state: State, info: Info, iteration: Array, limits: Limits = _CAUTIOUS) -> State:
+def adapt(state: State, info: Info, iteration: Array) -> State:
     """Tune a chain that runs alone."""
     states, infos = jax.tree.map(lambda leaf: leaf[None], (state, info))
-    tuned = adapt_together(states, infos, jnp.ones_like(infos.acceptance), iteration, limits)
+    tuned = adapt_together(states, infos, jnp.ones_like(infos.acceptance), iteration)
     return state._replace(tuning=jax.tree.map(lambda leaf: leaf[0], tuned.tuning))
 
 
-def adapt_together(states: State, info: Info, weights: Array, iteration: Array, limits: Limits = _CAUTIOUS) -> State:
+def adapt_together(states: State, info: Info, weights: Array, iteration: Array) -> State:
     """Update the shared tuning from all the chains, which lie along the first axis. Their `weights` add up to 1."""
     shared, acceptance = jax.tree.map(lambda leaf: leaf[0], states.tuning), dot(weights, info.acceptance)
     gradient = dot(weights * info.acceptance, info.length_gradient) / (acceptance + 1e-3)
     # One wild path would otherwise swamp the optimiser's running scale for the rest of warm-up.
     change, adam = _optimiser().update(-jnp.arcsinh(gradient), shared.adam)
+    limits = states.limits
     lengths = jnp.array([limits.shortest_length, limits.longest_length], gradient.dtype)
     log_length = jnp.clip(shared.log_length + change, *jnp.log(lengths))
     step_size = jnp.minimum(tune(shared.step_size, acceptance, _ACCEPTANCE, iteration), limits.longest_step)

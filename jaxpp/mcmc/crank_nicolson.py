@@ -7,12 +7,16 @@ Hyperparameters get such coordinates from their approximate mean and covariance,
 exponential ones so that no chain sticks far out: free = mean + root (z sqrt(1 + 0.06 z^2)).
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpp.mcmc.tuning import tune
+from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.either import AnyArray, namespace
+from jaxpp.numerics.whitening import whitening
 
 _TAIL = 0.06
 _LARGEST_SIZE = 3  # Room above 1 keeps a run of rejections from undoing a full-size move.
@@ -24,6 +28,14 @@ class Moments(NamedTuple):
     mean: Array  # (learned,)
     root: Array  # (learned, learned) a square root of the covariance
     inverse_root: Array  # (learned, learned)
+
+    @classmethod
+    def of(cls, mean: AnyArray, covariance: AnyArray) -> Self:
+        """Take the Cholesky factor of one covariance, or of each in a stack."""
+        if namespace(covariance) is np:
+            return cls(mean, root := as_leaf(np.linalg.cholesky(covariance)), as_leaf(np.linalg.inv(root)))
+        inverse_root = jnp.vectorize(whitening, signature="(n,n)->(n,n)")(covariance)
+        return cls(mean, jnp.sum(covariance[..., None, :] * inverse_root[..., None, :, :], axis=-1), inverse_root)
 
 
 class HasMoments(Protocol):

@@ -1,4 +1,4 @@
-"""The whole contract between a model and the rest of jaxpp, apart from the closed forms in `closed_form`.
+"""The whole contract between a model and the rest of jaxpp, apart from `closed_form` and `resimulation`.
 
 A `Model` samples, and its `Family` evaluates the draws. Every other class here is an ability, which a model or a family
 gains by extending it. Abilities are never guessed from a method's name, since a user's model may have any methods.
@@ -11,13 +11,14 @@ draw. The others run on the host.
 import copy
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, unwrap
@@ -39,7 +40,13 @@ from jaxpp.numerics.trees import Padding, as_pytree, stack
 Problem = TypeVar("Problem")
 State = TypeVar("State")
 Draw = TypeVar("Draw")
+Info = Any  # a pytree of facts about a step
 Parameters = dict[str, np.ndarray]
+
+WHICH_RESIMULATE = (
+    "GammaChain, IndependentGamma, LogGaussian and VoronoiSteps can, for events on a line or a circle with no "
+    "covariates, frailty or visits. Otherwise prepare each problem on the host, and stack them with `prepare_many`."
+)
 
 
 class FourMethods(Protocol[Problem, State]):
@@ -208,8 +215,26 @@ class Model(ABC, FourMethods[Problem, State]):
         """Say how a problem's arrays grow without changing its posterior, if they can."""
         return None
 
-    def adapt(self, state: State, info: Any, iteration: Array) -> State:
-        """Tune the proposals after a warm-up step. Pure."""
+    def adapt(self, state: State, info: Info, iteration: Array) -> State:
+        """Tune the proposals after a step of warm-up, in a loop of your own. Pure.
+
+        Stop tuning before you keep any draws. Only `step` by itself leaves the posterior unchanged.
+
+        Args:
+            state: What `step` returned.
+            info: What it returned with that.
+            iteration: The number of that step, counting from 0.
+
+        Returns:
+            The same draw, with other settings for its next steps.
+
+        Example:
+            >>> model = pp.GammaChain(16)
+            >>> problem = model.prepare(pp.datasets.coal())
+            >>> def warm_up(iteration, state):
+            ...     return model.adapt(*model.step(jax.random.key(1 + iteration), state, problem), iteration)
+            >>> state = jax.lax.fori_loop(0, 100, warm_up, jax.jit(model.init)(jax.random.key(0), problem))
+        """
         return state
 
     def adapt_together(self, states: State, info: Any, weights: Array, iteration: Array) -> State:
@@ -245,6 +270,84 @@ class Model(ABC, FourMethods[Problem, State]):
             ['smoothing']
         """
         return {}
+
+    def log_density(self, state: State, problem: Problem) -> Array:
+        """Evaluate the log posterior density at a state, up to a constant that depends on the problem. Pure.
+
+        It is the density of the coordinates that the sampler moves, such as log levels and unconstrained
+        hyperparameters. So it compares states of one problem, and suits a trace or a check of convergence.
+
+        Args:
+            state: One chain's state.
+            problem: What `prepare` returned.
+
+        Returns:
+            An array of shape `()`.
+
+        Raises:
+            TypeError: For the mixtures and `GammaProcess`, whose posteriors are on measures.
+
+        Example:
+            >>> model = pp.GammaChain(16)
+            >>> pp.sample(jax.random.key(0), model, model.prepare(pp.datasets.coal()), keep=model.log_density).shape
+            (500,)
+        """
+        raise TypeError(f"{type(self).__name__} has no log density.")
+
+    def resimulate(self, key: Key, problem: Problem, intensity: Callable[[Array], ArrayLike]) -> Problem:
+        """Draw fresh events, and return their problem with the sampler's approximation renewed. Pure.
+
+        The window, the replicates, the bins and the prior stay as `prepare` chose them. One key gives the same events
+        under every model. Start new chains for the new problem.
+
+        Events are never cut off. If the intensity is negative or NaN, or the events overflow, every draw from the new
+        problem is NaN. There is room for 8 million of them, but `VoronoiSteps` keeps their times, and has room for half
+        as many again as it was prepared with, or more. It also reports an overflow as `"at_capacity"`.
+
+        Args:
+            key: A JAX key.
+            problem: What `prepare` returned, for events on a line or a circle.
+            intensity: A JAX function from positions of shape `(m,)` on the unit interval to the expected events in one
+                replicate, per unit of that. It is read on about 8,000 cells.
+
+        Returns:
+            A problem of the same shapes.
+
+        Raises:
+            TypeError: Unless the model is `GammaChain`, `IndependentGamma`, `LogGaussian` or `VoronoiSteps`, and the
+                data have no covariates, frailty or visits.
+
+        Example:
+            >>> model = pp.IndependentGamma(4, 1, 0.01)
+            >>> problem = model.prepare(pp.simulate(100, (0, 1)))
+            >>> def fresh(key):
+            ...     return model.resimulate(key, problem, lambda x: 200 * x)
+            >>> problems = jax.jit(jax.vmap(fresh))(jax.random.split(jax.random.key(0), 1000))
+        """
+        raise TypeError(f"{type(self).__name__} cannot resimulate. {WHICH_RESIMULATE}")
+
+    def with_values(self, problem: Problem, **values: ArrayLike | tuple[ArrayLike, ...]) -> Problem:
+        """Return the problem under other values of hyperparameters that the model fixes by numbers. Pure.
+
+        Args:
+            problem: What `prepare` or `resimulate` returned.
+            values: By the names of the model's arguments, and in their units. They may be traced, as under `vmap`.
+
+        Returns:
+            A problem of the same shapes, with the sampler's approximation renewed.
+
+        Raises:
+            TypeError: For other models and data than `resimulate` takes.
+            ValueError: If the model does not fix such a hyperparameter, or a value is out of its range.
+
+        Example:
+            >>> model = pp.GammaChain(16, smoothing=1)
+            >>> problem = model.prepare(pp.datasets.coal())
+            >>> def under(smoothing):
+            ...     return model.with_values(problem, smoothing=smoothing)
+            >>> problems = jax.jit(jax.vmap(under))(np.array([1.0, 10.0, 100.0]))
+        """
+        raise TypeError(f"{type(self).__name__} cannot take other values in compiled code. {WHICH_RESIMULATE}")
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
         """Return by name the values that were fixed, or chosen before sampling."""
@@ -299,16 +402,20 @@ class OwnIntensity(Family):
 
 
 class HasPriorDraws(ABC):
-    """A model that `calibrate` can check."""
+    """A model whose prior can be fixed before the data are seen, so that `calibrate` can draw from it."""
 
     _defaults_from: Data | None = None  # if given, defaults scale to these data and not to the fitted ones
     _level: LevelPrior = VAGUE  # the prior of the overall level, unless the user's arguments set one
 
+    def with_defaults_from(self, like: Dataset) -> Self:
+        """Return this model with every default that scales to the data fixed by `like`."""
+        other = copy.copy(self)
+        object.__setattr__(other, "_defaults_from", unwrap(like))
+        return other
+
     def anchored(self, like: Dataset) -> Self:
-        """Return this model with every default that scales to the data fixed by `like`, and its level near theirs."""
-        anchored = self.with_level(LevelPrior.centred_on(len(like)))
-        object.__setattr__(anchored, "_defaults_from", unwrap(like))
-        return anchored
+        """Also put its level near that of `like`, so that data of that size can be drawn from its prior."""
+        return self.with_level(LevelPrior.centred_on(len(like))).with_defaults_from(like)
 
     def with_level(self, level: LevelPrior) -> Self:
         """Return this model with another default for the overall level."""

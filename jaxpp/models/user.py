@@ -13,6 +13,7 @@ from jax import Array
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import unwrap_for_one_curve
 from jaxpp.data.values import warn
+from jaxpp.models.level import LevelPrior
 from jaxpp.models.protocols import FourMethods, HasPriorDraws, Model, Sample
 from jaxpp.numerics.arrays import on_device
 from jaxpp.numerics.random import Key, is_key
@@ -54,7 +55,10 @@ class UserModel(Static[FourMethods], Model[object, object], HasPriorDraws):
         """A state may carry a random key, which NumPy can hold only as its bits."""
         return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
 
-    def anchored(self, like: Dataset) -> Self:
+    def with_defaults_from(self, like: Dataset) -> Self:
+        return self
+
+    def with_level(self, level: LevelPrior) -> Self:
         return self
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:

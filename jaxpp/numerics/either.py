@@ -3,14 +3,17 @@
 On the host, NumPy answers at once where JAX would first compile. The same lines are a pure function under `jit`.
 """
 
+import operator
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 AnyArray = Any  # of NumPy or of JAX
+Moving = TypeVar("Moving")
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -41,3 +44,28 @@ def sum_by_group(values: AnyArray, group: AnyArray, groups: int) -> AnyArray:
     from scipy.sparse import csr_array
 
     return csr_array((np.ones(len(group)), (group, np.arange(len(group)))), (groups, len(group))) @ values
+
+
+def until_settled(
+    step: Callable[[Moving, Any], tuple[Moving, AnyArray]], moving: Moving, fixed: Any, most: int
+) -> Moving:
+    """Repeat a step at `most` so many times. All arrays of the two pytrees have independent rows on their first axis.
+
+    The step returns the next `moving`, and which rows have yet to settle. NumPy goes on with those rows alone.
+    """
+    if namespace(*jax.tree.leaves((moving, fixed))) is jnp:
+
+        def again(carry: tuple[int, Moving, AnyArray]) -> tuple[int, Moving, AnyArray]:
+            moved, unsettled = step(carry[1], fixed)
+            return carry[0] + 1, moved, unsettled.any()
+
+        return jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < most), again, (0, moving, True))[1]
+    moving = jax.tree.map(np.array, moving)
+    rows = np.arange(len(jax.tree.leaves(moving)[0]))
+    for _ in range(most):
+        moved, unsettled = step(*jax.tree.map(operator.itemgetter(rows), (moving, fixed)))
+        for whole, part in zip(jax.tree.leaves(moving), jax.tree.leaves(moved), strict=True):
+            whole[rows] = part
+        if not len(rows := rows[unsettled]):
+            break
+    return moving

@@ -42,6 +42,24 @@ def pivots(diagonal: Array, links: Array, rows: Array | None = None) -> Array:
     return by_device(diagonal, links, cpu=in_turn, accelerator=_pivots_by_scan)
 
 
+def excess_pivots(weights: Array, links: Array) -> Array:
+    """Return `pivots` less `links`, for the matrix whose rows add up to the `weights`.
+
+    They are e[k] = weights[k] + 1 / (1 / links[k + 1] + 1 / e[k + 1]). Nothing cancels there, so float32 will do even
+    if the links are far larger than the weights.
+    """
+
+    def in_turn(weights: Array, links: Array) -> Array:
+        def eliminate(step: Array, values: Array) -> Array:
+            k = len(values) - step
+            link, later = _row(links, k), _row(values, k)
+            return _set(values, k - 1, _row(values, k - 1) + later * (link / (link + later)))
+
+        return lax.fori_loop(1, len(weights), eliminate, weights)
+
+    return by_device(weights, links, cpu=in_turn, accelerator=_excess_by_scan)
+
+
 def eliminate_right_side(coupling: Array, right_side: Array, rows: Array | None = None) -> Array:
     """Apply the same elimination to a right side, given `coupling = links / pivots`."""
 
@@ -91,6 +109,26 @@ def _pivots_by_scan(diagonal: Array, links: Array) -> Array:
     return (diagonal / compose_all(compose, (-tie, jnp.ones_like(tie), jnp.zeros_like(tie)), identity=(0, 0, 1))[1])[
         ::-1
     ]
+
+
+def _excess_by_scan(weights: Array, links: Array) -> Array:
+    """Each row is a Moebius map (a e + b) / (c e + d) of the next. They are scaled so that c + d = 1."""
+    weights, links = weights[::-1], _delayed(links[::-1], 1, 0)
+    c, d = 1 / (1 + links), links / (1 + links)
+
+    def compose(earlier: Map, later: Map) -> Map:
+        (a, b, c, d), (later_a, later_b, later_c, later_d) = earlier, later
+        product = (
+            later_a * a + later_b * c,
+            later_a * b + later_b * d,
+            later_c * a + later_d * c,
+            later_c * b + later_d * d,
+        )
+        return tuple(entry / (product[2] + product[3]) for entry in product)
+
+    # The last row has no link after it, so every product is a constant map. It is read at e = 1.
+    a, b, c, d = compose_all(compose, (weights * c + d, weights * d, c, d), identity=(1, 0, 0, 1))
+    return ((a + b) / (c + d))[::-1]
 
 
 def compose_all(compose: Callable[[Map, Map], Map], maps: Map, identity: tuple[float, ...]) -> Map:

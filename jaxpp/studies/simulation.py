@@ -2,12 +2,11 @@
 
 import concurrent.futures
 import contextlib
-import functools
 import os
 import warnings
-import zlib
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,22 +18,22 @@ from jaxpp.data.dataset import Dataset
 from jaxpp.data.values import as_count
 from jaxpp.engine.devices import Devices, Placement, as_devices
 from jaxpp.engine.identity import identify
-from jaxpp.engine.outcomes import Outcome, Task
+from jaxpp.engine.outcomes import Task
 from jaxpp.engine.progress import Progress
-from jaxpp.engine.rounds import in_rounds
-from jaxpp.engine.settings import Settings, derived, seed_words
-from jaxpp.engine.tasks import Batch, perform
+from jaxpp.engine.settings import Settings, seed_words
 from jaxpp.engine.threads import as_done, result_of
 from jaxpp.models.protocols import FourMethods
 from jaxpp.models.user import as_model
 from jaxpp.storage.checkpoints import Archive, Identity
 from jaxpp.storage.migrations.corrected_defaults import correction_matters, posterior_changed
-from jaxpp.studies.measuring import Measured, Metric, Sweeper, measure, own_columns
+from jaxpp.studies.compiled import Plan, plan_for, rows_in_compiled_code
+from jaxpp.studies.design import Cell, Competitor, Design, Function, cells_of
+from jaxpp.studies.general import rows_in_general
 from jaxpp.studies.ready import Ready
+from jaxpp.studies.rows import Row
+from jaxpp.studies.table import as_records, as_table, from_records
 
-_SENT_AT_ONCE = 32  # repeats, to a worker
-_MOST_REFITS = 2  # of one repeat, for more draws
-_LEADING = ["repeat", "model", "seed"]
+_SENT_AT_ONCE, _COMPILED_SENT_AT_ONCE = 32, 512  # repeats, to a worker
 
 _EARLIER_ROWS = (
     "The checkpoint's rows are kept. They are from an earlier jaxpp, whose default priors, bands or reading of rounded "
@@ -42,40 +41,40 @@ _EARLIER_ROWS = (
     "name another checkpoint."
 )
 
-Rows = list[dict[str, Any]]
 
+class Work(NamedTuple):
+    """Some repeats of some models in one cell, with all that a worker needs."""
 
-class _Label(NamedTuple):
-    """What a batch of fits stands for."""
-
-    model: str
-    failures: Mapping[int, Exception | None]  # for each repeat, the error of its `simulate`
-    tasks: Sequence[Task]  # of the repeats that have data
-
-
-class Design(NamedTuple):
-    """All that a worker needs."""
-
-    simulate: Callable[[int], Dataset]
-    models: Mapping[str, FourMethods | None]
-    metrics: Mapping[str, Metric]
-    words: np.ndarray
+    cell: Cell
+    models: Sequence[str]
+    plan: Plan | None  # if there is one model, whose repeats run wholly in compiled code
+    repeats: Sequence[int]
     settings: Settings
     devices: Devices
-    first_seed: int
     x64: bool  # JAX's mode where the study was called, which a worker does not inherit
 
-    def seed(self, repeat: int) -> int:
-        """Consecutive seeds, so that no two repeats share one."""
-        return (self.first_seed + repeat) % (1 << 31)
+    def run(self) -> Generator[list[Row], None, None]:
+        """Yield the rows as they are ready."""
+        placement = Placement.choose(self.devices)
+        if self.plan is None:
+            return rows_in_general(self.cell, self.models, self.repeats, self.settings, placement)
+        return rows_in_compiled_code(self.cell, self.models[0], self.plan, self.repeats, self.settings, placement)
+
+    def in_batches(self) -> Iterator["Work"]:
+        """Cut it into what is sent to a worker at once."""
+        size = _SENT_AT_ONCE if self.plan is None else _COMPILED_SENT_AT_ONCE
+        return (
+            self._replace(repeats=self.repeats[first : first + size]) for first in range(0, len(self.repeats), size)
+        )
 
 
 def study(
-    simulate: Callable[[int], Dataset],
-    models: Mapping[str, FourMethods | None],
-    metrics: Mapping[str, Metric],
+    simulate: Callable[..., Dataset],
+    models: Mapping[str, FourMethods | Function | None],
+    metrics: Mapping[str, Function],
     *,
-    repeats: int,
+    repeats: int = 100,
+    design: Design | None = None,
     seed: Seed = 0,
     executor: concurrent.futures.Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -93,129 +92,125 @@ def study(
     draws, and goes on until it has converged. If a metric asks for a band that needs more draws, the fit is made again
     with that many, unless `num_samples` is given.
 
+    With a `PoissonProcess` on a line and only ready metrics, the repeats of `GammaChain`, `IndependentGamma`,
+    `LogGaussian` and `VoronoiSteps` run wholly in compiled code, which is several times quicker.
+
     Args:
-        simulate: A function that takes an integer seed and returns a data set.
-        models: A dict of models by name. None stands for the default.
-        metrics: A dict of functions by name, each from a `Posterior` to one number. `jaxpp.metrics` has some.
-        repeats: The number of data sets.
-        seed: An integer or a JAX key. A repeat's row depends on nothing but this and its number.
+        simulate: A `PoissonProcess`, a `Cohort`, or a function that takes an integer seed and returns a data set. Under
+            the first two, a prior's defaults are fixed once for each cell, from the data that it leads one to expect.
+        models: A dict of models by name. None stands for the default. A function is a competitor, from data to any
+            result. Ready metrics can score a `Posterior`, a function of time or place, and a dict that has a number or
+            `(estimate, lower, upper)` for each coefficient.
+        metrics: A dict of functions by name, each from a `Posterior` or a competitor's result to a number or an array.
+            `jaxpp.metrics` has some.
+        repeats: The number of data sets in each cell.
+        design: A dict of factors by name, each a list of values or a dict of them by label. Every combination is a
+            cell. Its values replace the arguments of a `PoissonProcess` or a `Cohort`, and go by name to any function
+            among the first three arguments that names them.
+        seed: An integer or a JAX key. A repeat's row depends on nothing but this, its cell's labels and its number.
         executor: Any `concurrent.futures` executor to run batches on, such as Dask's `client.get_executor()`.
         checkpoint: A file that finished rows are saved to. The same call resumes from it, also with more repeats.
 
     Returns:
-        A frame with a row for each repeat and model. It has `repeat`, `model`, `seed`, the metrics, `converged`, and
-        the text of any `warning` or `error`. A repeat that fails keeps its row, with NaN for what could not be
-        computed. If a metric takes one of those last three names, that column becomes `fit_error` or the like.
+        A frame with a row for each cell, repeat and model, for `summarise`. It has the design's labels, `repeat`,
+        `model`, `seed`, the metrics, `converged`, and the text of any `warning` or `error`. A repeat that fails keeps
+        its row, with NaN for what could not be computed. If a metric takes one of those last three names, that column
+        becomes `fit_error` or the like.
 
     Example:
         >>> table = pp.study(
-        ...     lambda seed: pp.simulate(100, (0, 1), seed=seed),
+        ...     pp.PoissonProcess(100, (0, 1)),
         ...     {"histogram": pp.IndependentGamma(4)},
-        ...     {"coverage": pp.metrics.coverage(100)},
-        ...     repeats=20,
+        ...     {"coverage": pp.metrics.coverage()},
+        ...     design={"replicates": [1, 10]},
         ... )
         >>> list(table.columns)
-        ['repeat', 'model', 'seed', 'coverage', 'converged', 'warning', 'error']
+        ['replicates', 'repeat', 'model', 'seed', 'coverage', 'converged', 'warning', 'error']
     """
     settings = Settings.read(num_chains, num_warmup, num_samples, thinning, dtype)._replace(many=True)
-    repeats = as_count(repeats, "repeats")
-    words, x64 = seed_words(seed), bool(jax.config.read("jax_enable_x64"))
-    design = _checked(Design(simulate, models, metrics, words, settings, devices, int(derived(words)[0]), x64))
+    repeats, words = as_count(repeats, "repeats"), seed_words(seed)
+    cells = cells_of(simulate, models, metrics, design, words)
     if executor is None:
         as_devices(devices)
-    archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(design))
-    rows = [] if archive is None else _saved_rows(archive, design)
-    finished = {row["repeat"] for row in rows}
-    waiting = [repeat for repeat in range(repeats) if repeat not in finished]
-    with (
-        contextlib.closing(Progress(progress, "fits")) as bar,
-        contextlib.closing(_run(design, waiting, executor)) as results,
-    ):
-        bar.expect(len(waiting) * len(design.models))
+    archive = None if checkpoint is None else Archive(checkpoint, "study", _identity(cells, models, words, settings))
+    rows = [] if archive is None else _saved_rows(archive, cells)
+    finished = {(row.cell, row.repeat, row.model) for row in rows}
+    work = [each for cell in cells for each in _work_in(cell, repeats, finished, settings, devices)]
+    with contextlib.closing(Progress(progress, "fits")) as bar, contextlib.closing(_run(work, executor)) as results:
+        bar.expect(sum(len(each.repeats) * len(each.models) for each in work))
         try:
             for batch in results:
                 rows.extend(batch)
                 bar.report(len(batch))
                 if archive is not None and archive.due:
-                    archive.write(rows, {})
+                    archive.write(as_records(rows, cells), {})
         finally:
-            if archive is not None and waiting:
-                archive.write(rows, {})
-    order = {name: index for index, name in enumerate(design.models)}
-    rows = sorted(
-        (row for row in rows if row["repeat"] < repeats), key=lambda row: (row["repeat"], order[row["model"]])
-    )
-    table = pd.DataFrame(rows, columns=[*_LEADING, *design.metrics, *(own := own_columns(design.metrics))])
-    return table.astype(dict.fromkeys(design.metrics, float) | dict.fromkeys(own[1:], object))
+            if archive is not None and work:
+                archive.write(as_records(rows, cells), {})
+    return as_table((row for row in rows if row.repeat < repeats), cells)
 
 
-def _checked(design: Design) -> Design:
-    if not callable(design.simulate):
-        raise TypeError("simulate must be a function that takes a seed and returns a data set.")
-    for name, named in (("models", design.models), ("metrics", design.metrics)):
-        if not isinstance(named, Mapping) or not all(isinstance(key, str) for key in named):
-            raise TypeError(f"{name} must be a dict whose keys are names, such as {{'first': ...}}.")
-    if not design.models:
-        raise ValueError("models is empty. Give at least one, such as {'chain': jaxpp.GammaChain()}.")
-    for model in design.models.values():
-        if model is not None:
-            as_model(model)
-    for name, metric in design.metrics.items():
-        if name in _LEADING:
-            raise ValueError(f"A metric cannot be named '{name}', which is one of the table's own columns.")
-        if not callable(metric):
-            raise TypeError(f"The metric '{name}' must be a function of a Posterior.")
-    return design._replace(models=dict(design.models), metrics=dict(design.metrics))
+def _work_in(
+    cell: Cell, repeats: int, finished: set[tuple[int, int, str]], settings: Settings, devices: Devices
+) -> Iterator[Work]:
+    """Models that take the general path, and have the same repeats to go, share their simulated data."""
+    x64, together = bool(jax.config.read("jax_enable_x64")), defaultdict(list)
+    for name in cell.models:
+        if not (waiting := tuple(each for each in range(repeats) if (cell.number, each, name) not in finished)):
+            continue
+        if (plan := plan_for(cell, name, settings)) is None:
+            together[waiting].append(name)
+        else:
+            yield Work(cell, [name], plan, waiting, settings, devices, x64)
+    for waiting, names in together.items():
+        yield Work(cell, names, None, waiting, settings, devices, x64)
 
 
-def _identity(design: Design) -> Identity:
-    """`simulate` is known by what it gives for the first repeat, and metrics by their names."""
-    try:
-        data: object = design.simulate(design.seed(0))
-    except Exception as error:
-        data = type(error).__name__
+def _identity(cells: Sequence[Cell], models: Mapping[str, object], words: np.ndarray, settings: Settings) -> Identity:
+    """`simulate` is known by what it gives for each cell's first repeat, and metrics by their names."""
+    data: list[object] = []
+    for cell in cells:
+        try:
+            data.append(cell.simulate(cell.seed(0)))
+        except Exception as error:
+            data.append(type(error).__name__)
+    labels = [list(cell.labels.items()) for cell in cells]
+    of_design = {"data": data, "design": labels} if labels[0] else {"data": data[0]}
     return identify(
-        seed=design.words,
-        data=data,
-        models=design.models,
-        metrics=sorted(design.metrics),
-        settings=design.settings.given,
+        seed=words, **of_design, models=dict(models), metrics=sorted(cells[0].metrics), settings=settings.given
     )
 
 
-def _saved_rows(archive: Archive, design: Design) -> Rows:
+def _saved_rows(archive: Archive, cells: Sequence[Cell]) -> list[Row]:
     if (found := archive.read()) is None:
         return []
-    with archive.blamed_for():
-        if not all(row["repeat"] >= 0 and row["model"] in design.models for row in found.content):
-            raise LookupError("A row is not of this study.")
-    if found.version < 4 and found.content and _defaults_changed(design, found.version):
+    with archive.blamed_for(ValueError):
+        rows = from_records(found.content, cells)
+    if found.version < 4 and rows and _defaults_changed(cells[0], found.version):
         warnings.warn(_EARLIER_ROWS, UserWarning, stacklevel=3)
-    return found.content
+    return rows
 
 
-def _defaults_changed(design: Design, version: int) -> bool:
+def _defaults_changed(cell: Cell, version: int) -> bool:
     """Judge by the first repeat whether a checkpoint of an earlier format holds rows that would now differ."""
-    if any(isinstance(metric, Ready) and not metric.is_pointwise for metric in design.metrics.values()):
+    if any(isinstance(metric, Ready) and not metric.is_pointwise for metric in cell.metrics.values()):
         return True
-    for model in design.models.values():
+    for model in (each for each in cell.models.values() if not isinstance(each, Competitor)):
         with contextlib.suppress(Exception):  # A repeat that fails has no posterior, then or now.
-            task = Task(design.simulate(design.seed(0)), model, design.words)
+            task = Task(cell.simulate(cell.seed(0)), model, cell.words)
             chosen = as_model(task.chosen_model())
             if correction_matters(chosen, task.data) or (version == 1 and posterior_changed(chosen, task.data)):
                 return True
     return False
 
 
-def _run(
-    design: Design, repeats: list[int], executor: concurrent.futures.Executor | None
-) -> Generator[Rows, None, None]:
+def _run(work: Sequence[Work], executor: concurrent.futures.Executor | None) -> Generator[list[Row], None, None]:
     """Yield each batch's rows as it ends. If the executor itself fails, the others are collected first."""
     if executor is None:
-        yield from _run_here(design, repeats)
+        for each in work:
+            yield from each.run()
         return
-    batches = [repeats[first : first + _SENT_AT_ONCE] for first in range(0, len(repeats), _SENT_AT_ONCE)]
-    futures, failure = [executor.submit(run_batch, design, batch) for batch in batches], None
+    futures, failure = [executor.submit(run_batch, batch) for each in work for batch in each.in_batches()], None
     try:
         for future in as_done(futures):
             if (error := future.exception(timeout=0)) is None:
@@ -228,53 +223,7 @@ def _run(
         raise failure
 
 
-def run_batch(design: Design, repeats: list[int]) -> Rows:
-    """Return the rows of these repeats, on a worker."""
-    with jax.enable_x64(design.x64):
-        return [row for rows in _run_here(design, repeats) for row in rows]
-
-
-def _run_here(design: Design, repeats: list[int]) -> Generator[Rows, None, None]:
-    """The user's `simulate` and metrics run in the calling thread alone."""
-    placement, sweeper, rows = Placement.choose(design.devices), Sweeper(), []
-    prepare = functools.partial(_prepared, design, placement)
-    with contextlib.closing(in_rounds(repeats, prepare, placement)) as results:
-        for (name, failures, tasks), outcomes in results:
-            fits = zip(tasks, outcomes, measure(outcomes, design.metrics), strict=True)
-            fitted = iter([_with_enough_draws(design, *each) for each in fits])
-            sweeper.release(outcomes)
-            for repeat, failure in failures.items():
-                values, _ = next(fitted) if failure is None else measure([Outcome(failure)], design.metrics)[0]
-                rows.append({"repeat": repeat, "model": name, "seed": design.seed(repeat), **values})
-            if name == list(design.models)[-1]:  # A checkpoint holds whole repeats.
-                yield rows
-                rows = []
-
-
-def _with_enough_draws(design: Design, task: Task, outcome: Outcome, measured: Measured) -> Measured:
-    """Fit and measure again if a band asked for more draws, unless the user has fixed their number."""
-    for _ in range(_MOST_REFITS):
-        if not measured.wanted_draws or design.settings.num_samples:
-            break
-        run = outcome.posterior.diagnostics
-        longer = design.settings._replace(num_chains=run["num_chains"], num_samples=measured.wanted_draws)
-        longer = longer._replace(num_warmup=run.get("num_warmup"), thinning=run.get("thinning"))
-        (outcome,) = perform([task], longer, devices=design.devices, forgiving=True)
-        (measured,) = measure([outcome], design.metrics)
-    return measured
-
-
-def _prepared(design: Design, placement: Placement, repeats: Sequence[int]) -> Iterator[tuple[_Label, Batch]]:
-    """Simulate these repeats, and yield a batch for each model."""
-    datasets: dict[int, Dataset] = {}
-    failures: dict[int, Exception | None] = dict.fromkeys(repeats)
-    for repeat in repeats:
-        try:
-            datasets[repeat] = design.simulate(design.seed(repeat))
-        except Exception as error:
-            failures[repeat] = error
-    for name, model in design.models.items():
-        code = zlib.crc32(name.encode())
-        tasks = [Task(data, model, derived(design.words, repeat, code)) for repeat, data in datasets.items()]
-        batch = Batch(tasks, design.settings._replace(brief=True), placement, forgiving=True)
-        yield _Label(name, failures, tasks), batch
+def run_batch(work: Work) -> list[Row]:
+    """Return all the rows of some work, on a worker."""
+    with jax.enable_x64(work.x64):
+        return [row for rows in work.run() for row in rows]

@@ -1,11 +1,12 @@
 """Models that are a sum of terms under a likelihood."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,6 +23,7 @@ from jaxpp.models.protocols import Family, HasPriorDraws, Model, Parameters, Sam
 from jaxpp.models.reports import Review, RunPlan
 from jaxpp.models.step_functions import FixedBins
 from jaxpp.notes import Kind, Note
+from jaxpp.numerics import arrivals
 from jaxpp.numerics.arrays import as_leaf, on_device, pad, padded_leaf
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
@@ -64,11 +66,19 @@ class OfTerms(Model[Any, Any], HasPriorDraws, SavesDraws):
     def parameters(self, state: State, problem: Posed) -> dict[str, Array]:
         return on_device(problem).parameters(state.point)
 
+    def log_density(self, state: State, problem: Posed) -> Array:
+        white, free = state.point.white, state.point.free
+        squares = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(white))
+        return on_device(problem).given(free)(white)[0] - squares / 2
+
     def constants(self, problem: Posed) -> Mapping[str, object]:
         return problem.constants()
 
     def padding(self) -> Padding:
-        return {"edges": np.inf}
+        return {"edges": np.inf, **arrivals.PADDING}
+
+    def padded(self, problem: Posed, *, among_many: bool) -> Posed:
+        return replace(problem, watched=None) if isinstance(problem, Problem) else problem
 
     def run_plan(self, problem: Posed) -> RunPlan:
         return problem.run_plan()

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +22,7 @@ from jaxpp.models.protocols import Family
 from jaxpp.models.reports import RunPlan
 from jaxpp.models.step_functions import FixedBins
 from jaxpp.numerics.arrays import dot
+from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.trees import as_pytree
 from jaxpp.terms.blocks import Block, at_free, colouring, shift
 from jaxpp.terms.family import Draw, ProportionalBins
@@ -36,6 +37,11 @@ class Posed(ABC):
     """A problem of a sum of terms. It is an `mcmc.target.Target`, which also says what its points stand for."""
 
     sampler: str  # one of `SAMPLERS`
+    limits: ClassVar[chees.Limits] = chees.Limits()  # if that is `chees`
+
+    @abstractmethod
+    def given(self, free: Array) -> Callable[[Any], tuple[Array, Any]]:
+        """See `Target`. Pure."""
 
     @abstractmethod
     def draw(self, point: Point) -> Any:
@@ -70,6 +76,7 @@ class Problem(Posed):
     moments: Moments  # of the approximate posterior of the terms' learned hyperparameters
     guess: Draw  # the approximation's centre
     sampler: str = field(metadata={"static": True})  # one of `SAMPLERS`
+    watched: Watched | None = None  # the exposure, if the problem can take new events
 
     @property
     def scatter(self) -> Array:

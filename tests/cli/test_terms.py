@@ -105,3 +105,8 @@ def test_effects_and_forecasts_are_written():
     forecast = pd.read_csv("out/forecast.csv")
     np.testing.assert_allclose(forecast["mean"], [40] * 10 + [20] * 4, rtol=0.25)
     assert all(Path(f"out/{name}.png").stat().st_size > 10_000 for name in ("effects", "forecast"))
+
+
+def test_each_group_of_rows_gives_its_warnings():
+    coded = TABLE.assign(Heat=np.where(TABLE.index == 4, -999, TABLE.Heat)).to_csv(index=False)
+    read(coded, f"{COUNTS} --by site --smooth heat", "In the group '7': -999 in 'Heat' looks like a code")

@@ -9,7 +9,7 @@ from scipy import special
 import jaxpp as pp
 from jaxpp.models.binning import evidence_rate
 from jaxpp.papers.gamma_chain.closure import LOG_ALPHA, closure_table
-from jaxpp.papers.gamma_chain.laplace import Precision
+from jaxpp.papers.gamma_chain.precision import HostPrecision
 from tests.checks import Z, assert_mean
 
 
@@ -154,7 +154,7 @@ def test_the_autoregression_has_the_right_covariance(bins, closed):
     stiffness[0, 0] *= closed
     steps = np.eye(bins) - np.roll(np.eye(bins), 1, axis=0)
     expected = np.linalg.inv(np.diag(weight[0]) + steps.T @ np.diag(stiffness[0]) @ steps)
-    coupling, anchor, log_scale, variance = (part[0] for part in Precision(weight, stiffness).autoregression())
+    coupling, anchor, log_scale, variance = (part[0] for part in HostPrecision(weight, stiffness).autoregression())
     root = np.linalg.solve(
         np.eye(bins) - np.diag(coupling[1:], -1) - np.outer(anchor, np.eye(bins)[0]), np.diag(np.exp(log_scale))
     )

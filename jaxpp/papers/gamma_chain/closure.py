@@ -7,7 +7,6 @@ density at zero of a sum of independent increments: the integral of their charac
 import functools
 
 import numpy as np
-from scipy import special
 
 from jaxpp.papers.gamma_chain.target import CLOSURE_ROWS, CLOSURE_SPACING, CLOSURE_START
 
@@ -17,7 +16,7 @@ LOG_ALPHA = CLOSURE_START + CLOSURE_SPACING * np.arange(CLOSURE_ROWS)
 @functools.lru_cache(maxsize=64)
 def closure_table(bins: int) -> np.ndarray:
     """Return log Z at each `LOG_ALPHA`. Beyond that grid it is linear."""
-    from scipy import interpolate
+    from scipy import interpolate, special
 
     if bins == 1:
         return np.zeros(CLOSURE_ROWS)

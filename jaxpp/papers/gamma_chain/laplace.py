@@ -1,121 +1,108 @@
-"""Gaussian approximations to the log levels given alpha, for many data sets and alphas at once, on the host."""
+"""Gaussian approximations to the log levels given alpha, for many data sets and alphas at once.
 
+The same formulas serve NumPy's arrays on the host, and JAX's padded ones in compiled code.
+"""
+
+import operator
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from scipy import special
-from scipy.linalg import lapack
+
+from jaxpp.numerics.either import AnyArray, namespace, until_settled
+from jaxpp.numerics.special import log_gamma_peak
+from jaxpp.papers.gamma_chain.precision import HostPrecision, PurePrecision
+
+_MOST_NEWTON_STEPS = 60
+
+
+class Counted(NamedTuple):
+    """The data, with the prior of the overall level folded in. There is a row for each of several problems."""
+
+    counts: AnyArray  # (rows, capacity)
+    exposure: AnyArray  # (rows, capacity)
 
 
 class Chain(NamedTuple):
-    """The unpadded data, with the prior of the overall level folded in. There is a row for each of several problems."""
+    """The bins that those problems share."""
 
-    counts: np.ndarray  # (rows, bins)
-    exposure: np.ndarray  # (rows, bins)
-    closed: bool
+    bins: AnyArray  # () how many are in use. On the host there is no padding.
+    capacity: int
+    closure: AnyArray | None  # on a circle, log Z on a grid of log alpha
 
     @property
-    def linked(self) -> np.ndarray:
-        bins = self.counts.shape[1]
-        return np.arange(bins) >= (0 if self.closed and bins > 1 else 1)
+    def linked(self) -> AnyArray:
+        number = np.arange(self.capacity)
+        return (self.bins > number) & (number > 0 if self.closure is None else self.bins > 1)
 
-    def select(self, rows: np.ndarray) -> "Chain":
-        return Chain(self.counts[rows], self.exposure[rows], self.closed)
+    def steps(self, levels: AnyArray) -> AnyArray:
+        """Apply D: return each bin's rise from the one before it."""
+        wrapped = levels[:, :1] if self.closure is None else levels[:, self.bins - 1, None]
+        return levels - namespace(levels).concatenate([wrapped, levels[:, :-1]], axis=1)
 
+    def net_of_links(self, values: AnyArray) -> AnyArray:
+        """Apply D': return the value of each bin's left link, less that of its right one."""
+        xp = namespace(values)
+        right = xp.concatenate([values[:, 1:], 0 * values[:, :1]], axis=1)
+        if self.closure is not None:
+            right = xp.where(self.bins - 1 == np.arange(self.capacity), values[:, :1], right)
+        return values - right
 
-class Precision:
-    """One matrix diag(weight) + D' diag(stiffness) D a row, where D takes each bin's step from the one before.
-
-    Given the first bin, the others form a tridiagonal system on a line and on a circle alike. All rows are laid end
-    to end, so that one LAPACK call serves them.
-    """
-
-    def __init__(self, weight: np.ndarray, stiffness: np.ndarray) -> None:
-        self._diagonal = (weight + stiffness + np.roll(stiffness, -1, axis=1)) * (1 + 1e-13)
-        self._diagonal[:, 0] = 1
-        self._links = stiffness.copy()
-        self._links[:, :2] = 0
-        self._factors = lapack.dpttrf(self._diagonal.ravel(), -self._links.ravel()[1:])[:2]
-        to_first = np.zeros_like(weight)  # minus the entries that join each bin to the first
-        to_first[:, 1:2] += stiffness[:, 1:2]
-        to_first[:, -1] += stiffness[:, 0]
-        to_first[:, 0] = 1
-        self._response = self._solve_rest(to_first)  # How far each bin follows the first.
-        self._first = np.sum(weight * self._response, axis=1, keepdims=True)
-
-    def _solve_rest(self, values: np.ndarray) -> np.ndarray:
-        return lapack.dpttrs(*self._factors, values.ravel())[0].reshape(values.shape)
-
-    def solve(self, values: np.ndarray) -> np.ndarray:
-        """Apply the inverse."""
-        rest = self._solve_rest(values)
-        rest[:, 0] = 0
-        return rest + self._response * (np.sum(self._response * values, axis=1, keepdims=True) / self._first)
-
-    def autoregression(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the Laplace approximation's coupling, anchor and log scale, and each bin's marginal variance."""
-        backward = lapack.dpttrf(self._diagonal.ravel()[::-1], -self._links.ravel()[:0:-1])[0]
-        pivots = backward[::-1].reshape(self._links.shape)
-        variance = 1 / (pivots + self._factors[0].reshape(pivots.shape) - self._diagonal)
-        variance[:, 0], pivots[:, :1] = 0, self._first
-        coupling = self._links / pivots
-        coupling[:, 1:2] = self._response[:, 1:2]
-        anchor = self._response - coupling * np.roll(self._response, 1, axis=1)
-        anchor[:, 0] = 0
-        return coupling, anchor, -0.5 * np.log(pivots), variance + self._response**2 / self._first
+    def precision(self, weight: AnyArray, stiffness: AnyArray) -> HostPrecision | PurePrecision:
+        if namespace(weight) is np:
+            return HostPrecision(weight, stiffness)
+        return PurePrecision(weight, stiffness, self.bins, closed=self.closure is not None)
 
 
 class Approximation(NamedTuple):
     """Each has the leading axes (data set, alpha)."""
 
-    mode: np.ndarray
-    centre: np.ndarray
-    coupling: np.ndarray
-    anchor: np.ndarray
-    log_scale: np.ndarray
-    log_evidence: np.ndarray  # up to a constant, and without the circle's closure
+    mode: AnyArray  # measured from the log of the data's average rate, which keeps float32 accurate
+    centre: AnyArray
+    coupling: AnyArray
+    anchor: AnyArray
+    log_scale: AnyArray
+    log_evidence: AnyArray  # up to a constant, and without the circle's closure
 
 
-def approximate(chain: Chain, log_alpha: np.ndarray, start: np.ndarray | None = None) -> Approximation:
+def approximate(chain: Chain, data: Counted, log_alpha: AnyArray, start: AnyArray | None = None) -> Approximation:
     """Expand the log density about its mode, found from `start`, at each data set's row of `log_alpha`.
 
     Nothing is shared between data sets, so each gets the result that it would get alone.
     """
-    chain = chain.select(np.repeat(np.arange(len(log_alpha)), log_alpha.shape[1]))
-    alpha = np.exp(log_alpha).reshape(-1, 1)
-    average = chain.counts.sum(axis=1, keepdims=True) / chain.exposure.sum(axis=1, keepdims=True)
-    if start is None:
-        start = np.log((chain.counts + alpha) / (chain.exposure + alpha / average))
-    mode = _find_mode(chain, alpha, start.reshape(chain.counts.shape))
-    half_step = np.abs(mode - np.roll(mode, 1, axis=1)) / 2
-    log_cosh = np.where(half_step < 1e-4, half_step**2 / 2, half_step + np.log((1 + np.exp(-2 * half_step)) / 2))
-    log_peak = np.log(special.poch(alpha, 0.5) / (2 * np.sqrt(np.pi)))
+    xp, in_use = namespace(data.counts), chain.bins > np.arange(chain.capacity)
+    counts, exposure = jax.tree.map(operator.methodcaller("repeat", log_alpha.shape[1], axis=0), data)
+    average = counts.sum(axis=1, keepdims=True) / exposure.sum(axis=1, keepdims=True)
+    alpha, at_average = xp.exp(log_alpha).reshape(-1, 1), average * exposure
+    start = xp.log((counts + alpha) / (at_average + alpha)) if start is None else start.reshape(counts.shape)
+    mode = _find_mode(chain, Counted(counts, at_average), alpha, start)
+
+    half_step = xp.abs(chain.steps(mode)) / 2
+    log_cosh = xp.where(half_step < 0.02, half_step**2 / 2, half_step + xp.log((1 + xp.exp(-2 * half_step)) / 2))
+    log_peak = 2 * log_gamma_peak(alpha) - log_gamma_peak(2 * alpha)  # the log density of a step of 0
     # A Gaussian as high as the increment's density fits it better than one as curved, when alpha is small.
-    stiffness = 2 * np.pi * np.exp(2 * log_peak - 2 * np.minimum(log_cosh, 3)) * chain.linked
-    fitted = chain.exposure * np.exp(mode)
-    precision = Precision(fitted, stiffness)
+    stiffness = 2 * np.pi * xp.exp(2 * log_peak - 2 * xp.minimum(log_cosh, 3)) * chain.linked
+    fitted = at_average * xp.exp(mode)
+    precision = chain.precision(fitted, stiffness)
     coupling, anchor, log_scale, variance = precision.autoregression()
     # The likelihood is skewed, so the mean lies under the mode. This is the first-order correction.
-    centre = mode - precision.solve(fitted * np.clip(variance, 0, 4) / 2)
-    terms = chain.counts * (mode - np.log(average)) - fitted + (log_peak - 2 * alpha * log_cosh) * chain.linked
-    parts = mode, centre, coupling, anchor, log_scale, np.sum(terms + log_scale, axis=1)
+    centre = in_use * (xp.log(average) + mode - precision.solve(fitted * xp.clip(variance, 0, 4) / 2))
+    terms = counts * mode - at_average * xp.expm1(mode) + (log_peak - 2 * alpha * log_cosh) * chain.linked
+    parts = mode, centre, coupling, anchor, log_scale, xp.sum(terms + log_scale, axis=1)
     return Approximation(*(part.reshape(*log_alpha.shape, *part.shape[1:]) for part in parts))
 
 
-def _find_mode(chain: Chain, alpha: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _find_mode(chain: Chain, data: Counted, alpha: AnyArray, start: AnyArray) -> AnyArray:
     """Take Newton steps with a curvature that bounds the links' own from above, so that jumps cannot overshoot."""
-    mode, active = start.copy(), np.arange(len(start))
-    for _ in range(60):
-        current = mode[active]
-        step = current - np.roll(current, 1, axis=1)
-        size = np.abs(step) + 1e-9
-        stiffness = alpha[active] * chain.linked * np.tanh(size / 2) / size
-        link_gradient, fitted = stiffness * step, chain.exposure[active] * np.exp(current)
-        gradient = chain.counts[active] - fitted - link_gradient + np.roll(link_gradient, -1, axis=1)
-        change = Precision(fitted, stiffness).solve(gradient)
-        mode[active] += change * (3 / np.maximum(change.max(axis=1, keepdims=True), 3))
-        active = active[np.sum(change * gradient, axis=1) > 1e-2]
-        if not len(active):
-            break
-        active = np.resize(active, max(len(active), 2))  # LAPACK needs two unknowns, and there may be one bin.
-    return mode
+    xp = namespace(start)
+
+    def newton_step(mode: AnyArray, given: tuple[Counted, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        (data, alpha), steps = given, chain.steps(mode)
+        size = xp.abs(steps) + 1e-9
+        stiffness, fitted = alpha * chain.linked * xp.tanh(size / 2) / size, data.exposure * xp.exp(mode)
+        gradient = data.counts - fitted - chain.net_of_links(stiffness * steps)
+        change = chain.precision(fitted, stiffness).solve(gradient)
+        share = 3 / xp.maximum(change.max(axis=1, keepdims=True), 3)
+        return mode + share * change, xp.sum(change * gradient, axis=1) > 1e-2
+
+    return until_settled(newton_step, start, (data, alpha), _MOST_NEWTON_STEPS)

@@ -1,6 +1,6 @@
 """Tabulates the Laplace approximation: finds where the smoothing's posterior lies, and the levels there.
 
-Data sets with the same bins and prior are worked on together, along a first axis.
+Data sets with the same bins and prior are worked on together, along a first axis. With JAX's arrays it is all pure.
 """
 
 from collections.abc import Callable
@@ -9,138 +9,128 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpp.hyperparameters import constrain_rows
+from jaxpp.mcmc.crank_nicolson import Moments
 from jaxpp.numerics import cubics
-from jaxpp.numerics.arrays import pad
+from jaxpp.numerics.either import AnyArray, namespace, until_settled
 from jaxpp.numerics.priors import Hyperparameter, is_learned
-from jaxpp.papers.gamma_chain.closure import LOG_ALPHA, closure_table
-from jaxpp.papers.gamma_chain.laplace import Approximation, Chain, approximate
+from jaxpp.papers.gamma_chain.closure import LOG_ALPHA
+from jaxpp.papers.gamma_chain.laplace import Approximation, Chain, Counted, approximate
 from jaxpp.papers.gamma_chain.whitening import LaplaceTable
 
 _SURVEY = np.arange(-5.0, 24.0, 2.0)  # log alpha
 _ROWS = 16
 _LOG_DROP = 8.0  # Log densities this far under the highest are taken to hold no mass.
-_BINS_AT_ONCE = 1024  # of all the data sets that are worked on together, so that their arrays stay in the cache
 
 
 class _Evidence(NamedTuple):
     """Each data set's log evidence as a function of log alpha: a cubic between each two of its evenly spaced knots."""
 
-    knots: np.ndarray  # (data sets, knots)
-    cubics: np.ndarray  # (4, knots - 1, data sets) the highest power first, in steps from the left knot
+    knots: AnyArray  # (data sets, knots)
+    cubics: AnyArray  # (data sets, knots - 1, 4) the highest power first, in steps from the left knot
 
-    def at(self, sets: np.ndarray, log_alpha: np.ndarray) -> np.ndarray:
-        """Evaluate these data sets at their rows of `log_alpha`. It is flat above the knots, and straight below."""
-        knots, pieces = self.knots[sets], self.cubics.shape[1]
-        steps = np.nan_to_num((log_alpha - knots[:, :1]) / (knots[:, 1:2] - knots[:, :1]))
-        inside = np.clip(steps, 0, pieces)
-        piece = np.minimum(inside.astype(int), pieces - 1)
-        cubic, square, slope, level = self.cubics.reshape(4, -1).take(piece * len(self.knots) + sets[:, None], axis=1)
-        share, first_slope = inside - piece, np.maximum(self.cubics[2, 0, sets, None], 0)
-        return level + share * (slope + share * (square + share * cubic)) + first_slope * np.minimum(steps, 0)
+    def at(self, log_alpha: AnyArray) -> AnyArray:
+        """Evaluate each data set at its row of `log_alpha`. It is flat above the knots, and straight below."""
+        xp, knots, pieces = namespace(log_alpha), self.knots, self.cubics.shape[1]
+        steps = xp.nan_to_num((log_alpha - knots[:, :1]) / (knots[:, 1:2] - knots[:, :1]))
+        inside = xp.clip(steps, 0, pieces)
+        piece = xp.minimum(inside.astype(int), pieces - 1)
+        cubic, square, slope, level = self.cubics.reshape(-1, 4).T[:, piece + pieces * np.arange(len(knots))[:, None]]
+        share, first_slope = inside - piece, xp.maximum(self.cubics[:, :1, 2], 0)
+        return level + share * (slope + share * (square + share * cubic)) + first_slope * xp.minimum(steps, 0)
 
 
 class _Grid(NamedTuple):
     """Points over the bulk of each data set's approximate posterior of the smoothing."""
 
-    free: np.ndarray  # (data sets, learned, points)
-    log_alpha: np.ndarray  # (data sets, points)
-    log_density: np.ndarray  # (data sets, points) at most 0
+    free: AnyArray  # (data sets, learned, points)
+    log_alpha: AnyArray  # (data sets, points)
+    log_density: AnyArray  # (data sets, points) at most 0
 
-    def span(self, values: np.ndarray, log_drop: float) -> np.ndarray:
+    def span(self, values: AnyArray, log_drop: float) -> AnyArray:
         """Return (data sets, rows, 2): the range of each row of `values` within `log_drop` of the mode."""
-        inside = (self.log_density > -log_drop)[:, None]
-        return np.stack([np.where(inside, values, np.inf).min(2), np.where(inside, values, -np.inf).max(2)], axis=2)
+        xp, inside = namespace(values), (self.log_density > -log_drop)[:, None]
+        return xp.stack([xp.where(inside, values, np.inf).min(2), xp.where(inside, values, -np.inf).max(2)], axis=2)
+
+    def moments(self) -> Moments:
+        xp = namespace(self.free)
+        weights = xp.exp(self.log_density)
+        weights = (weights / weights.sum(axis=1, keepdims=True))[:, None]
+        mean = xp.sum(self.free * weights, axis=2)
+        centred = self.free - mean[..., None]
+        covariance = xp.sum(centred[:, None] * (centred * weights)[:, :, None], axis=3)
+        return Moments.of(mean, covariance + 1e-12 * xp.eye(mean.shape[1], dtype=mean.dtype))
 
 
-def laplace_tables(chain: Chain, smoothing: tuple[Hyperparameter, ...], capacity: int) -> list[LaplaceTable]:
+def laplace_tables(chain: Chain, data: Counted, smoothing: tuple[Hyperparameter, ...]) -> LaplaceTable:
     """Approximate each data set's posterior. Unequal shapes are stood in for by their harmonic mean."""
-    sets, bins = chain.counts.shape
-    parts = np.array_split(np.arange(sets), -(-sets // max(1, _BINS_AT_ONCE // bins)))
-    return [table for part in parts for table in _tables(chain.select(part), smoothing, capacity)]
+    xp, sets, learned = namespace(data.counts), len(data.counts), sum(map(is_learned, smoothing))
 
+    def for_each_set(values: AnyArray) -> AnyArray:
+        return xp.broadcast_to(xp.asarray(values, data.counts.dtype), (sets, *values.shape))
 
-def _tables(chain: Chain, smoothing: tuple[Hyperparameter, ...], capacity: int) -> list[LaplaceTable]:
-    sets, learned = len(chain.counts), sum(map(is_learned, smoothing))
     if not learned:
-        rows = np.tile(np.log(len(smoothing) / np.sum(1 / np.array(smoothing))) + np.array([0.0, 1.0]), (sets, 1))
-        table = approximate(chain, np.clip(rows, -20, 30))
-        return _assemble(chain, rows, table, np.empty((sets, 0)), np.empty((sets, 0, 0)), capacity)
+        rows = for_each_set(-xp.log(xp.mean(1 / xp.asarray(smoothing))) + np.array([0.0, 1.0]))
+        no_moments = Moments(*map(for_each_set, (np.empty(0), np.empty((0, 0)), np.empty((0, 0)))))
+        return _assembled(chain, rows, approximate(chain, data, xp.clip(rows, -20, 30)), no_moments)
 
-    surveyed = np.tile(_SURVEY, (sets, 1))
-    survey = approximate(chain, surveyed)
+    survey = approximate(chain, data, surveyed := for_each_set(_SURVEY))
     # Between rows this far apart, a spline could invent a peak; a monotone interpolant cannot.
     rough = _interpolated(cubics.monotone, chain, surveyed, survey)
-    grid = _locate(smoothing, rough, np.tile([-30.0, 30.0], (sets, learned, 1)))
-    lowest, highest = np.clip(grid.span(grid.log_alpha[:, None], _LOG_DROP)[:, 0], _SURVEY[0], _SURVEY[-1]).T
-    rows = np.linspace(lowest - 1.5, highest + 1.5, _ROWS, axis=1)
-    table = approximate(chain, rows, _between_rows(survey.mode, rows))
+    grid = _locate(smoothing, rough, for_each_set(np.tile([-30.0, 30.0], (learned, 1))))
+    lowest, highest = xp.clip(grid.span(grid.log_alpha[:, None], _LOG_DROP)[:, 0], *_SURVEY[[0, -1]].tolist()).T
+    rows = xp.linspace(lowest - 1.5, highest + 1.5, _ROWS, axis=1)
+    table = approximate(chain, data, rows, _between_rows(survey.mode, rows))
 
     exact = _interpolated(cubics.spline, chain, rows, table)
-    grid = _locate(smoothing, exact, grid.span(grid.free, 2 * _LOG_DROP) + np.array([-2, 2]))
-    weights = np.exp(grid.log_density)
-    weights /= weights.sum(axis=1, keepdims=True)
-    mean = np.sum(grid.free * weights[:, None], axis=2)
-    centred = grid.free - mean[..., None]
-    covariance = np.sum(centred[:, None] * (centred * weights[:, None])[:, :, None], axis=3) + 1e-12 * np.eye(learned)
-    return _assemble(chain, rows, table, mean, np.linalg.cholesky(covariance), capacity)
+    grid = _locate(smoothing, exact, _widened(grid.span(grid.free, 2 * _LOG_DROP), 2))
+    return _assembled(chain, rows, table, grid.moments())
 
 
 def _interpolated(
-    kind: Callable[[np.ndarray], np.ndarray], chain: Chain, rows: np.ndarray, table: Approximation
+    kind: Callable[[AnyArray], AnyArray], chain: Chain, rows: AnyArray, table: Approximation
 ) -> _Evidence:
-    closure = np.interp(rows, LOG_ALPHA, closure_table(chain.counts.shape[1])) if chain.closed else 0
-    return _Evidence(rows, kind((table.log_evidence - closure).T))
+    closure = 0 if chain.closure is None else namespace(rows).interp(rows, LOG_ALPHA, chain.closure)
+    return _Evidence(rows, kind((table.log_evidence - closure).T).T.astype(rows.dtype))
 
 
-def _between_rows(modes: np.ndarray, log_alpha: np.ndarray) -> np.ndarray:
+def _between_rows(modes: AnyArray, log_alpha: AnyArray) -> AnyArray:
     """Interpolate the survey's modes, as a start for Newton's method."""
-    steps = np.interp(log_alpha, _SURVEY, np.arange(len(_SURVEY)))
-    row, sets = np.minimum(steps.astype(int), len(_SURVEY) - 2), np.arange(len(modes))[:, None]
+    xp, (first, second) = namespace(modes), _SURVEY[:2].tolist()
+    steps = xp.clip((log_alpha - first) / (second - first), 0, len(_SURVEY) - 1)
+    row, sets = xp.minimum(steps.astype(int), len(_SURVEY) - 2), np.arange(len(modes))[:, None]
     return modes[sets, row] + (steps - row)[..., None] * (modes[sets, row + 1] - modes[sets, row])
 
 
-def _locate(smoothing: tuple[Hyperparameter, ...], evidence: _Evidence, boxes: np.ndarray) -> _Grid:
+def _locate(smoothing: tuple[Hyperparameter, ...], evidence: _Evidence, boxes: AnyArray) -> _Grid:
     """Narrow each data set's box, a (low, high) row for each learned shape, until a grid resolves the posterior."""
-    (sets, learned, _), boxes = boxes.shape, boxes.copy()
+    xp, (sets, learned, _) = namespace(boxes), boxes.shape
     side = 256 if learned == 1 else 96
-    shares = np.indices([side] * learned).reshape(learned, -1) / (side - 1)
-    found = _Grid(np.empty((sets, *shares.shape)), *np.empty((2, sets, shares.shape[1])))
-    waiting = np.arange(sets)
-    for _ in range(10):
-        widths = np.diff(boxes[waiting])
-        free = boxes[waiting, :, :1] + widths * shares
+    shares = (np.indices([side] * learned).reshape(learned, -1) / (side - 1)).astype(boxes.dtype)
+
+    def narrow(so_far: tuple[AnyArray, _Grid], evidence: _Evidence) -> tuple[tuple[AnyArray, _Grid], AnyArray]:
+        widths = xp.diff(boxes := so_far[0])
+        free = boxes[..., :1] + widths * shares
         values, log_prior = constrain_rows(smoothing, free.swapaxes(1, 2).reshape(-1, learned))
         with np.errstate(all="ignore"):
-            log_alpha = -np.log(np.mean(1 / values.T, axis=0)).reshape(len(waiting), -1)
-            log_density = log_prior.reshape(log_alpha.shape) + evidence.at(waiting, log_alpha)
-        log_density[~np.isfinite(log_density)] = -np.inf
-        if np.any((peaks := log_density.max(axis=1, keepdims=True)) == -np.inf):
+            log_alpha = -xp.log(xp.mean(1 / values.T, axis=0)).reshape(len(boxes), -1)
+            log_density = log_prior.reshape(log_alpha.shape) + evidence.at(log_alpha)
+        log_density = xp.where(xp.isfinite(log_density), log_density, -np.inf)
+        peaks = log_density.max(axis=1, keepdims=True)
+        if xp is np and np.any(peaks == -np.inf):
             raise ValueError("The prior on smoothing has no finite density anywhere. Check its parameters.")
         grid, spacing = _Grid(free, log_alpha, log_density - peaks), widths / (side - 1)
-        for whole, latest in zip(found, grid, strict=True):
-            whole[waiting] = latest
-        boxes[waiting] = grid.span(free, 2 * _LOG_DROP) + spacing * [-1, 1]
-        if not len(waiting := waiting[np.any(np.diff(boxes[waiting]) <= 24 * spacing, axis=(1, 2))]):
-            break
-    return found
+        boxes = _widened(grid.span(free, 2 * _LOG_DROP), spacing)
+        return (boxes, grid), xp.any(xp.diff(boxes) <= 24 * spacing, axis=(1, 2))
+
+    empty = _Grid(xp.zeros((sets, *shares.shape), boxes.dtype), *xp.zeros((2, sets, shares.shape[1]), boxes.dtype))
+    return until_settled(narrow, (boxes, empty), evidence, most=10)[1]
 
 
-def _assemble(
-    chain: Chain, rows: np.ndarray, table: Approximation, mean: np.ndarray, root: np.ndarray, capacity: int
-) -> list[LaplaceTable]:
-    centre, coupling, log_scale = (pad(each, capacity) for each in (table.centre, table.coupling, table.log_scale))
-    anchor, inverse_root = pad(table.anchor, capacity) if chain.closed else None, np.linalg.inv(root)
-    return [
-        LaplaceTable(
-            start=rows[index, 0],
-            spacing=rows[index, 1] - rows[index, 0],
-            centre=centre[index],
-            coupling=coupling[index],
-            anchor=None if anchor is None else anchor[index],
-            log_scale=log_scale[index],
-            mean=mean[index],
-            root=root[index],
-            inverse_root=inverse_root[index],
-        )
-        for index in range(len(rows))
-    ]
+def _widened(boxes: AnyArray, margin: AnyArray) -> AnyArray:
+    return boxes + margin * np.array([-1, 1], boxes.dtype)
+
+
+def _assembled(chain: Chain, rows: AnyArray, table: Approximation, moments: Moments) -> LaplaceTable:
+    anchor = None if chain.closure is None else table.anchor
+    first, spacing = rows[:, 0], rows[:, 1] - rows[:, 0]
+    return LaplaceTable(first, spacing, table.centre, table.coupling, anchor, table.log_scale, *moments)

@@ -25,14 +25,18 @@ from jaxpp.models.frailty import Frailty, check_frailty, likelihood_for
 from jaxpp.models.protocols import Family, HasDefaults, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review, RunPlan
+from jaxpp.models.resimulation import Resimulates
 from jaxpp.models.step_functions import FixedBins, sample_of_steps
 from jaxpp.notes import Kind, Note
+from jaxpp.numerics import arrivals
 from jaxpp.numerics.arrays import on_device
 from jaxpp.numerics.priors import Hyperparameter, constrain, is_learned
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
 from jaxpp.papers.gamma_chain import block, gibbs
-from jaxpp.papers.gamma_chain.problem import Binned, padded_for_a_short_run, problems_of
+from jaxpp.papers.gamma_chain.laplace import Counted
+from jaxpp.papers.gamma_chain.problem import Binned, approximated, padded_for_a_short_run, problems_of, with_first
+from jaxpp.papers.gamma_chain.target import log_density
 from jaxpp.terms import model as sums
 from jaxpp.terms.linear import Linear
 from jaxpp.terms.posing import Specification, has_regression, pose
@@ -46,7 +50,7 @@ State = Any  # of the samplers here, or of the sampler for sums
 
 @built_in("gamma-chain")
 @dataclass(frozen=True)
-class GammaChain(sums.OfTerms, HasDefaults[Problem]):
+class GammaChain(sums.OfTerms, Resimulates[Problem, State], HasDefaults[Problem]):
     """A step function on many narrow bins, whose neighbouring levels are tied. It is the default for `Events`.
 
     The log intensity is a random walk whose steps have a variance of about 2 / smoothing, and tails that are heavy
@@ -84,6 +88,8 @@ class GammaChain(sums.OfTerms, HasDefaults[Problem]):
     coefficients: CoefficientPrior = None
     frailty: Frailty = None
     sampler: str = "auto"
+
+    _replaceable = ("smoothing", "first")
 
     def __post_init__(self) -> None:
         one_of(self.sampler, "sampler", ("auto", "gibbs"))
@@ -138,13 +144,22 @@ class GammaChain(sums.OfTerms, HasDefaults[Problem]):
             return super().parameters(state, problem)
         return {"smoothing": jnp.squeeze(constrain(problem.smoothing, state.free)[0])} if state.free.size else {}
 
+    def log_density(self, state: State, problem: Problem) -> Array:
+        if isinstance(problem, Regression):
+            return super().log_density(state, problem)
+        return log_density(state.log_levels, state.free, on_device(problem))
+
+    def with_events(self, key: Key, problem: Problem, cumulative: arrivals.Cumulative) -> Problem:
+        counts = arrivals.counts_in_bins(key, cumulative, problem.edges, problem.log_exposure > -np.inf)
+        return approximated(problem._replace(counts=counts + problem.prior_counts))
+
     def constants(self, problem: Problem) -> Mapping[str, object]:
         if isinstance(problem, Regression):
             return super().constants(problem)
         return {"bins": int(problem.bins), **RandomWalk(problem.smoothing).fixed()}
 
     def padding(self) -> Padding:
-        return {"edges": np.inf, "log_exposure": -np.inf}
+        return {**super().padding(), "log_exposure": -np.inf}
 
     def without_values(self) -> Self:
         return type(self)(sampler=self.sampler)
@@ -163,8 +178,10 @@ class GammaChain(sums.OfTerms, HasDefaults[Problem]):
         return RunPlan(warmup=block.WARMUP, draws=draws, needs_float64=coarse, is_short=is_short)
 
     def padded(self, problem: Problem, *, among_many: bool) -> Problem:
-        stays = among_many or isinstance(problem, Regression) or self.sampler == "gibbs"
-        return problem if stays else padded_for_a_short_run(problem)
+        if isinstance(problem, Regression):
+            return super().padded(problem, among_many=among_many)
+        problem = problem._replace(watched=None)
+        return problem if among_many or self.sampler == "gibbs" else padded_for_a_short_run(problem)
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
         return super().review(averages, steps, problem) if isinstance(problem, Regression) else Review(averages)
@@ -189,11 +206,10 @@ class GammaChain(sums.OfTerms, HasDefaults[Problem]):
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
         if self._has_regression(line := self._unwrapped(like)):
             return super().prior_sample(like, rng, size)
-        binned = self._binned(line)
+        binned, closed = self._binned(line), line.period is not None
         edges, shapes = binned.edges, [draw_from(each, rng, size) for each in binned.smoothing]
-        # An anchored model has a factor for the first level alone.
-        shape, rate = gamma_factors(self.first, Layout(line, edges, *line.histogram(edges), self._level))[:, 0].tolist()
-        log_levels = draw_log_levels(rng, shapes[0], shapes[-1], len(edges) - 1, (shape, rate), closed=binned.closed)
+        shape, rate = (float(each[0]) for each in binned.prior)  # An anchored model has no factor for another level.
+        log_levels = draw_log_levels(rng, shapes[0], shapes[-1], len(edges) - 1, (shape, rate), closed=closed)
         return sample_of_steps([edges] * size, list(log_levels), {"smoothing": np.squeeze(np.transpose(shapes))})
 
     def _unwrapped(self, data: Dataset) -> LineData:
@@ -222,8 +238,16 @@ class GammaChain(sums.OfTerms, HasDefaults[Problem]):
                 "Give one prior for both, or fix the pair."
             )
         like_counts, like_exposure = (counts, exposure) if like is events else like.histogram(edges)
-        shapes, rates = gamma_factors(self.first, Layout(like, edges, like_counts, like_exposure, self._level))
-        return Binned(edges, counts + shapes, exposure + rates, smoothing, closed)
+        prior = Counted(*gamma_factors(self.first, Layout(like, edges, like_counts, like_exposure, self._level)))
+        return Binned(events, edges, Counted(counts, exposure), prior, smoothing)
+
+    def _with_fixed(self, problem: Problem, values: Mapping[str, Any]) -> Problem:
+        if "smoothing" in values:
+            problem = problem._replace(smoothing=tuple(jnp.atleast_1d(values["smoothing"])))
+        return approximated(with_first(problem, *values["first"]) if "first" in values else problem)
+
+    def _edges(self, problem: Problem) -> Array:
+        return problem.edges
 
     @property
     def _sampler(self) -> ModuleType:

@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpp.likelihoods.poisson import poisson_change
 from jaxpp.numerics.arrays import fusion_barrier, interpolate, sum_first_axis
+from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.priors import Hyperparameter, constrain
 from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
 from jaxpp.papers.gamma_chain.whitening import LaplaceTable
+from jaxpp.terms.random_walk import step_log_density
 
 CLOSURE_START, CLOSURE_SPACING, CLOSURE_ROWS = -12.0, 1 / 64, 2560
 
@@ -28,6 +31,10 @@ class Problem(NamedTuple):
     smoothing: tuple[Hyperparameter, ...]  # (alpha,) or (alpha_zeta, alpha_psi)
     closure: Array | None  # on a circle, log Z on a grid of log alpha
     laplace: LaplaceTable  # shapes the proposals and the starts
+    prior_counts: Array  # (capacity,) the prior's part of `counts`
+    first_exposure: Array  # () the data's own part of the first bin's
+    length: Array  # () of the window in the user's unit, in which the first level's prior is stated
+    watched: Watched | None  # the exposure, unless the problem is only to be sampled
 
 
 class Smoothing(NamedTuple):
@@ -76,6 +83,18 @@ def smoothing_change(
     if len(problem.smoothing) == 1:  # As a constant, the weight removes half of a series.
         before, after = before._replace(weight=0.5), after._replace(weight=0.5)
     return before, after, change
+
+
+def log_density(log_levels: Array, free: Array, problem: Problem) -> Array:
+    """Return that of the log levels and the smoothing's unconstrained coordinates, with the links integrated out."""
+    smoothing = smoothing_at(free, problem)
+    shapes = (smoothing.zeta, smoothing.psi)[: len(problem.smoothing)]
+    of_links = jnp.where(linked(problem), step_log_density(log_levels - previous(log_levels, problem), shapes), 0)
+    # Each bin's likelihood is measured from the level that fits its count, which keeps the terms small.
+    best = jnp.where(problem.log_exposure > -jnp.inf, jnp.log(jnp.maximum(problem.counts, 1)) - problem.log_exposure, 0)
+    return (
+        jnp.sum(of_links + poisson_change(problem.counts, problem.log_exposure, best, log_levels)) + smoothing.log_prior
+    )
 
 
 def in_use(problem: Problem) -> Array:

@@ -5,10 +5,12 @@ It only shapes proposals and starting points. A poor approximation costs speed a
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpp.numerics.arrays import fusion_barrier, interpolate
+from jaxpp.numerics.arrays import fusion_barrier, interpolate, pad
 from jaxpp.numerics.recurrences import autoregress
 
 
@@ -27,6 +29,11 @@ class LaplaceTable(NamedTuple):
     mean: Array  # (learned,)
     root: Array  # (learned, learned) a square root of the covariance
     inverse_root: Array  # (learned, learned)
+
+    def padded(self, capacity: int) -> "LaplaceTable":
+        """Extend the rows, on the host."""
+        rows = {name: getattr(self, name) for name in ("centre", "coupling", "anchor", "log_scale")}
+        return self._replace(**jax.tree.map(lambda values: pad(np.asarray(values), capacity), rows))
 
 
 class Gaussian(NamedTuple):

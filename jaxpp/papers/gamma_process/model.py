@@ -94,8 +94,9 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
     def closed_form(self, data: Dataset) -> GammaMeasure:
         return self._posterior(unwrap_for_one_curve(data, type(self).__name__))
 
-    def anchored(self, like: Dataset) -> Self:
-        return replace(self, scale=super().anchored(like).closed_form(like).scale)
+    def with_defaults_from(self, like: Dataset) -> Self:
+        measure = self.closed_form(like)
+        return replace(self, shape=measure.shape, scale=measure.scale)
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
         """Only the masses of fine cells are drawn. They are all that the masses of unions of those cells depend on."""

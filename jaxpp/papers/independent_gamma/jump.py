@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import xlogy
 
 from jaxpp.mcmc.metropolis import accept_or_reject
 from jaxpp.mcmc.tuning import tune
 from jaxpp.numerics import random
+from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.priors import Hyperparameter, constrain
+from jaxpp.numerics.special import log_gamma_peak, log_rising
 
 
 class Problem(NamedTuple):
@@ -27,6 +30,9 @@ class Problem(NamedTuple):
     rate_factor: Array  # (rows,) turns the rate into each row's rate on the unit interval
     rate_power: Array  # () 1 if that rate is also proportional to the shape, else 0
     start: Array  # (learned,) the hyperparameters that chains start near, unconstrained
+    log_prior: Array  # (rows,) of each candidate, and minus infinity for a spare row
+    prior_counts: Array  # (rows, capacity) what a vague prior on the level adds to `counts`
+    watched: Watched | None  # the exposure, unless the problem is only to be sampled
 
 
 class State(NamedTuple):
@@ -71,6 +77,29 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
 def adapt(state: State, info: Info, iteration: Array) -> State:
     """Tune the random walks during warm-up."""
     return state._replace(walk_size=tune(state.walk_size, info.walk_acceptance, 0.4, iteration))
+
+
+def log_density(state: State, problem: Problem) -> Array:
+    """Return that of the bin count, the unconstrained hyperparameters and the log levels."""
+    row, (shape, rate, _) = state.row, _prior(state.row, state.free, problem)
+    shapes = shape + problem.counts[row]
+    excess = state.log_levels - jnp.log(shapes / (rate + problem.exposure[row]))
+    given_row = log_gamma_peak(shapes) - shapes * (jnp.expm1(excess) - excess)
+    in_use = jnp.arange(len(shapes)) < problem.bins[row]
+    return _log_target(row, state.free, problem) + jnp.sum(jnp.where(in_use, given_row, 0))
+
+
+def log_posterior(problem: Problem) -> Array:
+    """Return each candidate's, with any learned shape and rate at their start. The highest is 0.
+
+    The evidence is measured against a constant rate's likelihood, so that float32 does not cancel.
+    """
+    shape, rates, _ = _prior(jnp.arange(len(problem.bins))[:, None], problem.start, problem)
+    counts, exposure = problem.counts, problem.exposure
+    average = jnp.maximum(counts[0].sum(), 1) / exposure[0].sum()
+    of_counts = log_rising(shape, counts) + xlogy(counts, jnp.maximum(counts, 1) / (average * (rates + exposure)))
+    scores = problem.log_prior + jnp.sum(of_counts - shape * jnp.log1p(exposure / rates), axis=1)
+    return scores - scores.max()
 
 
 def _prior(row: Array, free: Array, problem: Problem) -> tuple[Array, Array, Array]:

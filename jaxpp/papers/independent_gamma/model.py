@@ -11,15 +11,19 @@ from jax import Array
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data
 from jaxpp.data.line_data import LineData
+from jaxpp.data.timeline import Timeline
 from jaxpp.hyperparameters import check_prior, draw_from, free_coordinates, one_of, positive_or_prior, starting_point
 from jaxpp.models import binning, prior_draws
 from jaxpp.models.closed_form import HasClosedForm
-from jaxpp.models.level import FEW_EVENTS, PRIOR_EVENTS, VAGUE, vague_rate
-from jaxpp.models.protocols import Family, HasDefaults, HasPriorDraws, Model, Parameters, Sample
+from jaxpp.models.level import FEW_EVENTS, PRIOR_EVENTS, VAGUE, LevelPrior, vague_rate
+from jaxpp.models.protocols import Family, HasDefaults, HasPriorDraws, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, RunPlan
+from jaxpp.models.resimulation import Resimulates
 from jaxpp.models.step_functions import FixedBins, SavesFixedBins, sample_of_steps
-from jaxpp.numerics.arrays import as_leaf, on_device, padded_leaf
+from jaxpp.numerics import arrivals
+from jaxpp.numerics.arrays import as_leaf, on_device, pad, padded_leaf
+from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.priors import Distribution, Hyperparameter, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
@@ -46,7 +50,7 @@ class _Candidates(NamedTuple):
 
 @built_in("independent-gamma")
 @dataclass(frozen=True)
-class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem], HasPriorDraws, SavesFixedBins):
+class IndependentGamma(Resimulates[Problem, State], HasClosedForm, HasDefaults[Problem], HasPriorDraws, SavesFixedBins):
     """A Bayesian histogram: a step function with independent gamma levels, whose posterior has a closed form.
 
     `Posterior.evidence` has the marginal likelihood of each number of bins.
@@ -76,6 +80,8 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
     _: KW_ONLY
     sampler: str = "auto"
 
+    _replaceable = ("shape", "rate")
+
     def __post_init__(self) -> None:
         one_of(self.sampler, "sampler", ("auto", "jump"))
         if not is_learned(self.bins):
@@ -89,23 +95,24 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
             object.__setattr__(self, "rate", positive_or_prior(self.rate, "rate"))
 
     def prepare(self, data: Dataset) -> Problem:
-        evidence, binnings, log_prior, log_posterior, start = self._candidates(data)
+        evidence, binnings, log_prior, log_posterior, start = self._candidates(data, all_of_them=True)
         bins = np.array([len(each.counts) for each in binnings], np.int32)
-        rows, rate, exact = len(with_spare_rows(bins)), self._given_rate, self._has_closed_form
-        length = evidence.data.timeline.length
+        rows, rate, length = len(with_spare_rows(bins)), self._given_rate, evidence.data.timeline.length
         factors = np.array([each.rate / evidence.shape if rate is None else 1 / length for each in binnings])
+        log_prior, log_posterior = (pad(each, rows, -np.inf) for each in (log_prior, log_posterior))
         return Problem(
             bins=as_leaf(with_spare_rows(bins)),
             edges=stacked([each.edges for each in binnings], bins, np.inf),
-            counts=stacked([each.counts for each in binnings], bins),
+            counts=(counts := stacked([each.counts for each in binnings], bins)),
             exposure=stacked([each.exposure for each in binnings], bins),
-            log_weight=padded_leaf(log_prior if self._learns_gamma else log_posterior, rows, -np.inf),
-            log_start=padded_leaf(log_posterior if exact else log_prior, rows, -np.inf),
-            log_proposal=as_leaf(_log_proposal(log_posterior, rows, 1.0 if exact else 0.5 * (self.sampler == "auto"))),
             gamma=(self.shape, 1.0 if rate is None else rate),
             rate_factor=padded_leaf(factors, rows, 1),
             rate_power=as_leaf(np.float64(rate is None)),
             start=as_leaf(start),
+            log_prior=as_leaf(log_prior),
+            prior_counts=counts % 1,
+            watched=arrivals.Watched.of(*evidence.data.exposure),
+            **self._among_candidates(log_prior, log_posterior),
         )
 
     def init(self, key: Key, problem: Problem) -> State:
@@ -130,6 +137,17 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
         learned = learned_by_name(("shape", "rate"), problem.gamma, state.free)
         return learned | ({"bins": jnp.asarray(problem.bins)[state.row]} if len(problem.bins) > 1 else {})
 
+    def log_density(self, state: State, problem: Problem) -> Array:
+        return jump.log_density(state, on_device(problem))
+
+    def with_events(self, key: Key, problem: Problem, cumulative: arrivals.Cumulative) -> Problem:
+        counts = arrivals.counts_in_bins(key, cumulative, problem.edges, problem.exposure > 0)
+        return self._reweighed(problem._replace(counts=counts + problem.prior_counts))
+
+    def prepares_alike(self, problem: Problem) -> bool:
+        """Each data set makes its own search for the evidence, and under a prior on the bins its own candidates."""
+        return isinstance(self.bins, int | tuple) and self._given_rate is not None
+
     def constants(self, problem: Problem) -> Mapping[str, object]:
         return {"bins": int(problem.bins[0])} if len(problem.bins) == 1 else {}
 
@@ -138,10 +156,15 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
             "bins": "edge",
             "edges": np.inf,
             "rate_factor": 1.0,
+            "log_prior": -np.inf,
             "log_weight": -np.inf,
             "log_start": -np.inf,
             "log_proposal": -np.inf,
+            **arrivals.PADDING,
         }
+
+    def padded(self, problem: Problem, *, among_many: bool) -> Problem:
+        return problem._replace(watched=None)
 
     def without_values(self) -> Self:
         return type(self)()
@@ -160,11 +183,19 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
     def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
         return self._defaults(data, np.asarray(problem.edges[0, : problem.bins[0] + 1]))
 
+    def with_defaults_from(self, like: Dataset) -> Self:
+        """`"evidence"` and `"rule"` are no defaults, and are left to each data set."""
+        best, line = self._best_binning(like)
+        bins = _as_argument(best.edges, line) if self.bins is None else self.bins
+        if self.rate is not None or is_learned(self.shape):
+            return replace(self, bins=bins)
+        # What a vague level added to the counts belongs to the prior's shape.
+        shape = best.shape + np.sum(best.counts % 1) / np.count_nonzero(best.exposure)
+        return replace(self, bins=bins, shape=shape, rate=best.rate * line.length)
+
     def anchored(self, like: Dataset) -> Self:
-        evidence, binnings, _, log_posterior, _ = super().anchored(like)._candidates(like)
-        best, line = binnings[int(np.argmax(log_posterior))], evidence.data.timeline
-        chosen = len(best.counts) if np.allclose(np.diff(best.edges), best.edges[1]) else tuple(line.label(best.edges))
-        bins = chosen if self.bins is None or isinstance(self.bins, str) else self.bins
+        best, line = self.with_level(LevelPrior.centred_on(len(like)))._best_binning(like)
+        bins = _as_argument(best.edges, line) if self.bins is None or isinstance(self.bins, str) else self.bins
         return replace(self, bins=bins, rate=best.rate * line.length if self._given_rate is None else self.rate)
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
@@ -230,7 +261,29 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
         remedy = "Give `bins` edges that are closer where the events are, or try GammaChain."
         return Defaults(binning.notes_on(None, data, edges), remedy)
 
-    def _candidates(self, dataset: Dataset) -> _Candidates:
+    def _with_fixed(self, problem: Problem, values: Mapping[str, Any]) -> Problem:
+        shape, rate = problem.gamma
+        return self._reweighed(problem._replace(gamma=(values.get("shape", shape), values.get("rate", rate))))
+
+    def _reweighed(self, problem: Problem) -> Problem:
+        return problem._replace(**self._among_candidates(problem.log_prior, jump.log_posterior(problem)))
+
+    def _among_candidates(self, log_prior: AnyArray, log_posterior: AnyArray) -> dict[str, AnyArray]:
+        """Return the fields of a problem that say how chains move among the candidates. It is pure for JAX's arrays."""
+        exact = self._has_closed_form
+        informed = 1.0 if exact else 0.5 if self.sampler == "auto" else 0.0
+        return {
+            "log_weight": log_prior if self._learns_gamma else log_posterior,
+            "log_start": log_posterior if exact else log_prior,
+            "log_proposal": _log_proposal(log_posterior, informed),
+        }
+
+    def _best_binning(self, like: Dataset) -> tuple[Binning, Timeline]:
+        found = self._candidates(like)
+        return found.binnings[int(np.argmax(found.log_posterior))], found.evidence.data.timeline
+
+    def _candidates(self, dataset: Dataset, *, all_of_them: bool = False) -> _Candidates:
+        """A closed form can leave out those of no weight, unless other events are to be put in their bins."""
         data = binning.events_on_line(dataset, type(self).__name__)
         starts = [shape := starting_point(self.shape, 1.0)]
         if self._given_rate is not None:
@@ -244,13 +297,17 @@ class IndependentGamma(Model[Problem, State], HasClosedForm, HasDefaults[Problem
             chosen = _with_vague_level(_only_binning(bins, evidence)) if vague else _only_binning(bins, evidence)
             return _Candidates(evidence, [chosen], np.zeros(1), np.zeros(1), free_coordinates(*starts))
         counts, log_prior, log_posterior = evidence.under(self.bins)
-        if self._has_closed_form:
+        if self._has_closed_form and not (all_of_them and len(counts) * counts.max() <= _LARGEST_TABLE):
             kept = log_posterior > -NEGLIGIBLE
             counts, log_prior, log_posterior = counts[kept], log_prior[kept], log_posterior[kept]
         if len(counts) * counts.max() > _LARGEST_TABLE:
             raise ValueError(f"The prior on bins leaves {len(counts):,} counts in play. Narrow it.")
         binnings = [evidence.binning(int(count)) for count in counts]
         return _Candidates(evidence, binnings, log_prior, log_posterior, free_coordinates(*starts))
+
+
+def _as_argument(edges: np.ndarray, line: Timeline) -> binning.Bins:
+    return len(edges) - 1 if np.allclose(np.diff(edges), edges[1]) else tuple(line.label(edges))
 
 
 def _only_binning(bins: binning.Bins, evidence: Evidence) -> Binning:
@@ -279,13 +336,13 @@ def _binnings(problem: Problem) -> Binnings:
     return Binnings(problem.bins, problem.edges, problem.exposure > 0)
 
 
-def _log_proposal(log_posterior: np.ndarray, rows: int, informed: float) -> np.ndarray:
+def _log_proposal(log_posterior: AnyArray, informed: float) -> AnyArray:
     """Mix the paper's step to a neighbouring count with a share `informed` of draws from the enumeration."""
-    size = len(log_posterior)
-    steps = _MOVE * (np.eye(size, k=1) + np.eye(size, k=-1))
+    xp, rows, is_candidate = namespace(log_posterior), len(log_posterior), log_posterior > -np.inf
+    steps = _MOVE * (np.eye(rows, k=1) + np.eye(rows, k=-1))
     steps[0, 1:2] = 0.5
-    steps += np.diag(1 - steps.sum(axis=1))
-    matrix = np.eye(rows)
-    matrix[:size, :size] = (1 - informed) * steps + informed * np.exp(log_posterior) / np.exp(log_posterior).sum()
+    steps = is_candidate * steps.astype(log_posterior.dtype)
+    steps += xp.diag(1 - steps.sum(axis=1))
+    matrix = (1 - informed) * steps + informed * xp.exp(log_posterior) / xp.exp(log_posterior).sum()
     with np.errstate(divide="ignore"):
-        return np.log(matrix)
+        return xp.log(matrix)

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from jax import Array
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, unwrap, unwrap_for_one_curve
@@ -18,7 +19,9 @@ from jaxpp.models.frailty import Frailty, check_frailty, likelihood_for
 from jaxpp.models.protocols import Family, HasDefaults, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review
+from jaxpp.models.resimulation import Resimulates
 from jaxpp.notes import Note
+from jaxpp.numerics import arrivals
 from jaxpp.numerics.priors import Hyperparameter
 from jaxpp.numerics.random import Key
 from jaxpp.terms.field import problem as on_map
@@ -26,6 +29,7 @@ from jaxpp.terms.field.family import LatticeLevels
 from jaxpp.terms.field.field import Field
 from jaxpp.terms.linear import Linear
 from jaxpp.terms.matern import Matern
+from jaxpp.terms.matern_renewal import renewed
 from jaxpp.terms.model import OfTerms, State
 from jaxpp.terms.posing import Specification, has_regression, pose
 from jaxpp.terms.problem import Posed
@@ -35,7 +39,7 @@ _IN_BINS = Note("`lengthscale` is on a time scale that spans the same window, an
 
 @built_in("log-gaussian", for_maps=True)
 @dataclass(frozen=True)
-class LogGaussian(OfTerms, HasDefaults[Posed]):
+class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
     """A log intensity that is a Matérn 3/2 Gaussian process, on bins of time or on the cells of a map.
 
     It suits smooth curves. For `Points` it is the log-Gaussian Cox process. The process's mean is learned, under a
@@ -68,6 +72,8 @@ class LogGaussian(OfTerms, HasDefaults[Posed]):
     frailty: Frailty = None
     sampler: str = "auto"
 
+    _replaceable = ("lengthscale", "amplitude")
+
     def __post_init__(self) -> None:
         one_of(self.sampler, "sampler", ("auto", "nuts"))
         object.__setattr__(self, "bins", binning.check_bins_or_cells(self.bins, ("rule",)))
@@ -84,17 +90,26 @@ class LogGaussian(OfTerms, HasDefaults[Posed]):
         refuse_unused(self.coefficients, contents)
         bins = binning.check_bins(self.bins, ("rule",))  # Two counts of cells are no edges.
         like = binning.defaults_from(self._defaults_from, contents)
-        cost = binning.Cost.PAIRS if has_regression(contents, likelihood) else binning.Cost.IN_TURN
-        edges = binning.edges_for(bins, like, cost)
+        is_plain = not has_regression(contents, likelihood)
+        edges = binning.edges_for(bins, like, binning.Cost.IN_TURN if is_plain else binning.Cost.PAIRS)
         process = Matern(self.lengthscale, self.amplitude, self._counts_bins(like, edges), non_centred=by_nuts)
         specification = Specification([process], Linear(self.coefficients), likelihood, self._level, by_nuts)
-        return pose(specification, contents, like, edges)
+        problem = pose(specification, contents, like, edges)
+        return replace(problem, watched=arrivals.Watched.of(*contents.exposure)) if is_plain else problem
 
     def step(self, key: Key, state: State, problem: Posed) -> tuple[State, Any]:
         state, info = super().step(key, state, problem)
         if isinstance(problem, on_map.Problem) and self.sampler == "auto":
             return state, info._replace(averaged=problem.growth(state.point))
         return state, info
+
+    def with_events(self, key: Key, problem: Any, cumulative: arrivals.Cumulative) -> Posed:
+        counts = arrivals.counts_in_bins(key, cumulative, problem.bins.edges, problem.bins.observed)
+        return renewed(problem, *problem.terms, counts)
+
+    def prepares_alike(self, problem: Posed) -> bool:
+        """The divergences of NUTS are counted only for a fit of its own."""
+        return self.sampler == "auto"
 
     def without_values(self) -> Self:
         return type(self)(sampler=self.sampler)
@@ -142,6 +157,12 @@ class LogGaussian(OfTerms, HasDefaults[Posed]):
             else self._field.pose_on(finest, unwrap(data), by_nuts=self.sampler == "nuts")
             for each, data in zip(problems, datasets, strict=True)
         ]
+
+    def _with_fixed(self, problem: Any, values: Mapping[str, Any]) -> Posed:
+        return renewed(problem, replace(*problem.terms, **values), problem.cells.counts)
+
+    def _edges(self, problem: Any) -> Array:
+        return problem.bins.edges
 
     def _counts_bins(self, data: Data, edges: np.ndarray) -> bool:
         """Whether distances are counted in bins, since no one lengthscale suits both the narrow and the wide ones."""

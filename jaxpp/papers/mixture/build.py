@@ -56,6 +56,7 @@ class Anchor(NamedTuple):
 
     observed: Observed
     problem: Problem
+    for_prior_draws: bool  # whether the data are drawn from the prior, so that all must share one sampler
 
 
 def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Problem:
@@ -119,7 +120,7 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
     )
     quadrature = Quadrature(as_leaf(shape.nodes), as_leaf(shape.weights))
     structure = arguments.structure
-    if anchor is not None:  # Draws from the prior can be of any width, so by default they keep the labels.
+    if anchor is not None and anchor.for_prior_draws:  # They can be of any width, so by default they keep the labels.
         structure = structure_of(anchor.problem)._replace(labels=structure.labels is not False)
     parts = Parts(observed, laid_out.layout, quadrature, priors.mass.value, arguments.atoms, structure, spread)
     means = np.concatenate([np.empty(0), *(each.mean for each in data.covariate_sets)])

@@ -1,5 +1,6 @@
 """What the two mixture models share."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -110,11 +111,18 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
     def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
         return defaults.report(self._arguments(), data, problem.target, self.family(problem).rescaling(), parameters)
 
+    def with_defaults_from(self, like: Dataset) -> Self:
+        other = copy.copy(self)
+        object.__setattr__(
+            other, "_anchor", Anchor(Observed.of(unwrap(like)), self.prepare(like), for_prior_draws=False)
+        )
+        return other
+
     def anchored(self, like: Dataset) -> Self:
         """The sampler and the number of atoms are part of the prior that it targets."""
         problem = self.with_level(LevelPrior.centred_on(len(like))).prepare(like)
         anchored = replace(self, sampler=problem.setup.name, atoms=problem.setup.atoms(problem.sampling))  # type: ignore[type-var]
-        object.__setattr__(anchored, "_anchor", Anchor(Observed.of(unwrap(like)), problem))
+        object.__setattr__(anchored, "_anchor", Anchor(Observed.of(unwrap(like)), problem, for_prior_draws=True))
         return anchored
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.numerics.arrays import count_below, fusion_barrier, interpolate, look_up
+from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.lanes import earlier, extend, pick, slots, splice
 from jaxpp.numerics.priors import Hyperparameter
 
@@ -30,7 +31,7 @@ class Problem(NamedTuple):
 
     room: Array  # (capacity,) zeros; only its length matters
     times: Array  # of the events, sorted, and padded with infinity
-    events: Array  # () their number
+    events: Array  # () their number, which is NaN if resimulated ones overflowed
     exposure: Exposure | Array  # a number, if it is constant over the domain
     fingerprint: Array  # () tells whether a state's counts are of this data
     typical: Array  # () the constant intensity that data and prior would agree on
@@ -39,6 +40,7 @@ class Problem(NamedTuple):
     start: Array  # (learned,) the hyperparameters that chains start near, unconstrained
     span: Array  # (2,) the domain's ends, on the window's unit interval
     closed: tuple[()] | None  # () on a circle; as structure, it is known when compiling
+    watched: Watched | None  # the exposure on the window, unless the problem is only to be sampled
 
 
 class Pattern(NamedTuple):

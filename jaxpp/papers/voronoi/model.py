@@ -18,12 +18,14 @@ from jaxpp.data.values import as_count
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import draw_from, fraction_or_prior, one_of, positive_or_prior, real_or_prior
 from jaxpp.models import binning
-from jaxpp.models.protocols import Family, HasDefaults, HasPriorDraws, Model, Parameters, Sample, SavesDraws
+from jaxpp.models.protocols import Family, HasDefaults, HasPriorDraws, Parameters, Sample, SavesDraws
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review, RunPlan
+from jaxpp.models.resimulation import Resimulates
 from jaxpp.models.step_functions import sample_of_steps
 from jaxpp.notes import Kind, Note
-from jaxpp.numerics.arrays import as_leaf, on_device, padded_leaf
+from jaxpp.numerics import arrivals
+from jaxpp.numerics.arrays import as_leaf, on_device, pad, pad_for_search
 from jaxpp.numerics.priors import Hyperparameter, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
@@ -31,16 +33,17 @@ from jaxpp.papers.voronoi import informed, published, target
 from jaxpp.papers.voronoi.cells import Exposure, Problem
 from jaxpp.papers.voronoi.family import Draw, VoronoiCells
 from jaxpp.papers.voronoi.prior_draws import draw_steps
-from jaxpp.papers.voronoi.problem import build, resolve_prior, with_exposure_table
+from jaxpp.papers.voronoi.problem import build, resolve_prior, with_exposure_table, with_times, with_typical_rate
 from jaxpp.papers.voronoi.target import Info, State
 
 _NAMES = ("expected_cells", "mean", "dependence", "variance")
+_ARGUMENTS = ("cells", "mean", "dependence", "variance")  # which give those
 _LARGEST_CAPACITY = 4096
 
 
 @built_in("voronoi-steps")
 @dataclass(frozen=True)
-class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesDraws):
+class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesDraws):
     """A step function with a random number of steps in random places, whose levels are tied to their neighbours.
 
     It suits rates with change points, and forecasts. Random sites are scattered over time, and each step, or cell,
@@ -70,6 +73,8 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
     domain: Region | None = None
     capacity: int | None = None
     sampler: str = "auto"
+
+    _replaceable = _ARGUMENTS
 
     def __post_init__(self) -> None:
         one_of(self.sampler, "sampler", ("auto", "published"))
@@ -113,9 +118,14 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
 
     def parameters(self, state: State, problem: Problem) -> dict[str, Array]:
         size = state.pattern.size
-        return {"cells": size, "at_capacity": size == len(problem.room)} | learned_by_name(
-            _NAMES, problem.prior, state.free
-        )
+        at_capacity = (size == len(problem.room)) | jnp.isnan(problem.events)
+        return {"cells": size, "at_capacity": at_capacity} | learned_by_name(_NAMES, problem.prior, state.free)
+
+    def log_density(self, state: State, problem: Problem) -> Array:
+        return target.log_density(on_device(problem), state)
+
+    def with_events(self, key: Key, problem: Problem, cumulative: arrivals.Cumulative) -> Problem:
+        return with_times(problem, *arrivals.event_times(key, cumulative, len(problem.times)))
 
     def constants(self, problem: Problem) -> Mapping[str, object]:
         fixed = fixed_by_name(_NAMES, problem.prior)
@@ -138,10 +148,11 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
         )
 
     def padded(self, problem: Problem, *, among_many: bool) -> Problem:
-        if not among_many:
-            return problem
-        room = 4 ** max(5, -(-(len(problem.times) - 1).bit_length() // 2))
-        return problem._replace(times=padded_leaf(np.asarray(problem.times), room, np.inf))
+        if not among_many:  # Each doubling of the room adds a step to every search.
+            times = pad_for_search(np.asarray(problem.times)[: int(problem.events)], 256)
+        else:
+            times = pad(np.asarray(problem.times), 4 ** max(5, -(-(len(problem.times) - 1).bit_length() // 2)), np.inf)
+        return problem._replace(times=as_leaf(times), watched=None)
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
         moves = zip(self._sampler.MOVES, averages["accepted"], averages["tried"], strict=True)
@@ -195,6 +206,10 @@ class VoronoiSteps(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, S
             if any(isinstance(each.exposure, Exposure) for each in problems)
             else problems
         )
+
+    def _with_fixed(self, problem: Problem, values: Mapping[str, Any]) -> Problem:
+        prior = tuple(values.get(name, each) for name, each in zip(_ARGUMENTS, problem.prior, strict=True))
+        return with_typical_rate(problem._replace(prior=prior))
 
     def _span(self, data: LineData) -> np.ndarray:
         if self.domain is None:

@@ -3,8 +3,9 @@
 import zlib
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpp.data.arguments import Intensity
 from jaxpp.data.functions import evaluate
@@ -13,7 +14,9 @@ from jaxpp.data.timeline import TOLERANCE
 from jaxpp.hyperparameters import Start, free_coordinates, starting_point
 from jaxpp.models.level import LevelPrior
 from jaxpp.numerics.arrays import as_leaf, pad_for_search
-from jaxpp.numerics.priors import Hyperparameter, Normal, ShiftedLogNormal, is_learned
+from jaxpp.numerics.arrivals import Watched
+from jaxpp.numerics.either import AnyArray, namespace
+from jaxpp.numerics.priors import Hyperparameter, Normal, ShiftedLogNormal, constrain, is_learned
 from jaxpp.papers.voronoi.cells import Exposure, Problem
 
 _TREND_POINTS = 4097
@@ -75,7 +78,7 @@ def build(data: LineData, span: np.ndarray, prior: Prior, capacity: int | None) 
     precision = (1 - starts.dependence.value) / starts.variance.value
     return Problem(
         room=as_leaf(np.zeros(capacity or _capacity(most_cells, len(times)))),
-        times=as_leaf(pad_for_search(times, 256)),
+        times=as_leaf(pad_for_search(times, _room_for(len(times)))),
         events=as_leaf(np.float64(len(times))),
         exposure=_exposure(knots, running, heights),
         fingerprint=as_leaf(np.int32(zlib.crc32(np.concatenate([knots, running]).data, zlib.crc32(times.data)) >> 1)),
@@ -87,6 +90,29 @@ def build(data: LineData, span: np.ndarray, prior: Prior, capacity: int | None) 
         start=as_leaf(free_coordinates(*starts)),
         span=as_leaf(span),
         closed=None if data.period is None else (),
+        watched=Watched.of(*data.exposure),
+    )
+
+
+def with_times(problem: Problem, times: Array, events: Array) -> Problem:
+    """Take on other events, whose padded `times` are on the window's unit interval. Pure."""
+    (low, high), start = problem.span, problem.start
+    if is_learned(problem.prior[1]):  # The mean's chains start near the data's log rate.
+        start = start.at[int(is_learned(problem.prior[0]))].add(
+            jnp.log(jnp.maximum(events, 1) / jnp.maximum(problem.events, 1))
+        )
+    fingerprint = lax.bitcast_convert_type(times.astype(jnp.float32), jnp.int32).sum(dtype=jnp.int32)
+    return with_typical_rate(
+        problem._replace(times=(times - low) / (high - low), events=events, fingerprint=fingerprint, start=start)
+    )
+
+
+def with_typical_rate(problem: Problem) -> Problem:
+    """Renew it, after the events or the prior have changed. Pure."""
+    (_, mean, dependence, variance), _ = constrain(problem.prior, problem.start)
+    exposure = problem.exposure.running[-1] if isinstance(problem.exposure, Exposure) else problem.exposure
+    return problem._replace(
+        typical=_typical_rate(problem.events, exposure, mean + jnp.mean(problem.trend), (1 - dependence) / variance)
     )
 
 
@@ -117,9 +143,19 @@ def _capacity(cells: float, events: int) -> int:
     return step * int(np.ceil(wanted / step))
 
 
-def _typical_rate(events: int, exposure: float, mean: float, precision: float) -> float:
-    """Return the mode of one constant level, within what float32 can hold beside the data's own rate."""
-    from scipy.special import wrightomega
+def _room_for(events: int) -> int:
+    """Return a power of two that leaves room for the events of `resimulate`."""
+    return max(256, 1 << int(1.5 * events + 6 * events**0.5).bit_length())
 
-    fitted = precision * wrightomega(events / precision + mean + np.log(exposure / precision))
-    return float(np.clip(fitted, 1e-20, 1e20) / exposure)
+
+def _typical_rate(events: AnyArray, exposure: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
+    """Return the mode of one constant level, within what float32 can hold beside the data's own rate.
+
+    The expected count there is `precision` times exp(u), where exp(u) + u = z. Newton's method finds u from above.
+    """
+    xp = namespace(events, mean)
+    z = events / precision + mean + xp.log(exposure / precision)
+    u = xp.minimum(z, xp.log(xp.maximum(z, 1)))
+    for _ in range(6):
+        u -= (xp.exp(u) + u - z) / (xp.exp(u) + 1)
+    return xp.clip(precision * xp.exp(u), 1e-20, 1e20) / exposure

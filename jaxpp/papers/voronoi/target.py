@@ -97,6 +97,14 @@ def log_terms(
     return jnp.where(cells.valid, jnp.where(cells.used, field / 2 + fit, 0), -jnp.inf)
 
 
+@lanes.across_lanes
+def log_density(problem: Problem, state: State) -> Array:
+    """Return that of the sites, the log levels and the unconstrained hyperparameters."""
+    state, prior = current(state, problem), prior_at(state.free, problem)
+    terms = log_terms(cells_of(state.pattern, problem), state.pattern.size, state.log_levels, prior, problem)
+    return sum_first_axis(terms) + prior.log_density
+
+
 def change_in(new: Array, old: Array, index: Array, change: Array) -> Array:
     """Return sum(new) - sum(old) for terms that were spliced, matching each cell with its old self."""
     removed = jnp.where((slots(old) == index) & (change < 0), old, 0)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpp.numerics.either import AnyArray
 from jaxpp.posterior.diagnostics import movement
 from jaxpp.posterior.diagnostics.statistics import MANY_CHAINS, effective_size, normal_scores, rhat, rounded_scores
 
@@ -27,6 +28,10 @@ class Verdict(NamedTuple):
         standard = standard or Verdict(LARGEST_RHAT, SMALLEST_ESS)
         moving_well = not (self.drifting or self.stuck or self.sluggish)
         return moving_well and self.rhat <= standard.rhat and self.ess >= standard.ess
+
+    def of_each_run(self) -> list["Verdict"]:
+        """Split a verdict of arrays."""
+        return [Verdict(*each) for each in zip(*(np.asarray(part).tolist() for part in self), strict=True)]
 
     @property
     def is_borderline(self) -> bool:
@@ -78,14 +83,16 @@ def _judge_all(values: np.ndarray, drifting: np.ndarray, ess_a_chain: float | No
     return verdicts
 
 
+def measures(scores: AnyArray, folded: AnyArray, drifting: AnyArray, ess_a_chain: float | None) -> Verdict:
+    """Return a verdict of arrays with an entry for each run, in which no chain is yet counted as stuck."""
+    ess, rhats = effective_size(scores).min(axis=1), rhat(scores, folded).max(axis=1)
+    drifting = drifting | (movement.drifts(scores) | movement.drifts(folded)).any(axis=1)
+    sluggish = (ess < (ess_a_chain or 0) * scores.shape[2]) | (movement.share_within_chains(scores) < _LEAST_WITHIN)
+    return Verdict(rhats, ess, drifting, sluggish=sluggish)
+
+
 def _judge_scores(
     scores: np.ndarray, folded: np.ndarray, drifting: np.ndarray, ess_a_chain: float | None
 ) -> list[Verdict]:
-    ess, rhats = effective_size(scores).min(axis=1), rhat(scores, folded).max(axis=1)
-    drifting = drifting | (movement.drifts(scores) | movement.drifts(folded)).any(axis=1)
-    stuck = movement.stuck_chains(scores, strict=ess_a_chain is not None)
-    sluggish = (ess < (ess_a_chain or 0) * scores.shape[2]) | (movement.share_within_chains(scores) < _LEAST_WITHIN)
-    return [
-        Verdict(*each)
-        for each in zip(*(part.tolist() for part in (rhats, ess, drifting, stuck, sluggish)), strict=True)
-    ]
+    stuck: AnyArray = movement.stuck_chains(scores, strict=ess_a_chain is not None)
+    return measures(scores, folded, drifting, ess_a_chain)._replace(stuck=stuck).of_each_run()

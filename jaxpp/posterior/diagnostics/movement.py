@@ -8,6 +8,7 @@ import functools
 
 import numpy as np
 
+from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.posterior.diagnostics.statistics import moments
 
 _CHANCE = 1e-6  # of a false alarm, for one quantity
@@ -16,22 +17,30 @@ _STILL = 1e-3  # of a lively chain's variance
 _FEWEST_FOR_VARIANCE = 8  # draws. In fewer, only a chain that does not change at all counts as still.
 
 
-def drifts(values: np.ndarray) -> np.ndarray:
+def drifts(values: AnyArray) -> AnyArray:
     """Test the first third of each chain against its last, by Student's paired test across the chains.
 
     Chains are independent, so the test needs no autocorrelation, and it holds for discrete quantities too. Returns
     whether each (run, quantity) drifts.
     """
-    chains, third = values.shape[2], values.shape[3] // 3
+    xp, chains, third = namespace(values), values.shape[2], values.shape[3] // 3
     if chains < 4:
-        return np.zeros(values.shape[:2], bool)
+        return xp.zeros(values.shape[:2], bool)
     with np.errstate(all="ignore"):  # A level in a gap may overflow. Its ranks are tested as well.
-        changes = np.einsum("...i->...", values[..., -third:] - values[..., :third]).astype(float) / third
-        size = np.abs(changes.mean(axis=2))
+        changes = xp.einsum("...i->...", values[..., -third:] - values[..., :third]).astype(float) / third
+        size = xp.abs(changes.mean(axis=2))
         found = size > _critical_t(chains - 1) * changes.std(axis=2, ddof=1) / chains**0.5
-        if found.any():
-            found[found] = size[found] > _LEAST_DRIFT * values[found].std(axis=(1, 2), dtype=float)
-    return found
+        if xp is np and not found.any():
+            return found
+        return found & (size > _LEAST_DRIFT * values.std(axis=(2, 3), dtype=float))
+
+
+def standing_still(scores: AnyArray) -> AnyArray:
+    """Mark each (run, quantity, chain) that hardly changes over these draws, while another chain does."""
+    (_, variances), (chains, draws) = moments(scores), scores.shape[2:]
+    lively = namespace(scores).sort(variances)[..., int(0.9 * (chains - 1) + 0.5), None]
+    still = variances <= _STILL * lively * (draws >= _FEWEST_FOR_VARIANCE)
+    return still & ~still.all(axis=2, keepdims=True)
 
 
 def stuck_chains(scores: np.ndarray, *, strict: bool) -> np.ndarray:
@@ -44,24 +53,22 @@ def stuck_chains(scores: np.ndarray, *, strict: bool) -> np.ndarray:
     runs, _, chains, draws = scores.shape
     half, stuck = draws // 2, np.zeros((runs, chains), bool)
     for part in (scores[..., :half], scores[..., -half:]):
-        _, variances = moments(part)
-        lively = np.sort(variances)[..., int(0.9 * (chains - 1) + 0.5), None]
-        still = variances <= _STILL * lively * (half >= _FEWEST_FOR_VARIANCE)
-        for run, quantity in np.argwhere(still.any(axis=2) & ~still.all(axis=2)):
+        still = standing_still(part)
+        for run, quantity in np.argwhere(still.any(axis=2)):
             stuck[run] |= _beyond_chance(part[run, quantity], still[run, quantity], strict)
     return stuck.sum(axis=1)
 
 
-def share_within_chains(scores: np.ndarray) -> np.ndarray:
+def share_within_chains(scores: AnyArray) -> AnyArray:
     """Return for each run the smallest share of a quantity's variance that lies within the chains.
 
     If nothing varies, it is 0.
     """
-    (means, variances), draws = moments(scores), scores.shape[3]
+    xp, (means, variances), draws = namespace(scores), moments(scores), scores.shape[3]
     within = variances.mean(axis=2)
     overall = within * (draws - 1) / draws + (means - means[..., :1]).var(axis=2)
-    shares = np.divide(within, overall, out=np.full(within.shape, np.inf), where=overall > 0).min(axis=1)
-    return np.where(shares < np.inf, shares, 0)
+    shares = xp.where(overall > 0, within / xp.where(overall > 0, overall, 1), np.inf).min(axis=1)
+    return xp.where(shares < np.inf, shares, 0)
 
 
 def _beyond_chance(draws: np.ndarray, still: np.ndarray, strict: bool) -> np.ndarray:

@@ -1,13 +1,18 @@
 """R-hat and the effective sample size, for arrays with the axes (..., chain, draw).
 
 NumPyro has these for one fit, with the quantities last. Here any number of fits and quantities go along the leading
-axes, and each chain's draws lie together, which is faster (`experiments/benchmarks/scaling.py judging`).
+axes, and each chain's draws lie together, which is faster (`experiments/benchmarks/scaling.py judging`). What takes
+`AnyArray` is also a pure function of JAX's arrays.
 """
 
 import functools
+import math
 
+import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxpp.numerics.either import AnyArray, namespace
 
 MANY_CHAINS = 32
 _LEVELS = 1024
@@ -61,66 +66,68 @@ def rounded_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return scores.take(levels).reshape(values.shape), folded.take(levels).reshape(values.shape), fullest
 
 
-def effective_size(values: np.ndarray) -> np.ndarray:
+def effective_size(values: AnyArray) -> AnyArray:
     """Return the ESS of split chains by Geyer's initial monotone sequence. Given normal scores, it is the bulk ESS.
 
     A constant counts every draw.
     """
-    from scipy import fft
+    import scipy.fft
 
-    size = values.shape[-2] * values.shape[-1]
+    xp, size = namespace(values), values.shape[-2] * values.shape[-1]
     if values.shape[-1] < 4:
-        return np.full(values.shape[:-2], np.nan)
-    halves = _halves(values)
+        return xp.full(values.shape[:-2], np.nan)
+    halves, fft = _halves(values), scipy.fft if xp is np else xp.fft
     (chains, draws), means = halves.shape[-2:], halves.mean(axis=-1, keepdims=True)
-    length = 2 * fft.next_fast_len(draws, real=True)
+    length = 2 * scipy.fft.next_fast_len(draws, real=True)
     with np.errstate(all="ignore"):
         spectrum = fft.rfft(halves - means, length)
         power = (spectrum.real**2 + spectrum.imag**2).sum(axis=-2)
         covariance = fft.irfft(power, length)[..., :draws].astype(float) / (chains * draws)
         within = covariance[..., :1] * draws / (draws - 1)
         correlation = 1 - (within - covariance) / (covariance[..., :1] + means.var(axis=-2, ddof=1))
-        correlation[..., 0] = 1
-        pairs = correlation[..., :-1:2] + correlation[..., 1::2]
-        later = np.minimum.accumulate(np.maximum(pairs[..., 1:], 0), axis=-1)
-        ess = chains * draws / (2 * (pairs[..., 0] + later.sum(axis=-1)) - 1)
-    most = size * max(np.log10(size), 1)  # Beyond this, antithetic chains make the estimate unstable.
-    return np.where(_constant(values), size, np.where(ess < 0, most, np.minimum(ess, most)))
+        pairs = xp.maximum(correlation[..., 2:-1:2] + correlation[..., 3::2], 0)
+        later = np.minimum.accumulate(pairs, axis=-1) if xp is np else jax.lax.cummin(pairs, pairs.ndim - 1)
+        ess = chains * draws / (2 * (1 + correlation[..., 1] + later.sum(axis=-1)) - 1)
+    most = size * max(math.log10(size), 1)  # Beyond this, antithetic chains make the estimate unstable.
+    return xp.where(_constant(values), size, xp.where(ess < 0, most, xp.minimum(ess, most)))
 
 
-def rhat(scores: np.ndarray, folded: np.ndarray) -> np.ndarray:
+def rhat(scores: AnyArray, folded: AnyArray) -> AnyArray:
     """Return the larger R-hat of the two kinds of normal scores.
 
     Few chains get the split R-hat of Vehtari et al. (2021). Many get the nested R-hat of Margossian et al., which does
     not need each chain to be long.
     """
+    xp = namespace(scores)
     if scores.shape[-1] < 4:
-        return np.full(scores.shape[:-2], np.nan)
+        return xp.full(scores.shape[:-2], np.nan)
     statistic = nested_rhat if scores.shape[-2] >= MANY_CHAINS else _split_rhat
     with np.errstate(all="ignore"):
-        return np.fmax(*(np.where(_constant(each), 1.0, statistic(each)) for each in (scores, folded)))
+        return xp.fmax(*(xp.where(_constant(each), 1.0, statistic(each)) for each in (scores, folded)))
 
 
-def nested_rhat(values: np.ndarray) -> np.ndarray:
+def nested_rhat(values: AnyArray) -> AnyArray:
     """Compare the variance between superchains with the variance inside them."""
     (means, variances), groups = moments(values), superchains(np.arange(values.shape[-2]), values.shape[-2])
-    members = [groups == group for group in np.unique(groups)]
-    between = np.var([means[..., each].mean(axis=-1) for each in members], axis=0, ddof=1)
+    xp, members = namespace(values), [groups == group for group in np.unique(groups)]
+    between = xp.stack([means[..., each].mean(axis=-1) for each in members]).var(axis=0, ddof=1)
     inside = [means[..., each].var(axis=-1, ddof=1) + variances[..., each].mean(axis=-1) for each in members]
-    return np.sqrt(1 + between / np.mean(inside, axis=0))
+    return xp.sqrt(1 + between / xp.stack(inside).mean(axis=0))
 
 
-def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def moments(values: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Return the mean and the unbiased variance along the last axis, in fewer passes than NumPy's own take."""
-    shifted, size = values - values[..., :1], values.shape[-1]  # A chain that stands still gets exactly 0.
-    sums, squares = np.einsum("...i->...", shifted).astype(float), np.einsum("...i,...i->...", shifted, shifted)
-    return values[..., 0] + sums / size, np.maximum(squares - sums**2 / size, 0) / (size - 1)
+    xp, size = namespace(values), values.shape[-1]
+    shifted = values - values[..., :1]  # A chain that stands still gets exactly 0.
+    sums = xp.einsum("...i->...", shifted).astype(float)
+    squares = np.einsum("...i,...i->...", shifted, shifted) if xp is np else xp.sum(shifted**2, axis=-1)
+    return values[..., 0] + sums / size, xp.maximum(squares - sums**2 / size, 0) / (size - 1)
 
 
-def _split_rhat(values: np.ndarray) -> np.ndarray:
+def _split_rhat(values: AnyArray) -> AnyArray:
     halves = _halves(values)
     (means, variances), draws = moments(halves), halves.shape[-1]
-    return np.sqrt((draws - 1) / draws + means.var(axis=-1, ddof=1) / variances.mean(axis=-1))
+    return namespace(values).sqrt((draws - 1) / draws + means.var(axis=-1, ddof=1) / variances.mean(axis=-1))
 
 
 def _scores(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,12 +154,12 @@ def _half_rank_quantiles(size: int, dtype: np.dtype) -> np.ndarray:
     return ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4)).astype(dtype)
 
 
-def _halves(values: np.ndarray) -> np.ndarray:
+def _halves(values: AnyArray) -> AnyArray:
     """Split each chain in two. Of an odd number of draws, the middle one is left out."""
     half = values.shape[-1] // 2
-    even = np.delete(values, half, axis=-1) if values.shape[-1] % 2 else values
+    even = namespace(values).delete(values, half, axis=-1) if values.shape[-1] % 2 else values
     return even.reshape(*values.shape[:-2], -1, half)
 
 
-def _constant(values: np.ndarray) -> np.ndarray:
+def _constant(values: AnyArray) -> AnyArray:
     return (values == values[..., :1, :1]).all(axis=(-2, -1))

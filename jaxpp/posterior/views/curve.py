@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpp.data.arguments import Seed, Table, Times
 from jaxpp.data.count_data import CountData, new_rows
@@ -17,6 +18,7 @@ from jaxpp.data.thinning import generator, thin_line
 from jaxpp.data.timeline import TOLERANCE, Pieces
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import one_of
+from jaxpp.models.protocols import Family
 from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
 from jaxpp.posterior.estimates.columns import BLOCK_VALUES
 from jaxpp.posterior.estimates.estimate import Estimate, RaoBlackwellisedEstimate
@@ -36,6 +38,23 @@ _GRID = 256
 _FEWEST_STRETCHES, _MOST_STRETCHES = 32, 512
 _NEEDS_COUNTS = "This fit's likelihood is the law of an interval's count, so new_data must be counts too."
 _ONE_SERIES = "This fit is of a single plain series, and new_data has several, or covariates. Fit those with Additive."
+
+
+def grid_for(family: Family) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges and middles of a few hundred cells that resolve a family's curves."""
+    breaks = family.reach() if (own := family.breaks()) is None else own
+    bins = len(breaks) - 1
+    edges = np.interp(np.linspace(0, bins, bins * -(-_GRID // bins) + 1), np.arange(bins + 1), breaks)
+    if (scale := family.rescaling()) is not None:
+        edges = np.union1d(edges[::2], scale.even_cells(_GRID // 2))
+    return edges, (edges[1:] + edges[:-1]) / 2
+
+
+def cells_at_risk(data: LineData, cuts: ArrayLike = ()) -> tuple[np.ndarray, np.ndarray]:
+    """Return the middles and the widths of fine cells that fill what was observed, and cross none of the `cuts`."""
+    edges = np.union1d(np.linspace(0, 1, 2 * _GRID + 1), np.clip(np.append(cuts, data.exposure.knots), 0, 1))
+    used = data.exposure.over(edges) > 0
+    return ((edges[1:] + edges[:-1]) / 2)[used], np.diff(edges)[used]
 
 
 class Curve(Sampled):
@@ -62,12 +81,7 @@ class Curve(Sampled):
 
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the edges and middles of a few hundred cells that resolve the curve."""
-        breaks = self.reach if self.draws.breaks is None else self.draws.breaks
-        bins = len(breaks) - 1
-        edges = np.interp(np.linspace(0, bins, bins * -(-_GRID // bins) + 1), np.arange(bins + 1), breaks)
-        if (scale := self.draws.family.rescaling()) is not None:
-            edges = np.union1d(edges[::2], scale.even_cells(_GRID // 2))
-        return edges, (edges[1:] + edges[:-1]) / 2
+        return grid_for(self.draws.family)
 
     def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:
         return self.intensity(self.grid()[1] if x is None else self.reader.locate(x, "x"), normalised=normalised)
@@ -217,10 +231,8 @@ class Curve(Sampled):
         return self._masses(exposed(self.data), slice(0, 1))[:, 0]
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        exposure = self.data.exposure
-        edges = np.union1d(np.linspace(0, 1, 2 * _GRID + 1), np.clip([*self.grid()[0], *exposure.knots], 0, 1))
-        used = exposure.over(edges) > 0
-        return self.line.label(((edges[1:] + edges[:-1]) / 2)[used]), np.diff(edges)[used] * self.line.length
+        positions, shares = cells_at_risk(self.data, self.grid()[0])
+        return self.line.label(positions), shares * self.line.length
 
     def profile(self) -> dict[str, Estimate]:
         return {"intensity": self.intensity(WATCHED_POSITIONS)}

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from jax import Array
 
 from jaxpp.data.count_data import as_rows
 from jaxpp.data.dataset import Dataset
@@ -18,7 +17,6 @@ from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.likelihoods.table import Table
-from jaxpp.mcmc import chees
 from jaxpp.models.coefficients import CoefficientPrior, as_hashable
 from jaxpp.models.effects import FitsRows
 from jaxpp.models.frailty import Frailty, check_frailty, likelihood_for
@@ -26,10 +24,9 @@ from jaxpp.models.protocols import Family, HasDefaults, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults
 from jaxpp.notes import Kind, Note
-from jaxpp.numerics.arrays import as_leaf, on_device
+from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.numerics.priors import SquaredExponential
-from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
 from jaxpp.terms.additive.cells import events_of, rows_of
 from jaxpp.terms.additive.family import Draw, Sums
@@ -91,15 +88,6 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
     def prepare(self, data: Dataset) -> Problem:
         return self._posed(events_of(data), self._anchored_waves)[0]
 
-    def init(self, key: Key, problem: Any) -> chees.State:
-        return chees.init(key, on_device(problem), chees.BOLD)
-
-    def adapt(self, state: Any, info: chees.Info, iteration: Array) -> chees.State:
-        return chees.adapt(state, info, iteration, chees.BOLD)
-
-    def adapt_together(self, states: Any, info: chees.Info, weights: Array, iteration: Array) -> chees.State:
-        return chees.adapt_together(states, info, weights, iteration, chees.BOLD)
-
     def without_values(self) -> Self:
         return type(self)()
 
@@ -157,11 +145,11 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         """An anchored model keeps the resolution that suits the data which it was anchored to."""
         return self._posed(like, None)[1] if isinstance(like := self._defaults_from, EventData) else None
 
-    def anchored(self, like: Dataset) -> Self:
+    def with_defaults_from(self, like: Dataset) -> Self:
         events_of(like)
-        anchored = super().anchored(like)
-        vars(anchored).pop("_anchored_waves", None)
-        return anchored
+        other = super().with_defaults_from(like)
+        vars(other).pop("_anchored_waves", None)
+        return other
 
     @one_blas_thread()
     def _posed(self, data: EventData, waves: Mapping[str, int] | None) -> tuple[Problem, Mapping[str, int]]:

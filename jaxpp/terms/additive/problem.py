@@ -15,6 +15,7 @@ from jaxpp.likelihoods.cells import Predictor
 from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.table import Table
+from jaxpp.mcmc import chees
 from jaxpp.mcmc.crank_nicolson import Moments
 from jaxpp.mcmc.skewed import Skewed
 from jaxpp.mcmc.target import Point
@@ -76,6 +77,8 @@ class Problem(Posed):
     dilution: Dilution  # of the data's information, by the dispersion
     reporting: Reporting  # for the parameters and the notes
     sampler: str = field(default="chees", metadata={"static": True})  # one of `SAMPLERS`
+
+    limits = chees.BOLD
 
     @property
     def moments(self) -> Moments:
