@@ -76,7 +76,7 @@ def counts_in_bins(key: random.Key, cumulative: Cumulative, edges: Array, observ
     def add_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         block, reached, before_edges = carry
         arrivals = _arrivals(key, block, expected.dtype)
-        in_block = jnp.searchsorted(arrivals, expected - reached, method="scan_unrolled")
+        in_block = jnp.searchsorted(arrivals, expected - reached)
         return block + 1, reached + arrivals[-1], before_edges + in_block.astype(jnp.int32)
 
     start = jnp.zeros((), jnp.int32), jnp.zeros_like(total), jnp.zeros(edges.shape, jnp.int32)

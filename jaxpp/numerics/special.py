@@ -35,6 +35,20 @@ def log_gamma_peak(shape: Array) -> Array:
     return 0.5 * xp.log(large / (2 * math.pi)) - stirling_series(large) + lowered
 
 
+def log_step_peak(shape: Array) -> Array:
+    """Return the log density at 0 of the log ratio of two gamma variates: Gamma(a + 1/2) / (2 sqrt(pi) Gamma(a)).
+
+    It is 2 `log_gamma_peak`(a) - `log_gamma_peak`(2 a), for a sixth of the logs.
+    """
+    xp = namespace(shape)
+    small, large = xp.minimum(shape, 6), xp.where(shape < 6, shape + 6, shape)
+    lowered = xp.where(
+        shape < 6, math.prod(small + k for k in range(6)) / math.prod(small + k + 0.5 for k in range(6)), 1
+    )
+    series = horner((-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432), large**-2) / large
+    return xp.log(lowered * xp.sqrt(large / (4 * math.pi))) + series
+
+
 def log_gamma_normaliser(shape: Array) -> Array:
     """Return -lgamma(a), which normalises the density of a gamma variate with the rate 1."""
     return log_gamma_peak(shape) + shape - shape * jnp.log(shape)

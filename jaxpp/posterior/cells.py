@@ -126,11 +126,11 @@ class DrawnTable:
         return jnp.exp(self._table).mean(axis=1) / self._length
 
     def interval(self, level: float) -> Array:
-        """The limits are found to 1 part in 8,000 of the draws' range, which is far within their Monte Carlo error."""
+        """The limits are found to 1 part in 2,000 of the draws' range, which is far within their Monte Carlo error."""
         if level not in self._intervals:
             table, tail = self._table, check_level(level)
             probabilities = jnp.array([[tail], [1 - tail]])
-            lower, upper = bracket_quantile(table, probabilities, table.min(axis=1), table.max(axis=1), halvings=12)
+            lower, upper = bracket_quantile(table, probabilities, table.min(axis=1), table.max(axis=1), halvings=10)
             self._intervals[level] = jnp.exp((lower + upper) / 2) / self._length
         return self._intervals[level]
 

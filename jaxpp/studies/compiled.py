@@ -1,8 +1,8 @@
 """The repeats of a study that can run wholly in compiled code, and from which only the rows return to the host.
 
-That takes a `PoissonProcess` on a line, a model that resimulates, and ready metrics that need no band. A repeat that has
-not converged runs again from its start, with the same keys and several times the steps between its draws. The few that
-compiled code cannot settle, such as those that run out of room, take the general path.
+That takes a `PoissonProcess` on a line, a model that resimulates, and ready metrics that need no band. A repeat that
+has not converged runs again from its start, with the same keys and several times the steps between its draws. The few
+that compiled code cannot settle, such as those that run out of room, take the general path.
 """
 
 import contextlib
@@ -74,7 +74,7 @@ class Plan(NamedTuple):
 
 
 def plan_for(cell: Cell, name: str, settings: Settings) -> Plan | None:
-    """Return None if this model's repeats must take the general path, which also reports whatever is wrong with them."""
+    """Return None if this model's repeats must take the general path, which also reports any fault in them."""
     process, model = cell.simulate, cell.models[name]
     if not isinstance(process, PoissonProcess) or process._line is None or process._expected.total > _MOST_EVENTS:
         return None

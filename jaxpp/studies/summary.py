@@ -152,8 +152,8 @@ def _stacked(column: pd.Series) -> np.ndarray:
         values = [np.asarray(each, float) for each in column] if column.dtype == object else column.to_numpy(float)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"The column '{column.name}' has neither numbers nor arrays. A CSV file turns arrays into text, so keep such "
-            "a table in a checkpoint or a Parquet file. A factor belongs before `repeat`."
+            f"The column '{column.name}' has neither numbers nor arrays. A CSV file turns arrays into text, so keep "
+            "such a table in a checkpoint or a Parquet file. A factor belongs before `repeat`."
         ) from error
     if isinstance(values, np.ndarray):
         return values

@@ -93,6 +93,7 @@ def move_block(key: random.Key, state: State, problem: Problem) -> tuple[State, 
 def move_locally(key: random.Key, stream: Array, state: State, problem: Problem) -> State:
     """Sweep the levels, rescale them all, then move the smoothing given the levels."""
     capacity = len(state.log_levels)
+    key, stream = lax.optimization_barrier((key, stream))  # Or XLA would begin on the uniforms outside the loop.
     uniforms = random.uniform(key, 4 * capacity + 8, state.log_levels.dtype, stream=stream)
     log_levels = _sweep(uniforms[: 4 * capacity].reshape(2, 2, capacity), state, problem)
     log_levels = _rescale(uniforms[-2:], log_levels, problem)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpp.numerics.either import AnyArray, namespace, until_settled
-from jaxpp.numerics.special import log_gamma_peak
+from jaxpp.numerics.special import log_step_peak
 from jaxpp.papers.gamma_chain.precision import HostPrecision, PurePrecision
 
 _MOST_NEWTON_STEPS = 60
@@ -65,7 +65,17 @@ class Approximation(NamedTuple):
     log_evidence: AnyArray  # up to a constant, and without the circle's closure
 
 
-def approximate(chain: Chain, data: Counted, log_alpha: AnyArray, start: AnyArray | None = None) -> Approximation:
+def rough_levels(data: Counted, log_alpha: AnyArray) -> AnyArray:
+    """Guess the mode at each data set's row of `log_alpha`, by shrinking each bin's rate towards the average."""
+    xp, (counts, exposure) = namespace(log_alpha), data
+    alpha, average = (
+        xp.exp(log_alpha)[..., None],
+        counts.sum(axis=1, keepdims=True) / exposure.sum(axis=1, keepdims=True),
+    )
+    return xp.log((counts[:, None] + alpha) / ((average * exposure)[:, None] + alpha))
+
+
+def approximate(chain: Chain, data: Counted, log_alpha: AnyArray, start: AnyArray) -> Approximation:
     """Expand the log density about its mode, found from `start`, at each data set's row of `log_alpha`.
 
     Nothing is shared between data sets, so each gets the result that it would get alone.
@@ -74,12 +84,11 @@ def approximate(chain: Chain, data: Counted, log_alpha: AnyArray, start: AnyArra
     counts, exposure = jax.tree.map(operator.methodcaller("repeat", log_alpha.shape[1], axis=0), data)
     average = counts.sum(axis=1, keepdims=True) / exposure.sum(axis=1, keepdims=True)
     alpha, at_average = xp.exp(log_alpha).reshape(-1, 1), average * exposure
-    start = xp.log((counts + alpha) / (at_average + alpha)) if start is None else start.reshape(counts.shape)
-    mode = _find_mode(chain, Counted(counts, at_average), alpha, start)
+    mode = _find_mode(chain, Counted(counts, at_average), alpha, start.reshape(counts.shape))
 
     half_step = xp.abs(chain.steps(mode)) / 2
     log_cosh = xp.where(half_step < 0.02, half_step**2 / 2, half_step + xp.log((1 + xp.exp(-2 * half_step)) / 2))
-    log_peak = 2 * log_gamma_peak(alpha) - log_gamma_peak(2 * alpha)  # the log density of a step of 0
+    log_peak = log_step_peak(alpha)
     # A Gaussian as high as the increment's density fits it better than one as curved, when alpha is small.
     stiffness = 2 * np.pi * xp.exp(2 * log_peak - 2 * xp.minimum(log_cosh, 3)) * chain.linked
     fitted = at_average * xp.exp(mode)

@@ -3,7 +3,6 @@
 Data sets with the same bins and prior are worked on together, along a first axis. With JAX's arrays it is all pure.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,11 @@ from jaxpp.numerics import cubics
 from jaxpp.numerics.either import AnyArray, namespace, until_settled
 from jaxpp.numerics.priors import Hyperparameter, is_learned
 from jaxpp.papers.gamma_chain.closure import LOG_ALPHA
-from jaxpp.papers.gamma_chain.laplace import Approximation, Chain, Counted, approximate
+from jaxpp.papers.gamma_chain.laplace import Approximation, Chain, Counted, approximate, rough_levels
 from jaxpp.papers.gamma_chain.whitening import LaplaceTable
 
-_SURVEY = np.arange(-5.0, 24.0, 2.0)  # log alpha
 _ROWS = 16
+_SURVEY = np.linspace(-5.0, 23.0, _ROWS)  # log alpha
 _LOG_DROP = 8.0  # Log densities this far under the highest are taken to hold no mass.
 
 
@@ -61,6 +60,17 @@ class _Grid(NamedTuple):
         return Moments.of(mean, covariance + 1e-12 * xp.eye(mean.shape[1], dtype=mean.dtype))
 
 
+class _Stage(NamedTuple):
+    """A table, and what it says about the next. Each array has the data sets along its first axis."""
+
+    rows: AnyArray  # its values of log alpha
+    table: Approximation
+    moments: Moments  # of the smoothing
+    next_rows: AnyArray
+    boxes: AnyArray  # in which to look for the smoothing's posterior next
+    is_survey: AnyArray  # whether the next table is the first, which spans every alpha
+
+
 def laplace_tables(chain: Chain, data: Counted, smoothing: tuple[Hyperparameter, ...]) -> LaplaceTable:
     """Approximate each data set's posterior. Unequal shapes are stood in for by their harmonic mean."""
     xp, sets, learned = namespace(data.counts), len(data.counts), sum(map(is_learned, smoothing))
@@ -68,29 +78,38 @@ def laplace_tables(chain: Chain, data: Counted, smoothing: tuple[Hyperparameter,
     def for_each_set(values: AnyArray) -> AnyArray:
         return xp.broadcast_to(xp.asarray(values, data.counts.dtype), (sets, *values.shape))
 
+    no_moments = Moments(*map(for_each_set, (np.zeros(learned), np.eye(learned), np.eye(learned))))
     if not learned:
         rows = for_each_set(-xp.log(xp.mean(1 / xp.asarray(smoothing))) + np.array([0.0, 1.0]))
-        no_moments = Moments(*map(for_each_set, (np.empty(0), np.empty((0, 0)), np.empty((0, 0)))))
-        return _assembled(chain, rows, approximate(chain, data, xp.clip(rows, -20, 30)), no_moments)
+        within_reach = xp.clip(rows, -20, 30)
+        return _assembled(
+            chain, rows, approximate(chain, data, within_reach, rough_levels(data, within_reach)), no_moments
+        )
 
-    survey = approximate(chain, data, surveyed := for_each_set(_SURVEY))
-    # Between rows this far apart, a spline could invent a peak; a monotone interpolant cannot.
-    rough = _interpolated(cubics.monotone, chain, surveyed, survey)
-    grid = _locate(smoothing, rough, for_each_set(np.tile([-30.0, 30.0], (learned, 1))))
-    lowest, highest = xp.clip(grid.span(grid.log_alpha[:, None], _LOG_DROP)[:, 0], *_SURVEY[[0, -1]].tolist()).T
-    rows = xp.linspace(lowest - 1.5, highest + 1.5, _ROWS, axis=1)
-    table = approximate(chain, data, rows, _between_rows(survey.mode, rows))
+    def refine(so_far: _Stage, data: Counted) -> tuple[_Stage, AnyArray]:
+        """Tabulate at the rows that the stage before chose, and find the smoothing's posterior between them."""
+        rows, is_survey = so_far.next_rows, so_far.is_survey
+        start = xp.where(is_survey[:, None, None], rough_levels(data, rows), _between_rows(so_far.table.mode, rows))
+        table = approximate(chain, data, rows, start)
+        grid = _locate(smoothing, _interpolated(chain, rows, table, is_survey), so_far.boxes)
+        lowest, highest = xp.clip(grid.span(grid.log_alpha[:, None], _LOG_DROP)[:, 0], *_SURVEY[[0, -1]].tolist()).T
+        next_rows = xp.linspace(lowest - 1.5, highest + 1.5, _ROWS, axis=1)
+        boxes = _widened(grid.span(grid.free, 2 * _LOG_DROP), 2)
+        return _Stage(rows, table, grid.moments(), next_rows, boxes, xp.zeros_like(is_survey)), is_survey
 
-    exact = _interpolated(cubics.spline, chain, rows, table)
-    grid = _locate(smoothing, exact, _widened(grid.span(grid.free, 2 * _LOG_DROP), 2))
-    return _assembled(chain, rows, table, grid.moments())
+    # The survey and the final table are two passes of one loop, which halves what there is to compile.
+    levels, rows = for_each_set(np.zeros((_ROWS, chain.capacity))), for_each_set(_SURVEY)
+    boxes = for_each_set(np.tile([-30.0, 30.0], (learned, 1)))
+    unknown = Approximation(*[levels] * 5, log_evidence=rows)  # type: ignore[misc]
+    last = until_settled(refine, _Stage(rows, unknown, no_moments, rows, boxes, xp.ones(sets, bool)), data, most=2)
+    return _assembled(chain, last.rows, last.table, last.moments)
 
 
-def _interpolated(
-    kind: Callable[[AnyArray], AnyArray], chain: Chain, rows: AnyArray, table: Approximation
-) -> _Evidence:
-    closure = 0 if chain.closure is None else namespace(rows).interp(rows, LOG_ALPHA, chain.closure)
-    return _Evidence(rows, kind((table.log_evidence - closure).T).T.astype(rows.dtype))
+def _interpolated(chain: Chain, rows: AnyArray, table: Approximation, is_survey: AnyArray) -> _Evidence:
+    """Between rows as far apart as the survey's, a spline could invent a peak. A monotone interpolant cannot."""
+    xp = namespace(rows)
+    values = (table.log_evidence - (0 if chain.closure is None else xp.interp(rows, LOG_ALPHA, chain.closure))).T
+    return _Evidence(rows, xp.where(is_survey, cubics.monotone(values), cubics.spline(values)).T.astype(rows.dtype))
 
 
 def _between_rows(modes: AnyArray, log_alpha: AnyArray) -> AnyArray:

@@ -14,7 +14,7 @@ from jaxpp.likelihoods.poisson import poisson_change
 from jaxpp.numerics.arrays import fusion_barrier, interpolate, sum_first_axis
 from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.priors import Hyperparameter, constrain
-from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
+from jaxpp.numerics.special import log_gamma_peak, log_mean_gap, log_step_peak
 from jaxpp.papers.gamma_chain.whitening import LaplaceTable
 from jaxpp.terms.random_walk import step_log_density
 
@@ -75,8 +75,11 @@ def smoothing_change(
     Both go through as one array, which halves the number of tiny loops to compile and to run.
     """
     both = jax.vmap(smoothing_at, in_axes=(0, None))(jnp.stack([old, new]), problem)
-    peaks = fusion_barrier(log_gamma_peak(jnp.stack([both.zeta, both.psi, both.shape_sum])))
-    per_link = peaks[0] + peaks[1] - (peaks[2] if collapsed else 0)
+    if collapsed and len(problem.smoothing) == 1:
+        per_link = log_step_peak(both.zeta)
+    else:
+        peaks = fusion_barrier(log_gamma_peak(jnp.stack([both.zeta, both.psi, both.shape_sum])))
+        per_link = peaks[0] + peaks[1] - (peaks[2] if collapsed else 0)
     links = sum_first_axis(linked(problem).astype(per_link.dtype))
     change = links * (per_link[1] - per_link[0]) + (both.log_prior[1] - both.log_prior[0])
     before, after = (jax.tree.map(operator.itemgetter(index), both) for index in range(2))

@@ -14,8 +14,8 @@ _VALUES_AT_ONCE = 1 << 22
 def diagnose(draws: ArrayLike | Mapping[str, ArrayLike]) -> pd.DataFrame:
     """Compute R-hat and the effective sample size of chains that you ran yourself, as `Posterior.summary` does.
 
-    R-hat is the rank-normalised split R-hat. From 32 chains on it is the nested one, which suits many short chains. That
-    compares 8 groups of consecutive chains, or from 128 chains on 16, so start the chains of each group from one state.
+    R-hat is the rank-normalised split R-hat. From 32 chains on it is the nested one, which suits many short chains.
+    That compares 8 groups of consecutive chains, or from 128 chains on 16. It sees most if a group starts in one state.
 
     Args:
         draws: An array of shape `(chain, draw, ...)`, or a dict of such by name.

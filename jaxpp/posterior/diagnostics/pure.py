@@ -2,13 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxpp.numerics import random
 from jaxpp.numerics.arrays import look_up
+from jaxpp.numerics.forms import map_tiles
 from jaxpp.numerics.quantiles import bracket_quantile
 from jaxpp.posterior.diagnostics import movement
 from jaxpp.posterior.diagnostics.convergence import Verdict, measures
+from jaxpp.posterior.diagnostics.statistics import half_rank_quantiles
 
 _LEVELS = 256  # on each side of the median: 16 to each doubling of the distance from it
 _NEAREST = 2.0**-11  # sds from the median, at which the first level lies
@@ -42,17 +44,20 @@ def rounded_scores(rows: Array) -> tuple[Array, Array]:
     distance = jnp.clip(_leading_bits(in_sds) - _leading_bits(jnp.asarray(_NEAREST)), 0, _LEVELS - 1)
     level = _LEVELS + jnp.where(from_median >= 0, distance, -1 - distance)
 
-    def count(level: Array) -> Array:
-        return (
-            jnp.zeros(2 * _LEVELS, rows.dtype).at[level].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+    counts = map_tiles(_count, level)
+    folded_counts = counts[:, _LEVELS:] + counts[:, _LEVELS - 1 :: -1]
+    return _scores(counts, level), _scores(folded_counts, distance)
 
-    def scores_of(counts: Array, level: Array) -> Array:
-        mean_rank = jnp.cumsum(counts, axis=1) - (counts - 1) / 2  # counted from 1
-        return jax.vmap(look_up)(random.to_normal((mean_rank - 3 / 8) / (rows.shape[1] + 1 / 4)), level)
 
-    counts = jax.vmap(count)(level)
-    return scores_of(counts, level), scores_of(counts[:, _LEVELS:] + counts[:, _LEVELS - 1 :: -1], distance)
+def _count(level: Array) -> Array:
+    return jnp.zeros(2 * _LEVELS, jnp.int32).at[level].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _scores(counts: Array, level: Array) -> Array:
+    """Give each draw the normal quantile of its level's mean rank. Outside a loop, a CPU would find that for each."""
+    twice_rank = jnp.clip(2 * jnp.cumsum(counts, axis=1) - counts - 1, 0, 2 * level.shape[1] - 2)
+    quantiles = look_up(jnp.asarray(half_rank_quantiles(level.shape[1], np.dtype(float))), twice_rank)
+    return map_tiles(lambda row: look_up(*row), (quantiles, level))
 
 
 def _leading_bits(positive: Array) -> Array:

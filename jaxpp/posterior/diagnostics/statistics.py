@@ -53,7 +53,7 @@ def rounded_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     counts = np.bincount(levels.ravel(), minlength=count * _LEVELS).astype(np.int32).reshape(count, _LEVELS)
     # A level's draws have the ranks just under `through`, counted from 0. They share the mean of those.
     through = counts.cumsum(axis=1, dtype=np.int32)
-    twice_rank, quantiles = 2 * through - counts - 1, _half_rank_quantiles(size, np.dtype(np.float32))
+    twice_rank, quantiles = 2 * through - counts - 1, half_rank_quantiles(size, np.dtype(np.float32))
     # The draws that are nearer to the median than a level lie between it and its mirror image, maybe past an end.
     median, each = np.argmax(through >= size / 2, axis=1), np.arange(count)
     extended = np.empty((count, 3 * _LEVELS), np.int32)
@@ -143,12 +143,13 @@ def _scores(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     bounds = np.flatnonzero(starts_run)
     lengths, firsts = np.diff(bounds), bounds[:-1] - bounds[:-1] // size * size
     scores = np.empty(rows.size, np.float32 if rows.dtype == np.float32 else float)
-    scores[order.ravel()] = np.repeat(_half_rank_quantiles(size, scores.dtype).take(2 * firsts + lengths - 1), lengths)
+    scores[order.ravel()] = np.repeat(half_rank_quantiles(size, scores.dtype).take(2 * firsts + lengths - 1), lengths)
     return scores.reshape(rows.shape), ordered
 
 
 @functools.lru_cache(maxsize=4)
-def _half_rank_quantiles(size: int, dtype: np.dtype) -> np.ndarray:
+def half_rank_quantiles(size: int, dtype: np.dtype) -> np.ndarray:
+    """Return the normal scores of the ranks 0, 1/2, 1, ... among so many draws."""
     from scipy.special import ndtri
 
     return ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4)).astype(dtype)
