@@ -41,6 +41,7 @@ class Stretch(NamedTuple):
     draws: int  # to store
     thinning: int  # steps a draw
     adapting: bool  # whether this is warm-up
+    held: int = 0  # how many earlier draws the buffers start with
 
 
 class Kept(NamedTuple):
@@ -71,7 +72,7 @@ def start(model: Model, mesh: Mesh | None, groups: Group) -> object:
 def advance(
     model: Model, mesh: Mesh | None, groups: Group, states: State, buffers: Kept, stretch: Stretch
 ) -> tuple[State, Output]:
-    """Run the chains, writing draws into the first places of `buffers`, whose memory is reused.
+    """Run the chains, writing draws into the first free places of `buffers`, whose memory is reused.
 
     A step's key depends only on the seed, the chain's number and the step's number, never on how work is divided.
     """
@@ -136,7 +137,7 @@ def _advance(model: Model, group: Group, states: State, buffers: Kept, stretch: 
         last = first + stretch.thinning
         states, info_sums = lax.fori_loop(first, last, take_step, carry[:2])
         draws = _over_chains(functools.partial(_keep, model))(keys_at(2 * last - 1), states, problem)
-        store = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=1)
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=stretch.held + index, axis=1)
         return states, info_sums, jax.tree.map(store, carry[2], draws)
 
     info_sums = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, float), step.eval_shape(chain_keys, states, problem)[1])

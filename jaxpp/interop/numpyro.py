@@ -1,4 +1,4 @@
-"""Pieces for your own NumPyro models: the gamma chain prior, and the Poisson process likelihood."""
+"""Pieces for your own NumPyro models: the gamma chain prior, the Poisson process likelihood, and a way to fit them."""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -17,13 +17,15 @@ from jaxpp.data.arguments import Times
 from jaxpp.data.event_data import EventData
 from jaxpp.data.events import Events
 from jaxpp.data.values import as_count
+from jaxpp.interop.numpyro_model import EDGES, NumPyroModel
 from jaxpp.models import binning
+from jaxpp.models.protocols import FourMethods
 from jaxpp.numerics.arrays import dot
 from jaxpp.numerics.special import log_gamma_peak, log_mean_gap
 from jaxpp.papers.gamma_chain.closure import closure_table
 from jaxpp.papers.gamma_chain.target import log_closure
 
-__all__ = ["GammaChainPrior", "poisson_process"]
+__all__ = ["GammaChainPrior", "from_numpyro", "poisson_process"]
 
 
 class GammaChainPrior(Distribution):
@@ -162,10 +164,11 @@ def poisson_process(
     bins = None if edges is None else binning.check_bins(edges, ())
     if not callable(intensity):
         levels = jnp.asarray(intensity)
-        counts, exposure = checked.histogram(binning.unit_edges(bins or levels.shape[-1], checked, 1))
+        counts, exposure = checked.histogram(unit_edges := binning.unit_edges(bins or levels.shape[-1], checked, 1))
         if len(counts) != levels.shape[-1]:
             raise ValueError(f"There are {levels.shape[-1]} levels, but the edges make {len(counts)} bins.")
-        numpyro.factor(name, jnp.sum(xlogy(counts, levels) - line.length * exposure * levels, axis=-1))
+        with numpyro.handlers.infer_config(config_fn=lambda _: {EDGES: unit_edges}):
+            numpyro.factor(name, jnp.sum(xlogy(counts, levels) - line.length * exposure * levels, axis=-1))
         return
 
     def rate(positions: np.ndarray) -> Array:
@@ -193,3 +196,35 @@ def poisson_process(
             xlogy(checked.counts, jax.ops.segment_sum(masses, owner, len(checked.counts)) / np.diff(known))
         )
     numpyro.factor(name, events - line.length * dot(masses, heights))
+
+
+def from_numpyro(model: Callable[[Events], object], intensity: str) -> FourMethods:
+    """Turn a NumPyro model into one that `fit`, `fit_many`, `compare`, `calibrate` and `study` take.
+
+    It is sampled by NUTS, and gets every query and plot of a curve. Its other sampled and deterministic sites are in
+    `Posterior.params`. Data sets share compiled code if the model takes only arrays of the same shapes from them, as
+    `poisson_process` does for levels. Its fits cannot be saved, since a saved file holds no code.
+
+    Args:
+        model: A function that takes the data, draws continuous sites, and adds a likelihood such as `poisson_process`.
+        intensity: The name of a sampled or deterministic site of shape `(bins,)`, with the events per unit of time in
+            each bin. The bins are those that `poisson_process` was given, or else equal ones over the window or period.
+
+    Returns:
+        A model.
+
+    Example:
+        >>> import numpyro
+        >>> from jaxpp.interop.numpyro import from_numpyro, poisson_process
+        >>> def two_levels(data):
+        ...     levels = numpyro.sample("levels", numpyro.distributions.Exponential(1.0).expand([2]))
+        ...     poisson_process("events", data, levels, edges=[1851, 1890, 1963])
+        >>> post = pp.fit(pp.datasets.coal(), from_numpyro(two_levels, "levels"))
+        >>> post.intensity([1860, 1900]).mean.round()
+        array([3., 1.])
+    """
+    if not callable(model):
+        raise TypeError(f"model must be a NumPyro model, which is a function of the data; not {type(model).__name__}.")
+    if not isinstance(intensity, str):
+        raise TypeError(f"intensity must be the name of the site that has the levels, not {type(intensity).__name__}.")
+    return NumPyroModel(model, intensity)

@@ -97,7 +97,8 @@ def event_times(key: random.Key, cumulative: Cumulative, capacity: int) -> tuple
 
 def arrivals_on_host(words: np.ndarray, total: float) -> np.ndarray:
     """Return in float64 the arrivals under `total` that the key with these two words gives."""
-    blocks, reached = [], 0.0
+    blocks: list[np.ndarray] = []
+    reached = 0.0
     with jax.enable_x64(True):
         while reached < total:
             blocks.append(reached + np.asarray(_block_for_host(words, len(blocks))))

@@ -172,7 +172,7 @@ class Cohort(Truth):
 
     @cached_property
     def _visit_times(self) -> np.ndarray:
-        if np.ndim(self.visits) == 0:
+        if not np.iterable(self.visits):
             return np.linspace(0, self._end, as_count(self.visits, "visits") + 1)[1:]
         times = as_column(as_numbers(self.visits, "visits"), "visits")
         if not len(times) or np.any(np.diff(times, prepend=0) <= 0) or times[-1] > self._end:

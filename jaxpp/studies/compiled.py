@@ -1,265 +1,211 @@
-"""The repeats of a study that can run wholly in compiled code, and from which only the rows return to the host.
+"""The host's part in the repeats that run wholly in compiled code: it reads their verdicts, and fills the next calls.
 
-That takes a `PoissonProcess` on a line, a model that resimulates, and ready metrics that need no band. A repeat that
-has not converged runs again from its start, with the same keys and several times the steps between its draws. The few
-that compiled code cannot settle, such as those that run out of room, take the general path.
+A repeat that has not converged waits until enough others are as far. It then runs on as a fit would, keeping every
+second draw and doubling its thinning. The few that compiled code cannot settle, such as those that run out of room,
+take the general path.
 """
 
 import contextlib
+import functools
 import math
 import time
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpp.data.dataset import Dataset
-from jaxpp.data.interface import unwrap
-from jaxpp.data.line_data import LineData
 from jaxpp.engine.devices import Placement
-from jaxpp.engine.layout import MOST_LANES
 from jaxpp.engine.outcomes import not_converged
-from jaxpp.engine.programs import first_use, working_time
-from jaxpp.engine.schedule import SHARED_BUDGET, Job
-from jaxpp.engine.settings import Settings, derived
+from jaxpp.engine.programs import first_use
+from jaxpp.engine.settings import Settings
 from jaxpp.engine.threads import Stop, Threads
 from jaxpp.machine import core_count, keep_freed_memory
-from jaxpp.models.closed_form import HasClosedForm
-from jaxpp.models.protocols import Family
-from jaxpp.models.registry import MODELS
-from jaxpp.models.resimulation import Resimulates
-from jaxpp.numerics.arrays import as_leaf, capacity_for, cast, pad
-from jaxpp.numerics.arrivals import Cumulative
+from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.compiler import Use, jitted
-from jaxpp.posterior.cells import Places
-from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS, Verdict
-from jaxpp.posterior.diagnostics.landmarks import watched_positions
-from jaxpp.posterior.views.curve import cells_at_risk, grid_for
-from jaxpp.posterior.views.regions import LineReader
+from jaxpp.posterior.diagnostics.convergence import Verdict
 from jaxpp.studies.design import Cell
 from jaxpp.studies.general import rows_in_general
-from jaxpp.studies.poisson_process import PoissonProcess
-from jaxpp.studies.ready import OfCurve, Seconds
-from jaxpp.studies.repeat import Inputs, Program, Scored, Target, run_repeats
+from jaxpp.studies.plan import Plan
+from jaxpp.studies.ready import Seconds
+from jaxpp.studies.repeat import Inputs, Paused, Request, Scored, run_repeats, shapes_of_paused
 from jaxpp.studies.rows import Row, Value
 
-_MOST_EVENTS = 1e6  # expected. Beyond this, float32 would blur the events' places.
-_ACCELERATOR_BYTES = 1 << 30  # of draws in one call
-_FIRST_ROUND, _LARGEST_ROUND = 8, 256  # calls
-_QUICK_ROUND = 2.0  # seconds, under which the next round is larger
-_LONGEST_LEAP = 3  # doublings of a run's length
+_FIRST_ROUND, _LARGEST_ROUND = 2, 16  # calls of new repeats for each core, on a CPU
+_QUICK_ROUND = 1.0  # seconds, under which the next round is larger
 
 
-class Plan(NamedTuple):
-    """How the repeats of one model in one cell are run."""
+class _Stretch(NamedTuple):
+    """What the repeats of one call run next."""
 
-    program: Program
-    inputs: Inputs
-    warmup: int  # steps
-    most_steps: float  # of a chain since warm-up, at which an open-ended run gives up
-    lanes: int  # how many chains are worth running in one call on a CPU
-    is_wide: bool  # whether it runs in float64
-
-    def repeats_a_call(self, placement: Placement, repeats: int) -> int:
-        """On a CPU the number of repeats has no say, so that it changes no row."""
-        program = self.program
-        if placement.form == "cpu":
-            return max(1, self.lanes // program.chains)
-        fitting = _ACCELERATOR_BYTES // (8 * program.chains * program.draws * len(self.inputs.positions))
-        return max(1, min(fitting, MOST_LANES["accelerator"] // program.chains, 1 << (repeats - 1).bit_length()))
+    warmup: int
+    thinning: int
+    device: int | None = None  # the number of the one that has their chains, unless those have yet to start
 
 
-def plan_for(cell: Cell, name: str, settings: Settings) -> Plan | None:
-    """Return None if this model's repeats must take the general path, which also reports any fault in them."""
-    process, model = cell.simulate, cell.models[name]
-    if not isinstance(process, PoissonProcess) or process._line is None or process._expected.total > _MOST_EVENTS:
-        return None
-    if not isinstance(model, Resimulates) or type(model) not in MODELS.values():  # A subclass may prepare its own way.
-        return None
-    curves = [metric for metric in cell.metrics.values() if isinstance(metric, OfCurve) and metric.is_pointwise]
-    if len(curves) + sum(isinstance(metric, Seconds) for metric in cell.metrics.values()) < len(cell.metrics):
-        return None
-    try:
-        return _plan(process, model, curves, derived(cell.words, zlib.crc32(name.encode())), settings)
-    except (TypeError, ValueError):
-        return None
+class _Waiting(NamedTuple):
+    repeat: int
+    paused: Paused | None = None  # of the call that it was last in
+    lane: int = 0  # its place there
+    seconds: float = 0.0  # that it has taken so far
 
 
-def _plan(
-    process: PoissonProcess, model: Resimulates, metrics: Sequence[OfCurve], words: np.ndarray, settings: Settings
-) -> Plan | None:
-    typical = process._typical_data()
-    job = Job(model, model.prepare(typical), watched_positions(unwrap(typical)), words, settings._replace(brief=True))
-    positions, targets = _targets(metrics, typical, model.family(job.problem))
-    draws = job.first_draws(draw_bytes=job.dtype.itemsize * 32)
-    is_small = job.count * draws * len(positions) * job.dtype.itemsize <= SHARED_BUDGET
-    if (
-        not model.prepares_alike(job.problem)
-        or not is_small
-        or draws < 4
-        or (job.too_narrow and job.dtype == np.float32)
-    ):
-        return None
-    is_exact = isinstance(model, HasClosedForm) and model.closed_form(typical) is not None
-    kinds = tuple(replace(metric, truth=None, at=None) for metric in metrics)
-    program = Program(model.without_values(), kinds, job.count, draws, job.ess_a_chain, is_exact)  # type: ignore[arg-type]
-    assert process._line is not None
-    cumulative, length = (
-        Cumulative(*map(as_leaf, process._expected)),
-        as_leaf(np.float64(process._line.timeline.length)),
-    )
-    inputs = Inputs(
-        job.problem, cumulative, as_leaf(job.landmarks), as_leaf(positions), length, targets, as_leaf(words)
-    )
-    return Plan(
-        program,
-        cast(inputs, job.dtype),
-        0 if is_exact else job.warmup,
-        job.most_steps,
-        job.plan.lanes,
-        job.dtype == np.float64,
-    )
-
-
-def _targets(metrics: Sequence[OfCurve], typical: Dataset, family: Family) -> tuple[np.ndarray, tuple[Target, ...]]:
-    """Return the fewest positions that stand for all the metrics' places, and each metric's target.
-
-    Both are padded, so that cells whose bins differ can share compiled code.
-    """
-    data = unwrap(typical)
-    assert isinstance(data, LineData)
-    line, reader, breaks = data.timeline, LineReader(data, family.reach()), family.breaks()
-    middles, shares = cells_at_risk(data, grid_for(family)[0])
-    room = 256 * math.ceil(len(middles) / 256)  # The places that are added repeat the last, with no size.
-    cells = Places(line.label(pad(middles, room, middles[-1])), pad(shares * line.length, room))
-    places = [cells if metric.at is None else Places.chosen(metric.at, data) for metric in metrics]
-    located = [reader.locate(each.at, "at") for each in places]
-    if breaks is not None:
-        bins = (np.searchsorted(breaks[1:-1], each + line.float_error, side="right") for each in located)
-        located = [(breaks[each] + breaks[each + 1]) / 2 for each in bins]
-    positions = np.unique(np.concatenate([middles[:0], *located])) if metrics else middles[:1]
-    targets = tuple(
-        Target(Places(np.searchsorted(positions, where).astype(np.int32), own.sizes), metric.truth_at(own, typical))  # type: ignore[arg-type]
-        for metric, own, where in zip(metrics, places, located, strict=True)
-    )
-    return pad(positions, capacity_for(len(positions)), positions[-1]), targets
+class _Call(NamedTuple):
+    stretch: _Stretch
+    repeats: Sequence[_Waiting]
+    device: int
 
 
 def rows_in_compiled_code(
     cell: Cell, name: str, plan: Plan, repeats: Sequence[int], settings: Settings, placement: Placement
 ) -> Generator[list[Row], None, None]:
-    """Yield the rows of the model with this name, a round at a time. Rounds grow while they are quick."""
+    """Yield the rows of the model with this name, a round of calls at a time."""
     keep_freed_memory()
+    study = _Study(cell, name, plan, settings, placement, plan.repeats_a_call(placement, len(repeats)))
     workers = core_count() if placement.uses_threads else len(placement.devices)
+    started, calls_each = 0, _FIRST_ROUND if placement.uses_threads else 1
     with contextlib.closing(Threads(workers)) as threads:
-        runner = _Runner(cell, name, plan, settings, placement, threads, plan.repeats_a_call(placement, len(repeats)))
-        first, calls = 0, max(_FIRST_ROUND, workers)
-        while chosen := repeats[first : first + calls * runner.at_once]:
-            started = working_time()
-            rows, unsettled = runner.round(chosen)
-            yield rows
-            if working_time() - started < _QUICK_ROUND:
-                calls = max(calls, min(2 * calls, _LARGEST_ROUND))
-            if unsettled:
+        while True:
+            # An accelerator runs a call's repeats on before it starts more, so that their arrays can stay there.
+            room = calls_each * workers * study.at_once if placement.uses_threads or not study.is_waiting else 0
+            new, clock = repeats[started : started + room], time.monotonic()
+            started += len(new)
+            if not (calls := study.calls_to_run_on(only_full=bool(new)) + study.calls_to_start(new)):
+                return
+            results = threads.map(study.make, calls)
+            yield [row for call, result in zip(calls, results, strict=True) for row in study.take_in(call, *result)]
+            if placement.uses_threads and time.monotonic() - clock < _QUICK_ROUND:
+                calls_each = min(2 * calls_each, _LARGEST_ROUND)
+            if unsettled := study.take_unsettled():
                 yield from rows_in_general(cell, [name], unsettled, settings, placement)
-            first += len(chosen)
 
 
-class _Runner:
-    """Makes the compiled calls of one model in one cell."""
+class _Study:
+    """The compiled calls of one model in one cell, and the repeats that are under way."""
 
     def __init__(
-        self,
-        cell: Cell,
-        name: str,
-        plan: Plan,
-        settings: Settings,
-        placement: Placement,
-        threads: Threads,
-        at_once: int,
+        self, cell: Cell, name: str, plan: Plan, settings: Settings, placement: Placement, at_once: int
     ) -> None:
-        self._cell, self._name, self._plan, self._settings = cell, name, plan, settings
-        self._threads, self.at_once = threads, at_once
+        self._cell, self._name, self._plan, self._settings, self.at_once = cell, name, plan, settings, at_once
         self._placements = [placement._replace(devices=(device,)) for device in placement.devices]
-        self._compiled = [self._compile(each) for each in self._placements]
+        self._first = _Stretch(plan.warmup, settings.thinning or 1)
+        self._waiting: dict[_Stretch, list[_Waiting]] = defaultdict(list)
+        self._unsettled: list[int] = []
+        self._programs = [self._compiled_for(each) for each in self._placements]
 
-    def round(self, repeats: Sequence[int]) -> tuple[list[Row], list[int]]:
-        """Return the rows of these repeats, and the numbers of those that are left to the general path."""
-        started, settings, draws = time.perf_counter(), self._settings, self._plan.program.draws
-        waiting: dict[int, list[int]] = defaultdict(list, {settings.thinning or 1: list(repeats)})  # by their thinning
-        ended, unsettled = [], []
-        while waiting:
-            thinning, numbers = min(waiting.items())
-            del waiting[thinning]
-            for repeat, values, verdict, is_spoiled in self._run(numbers, thinning):
-                is_last = bool(settings.num_samples) or draws * thinning >= self._plan.most_steps
-                if (
-                    is_spoiled
-                    or math.isnan(verdict.rhat)
-                    or (verdict.stuck and (is_last or verdict._replace(stuck=0).meets()))
-                ):
-                    unsettled.append(repeat)
-                elif verdict.meets():
-                    ended.append((repeat, values, None))
-                elif is_last:
-                    ended.append(
-                        (repeat, values, not_converged(verdict, draws * thinning, self._plan.program.chains, settings))
-                    )
-                else:
-                    waiting[thinning << _doublings(verdict)].append(repeat)
-        seconds = (time.perf_counter() - started) / len(repeats)
-        return [self._row(*each, seconds) for each in ended], sorted(unsettled)
+    @property
+    def is_waiting(self) -> bool:
+        return any(self._waiting.values())
 
-    def _row(self, repeat: int, values: Sequence[Value], warning: str | None, seconds: float) -> Row:
-        scored = iter(values)
-        in_order = tuple(seconds if isinstance(each, Seconds) else next(scored) for each in self._cell.metrics.values())
-        return Row(self._cell.number, repeat, self._name, in_order, warning is None, warning)
-
-    def _run(self, repeats: Sequence[int], thinning: int) -> Iterator[tuple[int, Sequence[Value], Verdict, bool]]:
-        """The last call is filled up with repeats that it has already."""
-        numbers = np.pad(repeats, (0, -len(repeats) % self.at_once), "edge").reshape(-1, self.at_once)
-        results = self._threads.map(lambda call, stop: self._call(*call, thinning, stop), list(enumerate(numbers)))
-        scored: Scored = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(repeats)], *results)
-        columns = [
-            each.ravel().tolist() if each.size == len(repeats) else list(each.astype(float)) for each in scored.values
+    def calls_to_start(self, repeats: Sequence[int]) -> list[_Call]:
+        chosen = (repeats[first : first + self.at_once] for first in range(0, len(repeats), self.at_once))
+        return [
+            _Call(self._first, [*map(_Waiting, each)], number % len(self._programs))
+            for number, each in enumerate(chosen)
         ]
-        values = zip(*columns, strict=True) if columns else [()] * len(repeats)
-        return zip(repeats, values, scored.verdict.of_each_run(), scored.is_spoiled.tolist(), strict=True)
 
-    def _call(self, number: int, repeats: np.ndarray, thinning: int, stop: Stop) -> Scored:
+    def calls_to_run_on(self, *, only_full: bool) -> list[_Call]:
+        """Take repeats off the waiting lists. The longest calls come first, so that the cores end together."""
+        calls = []
+        for stretch, waiting in sorted(self._waiting.items(), key=lambda item: -item[0].thinning):
+            while len(waiting) >= (self.at_once if only_full else 1):
+                calls.append(_Call(stretch, waiting[: self.at_once], stretch.device or 0))
+                del waiting[: self.at_once]
+        return calls
+
+    def make(self, call: _Call, stop: Stop) -> tuple[Scored, Paused, float]:
+        """Make one call, in any thread. It is filled up with its last repeat. Also returns each repeat's seconds."""
         stop()
-        compiled, inputs = self._compiled[number % len(self._compiled)]
-        with self._placements[number % len(self._compiled)].entered(x64=self._plan.is_wide):
-            return make_call(compiled, inputs, *self._arguments(repeats, thinning))
+        (compiled, inputs, unused), started = self._programs[call.device], time.perf_counter()
+        repeats = [*call.repeats, *[call.repeats[-1]] * (self.at_once - len(call.repeats))]
+        paused, lanes = _gathered(repeats)
+        with self._placements[call.device].entered(x64=self._plan.is_wide):
+            request = self._request(call.stretch, [each.repeat for each in repeats], lanes)
+            scored, paused = make_call(compiled, inputs, request, unused if paused is None else paused)
+        return scored, paused, (time.perf_counter() - started) / len(call.repeats)
 
-    def _arguments(self, repeats: np.ndarray, thinning: int) -> tuple[np.ndarray, ...]:
-        """A long run gets a longer warm-up too, unless the user has fixed that."""
-        warmup = self._plan.warmup
-        if warmup and self._settings.num_warmup is None:
-            warmup = max(warmup, self._plan.program.draws * thinning // 8)
-        seeds = self._cell.seed(repeats).astype(np.uint32)
-        return repeats.astype(np.int32), seeds, np.array(warmup, np.int32), np.array(thinning, np.int32)
+    def take_in(self, call: _Call, scored: Scored, paused: Paused, seconds: float) -> Iterator[Row]:
+        """Yield the rows of the repeats that have ended, and put the others where they belong."""
+        steps, settings = self._plan.program.draws * call.stretch.thinning, self._settings
+        is_last = bool(settings.num_samples) or steps >= self._plan.most_steps
+        columns = [
+            each.ravel().tolist() if each.size == len(each) else list(each.astype(float)) for each in scored.values
+        ]
+        outcomes = zip(call.repeats, scored.verdict.of_each_run(), scored.is_spoiled.tolist(), strict=False)
+        for lane, (waiting, verdict, is_spoiled) in enumerate(outcomes):
+            # Only the host can say whether a chain that stands still does so by chance.
+            is_doubtful = verdict.stuck and (is_last or verdict._replace(stuck=0).meets())
+            if is_spoiled or is_doubtful or math.isnan(verdict.rhat):
+                self._unsettled.append(waiting.repeat)
+            elif verdict.meets() or is_last:
+                yield self._row(
+                    waiting.repeat, [each[lane] for each in columns], waiting.seconds + seconds, verdict, steps
+                )
+            else:
+                warms_again = verdict.remembers_start and settings.num_warmup is None
+                stretch = _Stretch(steps // 4 if warms_again else 0, 2 * call.stretch.thinning, call.device)
+                self._waiting[stretch].append(_Waiting(waiting.repeat, paused, lane, waiting.seconds + seconds))
 
-    def _compile(self, placement: Placement) -> tuple[Any, Inputs]:
-        """Return the compiled function, and its inputs on the device."""
-        plan = self._plan
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(plan.inputs))
-        with placement.entered(x64=plan.is_wide), first_use((plan.program, shapes, self.at_once, placement)):
-            inputs = jax.device_put(plan.inputs, placement.devices[0])
-            arguments = self._arguments(np.zeros(self.at_once, int), 1)
-            return jitted(run_repeats, Use.LONG, static=(0,)).lower(plan.program, inputs, *arguments).compile(), inputs
+    def take_unsettled(self) -> list[int]:
+        """Return the repeats that are left to the general path."""
+        repeats, self._unsettled = sorted(self._unsettled), []
+        return repeats
+
+    def _row(self, repeat: int, scores: Sequence[Value], seconds: float, verdict: Verdict, steps: int) -> Row:
+        remaining = iter(scores)
+        values = tuple(seconds if is_time else next(remaining) for is_time in self._is_time)
+        warning = None if verdict.meets() else not_converged(verdict, steps, self._plan.program.chains, self._settings)
+        return Row(self._cell.number, repeat, self._name, values, warning is None, warning)
+
+    @functools.cached_property
+    def _is_time(self) -> list[bool]:
+        return [isinstance(metric, Seconds) for metric in self._cell.metrics.values()]
+
+    def _request(self, stretch: _Stretch, repeats: Sequence[int], lanes: Sequence[int]) -> Request:
+        numbers = np.array(repeats, np.int64)
+        per_repeat = numbers.astype(np.int32), self._cell.seed(numbers).astype(np.uint32), np.array(lanes, np.int32)
+        shared = (
+            np.array(stretch.device is None),
+            np.array(stretch.warmup, np.int32),
+            np.array(stretch.thinning, np.int32),
+        )
+        return Request(*map(as_leaf, (*per_repeat, *shared)))
+
+    def _compiled_for(self, placement: Placement) -> tuple[Any, Inputs, Paused]:
+        """Return the compiled function, its inputs on the device, and what stands for `Paused` when chains start."""
+        program, inputs = self._plan.program, self._plan.inputs
+        signature = (
+            program,
+            tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(inputs)),
+            self.at_once,
+            placement,
+        )
+        with placement.entered(x64=self._plan.is_wide), first_use(signature):
+            shapes = shapes_of_paused(program, inputs, self.at_once)
+            unused = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+            inputs, unused = jax.device_put((inputs, unused), placement.devices[0])
+            request = self._request(self._first, *[[0] * self.at_once] * 2)
+            return (
+                jitted(run_repeats, Use.LONG, static=(0,)).lower(program, inputs, request, unused).compile(),
+                inputs,
+                unused,
+            )
 
 
-def make_call(compiled: Callable[..., Scored], *arguments: object) -> Scored:
-    """Run `run_repeats` in compiled code, and bring its result to the host."""
-    return jax.tree.map(np.asarray, compiled(*arguments))
+def make_call(compiled: Callable[..., tuple[Scored, Paused]], *arguments: object) -> tuple[Scored, Paused]:
+    """Run `run_repeats` in compiled code, and bring its scores to the host."""
+    scored, paused = compiled(*arguments)
+    return jax.tree.map(np.asarray, scored), paused
 
 
-def _doublings(verdict: Verdict) -> int:
-    """The ESS grows in proportion to a run's length, and R-hat's excess over 1 falls in inverse proportion."""
-    times_too_short = max(SMALLEST_ESS / max(verdict.ess, 1), (verdict.rhat - 1) / (LARGEST_RHAT - 1), 2)
-    return math.ceil(min(math.log2(times_too_short), _LONGEST_LEAP))
+def _gathered(repeats: Sequence[_Waiting]) -> tuple[Paused | None, list[int]]:
+    """Return what holds these repeats, and their lanes in it. If they come from several calls, the host joins them."""
+    lanes, sources = [each.lane for each in repeats], [each.paused for each in repeats]
+    if all(each is sources[0] for each in sources):
+        return sources[0], lanes
+
+    def joined(*leaves: jax.Array) -> np.ndarray:
+        return np.stack([np.asarray(leaf)[lane] for leaf, lane in zip(leaves, lanes, strict=True)])
+
+    return jax.tree.map(joined, *sources), list(range(len(repeats)))

@@ -168,9 +168,9 @@ def _given(function: Any, values: Mapping[str, object]) -> Any:
     """Give a truth or a function those of a cell's values that it names."""
     if not (named := {name: values[name] for name in _names_taken(function, values)}):
         return function
-    return (
-        dataclasses.replace(function, **named) if isinstance(function, Truth) else functools.partial(function, **named)
-    )  # type: ignore[type-var]
+    if dataclasses.is_dataclass(function) and isinstance(function, Truth):
+        return dataclasses.replace(function, **named)
+    return functools.partial(function, **named)
 
 
 def _models_under(simulate: object, models: Mapping[str, Any], values: Mapping[str, object]) -> dict[str, Any]:

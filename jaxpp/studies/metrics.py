@@ -235,6 +235,6 @@ def _as_name(name: object) -> str | None:
 
 
 def _as_value(value: object, name: str) -> float | None:
-    if _np.ndim(value):
+    if _np.iterable(value):
         raise ValueError(f"{name} must be one number, not {value!r}.")
     return None if value is None else float(_as_numbers(value, name))

@@ -142,7 +142,8 @@ class Coverage(OfCurve):
         return self.at_places(cells, truth).min(axis=-1) if self.simultaneous else super().of(cells, truth)
 
     def at_places(self, cells: Summaries, truth: AnyArray) -> AnyArray:
-        return _holds(*self._limits(cells), truth)
+        lower, upper = self._limits(cells)
+        return _holds(lower, upper, truth)
 
 
 class BandWidth(OfCurve):

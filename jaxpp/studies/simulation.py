@@ -26,9 +26,10 @@ from jaxpp.models.protocols import FourMethods
 from jaxpp.models.user import as_model
 from jaxpp.storage.checkpoints import Archive, Identity
 from jaxpp.storage.migrations.corrected_defaults import correction_matters, posterior_changed
-from jaxpp.studies.compiled import Plan, plan_for, rows_in_compiled_code
+from jaxpp.studies.compiled import rows_in_compiled_code
 from jaxpp.studies.design import Cell, Competitor, Design, Function, cells_of
 from jaxpp.studies.general import rows_in_general
+from jaxpp.studies.plan import Plan, plan_for
 from jaxpp.studies.ready import Ready
 from jaxpp.studies.rows import Row
 from jaxpp.studies.table import as_records, as_table, from_records

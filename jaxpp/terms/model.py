@@ -85,17 +85,12 @@ class OfTerms(Model[Any, Any], HasPriorDraws, SavesDraws):
 
     def review(self, averages: Parameters, steps: int, problem: Posed) -> Review:
         """A path that diverges is rejected. Only NUTS has no other way on, so only there can that hide anything."""
-        count = round(float(averages["divergence_rate"]) * steps)
-        facts: dict[str, object] = {name: averages[name] for name in ("divergence_rate", "leapfrog_steps")}
-        is_one_move = problem.sampler != "near_normal"
-        facts |= {"divergences": count} | (
-            {"acceptance": averages["acceptance"]} if is_one_move else near_normal.rates(averages)
+        if problem.sampler == "nuts":
+            return review_of_nuts(averages, steps, "Narrow the priors, or use sampler='auto'.")
+        rates = (
+            near_normal.rates(averages) if problem.sampler == "near_normal" else {"acceptance": averages["acceptance"]}
         )
-        if problem.sampler != "nuts":
-            return Review(facts)
-        remark = Note(f"{count:,} of {steps:,} NUTS steps diverged.")
-        trouble = f"{remark.text} The draws may miss part of the posterior. Narrow the priors, or use sampler='auto'."
-        return Review(facts, (remark, Note(trouble, Kind.TROUBLE)) if count > 0.01 * steps else (remark,))
+        return Review(_facts_of_paths(averages, steps) | rates)
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
         return prior_sample(self.prepare(like), rng, size)
@@ -157,6 +152,23 @@ def prior_sample(problem: Problem, rng: np.random.Generator, size: int) -> Sampl
     draws = Draw(as_leaf(log_levels), as_leaf(np.hstack(coefficients)), likelihood)
     at_values = [term.at(own) for term, own in zip(problem.terms, values, strict=True)]
     return Sample(problem.family(), draws, problem.named(at_values, draws))
+
+
+def review_of_nuts(averages: Parameters, steps: int, remedy: str) -> Review:
+    """Say how many steps diverged, and warn if that is over one in a hundred."""
+    facts = _facts_of_paths(averages, steps) | {"acceptance": averages["acceptance"]}
+    remark = Note(f"{facts['divergences']:,} of {steps:,} NUTS steps diverged.")
+    trouble = Note(f"{remark.text} The draws may miss part of the posterior. {remedy}", Kind.TROUBLE)
+    return Review(facts, (remark, trouble) if averages["divergence_rate"] > 0.01 else (remark,))
+
+
+def _facts_of_paths(averages: Parameters, steps: int) -> dict[str, object]:
+    rate = averages["divergence_rate"]
+    return {
+        "divergence_rate": rate,
+        "leapfrog_steps": averages["leapfrog_steps"],
+        "divergences": round(float(rate) * steps),
+    }
 
 
 def _sampler_of(state: State) -> ModuleType:

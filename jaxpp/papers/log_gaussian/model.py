@@ -105,7 +105,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
 
     def with_events(self, key: Key, problem: Any, cumulative: arrivals.Cumulative) -> Posed:
         counts = arrivals.counts_in_bins(key, cumulative, problem.bins.edges, problem.bins.observed)
-        return renewed(problem, *problem.terms, counts)
+        return renewed(problem, problem.terms[0], counts)
 
     def prepares_alike(self, problem: Posed) -> bool:
         """The divergences of NUTS are counted only for a fit of its own."""
@@ -159,7 +159,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
         ]
 
     def _with_fixed(self, problem: Any, values: Mapping[str, Any]) -> Posed:
-        return renewed(problem, replace(*problem.terms, **values), problem.cells.counts)
+        return renewed(problem, replace(problem.terms[0], **values), problem.cells.counts)
 
     def _edges(self, problem: Any) -> Array:
         return problem.bins.edges

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.numerics.arrays import look_up
+from jaxpp.numerics.either import AnyArray
 from jaxpp.numerics.forms import map_tiles
 from jaxpp.numerics.quantiles import bracket_quantile
 from jaxpp.posterior.diagnostics import movement
@@ -25,9 +26,8 @@ def judge_run(watched: Array, ess_a_chain: float | None) -> Verdict:
     scores, folded = (each.reshape(1, *watched.shape) for each in rounded_scores(watched.reshape(quantities, -1)))
     verdict = measures(scores, folded, movement.drifts(watched[None]).any(axis=1), ess_a_chain)
     still = movement.standing_still(scores[..., : draws // 2]) | movement.standing_still(scores[..., -(draws // 2) :])
-    verdict = verdict._replace(
-        rhat=jnp.where(jnp.isnan(watched).any(), jnp.nan, verdict.rhat), stuck=still.any(axis=1).sum(axis=1)
-    )  # type: ignore[arg-type]
+    rhat: AnyArray = jnp.where(jnp.isnan(watched).any(), jnp.nan, verdict.rhat)
+    verdict = verdict._replace(rhat=rhat, stuck=still.any(axis=1).sum(axis=1))
     return jax.tree.map(lambda each: each[0], verdict)
 
 

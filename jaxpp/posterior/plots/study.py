@@ -1,6 +1,7 @@
 """The pictures of a study's summary, which has a metric's means, and their standard errors as `NAME_mcse`."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,20 +27,9 @@ def plot_across_design(
             number = list(colors).index(model)
             aside = 0 if x == "model" else 0.05 * (number - (len(colors) - 1) / 2)
             own = own.iloc[np.argsort(places.get_indexer(own[x]))]
-            style = {
-                "marker": _MARKERS[number % len(_MARKERS)],
-                "markersize": 4,
-                "linestyle": "-" if is_numeric else "",
-            }
-            errors = _ERRORS * own[f"{metric}_mcse"]
-            ax.errorbar(
-                places.get_indexer(own[x]) + aside,
-                own[metric],
-                errors,
-                color=colors[model],
-                label=plain(model),
-                **style,
-            )  # type: ignore[arg-type]
+            at, errors = places.get_indexer(own[x]) + aside, _ERRORS * own[f"{metric}_mcse"]
+            style = _MARKERS[number % len(_MARKERS)] + ("-" if is_numeric else "")
+            ax.errorbar(at, own[metric], errors, fmt=style, markersize=4, color=colors[model], label=plain(model))
         ax.set_xticks(range(len(places)), [plain(str(each)) for each in places])
         ax.set_xlim(-0.4, len(places) - 0.6)
         if level is None and len(means) and means.min() > 0 and means.max() > max(20 * means.min(), 1):
@@ -111,6 +101,6 @@ def _with_legend(figure: Figure) -> Figure:
     handles = {
         label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    place = "outside upper center" if figure.get_constrained_layout() else "upper center"
+    place: Any = "outside upper center" if figure.get_constrained_layout() else "upper center"
     figure.legend(handles.values(), handles, loc=place, ncols=min(len(handles), 5) or 1, frameon=False)
     return figure
