@@ -29,7 +29,10 @@ EXPORTED = [each for module in MODULES for name in module.__all__ if callable(ea
 MADE_BY_JAXPP = [pp.Posterior, pp.Estimate, PredictiveCount, Check, BinEvidence, Process, Steps, Calibration]
 PUBLIC = list(dict.fromkeys([*EXPORTED, *MADE_BY_JAXPP, FourMethods, Model]))
 # The other members of these classes are the engine's, or NumPyro's.
-ONLY = {Model: ["prepare_many", "parameters"], pp.ShrinkageMixture: ["risk_difference"]}
+ONLY = {
+    Model: ["prepare_many", "parameters", "adapt", "log_density", "resimulate", "with_values"],
+    pp.ShrinkageMixture: ["risk_difference"],
+}
 ONLY[bridge.GammaChainPrior] = ["sample", "log_prob"]
 
 

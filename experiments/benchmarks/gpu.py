@@ -29,6 +29,9 @@ from jaxpp.engine.schedule import Job
 from jaxpp.engine.settings import Settings
 from jaxpp.numerics import forms
 from jaxpp.posterior.diagnostics.landmarks import watched_positions
+from jaxpp.studies.design import cells_of
+from jaxpp.studies.plan import plan_for
+from jaxpp.studies.repeat import Request, run_repeats, shapes_of_paused
 from jaxpp.terms import Cycle, Trend
 
 CHAINS = 1024
@@ -87,6 +90,12 @@ CASES = {
     "stick": Case("Stick, 500 points", pp.KernelMixture(sampler="stick"), functools.partial(points, 500)),
     "urn": Case("Urn", pp.KernelMixture(sampler="urn"), coal),
 }
+STUDIES = {
+    "study-chain": ("`GammaChain`, 48 bins", pp.GammaChain(48)),
+    "study-independent": ("`IndependentGamma`, 12 bins", pp.IndependentGamma(12)),
+    "study-log-gaussian": ("`LogGaussian`, 48 bins", pp.LogGaussian(48)),
+    "study-voronoi": ("`VoronoiSteps`", pp.VoronoiSteps()),
+}
 
 
 def loop_cost(model: Any, data: Any) -> gpu_cost.Cost:
@@ -108,6 +117,28 @@ def count(cases: list[Case]) -> None:
         if whole.loose_products:
             raise SystemExit(f"{title} has {whole.loose_products} matrix products that a GPU would round to 10 bits.")
         counts = f"{step.launches:,} | {step.open_loops} | {whole.launches:,} | {whole.open_loops}"
+        print(f"| {title} | {counts} | {bytes_needed(whole.compiled) / 1e6:,.0f} MB |", flush=True)
+
+
+def count_repeats(names: list[str]) -> None:
+    """Compile the call that `pp.study` would make for 200 events a repeat, with squared error and coverage."""
+    process = pp.PoissonProcess(lambda t: 10 * (2 + np.sin(0.4 * np.pi * t)), (0, 10))
+    metrics = {"error": pp.metrics.integrated_squared_error(), "coverage": pp.metrics.coverage()}
+    print("\n| Whole repeats | In a call | Launches | Host-decided | Bytes to the host, each | Device memory |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for title, model in (STUDIES[name] for name in names):
+        with forms.only("accelerator"):
+            (cell,) = cells_of(process, {"model": model}, metrics, None, np.zeros(2, np.uint32))
+            plan = plan_for(cell, "model", Settings(many=True))
+            repeats = plan.repeats_a_call(Placement.choose(1), 100_000)
+            numbers, one = np.zeros(repeats, np.int32), np.ones((), np.int32)
+            request = Request(numbers, numbers.astype(np.uint32), numbers, one > 0, one, one)
+            arguments = plan.inputs, request, shapes_of_paused(plan.program, plan.inputs, repeats)
+            whole = gpu_cost.cost(functools.partial(run_repeats, plan.program), *arguments)
+        if whole.loose_products:
+            raise SystemExit(f"{title} has {whole.loose_products} matrix products that a GPU would round to 10 bits.")
+        returned = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(whole.compiled.out_info[0]))
+        counts = f"{repeats:,} | {whole.launches:,} | {whole.open_loops} | {returned / repeats:.0f}"
         print(f"| {title} | {counts} | {bytes_needed(whole.compiled) / 1e6:,.0f} MB |", flush=True)
 
 
@@ -140,16 +171,20 @@ def time_and_check(cases: list[Case], device: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of: {', '.join(CASES)}")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of: {', '.join(CASES | STUDIES)}")
     parser.add_argument("--only-count", action="store_true", help="do not look for a GPU")
     options = parser.parse_args()
-    if unknown := set(options.cases) - set(CASES):
+    if unknown := set(options.cases) - set(CASES | STUDIES):
         parser.error(f"there is no case named {', '.join(sorted(unknown))}")
-    cases = [CASES[name] for name in options.cases or CASES]
+    names = options.cases or [*CASES, *STUDIES]
+    cases, studies = [CASES[name] for name in names if name in CASES], [name for name in names if name in STUDIES]
     warnings.simplefilter("ignore", pp.ConvergenceWarning)
     if options.only_count:
         jax.config.update("jax_platforms", "cpu")
-        count(cases)
+        if cases:
+            count(cases)
+        if studies:
+            count_repeats(studies)
         return
     # Counting needs a process in which JAX has not started a GPU.
     subprocess.run([sys.executable, *sys.argv, "--only-count"], check=True, env=os.environ | {"JAX_PLATFORMS": "cpu"})

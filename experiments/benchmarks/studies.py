@@ -27,13 +27,14 @@ PAPER = "GammaChain(48, Exponential(0.1), (0.1, 0.1))"
 MODELS = {
     PAPER: 256,
     "GammaChain()": 256,
-    "IndependentGamma()": 256,
+    "IndependentGamma(12)": 256,
+    "IndependentGamma()": 128,
     "VoronoiSteps()": 32,
     "LogGaussian()": 16,
     "KernelMixture()": 3,
     "KernelMixture(sampler='blocked')": 6,
 }
-RESIMULATING = ("GammaChain()", "IndependentGamma()", "LogGaussian()", "VoronoiSteps()")
+RESIMULATING = ("GammaChain()", "IndependentGamma(12)", "LogGaussian()", "VoronoiSteps()")
 
 
 class Contender(NamedTuple):

@@ -1,6 +1,7 @@
 """One fit's progress: how long its chains run, and how many of their steps are kept."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -22,14 +23,15 @@ _FEWEST_DRAWS, _SHARED_DRAWS = 16, 2048
 _BRIEF_CHAINS, _BRIEF_DRAWS = 4, 384  # Nine in ten runs of a sampler that mixes well converge within these.
 
 
-class Shapes(NamedTuple):
+@dataclass(frozen=True)
+class Shapes:
     """Pytrees whose leaves have only a shape and a dtype."""
 
     states: object  # with the axes (group, chain, ...)
     kept: Kept  # of one draw
     watched: jax.ShapeDtypeStruct  # of one draw
 
-    @property
+    @cached_property
     def draw_bytes(self) -> int:
         return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((self.kept, self.watched)))
 

@@ -40,7 +40,7 @@ from jaxpp.numerics.trees import Padding, as_pytree, stack
 Problem = TypeVar("Problem")
 State = TypeVar("State")
 Draw = TypeVar("Draw")
-Info = Any  # a pytree of facts about a step
+StepInfo = Any | None  # a pytree of facts about a step
 Parameters = dict[str, np.ndarray]
 
 WHICH_RESIMULATE = (
@@ -215,7 +215,7 @@ class Model(ABC, FourMethods[Problem, State]):
         """Say how a problem's arrays grow without changing its posterior, if they can."""
         return None
 
-    def adapt(self, state: State, info: Info, iteration: Array) -> State:
+    def adapt(self, state: State, info: StepInfo, iteration: Array) -> State:
         """Tune the proposals after a step of warm-up, in a loop of your own. Pure.
 
         Stop tuning before you keep any draws. Only `step` by itself leaves the posterior unchanged.

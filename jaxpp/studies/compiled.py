@@ -138,7 +138,7 @@ class _Study:
             is_doubtful = verdict.stuck and (is_last or verdict._replace(stuck=0).meets())
             if is_spoiled or is_doubtful or math.isnan(verdict.rhat):
                 self._unsettled.append(waiting.repeat)
-            elif verdict.meets() or is_last:
+            elif (verdict.meets() and not verdict.is_borderline) or is_last:
                 yield self._row(
                     waiting.repeat, [each[lane] for each in columns], waiting.seconds + seconds, verdict, steps
                 )

@@ -108,5 +108,5 @@ def test_effects_and_forecasts_are_written():
 
 
 def test_each_group_of_rows_gives_its_warnings():
-    coded = TABLE.assign(Heat=np.where(TABLE.index == 4, -999, TABLE.Heat)).to_csv(index=False)
-    read(coded, f"{COUNTS} --by site --smooth heat", "In the group '7': -999 in 'Heat' looks like a code")
+    running = TABLE.assign(cases=np.where(TABLE.site == 7, TABLE.groupby("site").cases.cumsum(), TABLE.cases))
+    read(running.to_csv(index=False), f"{COUNTS} --by site --smooth heat", "In the group '7': .*never fall")

@@ -61,3 +61,15 @@ def test_the_pure_layer_warns_where_fit_would_switch_to_float64():
             call()
         with jax.enable_x64(True):
             call()
+
+
+def test_the_steps_info_is_kept_and_averaged_over_the_thinning():
+    class Counting(Constant):
+        def init(self, key, problem):
+            return 0
+
+        def step(self, key, state, problem):
+            return state + 1, {"number": state}
+
+    states, info = pp.sample(jax.random.key(0), Counting(), {}, 5, 3, thinning=2, with_info=True)
+    assert states.tolist() == [7, 9, 11] and info["number"].tolist() == [5.5, 7.5, 9.5]

@@ -9,8 +9,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxpp as pp
-from jaxpp.interop.numpyro import GammaChainPrior, poisson_process
-from tests.checks import SMALLEST_P, assert_same_posterior, smallest_p
+from jaxpp.interop.numpyro import GammaChainPrior, from_numpyro, poisson_process
+from tests.checks import SMALLEST_P, assert_mean, assert_same_posterior, smallest_p
 from tests.samplers.chain_reference import draw_prior, link_density
 
 
@@ -78,3 +78,59 @@ def test_nuts_on_the_bridge_gives_the_gamma_chains_posterior(period):
     levels = ours.intensity(start + (end - start) * (np.arange(48) + 0.5) / 48).draws
     theirs = np.dstack([samples["levels"], samples["smoothing"]]).astype(float)
     assert_same_posterior(np.log(np.dstack([levels, ours.params["smoothing"].draws])), np.log(theirs))
+
+
+def levels_between(edges):
+    def model(data):
+        levels = numpyro.sample("levels", dist.Gamma(2.0, 0.5).expand([len(edges) - 1]))
+        numpyro.deterministic("ratio", levels[1] / levels[0])
+        poisson_process("events", data, levels, edges)
+
+    return from_numpyro(model, "levels")
+
+
+def test_a_numpyro_model_has_its_exact_posterior_on_its_own_bins_for_each_data_set():
+    datasets = [pp.simulate(rate, [(0, 2), (3, 10)], replicates=2) for rate in (1, 6)]
+    model = levels_between([0, 1, 10])
+    assert len({jax.tree.structure(model.prepare(data)) for data in datasets}) == 1  # They share compiled code.
+    for data, post in zip(datasets, pp.fit_many(datasets, model), strict=True):
+        exact = pp.fit(data, pp.IndependentGamma([0, 1, 10], 2.0, 0.5))
+        assert_mean(post.intensity([0.5, 2]).draws, exact.intensity([0.5, 2]).mean)
+        np.testing.assert_allclose(post.params["ratio"].draws, (post.intensity(5) / post.intensity(0)).draws, 1e-5)
+
+
+def test_data_that_change_a_number_in_the_model_do_not_share_its_code():
+    def model(data):
+        poisson_process("events", data, numpyro.sample("levels", dist.Gamma(len(data), np.ones(1))))
+
+    problems = [from_numpyro(model, "levels").prepare(pp.Events(times, (0, 9))) for times in ([1], [1, 2])]
+    densities = [jax.jit(lambda each: each.traced(each.arrays, np.ones(1))[0])(problem) for problem in problems]
+    np.testing.assert_allclose(densities, 2 * np.array([1, 2]) - 10 * np.e, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_numpyro_model_is_calibrated_compared_and_studied():
+    model, process = levels_between([0, 1, 10]), pp.PoissonProcess(lambda t: np.where(t < 1, 12, 2), (0, 10))
+    assert pp.calibrate(model, process(), repeats=128).p_values.min() > SMALLEST_P
+    assert pp.compare(process(), {"ours": model, "flat": pp.IndependentGamma(1)}).index[0] == "ours"
+    table = pp.study(process, {"ours": model}, {"held": pp.metrics.coverage()}, repeats=8, dtype="float64")
+    assert table["converged"].all() and table["held"].mean() > 0.6
+
+
+@pytest.mark.parametrize(
+    ("prior", "site", "message"),
+    [
+        (dist.Gamma(np.ones(2)), "rates", "no site named 'rates', but has 'levels'"),
+        (dist.Normal(np.ones(2)), "levels", "can be negative"),
+        (dist.Poisson(np.ones(2)), "levels", "is discrete"),
+        (dist.Gamma(np.ones((3, 2))), "levels", "must have the shape"),
+        (None, "levels", "no likelihood"),
+    ],
+)
+def test_a_faulty_numpyro_model_is_refused(prior, site, message):
+    def model(data):
+        if prior is not None:
+            poisson_process("events", data, numpyro.sample("levels", prior))
+
+    with pytest.raises(ValueError, match=message):
+        pp.fit(pp.datasets.coal(), from_numpyro(model, site))

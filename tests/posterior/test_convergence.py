@@ -12,6 +12,7 @@ from scipy import signal
 import jaxpp as pp
 from jaxpp.posterior.diagnostics import convergence, statistics
 from jaxpp.posterior.diagnostics.convergence import Verdict
+from jaxpp.posterior.diagnostics.pure import judge_run
 from jaxpp.posterior.diagnostics.statistics import superchains
 from tests.engine.toy import Constant
 
@@ -133,3 +134,35 @@ def test_an_open_ended_run_warms_up_until_a_shared_drift_has_ended(chains):
 def test_a_fixed_run_says_that_it_drifts():
     with pytest.warns(pp.ConvergenceWarning, match="late draws differ from their early ones"):
         pp.fit(pp.datasets.coal(), SlowWalk(), num_chains=1024, num_warmup=100, num_samples=32)
+
+
+def test_compiled_code_judges_as_the_host_does():
+    """Each run has a slow quantity, one with a long tail, a discrete one and a constant. The last runs are faulty."""
+    rng = np.random.default_rng(0)
+    noise, memory = rng.normal(size=(64, 4, 384, 4)), np.linspace(0, 0.85, 64)[:, None, None]
+    for draw in range(1, 384):
+        noise[:, :, draw] = memory * noise[:, :, draw - 1] + np.sqrt(1 - memory**2) * noise[:, :, draw]
+    runs = np.stack([noise[..., 0], np.exp(noise[..., 1]), np.round(noise[..., 2]), 0 * noise[..., 3]], axis=-1)
+    runs[0, 0, :, 0], runs[1, 0, 0, 1] = 0.1, np.nan
+    runs[2, :, :, 0] += np.linspace(0, 30, 384)
+    runs = runs.astype(np.float32)
+    found = jax.jit(jax.vmap(lambda run: judge_run(run, 1.5)))(np.moveaxis(runs, 3, 1)).of_each_run()
+    expected = convergence.judge(runs, ess_a_chain=1.5)
+    assert found[0].stuck == expected[0].stuck == 1 and np.isnan(found[1].rhat) and found[2].drifting
+    assert 10 < sum(each.meets() for each in expected) < 54
+    for ours, hosts in zip(found[3:], expected[3:], strict=True):
+        assert ours[2:] == hosts[2:] and ours.ess == pytest.approx(hosts.ess, rel=0.06)
+        assert ours.rhat == pytest.approx(hosts.rhat, rel=0, abs=4e-4 + 0.03 * (hosts.rhat - 1))
+
+
+@pytest.mark.parametrize("chains", [4, 64])
+def test_diagnose_gives_a_row_for_each_element(chains):
+    draws = np.random.default_rng(1).normal(size=(chains, 200, 3))
+    draws[: chains // 4, :, 1] += 1
+    draws[0, 0, 2] = np.nan
+    table = pp.diagnose({"theta": draws, "repeated": draws[:, ::10, 0].repeat(10, axis=1)})
+    assert list(table.index) == ["theta[0]", "theta[1]", "theta[2]", "repeated"]
+    assert table["rhat"].iloc[0] < 1.01 < 1.05 < table["rhat"].iloc[1] and table.iloc[2].isna().all()
+    np.testing.assert_allclose(table["ess"].iloc[[0, 3]], [200 * chains, 20 * chains], rtol=0.4)
+    with pytest.raises(ValueError, match="add a first axis"):
+        pp.diagnose(draws[0, :, 0])

@@ -197,12 +197,22 @@ def test_dask_gives_the_same_table_though_a_worker_is_killed(table, tmp_path, mo
             os.kill(os.getpid(), signal.SIGKILL)
         return pp.simulate(15, (0, 1), seed=seed)
 
+    def whole_study(**options):
+        """One model runs in compiled code, and the competitor kills the first worker that calls it."""
+        models = {"bins": pp.IndependentGamma(4), "flat": lambda data: fatal_once(last) and (lambda t: len(data))}
+        metrics = {"along": pp.metrics.bias(at=[0.2, 0.7]), "held": pp.metrics.coverage()}
+        design = {"intensity": {"ramp": lambda t: 50 * t, "flat": 30}}
+        return pp.study(pp.PoissonProcess(1, (0, 1)), models, metrics, design=design, repeats=40, **options)
+
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster,
         distributed.Client(cluster) as client,
     ):
         pd.testing.assert_frame_equal(run(fatal_once, executor=client.get_executor()), table, check_exact=True)
+        expected = whole_study()
+        os.remove(flag)
+        pd.testing.assert_frame_equal(whole_study(executor=client.get_executor()), expected, check_exact=True)
     assert os.path.exists(flag)
 
 

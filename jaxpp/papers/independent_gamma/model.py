@@ -184,18 +184,18 @@ class IndependentGamma(Resimulates[Problem, State], HasClosedForm, HasDefaults[P
         return self._defaults(data, np.asarray(problem.edges[0, : problem.bins[0] + 1]))
 
     def with_defaults_from(self, like: Dataset) -> Self:
-        """`"evidence"` and `"rule"` are no defaults, and are left to each data set."""
+        """A search for the bins is part of the inference. Were it made once, a study would hide the error of it."""
+        if not isinstance(self.bins, int | tuple) or self.rate is not None or is_learned(self.shape):
+            return self
         best, line = self._best_binning(like)
-        bins = _as_argument(best.edges, line) if self.bins is None else self.bins
-        if self.rate is not None or is_learned(self.shape):
-            return replace(self, bins=bins)
         # What a vague level added to the counts belongs to the prior's shape.
         shape = best.shape + np.sum(best.counts % 1) / np.count_nonzero(best.exposure)
-        return replace(self, bins=bins, shape=shape, rate=best.rate * line.length)
+        return replace(self, shape=shape, rate=best.rate * line.length)
 
     def anchored(self, like: Dataset) -> Self:
         best, line = self.with_level(LevelPrior.centred_on(len(like)))._best_binning(like)
-        bins = _as_argument(best.edges, line) if self.bins is None or isinstance(self.bins, str) else self.bins
+        chosen = len(best.counts) if np.allclose(np.diff(best.edges), best.edges[1]) else tuple(line.label(best.edges))
+        bins = chosen if self.bins is None or isinstance(self.bins, str) else self.bins
         return replace(self, bins=bins, rate=best.rate * line.length if self._given_rate is None else self.rate)
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
@@ -304,10 +304,6 @@ class IndependentGamma(Resimulates[Problem, State], HasClosedForm, HasDefaults[P
             raise ValueError(f"The prior on bins leaves {len(counts):,} counts in play. Narrow it.")
         binnings = [evidence.binning(int(count)) for count in counts]
         return _Candidates(evidence, binnings, log_prior, log_posterior, free_coordinates(*starts))
-
-
-def _as_argument(edges: np.ndarray, line: Timeline) -> binning.Bins:
-    return len(edges) - 1 if np.allclose(np.diff(edges), edges[1]) else tuple(line.label(edges))
 
 
 def _only_binning(bins: binning.Bins, evidence: Evidence) -> Binning:
