@@ -37,6 +37,7 @@ EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n(\n```output\n(?P<output>.*?)^```\n)?(\n!\[[^\]]*\]\((?P<picture>[^)]*)\))?",
     re.DOTALL | re.MULTILINE,
 )
+WARNING = re.compile(r"\b(User|Convergence|Runtime)Warning")
 TIME_TWO_FITS = """
 import sys, time, jaxpp as pp
 for seed in range(2):
@@ -140,8 +141,10 @@ def notebooks(only: str) -> None:
         notebook = nbformat.read(path, as_version=4)
         nbclient.NotebookClient(notebook, record_timing=False).execute()
         for cell in notebook.cells:
-            if cell.cell_type == "code":  # Progress bars go to standard error. A warning there is worth seeing.
-                cell.outputs = [each for each in cell.outputs if each.get("name") != "stderr" or "Warning" in each.text]
+            if cell.cell_type == "code":  # Progress bars go to standard error. A warning of ours there is worth seeing.
+                cell.outputs = [
+                    each for each in cell.outputs if each.get("name") != "stderr" or WARNING.search(each.text)
+                ]
         nbformat.write(notebook, path)
 
 

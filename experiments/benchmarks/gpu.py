@@ -1,6 +1,6 @@
 """Compile every sampler's loop for an NVIDIA H100, and count what it would launch. No GPU is needed for that.
 
-    python experiments/benchmarks/gpu.py [CASE ...]
+    python experiments/benchmarks/gpu.py [CASE ...] [--studies]
 
 It needs the `cuda` extra. If a GPU is present, each sampler is then timed on it and checked against the CPU.
 """
@@ -91,10 +91,10 @@ CASES = {
     "urn": Case("Urn", pp.KernelMixture(sampler="urn"), coal),
 }
 STUDIES = {
-    "study-chain": ("`GammaChain`, 48 bins", pp.GammaChain(48)),
-    "study-independent": ("`IndependentGamma`, 12 bins", pp.IndependentGamma(12)),
-    "study-log-gaussian": ("`LogGaussian`, 48 bins", pp.LogGaussian(48)),
-    "study-voronoi": ("`VoronoiSteps`", pp.VoronoiSteps()),
+    "`GammaChain`, 48 bins": pp.GammaChain(48),
+    "`IndependentGamma`, 12 bins": pp.IndependentGamma(12),
+    "`LogGaussian`, 48 bins": pp.LogGaussian(48),
+    "`VoronoiSteps`": pp.VoronoiSteps(),
 }
 
 
@@ -120,13 +120,13 @@ def count(cases: list[Case]) -> None:
         print(f"| {title} | {counts} | {bytes_needed(whole.compiled) / 1e6:,.0f} MB |", flush=True)
 
 
-def count_repeats(names: list[str]) -> None:
+def count_repeats() -> None:
     """Compile the call that `pp.study` would make for 200 events a repeat, with squared error and coverage."""
     process = pp.PoissonProcess(lambda t: 10 * (2 + np.sin(0.4 * np.pi * t)), (0, 10))
     metrics = {"error": pp.metrics.integrated_squared_error(), "coverage": pp.metrics.coverage()}
-    print("\n| Whole repeats | In a call | Launches | Host-decided | Bytes to the host, each | Device memory |")
+    print("| Whole repeats | In a call | Launches | Host-decided | Bytes to the host, each | Device memory |")
     print("|---|--:|--:|--:|--:|--:|")
-    for title, model in (STUDIES[name] for name in names):
+    for title, model in STUDIES.items():
         with forms.only("accelerator"):
             (cell,) = cells_of(process, {"model": model}, metrics, None, np.zeros(2, np.uint32))
             plan = plan_for(cell, "model", Settings(many=True))
@@ -171,24 +171,23 @@ def time_and_check(cases: list[Case], device: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of: {', '.join(CASES | STUDIES)}")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of: {', '.join(CASES)}")
     parser.add_argument("--only-count", action="store_true", help="do not look for a GPU")
+    parser.add_argument("--studies", action="store_true", help="count whole repeats of a study, in place of samplers")
     options = parser.parse_args()
-    if unknown := set(options.cases) - set(CASES | STUDIES):
+    if unknown := set(options.cases) - set(CASES):
         parser.error(f"there is no case named {', '.join(sorted(unknown))}")
-    names = options.cases or [*CASES, *STUDIES]
-    cases, studies = [CASES[name] for name in names if name in CASES], [name for name in names if name in STUDIES]
+    cases = [CASES[name] for name in options.cases or CASES]
     warnings.simplefilter("ignore", pp.ConvergenceWarning)
     if options.only_count:
         jax.config.update("jax_platforms", "cpu")
-        if cases:
-            count(cases)
-        if studies:
-            count_repeats(studies)
+        count_repeats() if options.studies else count(cases)
         return
     # Counting needs a process in which JAX has not started a GPU.
     subprocess.run([sys.executable, *sys.argv, "--only-count"], check=True, env=os.environ | {"JAX_PLATFORMS": "cpu"})
-    if jax.default_backend() == "cpu":
+    if options.studies:
+        print("\nTo time a study, run studies.py.")
+    elif jax.default_backend() == "cpu":
         print("\nJAX finds no GPU, so nothing was timed.")
     else:
         time_and_check(cases, jax.default_backend())

@@ -83,7 +83,7 @@ class Job:
         self.spread = spread
         self.saved_chains: int | None = None  # of a resumed run, which may have begun under another default
         self.model, self.landmarks, self.words, self.settings = model, landmarks, words, settings
-        plan = model.run_plan(problem)
+        plan = model.run_plan(problem := model.for_sampling(problem))
         self.too_narrow = plan.needs_float64
         wide = self.too_narrow or jax.config.read("jax_enable_x64")
         self.dtype = np.dtype(np.float64 if wide else np.float32) if settings.dtype is None else settings.dtype

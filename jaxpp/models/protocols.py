@@ -361,6 +361,10 @@ class Model(ABC, FourMethods[Problem, State]):
         """Say how much to run when the user does not."""
         return RunPlan()
 
+    def for_sampling(self, problem: Problem) -> Problem:
+        """Drop what only `resimulate` needs, which would keep different data from sharing compiled code."""
+        return problem
+
     def padded(self, problem: Problem, *, among_many: bool) -> Problem:
         """Pad a problem further, so that different data share compiled code. It is one of many, or a short lone run."""
         return problem

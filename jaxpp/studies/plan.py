@@ -76,16 +76,12 @@ def _plan(
     process: PoissonProcess, model: Resimulates, metrics: Sequence[OfCurve], words: np.ndarray, settings: Settings
 ) -> Plan | None:
     typical = process._typical_data()
-    job = Job(model, model.prepare(typical), watched_positions(unwrap(typical)), words, settings._replace(brief=True))
-    positions, targets = _targets(metrics, typical, model.family(job.problem))
+    problem = model.padded(model.prepare(typical), among_many=True)
+    job = Job(model, problem, watched_positions(unwrap(typical)), words, settings._replace(brief=True))
+    positions, targets = _targets(metrics, typical, model.family(problem))
     draws = job.first_draws(draw_bytes=job.dtype.itemsize * 32)
     is_small = job.count * draws * len(positions) * job.dtype.itemsize <= SHARED_BUDGET
-    if (
-        not model.prepares_alike(job.problem)
-        or not is_small
-        or draws < 4
-        or (job.too_narrow and job.dtype == np.float32)
-    ):
+    if not model.prepares_alike(problem) or not is_small or draws < 4 or (job.too_narrow and job.dtype == np.float32):
         return None
     is_exact = isinstance(model, HasClosedForm) and model.closed_form(typical) is not None
     kinds = tuple(replace(metric, truth=None, at=None) for metric in metrics)
@@ -95,9 +91,7 @@ def _plan(
         Cumulative(*map(as_leaf, process._expected)),
         as_leaf(np.float64(process._line.timeline.length)),
     )
-    inputs = Inputs(
-        job.problem, cumulative, as_leaf(job.landmarks), as_leaf(positions), length, targets, as_leaf(words)
-    )
+    inputs = Inputs(problem, cumulative, as_leaf(job.landmarks), as_leaf(positions), length, targets, as_leaf(words))
     return Plan(
         program,
         cast(inputs, job.dtype),

@@ -1,7 +1,7 @@
 """Models that are a sum of terms under a likelihood."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, Self
 
@@ -76,9 +76,6 @@ class OfTerms(Model[Any, Any], HasPriorDraws, SavesDraws):
 
     def padding(self) -> Padding:
         return {"edges": np.inf, **arrivals.PADDING}
-
-    def padded(self, problem: Posed, *, among_many: bool) -> Posed:
-        return replace(problem, watched=None) if isinstance(problem, Problem) else problem
 
     def run_plan(self, problem: Posed) -> RunPlan:
         return problem.run_plan()

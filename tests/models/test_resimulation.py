@@ -184,7 +184,7 @@ def test_the_log_density_of_a_sum_of_terms_has_the_spread_of_its_dimension():
     model = pp.LogGaussian(12, 3.0, 0.3)
     problem = model.prepare(data(0))
     found = np.asarray(pp.sample(KEY, model, problem, 100, 1000, 3, keep=model.log_density))
-    dimension = len(problem.scatter)
+    dimension = sum(block.coordinates.size for block in problem.blocks)
     assert stats.kstest(dimension - 2 * (found - found.mean()), "chi2", [dimension]).pvalue > SMALLEST_P
 
 

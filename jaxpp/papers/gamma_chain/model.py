@@ -177,11 +177,12 @@ class GammaChain(sums.OfTerms, Resimulates[Problem, State], HasDefaults[Problem]
         draws, is_short = 1 << (15 if len(problem.counts) < 256 else 14), len(problem.counts) < 2048
         return RunPlan(warmup=block.WARMUP, draws=draws, needs_float64=coarse, is_short=is_short)
 
+    def for_sampling(self, problem: Problem) -> Problem:
+        return problem if isinstance(problem, Regression) else problem._replace(watched=None)
+
     def padded(self, problem: Problem, *, among_many: bool) -> Problem:
-        if isinstance(problem, Regression):
-            return super().padded(problem, among_many=among_many)
-        problem = problem._replace(watched=None)
-        return problem if among_many or self.sampler == "gibbs" else padded_for_a_short_run(problem)
+        stays = among_many or isinstance(problem, Regression) or self.sampler == "gibbs"
+        return problem if stays else padded_for_a_short_run(problem)
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
         return super().review(averages, steps, problem) if isinstance(problem, Regression) else Review(averages)

@@ -163,7 +163,7 @@ class IndependentGamma(Resimulates[Problem, State], HasClosedForm, HasDefaults[P
             **arrivals.PADDING,
         }
 
-    def padded(self, problem: Problem, *, among_many: bool) -> Problem:
+    def for_sampling(self, problem: Problem) -> Problem:
         return problem._replace(watched=None)
 
     def without_values(self) -> Self:

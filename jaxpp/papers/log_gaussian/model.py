@@ -107,6 +107,9 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
         counts = arrivals.counts_in_bins(key, cumulative, problem.bins.edges, problem.bins.observed)
         return renewed(problem, problem.terms[0], counts)
 
+    def for_sampling(self, problem: Any) -> Posed:
+        return problem if isinstance(problem, on_map.Problem) else replace(problem, watched=None)
+
     def prepares_alike(self, problem: Posed) -> bool:
         """The divergences of NUTS are counted only for a fit of its own."""
         return self.sampler == "auto"

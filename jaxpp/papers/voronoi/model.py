@@ -25,7 +25,7 @@ from jaxpp.models.resimulation import Resimulates
 from jaxpp.models.step_functions import sample_of_steps
 from jaxpp.notes import Kind, Note
 from jaxpp.numerics import arrivals
-from jaxpp.numerics.arrays import as_leaf, on_device, pad, pad_for_search
+from jaxpp.numerics.arrays import as_leaf, on_device, pad_for_search, padded_leaf
 from jaxpp.numerics.priors import Hyperparameter, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
@@ -147,12 +147,16 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
             needs_float64=bool(problem.events > 1e6),
         )
 
-    def padded(self, problem: Problem, *, among_many: bool) -> Problem:
-        if not among_many:  # Each doubling of the room adds a step to every search.
-            times = pad_for_search(np.asarray(problem.times)[: int(problem.events)], 256)
-        else:
-            times = pad(np.asarray(problem.times), 4 ** max(5, -(-(len(problem.times) - 1).bit_length() // 2)), np.inf)
+    def for_sampling(self, problem: Problem) -> Problem:
+        """Each doubling of the room for events adds a step to every search."""
+        times = pad_for_search(np.asarray(problem.times)[: int(problem.events)], 256)
         return problem._replace(times=as_leaf(times), watched=None)
+
+    def padded(self, problem: Problem, *, among_many: bool) -> Problem:
+        if not among_many:
+            return problem
+        room = 4 ** max(5, -(-(len(problem.times) - 1).bit_length() // 2))
+        return problem._replace(times=padded_leaf(np.asarray(problem.times), room, np.inf))
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
         moves = zip(self._sampler.MOVES, averages["accepted"], averages["tried"], strict=True)
