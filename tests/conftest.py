@@ -29,6 +29,9 @@ def pytest_configure(config):
     if "XLA_FLAGS" not in os.environ:
         older = not config.getoption("--thorough") and xla_accepts(OLDER_EMITTERS)
         os.environ["XLA_FLAGS"] = f"{QUICK_TO_COMPILE} {OLDER_EMITTERS}" if older else QUICK_TO_COMPILE
+    # ArviZ writes a file at its first import of the day, and workers that did so at once would collide.
+    if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
+        subprocess.run([sys.executable, "-c", "import arviz"], capture_output=True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxpp-tests-")
         config.add_cleanup(folder.cleanup)

@@ -51,6 +51,26 @@ class Threads:
             failed.set()
             list(as_done([future for future in futures if not future.cancel()]))
 
+    def stream(
+        self, run: Callable[[Item], Result], supply: Callable[[bool], Item | None]
+    ) -> Iterator[tuple[Item, Result]]:
+        """Yield each item with its result as that is ready, until none is running and `supply` has no more.
+
+        `supply` is called in this thread, and is told whether a thread would otherwise stand idle.
+        """
+        if self._pool is None:
+            while (item := supply(True)) is not None:
+                yield item, run(item)
+            return
+        running: dict[Future[Result], Item] = {}
+        while True:
+            while len(running) <= self.count and (item := supply(len(running) < self.count)) is not None:
+                running[self._pool.submit(run, item)] = item
+            if not running:
+                return
+            for future in wait(running, _LONGEST_WAIT, FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+
     def close(self) -> None:
         """Have all work end with its current chunk."""
         self._closed = True

@@ -18,6 +18,7 @@ class Use(enum.Enum):
     ONCE = enum.auto()  # for milliseconds, so it is not optimised at all
     SHORT = enum.auto()  # for seconds, so it is compiled in about half the time
     LONG = enum.auto()
+    ON_EVERY_CORE = enum.auto()  # for long, and in as many calls at once as there are cores
 
 
 # Every core already runs its own group of chains. If XLA also split single operations, or ran independent ones side
@@ -33,6 +34,7 @@ OPTIONS = {
     Use.ONCE: _QUICK | {"xla_backend_optimization_level": 0},
     Use.SHORT: _QUICK | {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4} | _ONE_THREAD,
     Use.LONG: _ONE_THREAD | _FEWER_PASSES,
+    Use.ON_EVERY_CORE: _ONE_THREAD | _FEWER_PASSES | {"xla_cpu_multi_thread_eigen": False},
 }
 
 

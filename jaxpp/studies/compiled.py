@@ -20,7 +20,7 @@ from jaxpp.engine.devices import Placement
 from jaxpp.engine.outcomes import not_converged
 from jaxpp.engine.programs import first_use
 from jaxpp.engine.settings import Settings
-from jaxpp.engine.threads import Stop, Threads
+from jaxpp.engine.threads import Threads
 from jaxpp.machine import core_count, keep_freed_memory
 from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.compiler import Use, jitted
@@ -32,8 +32,7 @@ from jaxpp.studies.ready import Seconds
 from jaxpp.studies.repeat import Inputs, Paused, Request, Scored, run_repeats, shapes_of_paused
 from jaxpp.studies.rows import Row, Value
 
-_FIRST_ROUND, _LARGEST_ROUND = 2, 16  # calls of new repeats for each core, on a CPU
-_QUICK_ROUND = 1.0  # seconds, under which the next round is larger
+_UNSETTLED_AT_ONCE = 32  # repeats, that go to the general path
 
 
 class _Stretch(NamedTuple):
@@ -60,65 +59,47 @@ class _Call(NamedTuple):
 def rows_in_compiled_code(
     cell: Cell, name: str, plan: Plan, repeats: Sequence[int], settings: Settings, placement: Placement
 ) -> Generator[list[Row], None, None]:
-    """Yield the rows of the model with this name, a round of calls at a time."""
+    """Yield the rows of the model with this name, as each call ends."""
     keep_freed_memory()
-    study = _Study(cell, name, plan, settings, placement, plan.repeats_a_call(placement, len(repeats)))
-    workers = core_count() if placement.uses_threads else len(placement.devices)
-    started, calls_each = 0, _FIRST_ROUND if placement.uses_threads else 1
-    with contextlib.closing(Threads(workers)) as threads:
-        while True:
-            # An accelerator runs a call's repeats on before it starts more, so that their arrays can stay there.
-            room = calls_each * workers * study.at_once if placement.uses_threads or not study.is_waiting else 0
-            new, clock = repeats[started : started + room], time.monotonic()
-            started += len(new)
-            if not (calls := study.calls_to_run_on(only_full=bool(new)) + study.calls_to_start(new)):
-                return
-            results = threads.map(study.make, calls)
-            yield [row for call, result in zip(calls, results, strict=True) for row in study.take_in(call, *result)]
-            if placement.uses_threads and time.monotonic() - clock < _QUICK_ROUND:
-                calls_each = min(2 * calls_each, _LARGEST_ROUND)
-            if unsettled := study.take_unsettled():
-                yield from rows_in_general(cell, [name], unsettled, settings, placement)
+    study = _Study(cell, name, plan, settings, placement, repeats)
+    with contextlib.closing(Threads(core_count() if placement.uses_threads else len(placement.devices))) as threads:
+        for call, result in threads.stream(study.make, study.next_call):
+            yield list(study.take_in(call, *result))
+            if len(study.unsettled) >= _UNSETTLED_AT_ONCE:
+                yield from rows_in_general(cell, [name], study.take_unsettled(), settings, placement)
+    if study.unsettled:
+        yield from rows_in_general(cell, [name], study.take_unsettled(), settings, placement)
 
 
 class _Study:
     """The compiled calls of one model in one cell, and the repeats that are under way."""
 
     def __init__(
-        self, cell: Cell, name: str, plan: Plan, settings: Settings, placement: Placement, at_once: int
+        self, cell: Cell, name: str, plan: Plan, settings: Settings, placement: Placement, repeats: Sequence[int]
     ) -> None:
-        self._cell, self._name, self._plan, self._settings, self.at_once = cell, name, plan, settings, at_once
+        self._cell, self._name, self._plan, self._settings = cell, name, plan, settings
         self._placements = [placement._replace(devices=(device,)) for device in placement.devices]
-        self._first = _Stretch(plan.warmup, settings.thinning or 1)
+        self._at_once, self._first = (
+            plan.repeats_a_call(placement, len(repeats)),
+            _Stretch(plan.warmup, settings.thinning or 1),
+        )
+        self._new = enumerate(repeats[first : first + self._at_once] for first in range(0, len(repeats), self._at_once))
         self._waiting: dict[_Stretch, list[_Waiting]] = defaultdict(list)
-        self._unsettled: list[int] = []
+        self.unsettled: list[int] = []
         self._programs = [self._compiled_for(each) for each in self._placements]
 
-    @property
-    def is_waiting(self) -> bool:
-        return any(self._waiting.values())
+    def next_call(self, is_idle: bool) -> _Call | None:
+        """A CPU fills its calls while it can. An accelerator runs repeats on at once, so their arrays stay there."""
+        if call := self._running_on(self._at_once if self._placements[0].form == "cpu" else 1):
+            return call
+        for number, repeats in self._new:
+            return _Call(self._first, [*map(_Waiting, repeats)], number % len(self._programs))
+        return self._running_on(1) if is_idle else None
 
-    def calls_to_start(self, repeats: Sequence[int]) -> list[_Call]:
-        chosen = (repeats[first : first + self.at_once] for first in range(0, len(repeats), self.at_once))
-        return [
-            _Call(self._first, [*map(_Waiting, each)], number % len(self._programs))
-            for number, each in enumerate(chosen)
-        ]
-
-    def calls_to_run_on(self, *, only_full: bool) -> list[_Call]:
-        """Take repeats off the waiting lists. The longest calls come first, so that the cores end together."""
-        calls = []
-        for stretch, waiting in sorted(self._waiting.items(), key=lambda item: -item[0].thinning):
-            while len(waiting) >= (self.at_once if only_full else 1):
-                calls.append(_Call(stretch, waiting[: self.at_once], stretch.device or 0))
-                del waiting[: self.at_once]
-        return calls
-
-    def make(self, call: _Call, stop: Stop) -> tuple[Scored, Paused, float]:
+    def make(self, call: _Call) -> tuple[Scored, Paused, float]:
         """Make one call, in any thread. It is filled up with its last repeat. Also returns each repeat's seconds."""
-        stop()
         (compiled, inputs, unused), started = self._programs[call.device], time.perf_counter()
-        repeats = [*call.repeats, *[call.repeats[-1]] * (self.at_once - len(call.repeats))]
+        repeats = [*call.repeats, *[call.repeats[-1]] * (self._at_once - len(call.repeats))]
         paused, lanes = _gathered(repeats)
         with self._placements[call.device].entered(x64=self._plan.is_wide):
             request = self._request(call.stretch, [each.repeat for each in repeats], lanes)
@@ -137,7 +118,7 @@ class _Study:
             # Only the host can say whether a chain that stands still does so by chance.
             is_doubtful = verdict.stuck and (is_last or verdict._replace(stuck=0).meets())
             if is_spoiled or is_doubtful or math.isnan(verdict.rhat):
-                self._unsettled.append(waiting.repeat)
+                self.unsettled.append(waiting.repeat)
             elif (verdict.meets() and not verdict.is_borderline) or is_last:
                 yield self._row(
                     waiting.repeat, [each[lane] for each in columns], waiting.seconds + seconds, verdict, steps
@@ -149,8 +130,16 @@ class _Study:
 
     def take_unsettled(self) -> list[int]:
         """Return the repeats that are left to the general path."""
-        repeats, self._unsettled = sorted(self._unsettled), []
+        repeats, self.unsettled = sorted(self.unsettled), []
         return repeats
+
+    def _running_on(self, fewest: int) -> _Call | None:
+        """Take at least so many repeats off a waiting list. The shortest runs go first, since they feed the others."""
+        for stretch, waiting in sorted(self._waiting.items(), key=lambda item: item[0].thinning):
+            if len(waiting) >= fewest:
+                self._waiting[stretch] = waiting[self._at_once :]
+                return _Call(stretch, waiting[: self._at_once], stretch.device or 0)
+        return None
 
     def _row(self, repeat: int, scores: Sequence[Value], seconds: float, verdict: Verdict, steps: int) -> Row:
         remaining = iter(scores)
@@ -178,16 +167,16 @@ class _Study:
         signature = (
             program,
             tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(inputs)),
-            self.at_once,
+            self._at_once,
             placement,
         )
         with placement.entered(x64=self._plan.is_wide), first_use(signature):
-            shapes = shapes_of_paused(program, inputs, self.at_once)
+            shapes = shapes_of_paused(program, inputs, self._at_once)
             unused = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
             inputs, unused = jax.device_put((inputs, unused), placement.devices[0])
-            request = self._request(self._first, *[[0] * self.at_once] * 2)
+            request = self._request(self._first, *[[0] * self._at_once] * 2)
             return (
-                jitted(run_repeats, Use.LONG, static=(0,)).lower(program, inputs, request, unused).compile(),
+                jitted(run_repeats, Use.ON_EVERY_CORE, static=(0,)).lower(program, inputs, request, unused).compile(),
                 inputs,
                 unused,
             )

@@ -133,13 +133,9 @@ def _is_simple(value: object) -> bool:
 
 def _plain(label: Hashable) -> Hashable:
     """NumPy's numbers become Python's, so that a cell has one seed however its label was written."""
-    return (
-        tuple(map(_plain, label))
-        if isinstance(label, tuple)
-        else label.item()
-        if isinstance(label, np.generic)
-        else label
-    )
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    return label.item() if isinstance(label, np.generic) else label
 
 
 def _names_taken(function: Any, names: Collection[str]) -> list[str]:

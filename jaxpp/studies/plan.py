@@ -76,29 +76,30 @@ def _plan(
     process: PoissonProcess, model: Resimulates, metrics: Sequence[OfCurve], words: np.ndarray, settings: Settings
 ) -> Plan | None:
     typical = process._typical_data()
-    problem = model.padded(model.prepare(typical), among_many=True)
-    job = Job(model, problem, watched_positions(unwrap(typical)), words, settings._replace(brief=True))
+    data, problem = unwrap(typical), model.padded(model.prepare(typical), among_many=True)
+    assert isinstance(data, LineData)
+    job = Job(model, problem, watched_positions(data), words, settings._replace(brief=True))
     positions, targets = _targets(metrics, typical, model.family(problem))
-    draws = job.first_draws(draw_bytes=job.dtype.itemsize * 32)
-    is_small = job.count * draws * len(positions) * job.dtype.itemsize <= SHARED_BUDGET
-    if not model.prepares_alike(problem) or not is_small or draws < 4 or (job.too_narrow and job.dtype == np.float32):
+    draws, is_wide = job.first_draws(draw_bytes=len(positions) * job.dtype.itemsize), job.dtype == np.float64
+    is_too_large = job.count * draws * len(positions) * job.dtype.itemsize > SHARED_BUDGET
+    must_warn = draws < 4 or (job.too_narrow and not is_wide)
+    if not model.prepares_alike(problem) or is_too_large or must_warn:
         return None
+
     is_exact = isinstance(model, HasClosedForm) and model.closed_form(typical) is not None
     kinds = tuple(replace(metric, truth=None, at=None) for metric in metrics)
     program = Program(model.without_values(), kinds, job.count, draws, job.ess_a_chain, is_exact)  # type: ignore[arg-type]
-    assert process._line is not None
-    cumulative, length = (
-        Cumulative(*map(as_leaf, process._expected)),
-        as_leaf(np.float64(process._line.timeline.length)),
+    inputs = Inputs(
+        problem=problem,
+        cumulative=Cumulative(*map(as_leaf, process._expected)),
+        landmarks=as_leaf(job.landmarks),
+        positions=as_leaf(positions),
+        length=as_leaf(np.float64(data.timeline.length)),
+        targets=targets,
+        words=as_leaf(words),
     )
-    inputs = Inputs(problem, cumulative, as_leaf(job.landmarks), as_leaf(positions), length, targets, as_leaf(words))
     return Plan(
-        program,
-        cast(inputs, job.dtype),
-        0 if is_exact else job.warmup,
-        job.most_steps,
-        job.plan.lanes,
-        job.dtype == np.float64,
+        program, cast(inputs, job.dtype), 0 if is_exact else job.warmup, job.most_steps, job.plan.lanes, is_wide
     )
 
 
@@ -118,7 +119,7 @@ def _targets(metrics: Sequence[OfCurve], typical: Dataset, family: Family) -> tu
     if breaks is not None:
         bins = (np.searchsorted(breaks[1:-1], each + line.float_error, side="right") for each in located)
         located = [(breaks[each] + breaks[each + 1]) / 2 for each in bins]
-    positions = np.unique(np.concatenate([middles[:0], *located])) if metrics else middles[:1]
+    positions = np.unique(np.concatenate(located)) if metrics else middles[:1]
     targets = tuple(
         Target(Places(np.searchsorted(positions, where).astype(np.int32), own.sizes), metric.truth_at(own, typical))  # type: ignore[arg-type]
         for metric, own, where in zip(metrics, places, located, strict=True)

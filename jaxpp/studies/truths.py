@@ -20,6 +20,10 @@ class Truth(ABC):
     @abstractmethod
     def __call__(self, seed: Seed = 0) -> Dataset: ...
 
+    def __getstate__(self) -> dict[str, object]:
+        """It goes to a worker with every batch, and its tables are quicker to make again than to send."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
     @abstractmethod
     def _typical_data(self) -> Dataset | None:
         """Return data such as it leads one to expect, from which a prior's defaults can be fixed. It may have none."""

@@ -72,9 +72,10 @@ def _with_values(panel: pd.DataFrame, metric: str) -> Iterator[tuple[str, pd.Dat
 def _panels(
     summary: pd.DataFrame, factors: list[str], metric: str, x_label: str, level: float | None, figure: Figure | None
 ) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
-    """Lay out a panel for each combination of the factors, with the last one across. All share their axes."""
+    """Lay out a panel for each combination of the factors, with the last that varies across. All share their axes."""
     groups = list(summary.groupby(factors, sort=False, dropna=False, observed=True)) if factors else [((), summary)]
-    columns = min(summary[factors[-1]].nunique(dropna=False), 4) if factors else 1
+    sizes = [size for name in factors if (size := summary[name].nunique(dropna=False)) > 1]
+    columns = min(sizes[-1], 4) if sizes else 1
     rows = -(-len(groups) // columns)
     if figure is None:
         import matplotlib.pyplot as plt
