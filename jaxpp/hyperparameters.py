@@ -36,6 +36,17 @@ def real_or_prior(value: Hyperparameter | None, name: str) -> Hyperparameter | N
     return checked
 
 
+def real_or_normal(value: Hyperparameter | None, name: str) -> Hyperparameter | None:
+    """Accept None, a finite number, or a NumPyro `Normal`."""
+    checked = real_or_prior(value, name)
+    if is_learned(checked):
+        from numpyro.distributions import Normal
+
+        if type(checked) is not Normal:
+            raise ValueError(f"The prior on {name} must be a Normal, not a {type(checked).__name__}.")
+    return checked
+
+
 def _number_or_prior(
     value: Hyperparameter | None, name: str, lowest: float, highest: float, wanted: str
 ) -> Hyperparameter | None:

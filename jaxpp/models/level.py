@@ -20,11 +20,16 @@ class LevelPrior(NamedTuple):
 
     mean: float
     sd: float
+    of_intensity: bool = False  # whether it is on the log intensity in the user's units instead, as a user's prior is
 
     @classmethod
     def centred_on(cls, events: int, sd: float = 1.0) -> "LevelPrior":
         """Return a prior about this many events, such as a calibration needs in order to draw data of that size."""
         return cls(float(np.log(max(events, 1))), sd)
+
+    def log_level(self, exposure: float, length: float) -> float:
+        """Return the mean as a log intensity on the unit interval or box, given the window's `length` or volume."""
+        return self.mean + np.log(length) if self.of_intensity else self.mean - np.log(exposure)
 
 
 # In the log of the total, that prior's log density has the slope 0.6. This one's is 0.62 at one event, and 0.48 at ten.

@@ -138,7 +138,7 @@ class Constant(Unpenalised):
 
     def on(self, layout: Layout) -> Self:
         assert layout.level is not None
-        mean, sd = layout.level.mean - np.log(layout.exposure.sum()), layout.level.sd
+        mean, sd = layout.level.log_level(layout.exposure.sum(), layout.data.timeline.length), layout.level.sd
         return replace(self, mean=as_leaf(np.array([mean])), sd=as_leaf(np.array([sd])))
 
     def functions(self, where: np.ndarray) -> np.ndarray:

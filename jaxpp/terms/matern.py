@@ -48,7 +48,7 @@ class Matern(Term):
 
     def on(self, layout: Layout) -> Self:
         length, level, bins = layout.data.timeline.length, layout.level, len(layout.counts)
-        mean, mean_sd = (0.0, 0.0) if level is None else (level.mean - np.log(layout.exposure.sum()), level.sd)
+        mean, mean_sd = (0.0, 0.0) if level is None else (level.log_level(layout.exposure.sum(), length), level.sd)
         return type(self)(
             lengthscale=ShiftedLogNormal(np.log(length / 5), 1.0) if self.lengthscale is None else self.lengthscale,
             amplitude=ShiftedLogNormal(0.0, 0.75) if self.amplitude is None else self.amplitude,

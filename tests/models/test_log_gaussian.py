@@ -143,3 +143,25 @@ def test_divergences_of_nuts_warn():
         posterior = pp.fit(counts, NUTS, num_chains=32, num_warmup=0, num_samples=20)
     assert posterior.diagnostics["divergences"] > 6
     assert "diverged" in str(caught[-1].message)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mean", "sd"), [(-0.5, 0), (dist.Normal(-0.5, 0.6), 0.6)])
+@pytest.mark.parametrize("on_map", [False, True])
+def test_a_given_mean_is_a_log_intensity_in_the_datas_units(mean, sd, on_map):
+    """With hardly any amplitude the intensity is exp(mean), whose posterior is found on a grid."""
+    places = [0.1, 0.2, 0.5, 0.7, 3.5]
+    data = pp.Events(places, (0, 6), replicates=2)
+    if on_map:
+        data = pp.Points(np.column_stack([places, np.ones(5)]), [(0, 4), (0, 1.5)], replicates=2)
+    post = pp.fit(data, pp.LogGaussian(4, 2.0, 0.01, mean=mean))
+    values = -0.5 + sd * (normal := np.linspace(-6, 6, 401))
+    weights = np.exp(5 * values - 12 * np.exp(values) - normal**2 / 2)
+    total = post.expected_count()
+    assert post.diagnostics["converged"]
+    assert total.mean == pytest.approx(6 * np.average(np.exp(values), weights=weights), abs=4 * total.mcse + 0.003)
+
+
+def test_a_prior_on_the_mean_must_be_normal():
+    with pytest.raises(ValueError, match="must be a Normal, not a Laplace"):
+        pp.LogGaussian(mean=dist.Laplace())

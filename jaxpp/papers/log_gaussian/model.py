@@ -11,18 +11,19 @@ from jax import Array
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, unwrap, unwrap_for_one_curve
 from jaxpp.data.point_data import PointData
-from jaxpp.hyperparameters import one_of, positive_or_prior
+from jaxpp.hyperparameters import one_of, positive_or_prior, real_or_normal
 from jaxpp.likelihoods.lattice import Draw
 from jaxpp.models import binning
 from jaxpp.models.coefficients import CoefficientPrior, as_hashable, refuse_unused
 from jaxpp.models.frailty import Frailty, check_frailty, likelihood_for
+from jaxpp.models.level import LevelPrior
 from jaxpp.models.protocols import Family, HasDefaults, Parameters, Sample
 from jaxpp.models.registry import built_in
 from jaxpp.models.reports import Defaults, Review
 from jaxpp.models.resimulation import Resimulates
 from jaxpp.notes import Note
 from jaxpp.numerics import arrivals
-from jaxpp.numerics.priors import Hyperparameter
+from jaxpp.numerics.priors import Hyperparameter, is_learned
 from jaxpp.numerics.random import Key
 from jaxpp.terms.field import problem as on_map
 from jaxpp.terms.field.family import LatticeLevels
@@ -42,8 +43,8 @@ _IN_BINS = Note("`lengthscale` is on a time scale that spans the same window, an
 class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
     """A log intensity that is a Matérn 3/2 Gaussian process, on bins of time or on the cells of a map.
 
-    It suits smooth curves. For `Points` it is the log-Gaussian Cox process. The process's mean is learned, under a
-    vague prior. With a period it wraps round the circle. Covariates and a frailty multiply the intensity.
+    It suits smooth curves. For `Points` it is the log-Gaussian Cox process. With a period it wraps round the
+    circle. Covariates and a frailty multiply the intensity.
 
     Args:
         bins: As for `GammaChain`, with a default of at most 512. For `Points` it is the number of cells along each
@@ -54,6 +55,8 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
             that prior is on a time scale on which the bins are equally wide.
         amplitude: The standard deviation of the log intensity. The default is a log-normal prior about 1, and on a map
             an exponential prior with mean 1.
+        mean: The process's mean, as a log intensity in the data's units, and with covariates at their average. It is a
+            number, or a NumPyro `Normal` under which it is learned. The default learns it, under a vague prior.
         coefficients: As for `GammaChain`.
         frailty: As for `GammaChain`.
         sampler: `"auto"`, or `"nuts"` for NumPyro's NUTS, which is far slower. They have the same posterior.
@@ -68,6 +71,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
     lengthscale: Hyperparameter | None = None
     amplitude: Hyperparameter | None = None
     _: KW_ONLY
+    mean: Hyperparameter | None = None
     coefficients: CoefficientPrior = None
     frailty: Frailty = None
     sampler: str = "auto"
@@ -79,6 +83,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
         object.__setattr__(self, "bins", binning.check_bins_or_cells(self.bins, ("rule",)))
         object.__setattr__(self, "coefficients", as_hashable(self.coefficients))
         object.__setattr__(self, "frailty", check_frailty(self.frailty))
+        object.__setattr__(self, "mean", real_or_normal(self.mean, "mean"))
         for name in ("lengthscale", "amplitude"):
             object.__setattr__(self, name, positive_or_prior(getattr(self, name), name))
 
@@ -93,7 +98,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
         is_plain = not has_regression(contents, likelihood)
         edges = binning.edges_for(bins, like, binning.Cost.IN_TURN if is_plain else binning.Cost.PAIRS)
         process = Matern(self.lengthscale, self.amplitude, self._counts_bins(like, edges), non_centred=by_nuts)
-        specification = Specification([process], Linear(self.coefficients), likelihood, self._level, by_nuts)
+        specification = Specification([process], Linear(self.coefficients), likelihood, self._level_prior, by_nuts)
         problem = pose(specification, contents, like, edges)
         return replace(problem, watched=arrivals.Watched.of(*contents.exposure)) if is_plain else problem
 
@@ -124,7 +129,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
         return review
 
     def report_defaults(self, data: Data, problem: Posed, parameters: Parameters) -> Defaults:
-        is_default = self.bins is None and self.lengthscale is None and self.amplitude is None
+        is_default = all(each is None for each in (self.bins, self.lengthscale, self.amplitude, self.mean))
         if isinstance(data, PointData):
             values = {**problem.constants(), **parameters}
             return Defaults(self._field.notes(data, values), "Try KernelMixture." if is_default else None)
@@ -172,5 +177,15 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
         return self.lengthscale is None and bool(binning.notes_on(self.bins, data, edges))
 
     @property
+    def _level_prior(self) -> LevelPrior:
+        given: Any = self.mean
+        if given is None:
+            return self._level
+        mean, sd = (given.loc, given.scale) if is_learned(given) else (given, 0)
+        return LevelPrior(float(mean), float(sd), of_intensity=True)
+
+    @property
     def _field(self) -> Field:
-        return Field(self.bins, self.lengthscale, self.amplitude, self.coefficients, self._defaults_from, self._level)
+        return Field(
+            self.bins, self.lengthscale, self.amplitude, self.coefficients, self._defaults_from, self._level_prior
+        )

@@ -76,8 +76,8 @@ class Field:
         with jax.enable_x64(True):
             fields = np.asarray(_fields(prior, lengthscales, rng.normal(size=(size, *prior.spectrum.weights.shape))))
         log_levels = prior.level + means[:, None, None] + amplitudes[:, None, None] * fields
-        learned = prior.learned(Values(*map(as_leaf, (lengthscales, amplitudes, theta))))
-        parameters = {"mean": np.asarray(prior.level - prior.log_volume + means)} | learned
+        values = Values(*map(as_leaf, (lengthscales, amplitudes, theta)))
+        parameters = prior.learned(values, np.asarray(prior.level - prior.log_volume + means))
         return Sample(LatticeLevels(as_leaf(np.zeros(lattice))), Draw(log_levels, as_leaf(theta)), parameters)
 
     def _lattices(self, data: PointData) -> list[Lattice]:
@@ -100,11 +100,14 @@ class Field:
         exposure = like.replicates * (1 if like.outline is None else like.outline.shape.area)
         longest_side = np.max(data.box.high - data.box.low)
         lengthscale = ShiftedLogNormal(np.log(longest_side / 8), 1.25) if self.lengthscale is None else self.lengthscale
+        # The field is measured from the data's average, unless the prior holds its mean firmly.
+        mean = self.level.log_level(exposure, data.box.length)
+        level = mean if self.level.sd < 1 else np.log(max(len(like), 1) / exposure)
         return Prior(
             spectrum=spectrum,
-            level=as_leaf(np.log(max(len(like), 1) / exposure)),
-            mean_offset=as_leaf(self.level.mean - np.log(max(len(like), 1))),
-            mean_variance=as_leaf(np.float64(self.level.sd**2)),
+            level=as_leaf(level),
+            mean_offset=as_leaf(mean - level),
+            mean_variance=as_leaf(np.float64(self.level.sd**2)) if self.level.sd else None,
             longest_side=longest_side,
             log_volume=as_leaf(np.log(data.box.length)),
             hyperparameters=(lengthscale, Exponential(1.0) if self.amplitude is None else self.amplitude),

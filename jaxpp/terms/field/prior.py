@@ -22,9 +22,9 @@ class Values(NamedTuple):
 
 class Prior(NamedTuple):
     spectrum: Spectrum
-    level: Array  # () a log intensity near the data's, from which the field is measured
+    level: Array  # () a log intensity from which the field is measured
     mean_offset: Array  # () the prior mean of the field's mean, less that level
-    mean_variance: Array  # () its prior variance, which adds to that of the constant mode
+    mean_variance: Array | None  # () its prior variance, which adds to the constant mode's. None fixes it at `level`.
     longest_side: Array  # () of the window's box, in the user's units
     log_volume: Array  # () of that box
     hyperparameters: tuple[Hyperparameter, Hyperparameter]  # the lengthscale and the amplitude
@@ -34,18 +34,18 @@ class Prior(NamedTuple):
     def learned_hyperparameters(self) -> int:
         return sum(map(is_learned, self.hyperparameters))
 
-    def learned(self, values: Values) -> dict[str, Any]:
+    def learned(self, values: Values, mean: Any) -> dict[str, Any]:
         """Pick by name the values that are learned."""
         names = [name for name, each in zip(_NAMES, self.hyperparameters, strict=True) if is_learned(each)]
         names += ["coefficients"] if self.coefficients is not None and self.coefficients.learned else []
-        return {name: getattr(values, name) for name in names}
+        return {name: getattr(values, name) for name in names} | ({} if self.mean_variance is None else {"mean": mean})
 
     def fixed(self) -> dict[str, Any]:
         """Return the others by name."""
         found: dict[str, Any] = fixed_by_name(_NAMES, self.hyperparameters)
         if self.coefficients is not None and not self.coefficients.learned:
             found["coefficients"] = self.coefficients.centre
-        return found
+        return found | ({"mean": self.level - self.log_volume} if self.mean_variance is None else {})
 
     def constrain(self, free: Array) -> tuple[Values, Array]:
         """Map the unconstrained coordinates of the learned parameters to all the values, and to their log prior."""
@@ -69,7 +69,8 @@ class Prior(NamedTuple):
 
     def variances(self, values: Values) -> Array:
         """Return those of the modes."""
-        return (values.amplitude**2 * self.shares(values.lengthscale)).at[0, 0].add(self.mean_variance)
+        of_field = values.amplitude**2 * self.shares(values.lengthscale)
+        return of_field if self.mean_variance is None else of_field.at[0, 0].add(self.mean_variance)
 
     def log_levels(self, modes: Array) -> Array:
         """Add up the modes in each cell."""

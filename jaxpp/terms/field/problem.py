@@ -105,7 +105,7 @@ class Problem(Posed):
         return LatticeLevels(0 * self.likelihood.expected)
 
     def parameters(self, point: Point) -> dict[str, Array]:
-        return {"mean": point.value.mean} | self.prior.learned(point.value.values)
+        return self.prior.learned(point.value.values, point.value.mean)
 
     def constants(self) -> Mapping[str, object]:
         return {"bins": np.array(self.lattice), **self.prior.fixed()}
@@ -153,13 +153,16 @@ def _evaluate(problem: Problem, free: Array, white: White) -> tuple[Array, Value
     variances = prior.shares(values.lengthscale) * problem.gains * (values.amplitude / problem.amplitude) ** 2
     others, others_log_ratio = _one_by_one(white.others, variances, problem.others, theta_change)
 
-    of_field, of_mean = look_up(variances.ravel(), leading.modes), prior.mean_variance / problem.scales[0, 0] ** 2
+    of_field = look_up(variances.ravel(), leading.modes)
+    of_mean = 0 if prior.mean_variance is None else prior.mean_variance / problem.scales[0, 0] ** 2
     with_mean = of_field + of_mean * (leading.modes == 0)
     combined, leading_log_ratio = _in_combinations(white.leading, with_mean, leading, theta_change)
 
     modes = others.ravel().at[leading.modes].set(combined, unique_indices=True, mode="promise_in_bounds")
     draw = Draw(prior.log_levels(problem.scales * modes.reshape(others.shape)), values.coefficients)
     log_ratio = problem.likelihood.evaluate(draw)[0] + others_log_ratio + leading_log_ratio + log_prior
+    if prior.mean_variance is None:
+        return log_ratio, Value(draw, values, prior.level - prior.log_volume)
 
     # The data see only the sum of the mean and the field's own constant mode. A spare normal tells them apart.
     share = of_mean / with_mean[0]
