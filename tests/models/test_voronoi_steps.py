@@ -172,6 +172,8 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
         (COAL, {"capacity": 0}, "capacity must"),
         (COAL, {"domain": (1900, 2000)}, "contains the whole window"),
         (COAL, {"sampler": "gibbs"}, "'published'"),
+        (COAL, {"sharpness": 2}, "Only sampler='published' takes sharpness"),
+        (COAL, {"sampler": "published", "jump_rate": 0.5}, "jump_rate must be under 0.5"),
         (pp.Events([1], period=2), {"domain": (0, 4)}, "circle"),
         (pp.Events.from_counts([1], [0, 1]), {}, "needs event times"),
     ],

@@ -200,3 +200,16 @@ def test_hard_states_never_give_nan_in_float32(sampler, capacity):
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state, info)))
         assert 1 <= state.pattern.size.min() <= state.pattern.size.max() <= capacity
     assert np.mean(state.log_levels[:, 0] != before) > 0.5
+
+
+@pytest.mark.slow
+def test_the_published_tuning_changes_the_moves_and_not_the_posterior():
+    usual, tuned = (
+        pp.fit(COAL, pp.VoronoiSteps(**PAPER, capacity=24, sampler="published", **tuning), num_samples=1000, thinning=4)
+        for tuning in ({}, {"jump_rate": 0.3, "level_step": 0.3, "sharpness": 2})
+    )
+    assert_same_posterior(
+        *(np.dstack([fit.params["cells"].draws, fit.intensity(POINTS).draws]) for fit in (usual, tuned))
+    )
+    assert tuned.diagnostics["level_acceptance"] > 1.5 * usual.diagnostics["level_acceptance"]
+    assert tuned.diagnostics["birth_acceptance"] < usual.diagnostics["birth_acceptance"]

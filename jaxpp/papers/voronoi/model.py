@@ -14,7 +14,7 @@ from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data
 from jaxpp.data.line_data import LineData
 from jaxpp.data.timeline import TOLERANCE, read_intervals
-from jaxpp.data.values import as_count
+from jaxpp.data.values import as_count, as_positive
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import draw_from, fraction_or_prior, one_of, positive_or_prior, real_or_prior
 from jaxpp.models import binning
@@ -59,6 +59,11 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
         domain: `(start, end)` around the window, to forecast beyond it.
         capacity: Room for this many cells. By default the fit chooses, and runs again with more if it needs them.
         sampler: `"auto"`, or `"published"` for the original moves, which are slower. They have the same posterior.
+        jump_rate: For the published sampler, the paper's c: the largest share of the moves that are births, and that
+            are deaths. It is under 0.5, and by default 0.45.
+        level_step: For that sampler, the paper's delta: the most that one move changes a log level. The default is 1.
+        sharpness: For that sampler, the paper's C. A new cell's log level is proposed with logistic noise of the scale
+            1 / C. The default is 5.
 
     Example:
         >>> post = pp.fit(pp.datasets.coal(), pp.VoronoiSteps(domain=(1851, 1990)))
@@ -73,6 +78,9 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
     domain: Region | None = None
     capacity: int | None = None
     sampler: str = "auto"
+    jump_rate: float | None = None
+    level_step: float | None = None
+    sharpness: float | None = None
 
     _replaceable = _ARGUMENTS
 
@@ -88,8 +96,15 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
             "domain": tuple(self.domain) if np.iterable(self.domain) else self.domain,
             "capacity": None if self.capacity is None else as_count(self.capacity, "capacity"),
         }
+        checked |= {name: as_positive(value, name) for name, value in self._tuning.items()}
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self._tuning and self.sampler != "published":
+            raise ValueError(
+                f"Only sampler='published' takes {' and '.join(self._tuning)}. The default sampler needs no tuning."
+            )
+        if self.jump_rate is not None and self.jump_rate >= 0.5:
+            raise ValueError(f"jump_rate must be under 0.5, so that some moves change a level; not {self.jump_rate:g}.")
 
     def prepare(self, data: Dataset) -> Problem:
         events = binning.events_on_line(data, type(self).__name__)
@@ -105,7 +120,9 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
         return target.init(on_device(problem), key)
 
     def step(self, key: Key, state: State, problem: Problem) -> tuple[State, Info]:
-        return self._sampler.step(on_device(problem), key, state)
+        if self.sampler == "published":
+            return published.step(published.Tuning(**self._tuning), on_device(problem), key, state)
+        return informed.step(on_device(problem), key, state)
 
     def intensity(self, state: State, problem: Problem, x: Array) -> Array:
         return on_device(self.family(problem)).at(on_device(_draw(state)), jnp.asarray(x))
@@ -135,7 +152,7 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
         return {"times": np.inf, "knots": np.inf, "running": "edge"}
 
     def without_values(self) -> Self:
-        return type(self)(sampler=self.sampler)
+        return type(self)(sampler=self.sampler, **self._tuning)
 
     def run_plan(self, problem: Problem) -> RunPlan:
         """A chain can keep a spare pair of cells for a long time, so each must forget its start many times."""
@@ -224,6 +241,11 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
         if len(span) > 1 or span[0, 0] > TOLERANCE or span[0, 1] < 1 - TOLERANCE:
             raise DataError(f"domain must be one (start, end) that contains the whole window, not {self.domain}.")
         return span[0]
+
+    @property
+    def _tuning(self) -> dict[str, Any]:
+        """Those of the published sampler's settings that the user gave."""
+        return {name: value for name in published.Tuning._fields if (value := getattr(self, name)) is not None}
 
     @property
     def _sampler(self) -> ModuleType:
