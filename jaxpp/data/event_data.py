@@ -101,6 +101,11 @@ class EventData(LineData):
             return replace(self, readings=values.astype(np.float64), rounding=None, window_given=True, group=group)
         return replace(self, counts=values.astype(np.float64))
 
+    def with_replicates(self, replicates: float) -> Self:
+        """Return the same events, as if they came from so many replicates."""
+        exposure = self.exposure._replace(heights=replicates / self.replicates * self.exposure.heights)
+        return replace(self, replicates=replicates, exposure=exposure)
+
     def aligned(self, other: object) -> "EventData":
         if not isinstance(other, EventData):
             raise TypeError(f"new_data must be {self.kind}, not {getattr(other, 'kind', None)}.")
@@ -144,9 +149,8 @@ class EventData(LineData):
         """The events are thinned, and each part has its share of the exposure."""
 
         def thinned(share: float, values: np.ndarray, group: pd.Categorical | None = None) -> "EventData":
-            exposure = self.exposure._replace(heights=share * self.exposure.heights)
-            part = self.with_events(values, group)
-            return replace(part, replicates=share * self.replicates, exposure=exposure, rounding=self.rounding)
+            part = self.with_events(values, group).with_replicates(share * self.replicates)
+            return replace(part, rounding=self.rounding)
 
         def chosen(share: float, events: np.ndarray) -> "EventData":
             return thinned(share, self.readings[events], None if self.group is None else self.group[events])

@@ -1,5 +1,6 @@
 """Cutting the unit box into cells that a set of regions is made of."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,25 @@ class Grid(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(cuts) - 1 for cuts in self.cuts)
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self.shape)
+
+    @property
+    def fingerprint(self) -> bytes:
+        """Tells these cells from others."""
+        return np.concatenate(self.cuts).tobytes()
+
+    def middles(self, cells: np.ndarray) -> np.ndarray:
+        """Return a (cells, axes) position inside each of the numbered cells."""
+        return np.mean(self.corners(cells), axis=0)
+
+    def volumes(self, cells: np.ndarray) -> np.ndarray:
+        """Return those of the numbered cells."""
+        lower, upper = self.corners(cells)
+        return np.prod(upper - lower, axis=1)
 
     def corners(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the numbered cells' (cells, axes) lower and upper corners."""
@@ -54,7 +74,7 @@ class Grid(NamedTuple):
         )
         for owner, weight, first, last in zip(pieces.owner, pieces.weight, lower, upper, strict=True):
             result[owner][tuple(map(slice, first, last))] += weight
-        return result.reshape(owners, int(np.prod(self.shape)))
+        return result.reshape(owners, self.size)
 
 
 def equal_cells(axes: int, side: int) -> Grid:

@@ -73,6 +73,10 @@ class PointData:
         """Return other points under the same observation."""
         return replace(self, xy=xy)
 
+    def with_replicates(self, replicates: float) -> Self:
+        """Return the same points, as if they came from so many replicates."""
+        return replace(self, replicates=replicates)
+
     def with_marks_of(self, members: np.ndarray) -> Self:
         """Give each point the marks of one of the population's members."""
         assert self.members is not None
@@ -97,7 +101,7 @@ class PointData:
 
         def thinned(rows: np.ndarray, share: float) -> "PointData":
             marks = None if self.marks is None else self.marks[rows].reset_index(drop=True)
-            return replace(self, xy=self.xy[rows], replicates=share * self.replicates, marks=marks)
+            return replace(self, xy=self.xy[rows], marks=marks).with_replicates(share * self.replicates)
 
         fold = rng.integers(folds, size=len(self))
         return [(thinned(fold != each, 1 - 1 / folds), thinned(fold == each, 1 / folds)) for each in range(folds)]

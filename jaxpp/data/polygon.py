@@ -46,6 +46,13 @@ class Outline:
 
         return cls(shapely.orient_polygons(shapely.transform(polygon, box.position)))
 
+    @classmethod
+    def whole(cls) -> "Outline":
+        """Return the unit square itself."""
+        import shapely
+
+        return cls(shapely.box(0, 0, 1, 1))
+
     @cached_property
     def rings(self) -> list[np.ndarray]:
         """The closed boundaries, each with the inside on its left."""

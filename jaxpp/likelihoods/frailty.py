@@ -62,6 +62,10 @@ class GammaFrailty(Likelihood):
         shape = np.minimum(self._shape, 1e8)  # A larger one would round the chance to 1, and is as good as infinite.
         return nbinom.cdf(count, shape, shape / (shape + expected))
 
+    def of_sum(self, units: float) -> "GammaFrailty":
+        """The mean of independent gamma frailties is again one, with a smaller variance."""
+        return GammaFrailty(self.frailty / units)
+
     def _log_factor_lost(self, counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
         return -self._misfit_terms(counts, expected)
 

@@ -91,6 +91,10 @@ class Likelihood(Learnable, ABC):
         blocks = np.array_split(np.arange(count + 1), 1 + max(count, 0) // _COUNTS_AT_ONCE)
         return np.sum([self.pmf(block, expected).sum(axis=-1, keepdims=True) for block in blocks], axis=0)
 
+    def of_sum(self, units: float) -> "Likelihood":
+        """Return the likelihood of the total count of so many independent units that are alike."""
+        raise ValueError(f"Under {type(self).__name__}, a count can be predicted for one replicate only.")
+
     def conditional(self, counts: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the shape and the rate of the gamma distribution that has the `frailty_moments`."""
         with jax.enable_x64(True):

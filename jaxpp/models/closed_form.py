@@ -9,10 +9,9 @@ import pandas as pd
 
 from jaxpp.data.arguments import Times
 from jaxpp.data.dataset import Dataset
-from jaxpp.data.grid import Grid
 from jaxpp.data.interface import Data
 from jaxpp.data.line_data import LineData
-from jaxpp.data.timeline import Pieces
+from jaxpp.data.overlay import AnyPieces, Partition
 from jaxpp.models.protocols import Family, Sample
 from jaxpp.models.reports import Defaults
 
@@ -35,8 +34,11 @@ class ClosedForm(ABC):
     weights: np.ndarray  # (components,) their probabilities
 
     @abstractmethod
-    def sums(self, pieces: Pieces, owners: int, features: Features) -> np.ndarray:
-        """Return (components, owners, features): each region's sum of shape times `features(scale)`."""
+    def sums(self, pieces: Any, owners: int, features: Features) -> np.ndarray:
+        """Return (components, owners, features): each region's sum of shape times `features(scale)`.
+
+        The `pieces` are `Pieces`, or in the plane they may be `Shapes`.
+        """
 
     @abstractmethod
     def regions_at_once(self) -> int:
@@ -106,15 +108,15 @@ class RandomMeasure(ClosedForm):
         """Return (points, axes) positions as a user's function expects them."""
 
     @abstractmethod
-    def grid(self, pieces: Pieces) -> Grid:
+    def grid(self, pieces: AnyPieces) -> Partition:
         """Return cells on which these regions and the exposure are constant."""
 
     @abstractmethod
-    def cell_gammas(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    def cell_gammas(self, grid: Partition) -> tuple[np.ndarray, np.ndarray]:
         """Return the shape and scale of the gamma with each cell's mean and variance: exact for a constant scale."""
 
     @abstractmethod
-    def integral(self, pieces: Pieces, owners: int, integrand: Integrand) -> np.ndarray:
+    def integral(self, pieces: AnyPieces, owners: int, integrand: Integrand) -> np.ndarray:
         """Integrate against the posterior shape measure over each region."""
 
     @abstractmethod

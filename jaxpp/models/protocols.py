@@ -40,7 +40,7 @@ from jaxpp.numerics.trees import Padding, as_pytree, stack
 Problem = TypeVar("Problem")
 State = TypeVar("State")
 Draw = TypeVar("Draw")
-StepInfo = Any | None  # a pytree of facts about a step
+StepInfo = Any  # a pytree of facts about a step
 Parameters = dict[str, np.ndarray]
 
 WHICH_RESIMULATE = (

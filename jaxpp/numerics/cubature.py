@@ -14,6 +14,20 @@ def integrate(integrand: Callable[[np.ndarray], np.ndarray], lower: np.ndarray, 
     return np.concatenate([_integrate_block(integrand, lower[block], upper[block]) for block in blocks])
 
 
+def integrate_triangles(integrand: Callable[[np.ndarray], np.ndarray], corners: np.ndarray) -> np.ndarray:
+    """The same over (triangles, 3, 2) corners. The kth is the image of the square from (k, 0) to (k + 1, 1)."""
+    apex, side, base = corners[:, 0], corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 1]
+    twice_area = np.abs(side[:, :1] * base[:, 1:] - side[:, 1:] * base[:, :1])
+
+    def on_squares(places: np.ndarray) -> np.ndarray:
+        k = places[:, 0].astype(int)
+        outward, across = places[:, :1] - k[:, None], places[:, 1:]
+        return twice_area[k] * outward * integrand(apex[k] + outward * (side[k] + across * base[k]))
+
+    lower = np.column_stack([np.arange(len(corners)), np.zeros(len(corners))])
+    return integrate(on_squares, lower, lower + 1)
+
+
 def _integrate_block(integrand: Callable[[np.ndarray], np.ndarray], lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     from scipy.integrate import cubature
 

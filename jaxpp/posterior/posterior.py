@@ -15,6 +15,7 @@ from jaxpp.data.interface import AnyDataset, unwrap, wrap
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
+from jaxpp.data.values import as_count, as_positive
 from jaxpp.interop.arviz import Labelled, label, to_arviz
 from jaxpp.models.effects import HasTerms, NamedTerm
 from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
@@ -188,7 +189,9 @@ class Posterior:
         """
         return self._view.mixing_mass(region)
 
-    def predict_count(self, region: Region | None = None, covariates: Table | None = None) -> PredictiveCount:
+    def predict_count(
+        self, region: Region | None = None, covariates: Table | None = None, *, replicates: float = 1
+    ) -> PredictiveCount:
         """Predict the number of events that a new replicate would have in a region.
 
         For data on subjects, it is the count of a new subject, averaged over any frailty. Where rates are per unit of
@@ -197,6 +200,8 @@ class Posterior:
         Args:
             region: As for `expected_count`. The default is the window.
             covariates: One set of them, as a dict or a row. The default is as for `intensity`.
+            replicates: Predict the total count of so many new replicates, or new subjects. They share the one unknown
+                rate, so their total varies more than that of separate predictions.
 
         Returns:
             The count's distribution, which has both the uncertainty of the rate and the chance variation around it.
@@ -207,7 +212,9 @@ class Posterior:
             >>> fewest < 5 < most
             True
         """
-        return self._view.given(covariates).count(self._view.reader.region(region))
+        return self._view.given(covariates).count(
+            self._view.reader.region(region), as_positive(replicates, "replicates")
+        )
 
     def predict(self, new_data: Dataset) -> Estimate:
         """Predict the count in each row of a table, with its chance variation. This is how an `Additive` fit forecasts.
@@ -274,7 +281,7 @@ class Posterior:
         new = self._view.data if new_data is None else unwrap(new_data, "new_data")
         return self._by_chain(list(self._view.pointwise(new)))
 
-    def simulate(self, seed: Seed = 0) -> AnyDataset:
+    def simulate(self, seed: Seed = 0, *, replicates: int | None = None) -> AnyDataset:
         """Draw a new data set from the posterior predictive distribution.
 
         Data on subjects keep their subjects, covariates and follow-up. A subject who died is given a censoring time
@@ -282,16 +289,19 @@ class Posterior:
 
         Args:
             seed: An integer or a JAX key.
+            replicates: For `Events` and `Points`, how many replicates to draw, all under one draw of the intensity. The
+                default is as many as were fitted.
 
         Returns:
-            Data of the fitted type, with the same window, exposure and replicates.
+            Data of the fitted type, with the same window and exposure.
 
         Example:
             >>> post = pp.fit(pp.datasets.coal())
             >>> post.simulate(seed=1).window == post.data.window
             True
         """
-        return wrap(self._view.simulate(seed), like=self.data)
+        count = None if replicates is None else as_count(replicates, "replicates")
+        return wrap(self._view.simulate(seed, count), like=self.data)
 
     def log_score(self, new_data: Dataset) -> float:
         """Score how well the fit predicts data that it has not seen. Higher is better.

@@ -78,8 +78,6 @@ def test_a_polygon_keeps_its_boundary_and_its_holes():
     assert "polygon of area" in repr(points)
     with pytest.raises(pp.DataError, match=r"outside the window's polygon at rows 1 .*, 2 "):
         pp.Points([[0, 1], [1.5, 1.7], [9, 9]], HOLED)
-    with pytest.raises(pp.DataError, match="needs a window that is a box"):
-        pp.fit(points, pp.GammaProcess())
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,6 @@ from jaxpp.data.interface import Data, unwrap, unwrap_for_one_curve
 from jaxpp.data.point_data import PointData
 from jaxpp.data.timeline import Pieces
 from jaxpp.data.values import as_positive
-from jaxpp.errors import DataError
 from jaxpp.models import binning, prior_draws
 from jaxpp.models.closed_form import NO_INTENSITY, IsMeasure
 from jaxpp.models.level import FEW_EVENTS, PRIOR_EVENTS, VAGUE, vague_rate
@@ -103,11 +102,9 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
         if isinstance(data := unwrap(like), PointData):
             raise TypeError("GammaProcess can be calibrated on a line only.")
         measure, edges = self.closed_form(like), np.union1d(np.linspace(0, 1, 257), np.clip(data.exposure.knots, 0, 1))
-        lower, upper = edges[:-1, None], edges[1:, None]
-        shapes, scales = (
-            measure.prior_part(lower, upper, None)[:, 0],
-            evaluate(measure.scale, measure.places((lower + upper) / 2), "scale"),
-        )
+        grid, cells = Grid((edges,)), np.arange(len(edges) - 1)
+        shapes = measure.prior_masses(grid, cells)
+        scales = evaluate(measure.scale, measure.places(grid.middles(cells)), "scale")
         log_levels = prior_draws.log_gamma(rng, np.tile(np.maximum(shapes, 1e-30), (size, 1))) + np.log(
             np.maximum(scales, 1e-300) / np.diff(edges)
         )
@@ -124,15 +121,13 @@ class GammaProcess(Model[Problem, Array], IsMeasure, HasPriorDraws):
     def _posterior(self, data: Data) -> GammaMeasure:
         binning.refuse_regression(data, type(self).__name__)
         refuse_counts(data)
-        if isinstance(data, PointData) and data.polygon is not None:
-            raise DataError("GammaProcess needs a window that is a box. For a polygon, use KernelMixture.")
         vague = self.shape is None and self.scale is None and self._level == VAGUE and len(data) < FEW_EVENTS
         shape = self.shape or (PRIOR_EVENTS if vague else 1.0)
         measure = GammaMeasure(data, shape, 1.0 if self.scale is None else self.scale)
         grid = measure.grid(Pieces(*np.empty((4, 0))))
-        lower, upper = grid.corners(np.arange(np.prod(grid.shape)))
-        measure.scale_at((lower + upper) / 2)  # A faulty function should fail now, not at the first query.
-        prior_events = measure.prior_part(lower, upper, None)[:, 0] @ data.exposure.at((lower + upper)[:, 0] / 2)
+        middles = grid.middles(cells := np.arange(grid.size))
+        measure.scale_at(middles)  # A faulty function should fail now, not at the first query.
+        prior_events = measure.prior_masses(grid, cells) @ data.exposure.at(middles[:, 0])
         if self.scale is not None:
             return measure
         if not prior_events > 0:

@@ -15,7 +15,7 @@ def expected_in_cells(view: Surface, grid: Grid, count: int) -> np.ndarray:
     The integrals over cells are exact. What a polygon or covariates make of each comes from a finer grid.
     """
     data, draws = view.data, view.draws.spread(count)
-    masses = data.replicates * draws.integral(np.stack(grid.corners(np.arange(np.prod(grid.shape))), axis=1))
+    masses = data.replicates * draws.integral(np.stack(grid.corners(np.arange(grid.size)), axis=1))
     few = RiskSurface(data, draws) if isinstance(view, RiskSurface) else None
     masses = masses if few is None else masses * few.population_risk()
     on_raster = few if data.raster is not None else None

@@ -55,7 +55,7 @@ def _of_measure(view: MeasureView, grid: Grid, rng: np.random.Generator) -> np.n
     """Draw on cells of constant exposure, and add those up."""
     exposure = view.data.exposure
     parts = Grid((np.union1d(grid.cuts[0], np.clip(exposure.knots, 0, 1)), *grid.cuts[1:]))
-    middles = np.mean(parts.corners(np.arange(np.prod(parts.shape))), axis=0)
+    middles = parts.middles(np.arange(parts.size))
     masses = rng.gamma(*view.closed_form.cell_gammas(parts), (_DRAWS, len(middles))) * exposure.at(middles[:, 0])
     cells = grid.cell_of(middles)
-    return np.array([np.bincount(cells, row, np.prod(grid.shape)) for row in masses])
+    return np.array([np.bincount(cells, row, grid.size) for row in masses])

@@ -52,16 +52,20 @@ def gamma_estimate(sampled: Estimate, weights: np.ndarray, shape: np.ndarray, sc
 
 
 class Masses:
-    """The exact distribution of the mass of each of some regions."""
+    """The exact distribution of the mass of each of some regions, summed over some `replicates`."""
 
-    def __init__(self, closed_form: ClosedForm, regions: Regions) -> None:
-        self._closed_form, self._regions = closed_form, regions
+    def __init__(self, closed_form: ClosedForm, regions: Regions, replicates: float = 1) -> None:
+        self._closed_form, self._regions, self._replicates = closed_form, regions, replicates
 
     def sums(self, features: Features) -> np.ndarray:
         """Return (features, components, regions)."""
+
+        def in_all(scale: np.ndarray) -> np.ndarray:
+            return features(self._replicates * scale)
+
         size, block = self._regions.layout.size, self._closed_form.regions_at_once()
         parts = [slice(first, min(first + block, size)) for first in range(0, max(size, 1), block)]
-        sums = [self._closed_form.sums(self._regions.pieces(part), part.stop - part.start, features) for part in parts]
+        sums = [self._closed_form.sums(self._regions.pieces(part), part.stop - part.start, in_all) for part in parts]
         return np.moveaxis(np.concatenate(sums, axis=1), 2, 0)
 
     @cached_property
@@ -93,18 +97,21 @@ class Masses:
         return ClosedFormEstimate(sampled, moments, lambda p: np.exp(-gamma_quantile(weights, *self._gamma, 1 - p)))
 
     def count(self, expected: Estimate) -> PredictiveCount:
-        """Return the predictive count of the one region."""
+        """Return the predictive count of the one region, given the estimate of its mass in one replicate."""
         from scipy.stats import nbinom
 
         weights, (shape, scale) = self._closed_form.weights, (part[:, 0] for part in self._gamma)
         if not np.isnan(scale).any():
             parts = nbinom(np.maximum(shape, 1e-300), 1 / (1 + scale))
-            return KnownCount(expected, lambda k: weights @ parts.pmf(k), lambda k: weights @ parts.cdf(k))
+            return KnownCount(
+                expected, self._replicates, lambda k: weights @ parts.pmf(k), lambda k: weights @ parts.cdf(k)
+            )
         if (table := self._count_table()) is None:
-            return PredictiveCount(expected)
+            return PredictiveCount(expected, self._replicates)
         running = np.cumsum(table)
         return KnownCount(
             expected,
+            self._replicates,
             lambda k: table[int(k)] if k < len(table) else 0.0,
             lambda k: running[k] if k < len(table) else 1.0,
         )

@@ -10,7 +10,7 @@ from jaxpp.posterior.estimates.estimate import Estimate, check_level
 
 
 class PredictiveCount:
-    """The distribution of the number of events in a new replicate. `Posterior.predict_count` returns it.
+    """The distribution of the number of events in new replicates. `Posterior.predict_count` returns it.
 
     It is a Poisson distribution, averaged over the posterior of its mean.
 
@@ -20,13 +20,13 @@ class PredictiveCount:
         190.0
     """
 
-    def __init__(self, expected: Estimate) -> None:
-        self._expected = expected
+    def __init__(self, expected: Estimate, replicates: float = 1) -> None:
+        self._expected, self._replicates = expected, replicates
 
     @property
     def mean(self) -> float:
         """The predictive mean."""
-        return float(self._expected.mean)
+        return self._replicates * float(self._expected.mean)
 
     def pmf(self, k: ArrayLike) -> np.ndarray:
         """Compute the probability of exactly `k` events.
@@ -68,7 +68,7 @@ class PredictiveCount:
 
     @property
     def _rates(self) -> np.ndarray:
-        return np.minimum(self._expected.draws.ravel(), 1e300)
+        return self._replicates * np.minimum(self._expected.draws.ravel(), 1e280)
 
     def _probability(self, count: float) -> float:
         from scipy.special import gammaln, xlogy
@@ -91,8 +91,10 @@ class PredictiveCount:
 
 
 class KnownCount(PredictiveCount):
-    def __init__(self, expected: Estimate, pmf: Callable[[float], float], cdf: Callable[[int], float]) -> None:
-        super().__init__(expected)
+    def __init__(
+        self, expected: Estimate, replicates: float, pmf: Callable[[float], float], cdf: Callable[[int], float]
+    ) -> None:
+        super().__init__(expected, replicates)
         self._exact_pmf, self._exact_cdf = pmf, cdf
 
     def _probability(self, count: float) -> float:
@@ -102,9 +104,10 @@ class KnownCount(PredictiveCount):
         return float(self._exact_cdf(count))
 
 
-def mixture_count(expected: Estimate, likelihood: Likelihood) -> PredictiveCount:
+def mixture_count(expected: Estimate, replicates: float, likelihood: Likelihood) -> PredictiveCount:
     """Average a likelihood over the draws of its mean. Each of its parameters is a column, with a value for each."""
     if likelihood.is_poisson:
-        return PredictiveCount(expected)
-    means = np.minimum(expected.draws.reshape(-1, 1), 1e290)
-    return KnownCount(expected, lambda k: likelihood.pmf(k, means).mean(), lambda k: likelihood.cdf(k, means).mean())
+        return PredictiveCount(expected, replicates)
+    means = replicates * np.minimum(expected.draws.reshape(-1, 1), 1e280)
+    law = likelihood if replicates == 1 else likelihood.of_sum(replicates)
+    return KnownCount(expected, replicates, lambda k: law.pmf(k, means).mean(), lambda k: law.cdf(k, means).mean())

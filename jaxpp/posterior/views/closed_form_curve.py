@@ -40,8 +40,8 @@ class ClosedFormCurve(Curve):
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
         return Masses(self.closed_form, regions).estimate(super().mass(regions, survival=survival), survival=survival)
 
-    def count(self, region: Regions) -> PredictiveCount:
-        return Masses(self.closed_form, region).count(self.mass(region))
+    def count(self, region: Regions, replicates: float) -> PredictiveCount:
+        return Masses(self.closed_form, region, replicates).count(self.mass(region))
 
     def log_score(self, new: Data) -> float:
         moved = self.data.aligned(new)

@@ -95,8 +95,8 @@ class Curve(Sampled):
 
         return self._rates(evaluate, layout, self.reader.labels(positions), normalised)
 
-    def simulate(self, seed: Seed) -> Data:
-        rng, data, line = generator(seed), self.data, self.line
+    def simulate_like(self, data: LineData, seed: Seed) -> Data:
+        rng, line = generator(seed), self.line
         draw = self.draws.one(int(rng.integers(self.draws.size)))
         if isinstance(data, SubjectData):
             return subjects.simulate(data, draw, rng)

@@ -12,10 +12,10 @@ from jaxpp.data.arguments import Seed, Times
 from jaxpp.data.event_data import EventData
 from jaxpp.data.grid import Grid
 from jaxpp.data.interface import Data
+from jaxpp.data.overlay import Partition, joined
 from jaxpp.data.point_data import PointData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
-from jaxpp.data.timeline import Pieces
 from jaxpp.hyperparameters import one_of
 from jaxpp.likelihoods.poisson import Poisson
 from jaxpp.models.closed_form import NO_INTENSITY, RandomMeasure
@@ -44,7 +44,7 @@ class _Query:
 
     regions: Regions
     survival: bool
-    cells: Callable[[], tuple[Grid, np.ndarray]]
+    cells: Callable[[], tuple[Partition, np.ndarray]]
 
     def __call__(self, columns: slice) -> np.ndarray:
         grid, masses = self.cells()
@@ -79,11 +79,11 @@ class MeasureView(View, DrawsForEachQuery):
         cells = functools.cache(lambda: self._draw_cells([query.regions for query in queries]))
         return [replace(query, cells=cells) for query in queries]
 
-    def count(self, region: Regions) -> PredictiveCount:
-        return Masses(self.closed_form, region).count(self.mass(region))
+    def count(self, region: Regions, replicates: float) -> PredictiveCount:
+        return Masses(self.closed_form, region, replicates).count(self.mass(region))
 
-    def simulate(self, seed: Seed) -> Data:
-        rng, data = generator(seed), self.data
+    def simulate_like(self, data: Data, seed: Seed) -> Data:
+        rng = generator(seed)
         if isinstance(data, PointData):
             return data.with_events(data.box.label(self.closed_form.predict(data.replicates, rng)))
         if isinstance(data, SubjectData):
@@ -136,14 +136,14 @@ class MeasureView(View, DrawsForEachQuery):
         shape, scale = self.closed_form.cell_gammas(grid)
         return plot_map(self.data, (shape * scale).reshape(grid.shape), "Expected count in each cell", ax)
 
-    def _draw_cells(self, regions: list[Regions]) -> tuple[Grid, np.ndarray]:
-        pieces = Pieces(*map(np.concatenate, zip(*(each.pieces(slice(None)) for each in regions), strict=True)))
+    def _draw_cells(self, regions: list[Regions]) -> tuple[Partition, np.ndarray]:
+        pieces = joined([each.pieces(slice(None)) for each in regions])
         grid, size = self.closed_form.grid(pieces), self.shape[0] * self.shape[1]
-        if size * (cells := np.prod(grid.shape, dtype=float)) > _MOST_VALUES:
+        if size * grid.size > _MOST_VALUES:
             raise MemoryError(
-                f"{size:,} joint draws on the {cells:,.0f} cells that these regions cut would not fit in a gigabyte. "
+                f"{size:,} joint draws on the {grid.size:,} cells that these regions cut would not fit in a gigabyte. "
                 "Ask about fewer regions at once, or fit with a lower num_samples."
             )
-        rng = np.random.default_rng([*self.seed, zlib.crc32(np.concatenate(grid.cuts).tobytes())])
+        rng = np.random.default_rng([*self.seed, zlib.crc32(grid.fingerprint)])
         shape, scale = self.closed_form.cell_gammas(grid)
         return grid, rng.gamma(shape, scale, (size, len(shape)))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -130,12 +130,12 @@ class Rates(Curve):
             )
         return InRows(sums[0].T * (rows.weight * widths), likelihood)
 
-    def count(self, region: Regions) -> PredictiveCount:
+    def count(self, region: Regions, replicates: float) -> PredictiveCount:
         law = self._in_region(region.pieces(slice(0, 1)))
-        return mixture_count(self.mass(region), law.likelihood)
+        return mixture_count(self.mass(region), replicates, law.likelihood)
 
-    def simulate(self, seed: Seed) -> Data:
-        rng, data = generator(seed), self.data
+    def simulate_like(self, data: Any, seed: Seed) -> Data:
+        rng = generator(seed)
         one = Rates(data, self._plain.one(int(rng.integers(self.draws.size))))
         rows = one.fitted_rows
         counts = one.in_rows(rows).simulate(rng)[0]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxpp.data.clock import Clock, holds_datetimes
 from jaxpp.data.event_data import EventData
 from jaxpp.data.geometry import as_window
 from jaxpp.data.line_data import LineData
+from jaxpp.data.overlay import Shapes, joined
 from jaxpp.data.point_data import PointData
 from jaxpp.data.polygon import Outline, check_polygon, is_geometry
 from jaxpp.data.timeline import TOLERANCE, Pieces, describe, read_intervals
@@ -22,10 +23,10 @@ from jaxpp.errors import DataError
 class Regions(NamedTuple):
     """An array of regions. `pieces` lays a slice of them onto the unit interval or box, with owners from 0."""
 
-    pieces: Callable[[slice], Pieces]
+    pieces: Callable[[slice], Any]  # It gives `Pieces`, or `Shapes` if a region is a polygon.
     layout: np.ndarray
     labels: pd.Index | None = None
-    outline: Outline | None = None  # If given, the one region is this polygon, and `pieces` does not apply.
+    outline: Outline | None = None  # If given, the one region is this polygon.
 
     @classmethod
     def one(cls, pieces: Pieces) -> "Regions":
@@ -36,10 +37,9 @@ class Regions(NamedTuple):
     def several(cls, parts: list["Regions"]) -> "Regions":
         """Line up single regions."""
 
-        def pieces(columns: slice) -> Pieces:
+        def pieces(columns: slice) -> Pieces | Shapes:
             each = [part.pieces(slice(None)) for part in parts[columns]]
-            numbered = [one._replace(owner=one.owner + index) for index, one in enumerate(each)]
-            return Pieces(*map(np.concatenate, zip(*numbered, strict=True)))
+            return joined([one._replace(owner=one.owner + index) for index, one in enumerate(each)])
 
         return cls(pieces, np.arange(len(parts)))
 
@@ -140,11 +140,9 @@ class BoxReader:
         around = check_polygon(region, "region")
         if len(self._box.low) != 2 or not self._box.covers(np.stack([around.low, around.high])).all():
             raise DataError(f"The region spans {around}, which does not lie within the window's box {self._box}.")
-        return Regions(_no_pieces, np.array(0), outline=Outline.of(region, self._box))
-
-
-def _no_pieces(part: slice) -> Pieces:
-    raise DataError("This fit answers only for boxes, not for polygons.")
+        outline = Outline.of(region, self._box)
+        shapes = Shapes(np.array([outline.shape]), np.ones(1), np.zeros(1, int))
+        return Regions(lambda _: shapes, np.array(0), outline=outline)
 
 
 def _from_origin(positions: np.ndarray, part: slice) -> Pieces:

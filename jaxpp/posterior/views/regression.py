@@ -97,7 +97,7 @@ class Stacked(View):
     def mass(self, regions: Regions, *, survival: bool = False) -> Estimate:
         return stack([view.mass(regions, survival=survival) for view in self.views])
 
-    def count(self, region: Regions) -> PredictiveCount:
+    def count(self, region: Regions, replicates: float) -> PredictiveCount:
         raise ValueError("A predicted count is for one row of covariates. Ask for each in turn, or use `predict`.")
 
     def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":

@@ -59,15 +59,15 @@ class Sampled(View):
         masses, means = mixing_mass(self.data, self.draws, region)
         return self._averaged(lambda _, variant: masses if variant is Variant.DRAWN else means, np.array(0), None)
 
-    def count(self, region: Regions) -> PredictiveCount:
+    def count(self, region: Regions, replicates: float) -> PredictiveCount:
         expected = self.mass(region)
         if self._total_counts is not None:
             from scipy.stats import nbinom
 
             total, shape, rate = self._total_counts
-            parts = nbinom(shape, rate / (rate + _share(expected.draws.ravel(), total)))
-            return KnownCount(expected, lambda k: parts.pmf(k).mean(), lambda k: parts.cdf(k).mean())
-        return mixture_count(expected, self.draws.likelihood)
+            parts = nbinom(shape, rate / (rate + replicates * _share(expected.draws.ravel(), total)))
+            return KnownCount(expected, replicates, lambda k: parts.pmf(k).mean(), lambda k: parts.cdf(k).mean())
+        return mixture_count(expected, replicates, self.draws.likelihood)
 
     def expected_events(self) -> np.ndarray:
         """Each draw's expected size of a data set that is observed as the fitted one was."""

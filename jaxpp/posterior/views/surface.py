@@ -51,13 +51,11 @@ class Surface(Sampled):
         positions, layout, labels = self.reader.locate(x, "x")
         return self._rates(lambda columns, variant: self._at(positions[columns], variant), layout, labels, normalised)
 
-    def simulate(self, seed: Seed) -> PointData:
+    def simulate_like(self, data: PointData, seed: Seed) -> PointData:
         rng = generator(seed)
         one = type(self)(self.data, self.draws.one(int(rng.integers(self.draws.size))))
         risks = one._members_risks()[0]
-        points = self.data.simulated(
-            lambda xy: risks.mean() * one._at(self.box.position(xy))[0], rng, self.draws.lattice
-        )
+        points = data.simulated(lambda xy: risks.mean() * one._at(self.box.position(xy))[0], rng, self.draws.lattice)
         if self.data.members is None:
             return points
         return points.with_marks_of(rng.choice(len(risks), len(points), p=risks / risks.sum()))
@@ -84,7 +82,7 @@ class Surface(Sampled):
 
     def _in_cells(self, new: PointData, grid: Grid) -> np.ndarray:
         """Return numbers in proportion to each cell's integral. With a polygon or a raster, they sum over places."""
-        cells = np.arange(np.prod(grid.shape))
+        cells = np.arange(grid.size)
         if new.polygon is None and self.data.raster is None:
             corners = [self.box.position(new.box.label(each)) for each in grid.corners(cells)]
             return self.draws.integral(np.stack(corners, axis=1))

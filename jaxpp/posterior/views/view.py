@@ -1,12 +1,14 @@
 """What a `Posterior` asks of the way its fit is held: as draws, or in closed form."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpp.data.arguments import Region, Seed, Table, Times
+from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data
+from jaxpp.data.point_data import PointData
 from jaxpp.models.protocols import Sample
 from jaxpp.notes import Note, under
 from jaxpp.posterior.estimates.counts import PredictiveCount
@@ -55,16 +57,24 @@ class View:
         """The integral over each region, or if `survival` the probability of no event there."""
         raise NotImplementedError
 
-    def count(self, region: Regions) -> PredictiveCount:
-        """The predictive count in one region."""
-        return PredictiveCount(self.mass(region))
+    def count(self, region: Regions, replicates: float) -> PredictiveCount:
+        """The predictive count in one region, summed over so many new replicates."""
+        return PredictiveCount(self.mass(region), replicates)
 
     def mixing_mass(self, region: Region | None) -> Estimate:
         """A mixture's mixing measure of a region of atoms."""
         raise ValueError("Only a KernelMixture or ShrinkageMixture fit has a mixing measure.")
 
-    def simulate(self, seed: Seed) -> Data:
-        """A predictive data set."""
+    def simulate(self, seed: Seed, replicates: int | None = None) -> Data:
+        """A predictive data set. By default it has as many replicates as the fitted one."""
+        if replicates is None:
+            return self.simulate_like(self.data, seed)
+        if not isinstance(self.data, EventData | PointData):
+            raise ValueError(f"{self.data.kind} data have no replicates, so leave `replicates` unset.")
+        return self.simulate_like(self.data.with_replicates(replicates), seed)
+
+    def simulate_like(self, data: Any, seed: Seed) -> Data:
+        """A predictive data set that is observed as `data`, which differ from the fitted ones in replicates at most."""
         raise NotImplementedError
 
     def log_score(self, new: Data) -> float:
