@@ -31,8 +31,8 @@ MODELS = {
     "IndependentGamma()": 128,
     "VoronoiSteps()": 32,
     "LogGaussian()": 16,
-    "KernelMixture()": 3,
-    "KernelMixture(sampler='blocked')": 6,
+    "KernelMixture()": 32,
+    "ShrinkageMixture()": 32,
 }
 RESIMULATING = ("GammaChain()", "IndependentGamma(12)", "LogGaussian()", "VoronoiSteps()")
 

@@ -37,6 +37,7 @@ FORMAT_3_CASES = {
     "map": (MAP, pp.LogGaussian(4)),
     "voronoi": (LINE, pp.VoronoiSteps(2, capacity=16)),
     "mixture": (FEW, pp.KernelMixture(atoms=16, sampler="urn")),
+    "smooth-mixture": (LINE, pp.KernelMixture()),  # It began under the urn, which "auto" no longer takes here.
 }
 
 

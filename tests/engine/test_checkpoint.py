@@ -290,7 +290,10 @@ def test_a_default_run_that_was_not_padded_resumes_in_its_own_shapes(tmp_path, m
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.thorough] if name in ("map", "mixture") else [])
+        pytest.param(
+            name,
+            marks=[pytest.mark.thorough] if name in ("map", "mixture") else [pytest.mark.slow] * ("smooth" in name),
+        )
         for name in interrupted.FORMAT_3_CASES
     ],
 )

@@ -318,3 +318,33 @@ def test_the_urn_draws_the_same_on_any_number_of_cores(set_cores):
         set_cores(cores)
         draws.append(pp.fit(data, num_chains=64, num_samples=16).params["bandwidth"].draws)
     np.testing.assert_array_equal(*draws)
+
+
+def gentle(size, seed=0):
+    return pp.simulate(lambda t: size * (0.6 + 0.8 * t), (0, 1), seed=seed)
+
+
+@pytest.mark.parametrize("model", [pp.KernelMixture(), pp.ShrinkageMixture()], ids=lambda each: type(each).__name__)
+def test_auto_keeps_the_urn_for_the_fewest_events_and_for_tight_clusters(model):
+    rng = np.random.default_rng(0)
+    tight = pp.Events(np.linspace(0.1, 0.9, 10).repeat(10) + rng.normal(0, 0.002, 100), (0, 1))
+    setups = [model.prepare(each).setup for each in (gentle(20), tight, gentle(100))]
+    assert setups == [UrnSetup(), UrnSetup(), MarginalSetup(for_urn=True)]
+    assert model.prepare_many([gentle(100), gentle(150)]).setup == MarginalSetup(for_urn=True)
+    assert model.prepare_many([gentle(100), tight]).setup == UrnSetup()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [pp.KernelMixture, pp.ShrinkageMixture])
+def test_without_labels_few_events_get_the_urns_posterior(kind):
+    """Under the shrinkage prior's infinite scale, a wrong force on the mass would stall the move."""
+    data = gentle(60)
+    auto, urn = pp.fit(data, kind()), pp.fit(data, kind(sampler="urn"), num_samples=512, thinning=32)
+    assert auto.diagnostics["converged"] and auto.diagnostics["glide_acceptance"] > 0.6
+    assert set(auto.params) == set(urn.params) and set(urn.diagnostics) - set(auto.diagnostics) == set()
+
+    def features(post):
+        learned = [np.log(post.params[name].draws) for name in ("mass", "bandwidth", "clusters")]
+        return np.dstack([post.intensity([0.02, 0.5, 0.9]).draws, *learned])
+
+    assert_same_posterior(features(auto), features(urn))

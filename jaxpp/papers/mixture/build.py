@@ -23,7 +23,7 @@ from jaxpp.papers.mixture.pilot import Pilot
 from jaxpp.papers.mixture.rows import LaidOut, lay_out
 from jaxpp.papers.mixture.samplers import blocked, stick, urn
 from jaxpp.papers.mixture.samplers.target import Proportional, Quadrature, Starts, Target
-from jaxpp.papers.mixture.setups.blocked import BlockedSetup, MarginalSetup
+from jaxpp.papers.mixture.setups.blocked import FEWEST_FOR_HMC, BlockedSetup, MarginalSetup
 from jaxpp.papers.mixture.setups.setup import Parts, Setup, expected_clusters, mask
 from jaxpp.papers.mixture.setups.stick import StickSetup
 from jaxpp.papers.mixture.setups.urn import UrnSetup
@@ -32,7 +32,7 @@ from jaxpp.papers.mixture.smoothing import Smoothing, has_default_width, likely_
 from jaxpp.papers.mixture.start import Seeds, as_starts, starts_no_narrower
 
 SETUPS: dict[str, Setup] = {setup.name: setup for setup in (UrnSetup(), BlockedSetup(), StickSetup())}
-# Up to this many events "auto" takes the sampler that truncates nothing. It needs the exposure of an atom for every
+# Up to this many events "auto" may take the sampler that truncates nothing. It needs the exposure of an atom for every
 # event, so the limit is lower where that is costly.
 _MOST_FOR_URN, _MOST_FOR_URN_AT_RISK = 256, 48
 
@@ -60,6 +60,16 @@ class Anchor(NamedTuple):
 
 
 def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Problem:
+    """On smooth data, labels hold the urn back. So `"auto"` prefers the sampler without them, wherever that works."""
+    setup = choose_setup(arguments, observed)
+    if arguments.sampler == "auto" and isinstance(setup, UrnSetup) and observed.events > FEWEST_FOR_HMC:
+        problem = _build(BlockedSetup(for_urn=True), arguments, observed, anchor)
+        if isinstance(problem.setup, MarginalSetup):
+            return problem
+    return _build(setup, arguments, observed, anchor)
+
+
+def _build(setup: Setup, arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Problem:
     """Resolve the defaults one after another, since each depends on those before."""
     data, proportional = observed.data, not takes_theta(arguments.kernel)
     normalised, anchored = arguments.total_count is not None, None if anchor is None else anchor.problem.target
@@ -94,7 +104,6 @@ def build(arguments: Arguments, observed: Observed, anchor: Anchor | None) -> Pr
     lookup = (
         None if arguments.relative_scale is None else tabulate_scale(arguments.relative_scale, shape, observed, kernel)
     )
-    setup = choose_setup(arguments, observed)
     laid_out = lay_out(observed, bundled=setup.bundles and arguments.structure.bundled, proportional=proportional)
     seeds = Seeds(observed, laid_out.rows, laid_out.source, shape.base, lookup)
     spread = likely_spread(arguments.kernel, like, kernel, pilot)

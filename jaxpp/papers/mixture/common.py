@@ -54,7 +54,7 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
         return problem.setup.sampler.init(key, on_device(problem.sampling))
 
     def step(self, key: Key, state: State, problem: Problem) -> tuple[State, Info]:
-        return problem.setup.sampler.step(key, state, on_device(problem.sampling))
+        return problem.setup.step(key, state, on_device(problem.sampling))
 
     def intensity(self, state: State, problem: Problem, x: Array) -> Array:
         """The urn's state holds no weights, so for it this is the mean intensity given its clusters.

@@ -31,9 +31,10 @@ class ShrinkageMixture(Mixture):
     Args:
         kernel: As for `KernelMixture`.
         mass: The concentration of the Dirichlet process. More mass means more and lighter atoms. The default learns it.
-        shrinkage: A number below the mass. The total's gamma prior has the shape mass - shrinkage. The default, mass -
-            1, predicts better than any smaller value whatever the truth. 0 gives a plain gamma process. If the mass and
-            the scale are left unset too, under ten events get mass - 0.6, whose intervals cover better.
+        shrinkage: A number below the mass. The total's gamma prior has the shape mass - shrinkage. 0 gives a plain
+            gamma process. The default is mass - 1. With a fixed mass and an infinite scale, that predicts better than
+            any smaller value, whatever the truth. If the mass and the scale are left unset too, under ten events get
+            mass - 0.6, whose intervals cover better.
         scale: The scale of the total's gamma prior. Infinity makes that prior improper, and free of units.
         base: As for `KernelMixture`.
         atoms: As for `KernelMixture`.

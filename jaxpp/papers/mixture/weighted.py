@@ -35,7 +35,7 @@ class KernelMixture(Mixture):
         atoms: How many atoms stand in for the infinitely many of the prior. For the urn it counts only those that hold
             no event. By default the fit chooses, and runs again with more if they were too few.
         sampler: `"urn"` truncates nothing, and `"blocked"` and `"stick"` are faster on large data. `"auto"` takes the
-            urn for small data on a CPU unless `atoms` is given, and otherwise `"blocked"`.
+            urn for small data on a CPU, unless they are smooth or `atoms` is given. Otherwise it takes `"blocked"`.
 
     Example:
         >>> post = pp.fit(pp.datasets.coal(), pp.KernelMixture())

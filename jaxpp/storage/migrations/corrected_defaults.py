@@ -9,8 +9,10 @@ Chains that ran without those cannot go on with them.
 
 Before format 4, the overall level's prior was centred on the data, and such a run goes on under that prior. Extreme
 covariates also counted in the scale of their coefficients' prior, and a user's model had only its four methods.
+A mixture's "auto" took the urn for all small data on a CPU, however smooth.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -29,6 +31,7 @@ from jaxpp.models import binning
 from jaxpp.models.level import LevelPrior
 from jaxpp.models.protocols import HasPriorDraws, Model
 from jaxpp.models.user import UserModel
+from jaxpp.numerics.forms import form_for
 from jaxpp.papers.gamma_chain.model import GammaChain
 from jaxpp.papers.independent_gamma.model import IndependentGamma
 from jaxpp.papers.log_gaussian.model import LogGaussian
@@ -53,14 +56,22 @@ def must_start_again(found: Found, index: int, model: Model, dataset: Dataset) -
 
 
 def before_format_4(model: Model, dataset: Dataset) -> Model:
-    """Return the model with the prior that it had on its overall level."""
+    """Return the model with the prior that it had on its overall level, and with the sampler that it had."""
     if isinstance(model, UserModel):
         return replace(model, extras=False)
     if not isinstance(model, HasPriorDraws):
         return model
+    if isinstance(model, Mixture) and _took_the_urn(model, unwrap(dataset)):
+        model = copy.copy(model)
+        object.__setattr__(model, "sampler", "urn")
     on_map = isinstance(model, LogGaussian) and not isinstance(unwrap(dataset), LineData)
     sd = 1.5 if isinstance(model, Mixture) else 2.0 if on_map else 0.0
     return model.with_level(LevelPrior.centred_on(len(dataset), sd))
+
+
+def _took_the_urn(model: Mixture, data: Data) -> bool:
+    most = 48 if isinstance(data, SubjectData) or data.covariate_sets else 256
+    return model.sampler == "auto" and model.atoms is None and len(data) <= most and form_for() == "cpu"
 
 
 def correction_matters(model: Model, dataset: Dataset) -> bool:

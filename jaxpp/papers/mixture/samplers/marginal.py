@@ -14,6 +14,7 @@ from jaxpp.numerics import random
 from jaxpp.numerics.arrays import dot, sum_first_axis
 from jaxpp.papers.mixture.likelihood.at_risk import cumulative_intensities
 from jaxpp.papers.mixture.samplers import blocked, coefficients, marginal_hmc
+from jaxpp.papers.mixture.samplers.allocate import allocate
 from jaxpp.papers.mixture.samplers.blocked import Problem
 from jaxpp.papers.mixture.samplers.latents import Latents, Summary, even_log_gammas, start, summarise
 from jaxpp.papers.mixture.samplers.measure import Measure
@@ -22,7 +23,7 @@ from jaxpp.papers.mixture.samplers.target import Target, setting_of
 
 
 class State(NamedTuple):
-    latents: Latents  # the atoms and the parameters. The sizes are expected ones, and the labels are never read.
+    latents: Latents  # the atoms and the parameters. The sizes are expected ones, and no move reads the labels.
     log_gammas: Array  # (slots,) the atoms' weights, before their tilt
     hmc: marginal_hmc.Tuning  # of that move
     coefficients: coefficients.Tuning  # of their move
@@ -63,6 +64,14 @@ def step(key: random.Key, state: State, problem: Problem) -> tuple[State, Info]:
     stalled = state.hmc.step_size < 1.5 * marginal_hmc.SMALLEST_STEP
     info = Info(acceptance, summary, jnp.ones((), bool), moved.acceptance, moved.force, stalled)
     return state._replace(latents=moved.latents, log_gammas=moved.log_gammas), info
+
+
+def with_labels(key: random.Key, state: State, problem: Problem) -> State:
+    """Draw the labels given the rest, so that the clusters can be counted. No move reads them."""
+    target, sweep = problem.target.given(state.latents.whitened), jnp.zeros((), jnp.int32)
+    return state._replace(
+        latents=allocate(key, target, problem.layout, state.latents, state.log_gammas, sweep, stale=True)
+    )
 
 
 def adapt(state: State, info: Info, iteration: Array) -> State:

@@ -138,7 +138,10 @@ def setting_of(target: Target, free: Array) -> Setting:
     prior = target.prior
     (mass, scale, width), log_prior = constrain(prior.hyperparameters, free)
     kernel = target.kernel.at_width(prior.width_unit * width**prior.width_power)
-    return Setting(mass, scale * mass**prior.scale_power, kernel, log_prior)
+    # The shrinkage prior's infinite scale stays out of the product, or the force on the mass would be NaN.
+    finite = scale < jnp.inf
+    scale = jnp.where(finite, jnp.where(finite, scale, 1) * mass**prior.scale_power, jnp.inf)
+    return Setting(mass, scale, kernel, log_prior)
 
 
 def relative_scale(target: Target, atoms: Array) -> Array:

@@ -1,5 +1,7 @@
 """Setting up the blocked Gibbs sampler."""
 
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,6 +11,7 @@ from jaxpp.kernels.form import Form
 from jaxpp.kernels.indicator import Indicator
 from jaxpp.models.prior_draws import log_gamma
 from jaxpp.models.protocols import Parameters
+from jaxpp.numerics import random
 from jaxpp.numerics.arrays import padded_leaf
 from jaxpp.papers.mixture.likelihood.binned import BinnedLikelihood
 from jaxpp.papers.mixture.likelihood.condensed import condense
@@ -27,15 +30,24 @@ from jaxpp.papers.mixture.setups.setup import (
     sweep_cost,
 )
 
-_FEWEST_FOR_HMC = 48  # events, or 16 times as many if the kernel's width is fixed
+_ATOMS_FOR_URN = 192  # With these, truncation moves the intensity by less than a default fit's Monte Carlo error.
+FEWEST_FOR_HMC = 48  # events, or 16 times as many if the kernel's width is fixed
 _NODES = {1: (32, 48, 80), 2: (16, 32)}  # the choices along each axis of its grid, for a smooth kernel
 _NODES_A_SPREAD = 1.2  # with which the grid's forces can be trusted
 
 
 @register_static
+@dataclass(frozen=True)
 class BlockedSetup(Setup[blocked.Problem]):
+    # Whether it takes the urn's place on few events. It then has atoms to spare, and reports all that the urn does.
+    for_urn: bool = False
+
     name = "blocked"
     sampler = blocked
+
+    @property
+    def bundles(self) -> bool:
+        return not self.for_urn
 
     def assemble(self, target: Target, parts: Parts) -> blocked.Problem:
         if (with_hmc := parts.structure.marginal_hmc) is None:
@@ -51,11 +63,11 @@ class BlockedSetup(Setup[blocked.Problem]):
         if labels or (labels is None and (parts.spread or 0) * problem.binned.nodes[0] <= _NODES_A_SPREAD):
             return self, problem
         if observed.axes > 1 or observed.upper is not None:
-            return MarginalSetup(), problem
+            return MarginalSetup(self.for_urn), problem
         places, counts = condense(observed.lower[:, 0], problem.binned.nodes[0])
         room = int(np.prod(tiles_for(len(counts))))
         condensed = Places(padded_leaf(places[None], room), padded_leaf(counts, room))
-        return MarginalSetup(), problem._replace(condensed=condensed)
+        return MarginalSetup(self.for_urn), problem._replace(condensed=condensed)
 
     def needed(self, mass: float, events: float) -> float:
         return 2 * max(expected_clusters(mass, events), 1.5 * mass)
@@ -63,7 +75,7 @@ class BlockedSetup(Setup[blocked.Problem]):
     def first_slots(self, mass: float, events: float, *, learned: bool, bundled: bool) -> int:
         """The error falls only as clusters / atoms, and on small data atoms are cheap."""
         needed = self.needed(allowed_mass(mass, events, learned=learned, bundled=bundled), events)
-        cheap = min(64 * expected_clusters(mass, events), 384, 2e4 / max(events, 1))
+        cheap = _ATOMS_FOR_URN if self.for_urn else min(64 * expected_clusters(mass, events), 384, 2e4 / max(events, 1))
         return self.bucket(max(needed * (1.1 if learned else 1.5), cheap), events)
 
     def cost(self, problem: blocked.Problem) -> Cost:
@@ -76,7 +88,10 @@ class BlockedSetup(Setup[blocked.Problem]):
     def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
         """The capacity binds if the atoms are fewer than `needed` for this state's mass."""
         mass = setting_of(target, latents.free).mass
-        return {"at_capacity": target.slots.sum() < mass * jnp.maximum(2 * jnp.log1p(target.events / mass), 3)}
+        found = {"at_capacity": target.slots.sum() < mass * jnp.maximum(2 * jnp.log1p(target.events / mass), 3)}
+        if self.for_urn:
+            found["clusters"] = (latents.members.sizes(target.rows, len(target.slots)) > 0).sum(dtype=np.int32)
+        return found
 
     def has_marginal_hmc(self, problem: blocked.Problem) -> bool:
         return problem.binned is not None
@@ -85,7 +100,7 @@ class BlockedSetup(Setup[blocked.Problem]):
         facts = super().facts(averages, problem)
         if averages["hmc_tried"]:
             facts["glide_acceptance"] = averages["hmc_acceptance"] / averages["hmc_tried"]  # Programs read this name.
-        return facts
+        return facts | ({"capacity": self.atoms(problem)} if self.for_urn else {})
 
     def prior_log_gammas(self, problem: blocked.Problem, mass: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """This sampler's prior has its own N atoms."""
@@ -97,6 +112,15 @@ class MarginalSetup(BlockedSetup):
     """The same posterior and problem, sampled without labels."""
 
     sampler = marginal
+
+    def step(
+        self, key: random.Key, state: marginal.State, problem: blocked.Problem
+    ) -> tuple[marginal.State, marginal.Info]:
+        if not self.for_urn:
+            return marginal.step(key, state, problem)
+        move_key, label_key = random.split(key, 2)
+        state, info = marginal.step(move_key, state, problem)
+        return marginal.with_labels(label_key, state, problem), info
 
     def cost(self, problem: blocked.Problem) -> Cost:
         target, slots = problem.target, len(problem.target.slots)
@@ -110,12 +134,12 @@ class MarginalSetup(BlockedSetup):
         return integral_cost(target) * len(target.slots) + 10 * target.proportional.risks.design.size
 
     def fallback(self, averages: Parameters) -> BlockedSetup | None:
-        return BlockedSetup() if averages.get("stalled", 0) > 0.05 else None
+        return BlockedSetup(self.for_urn) if averages.get("stalled", 0) > 0.05 else None
 
 
 def _hmc_can_help(target: Target, parts: Parts) -> bool:
     """It cannot on few events, or if the kernel is going to be narrower than its finest grid."""
-    if parts.observed.events < _FEWEST_FOR_HMC * (1 if target.prior.learned.width else 16):
+    if parts.observed.events < FEWEST_FOR_HMC * (1 if target.prior.learned.width else 16):
         return False
     finest = _NODES.get(parts.observed.axes, [0])[-1]
     return parts.spread is None or not target.kernel.positive or parts.spread * finest > 0.75

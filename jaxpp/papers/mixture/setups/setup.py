@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -12,6 +12,7 @@ from jaxpp.kernels.regions import Boxes
 from jaxpp.models.prior_draws import log_gamma
 from jaxpp.models.protocols import Parameters
 from jaxpp.numerics.arrays import capacity_for, padded_leaf
+from jaxpp.numerics.random import Key
 from jaxpp.papers.mixture.arguments import Structure
 from jaxpp.papers.mixture.likelihood.at_risk import Cells, Nodes
 from jaxpp.papers.mixture.observed import Observed
@@ -59,12 +60,20 @@ class Setup(ABC, Generic[Own]):
     """The defaults here suit the samplers whose slots are all of the prior's atoms."""
 
     name: ClassVar[str]
-    bundles: ClassVar[bool] = True  # whether a row may hold many events
 
     @property
     @abstractmethod
     def sampler(self) -> ModuleType:
         """The module with `State`, `init`, `step`, `adapt` and `measure`."""
+
+    @property
+    def bundles(self) -> bool:
+        """Whether a row may hold many events."""
+        return True
+
+    def step(self, key: Key, state: Any, problem: Own) -> tuple[Any, Any]:
+        """Make the sampler's step. Pure."""
+        return self.sampler.step(key, state, problem)
 
     @abstractmethod
     def assemble(self, target: Target, parts: Parts) -> Own:
