@@ -1,9 +1,12 @@
 """Redraw Figures 1 to 6 of Arjas and Heikkinen (1997).
 
-Their two data sets are not published, so these are new draws from the same intensities, under their prior.
+Their two data sets are not published, so these are new draws from the same intensities, under their prior. Of 21
+draws of each size, the figures show the median one: its ranks on the table's four measures have the least sum of
+squared distances from the middle rank.
 """
 
 import numpy as np
+import pandas as pd
 from benchmarks.truths import arjas_data, two_peaks
 from report import BLUE, RED, Report, listed
 from scipy.stats import norm, poisson
@@ -13,13 +16,17 @@ import jaxpp as pp
 SIZES, PILOTS = (500, 100), ((0.03, 0.1), (0.08, 0.15))
 PLACES, GRID = np.array([0.1, 0.79, 5 / 6]), (np.arange(400) + 0.5) / 400
 TITLES = ("Simulation 1", "Simulation 2")
+DRAWS = 21
 
 
 def abramson(times: np.ndarray, pilot: float, width: float) -> np.ndarray:
-    """The paper's adaptive kernel estimate, with the data reflected at both ends."""
+    """The paper's adaptive kernel estimate, with the data reflected at both ends.
+
+    A point's bandwidth is `width` over the root of the pilot estimate of the density there.
+    """
     points = np.concatenate([-times, times, 2 - times])
     density = norm.pdf(points[:, None], points, pilot).sum(axis=1) / len(times)
-    return norm.pdf(GRID[:, None], points, width / np.sqrt(3 * density)).sum(axis=1)
+    return norm.pdf(GRID[:, None], points, width / np.sqrt(density)).sum(axis=1)
 
 
 def estimates(report: Report, fits: list[pp.Posterior]) -> None:
@@ -76,25 +83,37 @@ def spread(report: Report, fits: list[pp.Posterior]) -> None:
                 ax.set(xlabel=f"Intensity at {t:.2f}", title=title, yticks=[])
 
 
-def numbers(report: Report, fits: list[pp.Posterior], size: int, paper: tuple[str, ...]) -> None:
-    """One data set says little, so give the first, which is drawn, and the middle 80% of them all."""
-    measures = {
-        "probability of a jump in [0.2, 0.34]": lambda fit: fit.steps.jump_probability([0.2, 0.34]).iloc[0],
-        "mean number of steps": lambda fit: fit.params["cells"].mean,
-        "share of the truth in the 90% envelope": pp.metrics.coverage(lambda t: size * two_peaks(t), 0.9),
-        "mean at the thin peak, over the truth": lambda fit: fit.intensity(5 / 6).mean / (size * two_peaks(5 / 6)),
+def measured(fit: pp.Posterior, size: int) -> dict[str, float]:
+    return {
+        "probability of a jump in [0.2, 0.34]": fit.steps.jump_probability([0.2, 0.34]).iloc[0],
+        "mean number of steps": fit.params["cells"].mean,
+        "share of the truth in the 90% envelope": pp.metrics.coverage(lambda t: size * two_peaks(t), 0.9)(fit),
+        "mean at the thin peak, over the truth": fit.intensity(5 / 6).mean / (size * two_peaks(5 / 6)),
     }
-    for (name, measure), theirs in zip(measures.items(), paper, strict=True):
-        values = list(map(measure, fits))
-        low, high = np.quantile(values, [0.1, 0.9])
-        report.row(f"{size} expected events: {name}", theirs, f"{values[0]:.2f} ({low:.2f} to {high:.2f})")
+
+
+def median_seed(table: pd.DataFrame) -> int:
+    ranks = table.rank()
+    return ((ranks - ranks.mean()) ** 2).sum(axis=1).idxmin()
+
+
+def numbers(report: Report, shown: pp.Posterior, table: pd.DataFrame, size: int, paper: tuple[str, ...]) -> None:
+    """One data set says little, so give the one in the figures, and the middle 80% of them all."""
+    for (name, value), theirs in zip(measured(shown, size).items(), paper, strict=True):
+        low, high = table[name].quantile([0.1, 0.9])
+        report.row(f"{size} expected events: {name}", theirs, f"{value:.2f} ({low:.2f} to {high:.2f})")
 
 
 def main() -> None:
     report = Report("arjas-heikkinen", __doc__)
-    sets = [arjas_data(size) for size in SIZES]
-    report.row("Events", "505, 96", listed(map(len, sets)))
     model = pp.VoronoiSteps(cells=5, mean=4, dependence=0.9, variance=0.05, capacity=32)
+    seeds = range(1 if report.quick else DRAWS)
+    tables = []
+    for size in SIZES:
+        fits = pp.fit_many([arjas_data(size, seed) for seed in seeds], model, **report.run)
+        tables.append(pd.DataFrame([measured(fit, size) for fit in fits]))
+    sets = [arjas_data(size, median_seed(table)) for size, table in zip(SIZES, tables, strict=True)]
+    report.row("Events", "505, 96", listed(map(len, sets)))
     fits = pp.fit_many(sets, model, **report.run or {"num_chains": 32, "num_samples": 1000, "thinning": 4})
     estimates(report, fits)
     convergence(report, fits[1])
@@ -103,9 +122,8 @@ def main() -> None:
         ("almost 1", "above 5", "all", "inside the envelope"),
         ("", "above 5", "all but the thin peak", "smoothed down"),
     )
-    for fit, size, paper in zip(fits, SIZES, claims, strict=True):
-        others = [] if report.quick else [arjas_data(size, seed) for seed in range(1, 20)]
-        numbers(report, [fit, *pp.fit_many(others, model)], size, paper)
+    for fit, table, size, paper in zip(fits, tables, SIZES, claims, strict=True):
+        numbers(report, fit, table, size, paper)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """Redraw the examples of Gugushvili, van der Meulen, Schauer and Spreij (2018), and fit the rates of Theorems 1 and 2.
 
 With --data, the simulated examples use the authors' own files, ppi_*.csv from PointProcessInference.jl, and otherwise
-new draws. The shootings and the tweets are not at hand. The same analyses are shown on the coal data and, with --data,
+new draws. The shootings and the tweets are not at hand. The analysis of the tweets is shown, with --data,
 on camera-trap times (kerinci.csv, from the R package overlap); without it, on simulated times of day.
 """
 
 import time
-import warnings
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from benchmarks.truths import gugushvili_data, oscillating, simpson
@@ -71,7 +72,7 @@ def scalability(report: Report) -> None:
         draw_fit(axes[0], best := histogram(data, "evidence"), oscillating, "Independent gamma, n = 4,000")
         best.evidence.plot(axes[1], range(20, 121))
         report.row("Best bins, n = 4,000", 48, f"{best.params['bins'].mean:.0f}")
-        cases = ((200, "Exp(0.1)", ALPHA, "4 s"), (1000, "Exp(10)", Exponential(10.0), "9 s"))
+        cases = ((200, "Exp with mean 10", ALPHA, "4 s"), (1000, "Exp with mean 10", ALPHA, "9 s"))
         for ax, (bins, name, prior, paper) in zip(
             axes[2:], (*cases, (1000, "Lévy", InverseGamma(0.5, 0.5), "9 s")), strict=False
         ):
@@ -93,7 +94,10 @@ def simpson_example(report: Report) -> None:
         draw_fit(axes[4], best := histogram(sets[0], "evidence"), simpson, "Independent gamma, bins by evidence")
         best.evidence.plot(axes[5])
     report.row("Best bins, Bart Simpson, n = 200", 7, f"{best.params['bins'].mean:.0f}")
-    process = pp.LogGaussian(16 if report.quick else 50, LogNormal(-2.0, 2.0), LogNormal(-2.0, 2.0))
+    # The log of the expected count in a bin, over all the replicates, has the mean 0.
+    bins, (start, end) = 16 if report.quick else 50, sets[1].window
+    mean = -np.log(sets[1].replicates * (end - start) / bins)
+    process = pp.LogGaussian(bins, LogNormal(-2.0, 2.0), LogNormal(-2.0, 2.0), mean=mean)
     pair = fits[1], pp.fit(sets[1], process, **report.run)
     with report.figure("figure-18", 1, 2) as axes:
         for ax, fit, name in zip(axes, pair, ("Gamma chain", "Gaussian process"), strict=True):
@@ -105,13 +109,9 @@ def simpson_example(report: Report) -> None:
 def real_data(report: Report) -> None:
     coal = pp.datasets.coal()
     rule = int(histogram(coal, "rule").params["bins"].mean)
-    with report.figure("figures-13-14", 1, 2) as axes:
-        fits = [chain(report, coal, bins) for bins in (rule, 9)]
-        for ax, fit, bins in zip(axes, fits, (rule, 9), strict=True):
-            draw_fit(ax, fit, None, f"Coal, {bins} bins")
+    with report.figure("figure-13") as (ax,):
+        draw_fit(ax, chain(report, coal, rule), None, f"Coal, {rule} bins")
     report.row("Coal: bins by rule (14)", 48, rule)
-    falls = (fit.expected_count((1855, 1885)).mean / fit.expected_count((1900, 1930)).mean for fit in fits)
-    report.row("Coal: 1855-85 over 1900-30, at 48 and 9 bins", "(a fourfold rise in shootings)", listed(falls))
     if report.data is None:
         rng = np.random.default_rng(0)
         hours = {f"Peak at {peak}": (peak + rng.vonmises(0, 1.5, 200) * 12 / np.pi) % 24 for peak in (9, 21)}
@@ -139,17 +139,36 @@ def prior_on_bins(report: Report) -> None:
             modes.append(fit.params["bins"].mean)
     report.row("Mean bins under the uniform and Poisson priors", "too few", listed(modes))
     data = pp.simulate(step_and_sine, (0, 1), replicates=10_000)
-    run = report.run or {"num_samples": 1000}
-    with warnings.catch_warnings(action="ignore", category=pp.ConvergenceWarning):  # That is the point.
-        jump = pp.fit(data, pp.IndependentGamma(DiscreteUniform(1, 50), 0.1, 0.1, sampler="jump"), **run)
-    exact, ends = histogram(data, DiscreteUniform(1, 50)), jump.params["bins"].draws[:, -1]
+    exact, t, means = histogram(data, DiscreteUniform(1, 50)), np.linspace(0, 1, 1000), []
     with report.figure("figure-22", 2, 2) as axes:
-        draw_fit(axes[0], jump, step_and_sine, "Reversible jump, chains pooled")
-        draw_fit(axes[1], exact, step_and_sine, "Exact sum over the bins")
+        for ax, start in zip(axes, (2, 20), strict=False):
+            bins, curves = one_jump_chain(data, start, t, 64 if report.quick else 30_000)
+            ax.fill_between(t, *np.quantile(curves, [0.025, 0.975], axis=0), color=BLUE, alpha=0.3, linewidth=0)
+            ax.plot(t, curves.mean(axis=0), color=BLUE)
+            ax.plot(t, step_and_sine(t), color=RED, linewidth=1)
+            ax.set(xlabel="Time", ylabel="Intensity")
+            ax.set_title(f"One reversible jump chain, from {start} bins", loc="left")
+            means.append(bins.mean())
         draw_fit(axes[2], chain(report, data, 200), step_and_sine, "Gamma chain, 200 bins")
-        exact.evidence.plot(axes[3], range(5, 51))
-    ours = f"chains end at {len(set(ends))} different counts; the exact mean is {exact.params['bins'].mean:.1f}"
-    report.row("Reversible jump on the step and sine", "depends on the start", ours)
+        exact.evidence.plot(axes[3], range(1, 51))
+    ours = f"{listed(means, '.1f')}; the exact mean is {exact.params['bins'].mean:.1f}"
+    report.row("Mean bins of a reversible jump chain from 2, and from 20", "depends on the start", ours)
+
+
+def one_jump_chain(data: pp.Events, start: int, t: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Run the sampler of Appendix C from `start` bins. Return the bins and curves of the second half, thinned."""
+    model = pp.IndependentGamma(DiscreteUniform(1, 50), 0.1, 0.1, sampler="jump")
+    problem, keys = model.prepare(data), jax.random.split(jax.random.key(start), steps + 1)
+    state = model.init(keys[0], problem._replace(log_start=np.where(problem.bins == start, 0, -np.inf)))
+
+    def step(state: Any, key: jax.Array) -> tuple[Any, Any]:
+        state, _ = model.step(key, state, problem)
+        return state, state
+
+    kept = jax.tree.map(lambda each: each[steps // 2 :: 10], jax.lax.scan(step, state, keys[1:])[1])
+    return np.asarray(problem.bins)[kept.row], np.asarray(
+        jax.vmap(lambda each: model.intensity(each, problem, t))(kept)
+    )
 
 
 def weierstrass(t: np.ndarray) -> np.ndarray:

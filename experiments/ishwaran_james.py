@@ -84,11 +84,11 @@ def cox(report: Report) -> None:
 
 
 def spatial(report: Report) -> None:
-    """The paper's base, N(0, 10,000), almost never proposes an atom near the data, so this is the default model."""
+    """The sampler, the mass and the 50 atoms are the paper's. Its base, N(0, 10,000), would leave most atoms unused."""
     rng = np.random.default_rng(0)
     which = rng.choice(3, 144, p=SHARES)
     data = pp.Points(rng.normal(CENTRES[which], np.sqrt(1 + VARIANCES[which, None])), [(-10, 12), (-8, 12)])
-    fit = pp.fit(data, pp.KernelMixture(mass=3, scale=50, atoms=32) if report.quick else None, **report.run)
+    fit = pp.fit(data, pp.KernelMixture(mass=1, atoms=50, sampler="blocked"), **report.run)
     x, y = np.linspace(-7, 8, 4 if report.quick else 21), np.linspace(-4, 8, 4 if report.quick else 17)
     cells = [[fit.mixing_mass([x[i : i + 2], y[j : j + 2]]).mean for i in range(len(x) - 1)] for j in range(len(y) - 1)]
     with report.figure("figures-2-3-4", 2, 2) as axes:
