@@ -71,13 +71,19 @@ def events_on_line(dataset: object, name: str) -> LineData:
 
 def refuse_regression(data: Data, name: str) -> None:
     """Refuse what only the models with regression can fit."""
-    others = (
-        "GammaChain, LogGaussian or KernelMixture" if isinstance(data, LineData) else "LogGaussian or KernelMixture"
-    )
     if isinstance(data, PanelData):
-        raise DataError(f"{name} cannot take Panel data, whose intervals overlap. Use {others}.")
+        raise DataError(f"{name} cannot take Panel data, whose intervals overlap. Use {_with_regression(data)}.")
+    refuse_covariates(data, name)
+
+
+def refuse_covariates(data: Data, name: str) -> None:
+    """Refuse data that have any."""
     if data.covariate_sets:
-        raise DataError(f"{name} takes no covariates. Use {others}, or leave them out.")
+        raise DataError(f"{name} takes no covariates. Use {_with_regression(data)}, or leave them out.")
+
+
+def _with_regression(data: Data) -> str:
+    return "GammaChain, LogGaussian or KernelMixture" if isinstance(data, LineData) else "LogGaussian or KernelMixture"
 
 
 def check_bins(bins: Any, words: tuple[str, ...]) -> Bins:

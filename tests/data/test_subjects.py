@@ -125,7 +125,7 @@ def test_survival_reduces_to_events_and_exposure():
         (lambda: panel(changed(status=[0, 1.5, 1, 0, 1])), r"'status' is not a whole number at row 1 \(1.5\)"),
         (lambda: panel(changed(days=[4, 0, 1, 3, 5])), "'status' is above 0 at time 0 at row 1"),
         (lambda: panel(changed(id=["a", None, "b", "b", "c"])), "'id' is missing at row 1"),
-        (lambda: pp.fit(panel(TABLE), pp.VoronoiSteps()), "cannot take Panel"),
+        (lambda: pp.fit(panel(TABLE), pp.IndependentGamma()), "cannot take Panel"),
         (lambda: pp.fit(survival(TABLE, "age"), pp.GammaProcess()), "takes no covariates"),
         (lambda: pp.fit(survival(TABLE), pp.ShrinkageMixture()), "even exposure"),
     ],

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxpp as pp
 from jaxpp.models.level import LevelPrior
-from tests.checks import Z, assert_mean, assert_weighted_mean
+from tests.checks import Z, assert_mean, assert_weighted_mean, spare_unless
 from tests.samplers import chain_reference, voronoi_reference
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore:.*overdispersed")]
@@ -104,16 +104,49 @@ def test_the_log_gaussian_matches_importance_sampling(name, sampler):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "counts"])
-@pytest.mark.parametrize("sampler", ["auto", "published"])
+# With each, the (start, end, count) of its intervals. On the circle, the second one wraps round.
+COUNTED = {
+    "counts": (CASES["counts"], np.column_stack([EDGES[:-1], EDGES[1:], COUNTS])),
+    "counts on a circle": (
+        Case(pp.Events.from_counts([1, 4, 0], [0.3, 0.8, 1.2, 1.7], period=1), [(0.3, 1), (0, 0.7)]),
+        [(0.3, 0.8, 1), (0.8, 1.2, 4)],
+    ),
+    "panel": (
+        Case(pp.Panel([0, 0, 1, 1], [0.3, 1, 0.55, 0.8], [3, 1, 2, 0]), [(0, 1), (0, 0.8)]),
+        [(0, 0.3, 3), (0.3, 1, 1), (0, 0.55, 2)],
+    ),
+}
+
+
+def log_likelihood_of_events(sample, name):
+    if name not in COUNTED:
+        return sample.at(TIMES).sum(axis=1)
+    levels = np.exp(np.minimum(sample.log_levels, 50))
+    return sum(
+        count
+        * np.log(np.sum(levels * (sample.overlap(start, min(end, 1)) + sample.overlap(0, max(end - 1, 0))), axis=1))
+        for start, end, count in COUNTED[name][1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "sampler"),
+    [
+        spare_unless(sampler == "auto" or name not in COUNTED, name, sampler)
+        for name in CASES | COUNTED
+        for sampler in ("auto", "published")
+    ],
+)
 def test_voronoi_steps_match_importance_sampling(name, sampler):
-    case, rng, size = CASES[name], np.random.default_rng(0), 200_000
+    case, rng, size = COUNTED[name][0] if name in COUNTED else CASES[name], np.random.default_rng(0), 200_000
     free = rng.normal([0.8, 1.2, -2.3], 0.4, (size, 3))
     sample = voronoi_reference.draw_prior(
-        rng, np.exp(free[:, 0]), lambda _: free[:, 1:2], 0.7, np.exp(free[:, 2]), name == "circle"
+        rng, np.exp(free[:, 0]), lambda _: free[:, 1:2], 0.7, np.exp(free[:, 2]), "circle" in name
     )
     exposure = sum(sample.overlap(*spell) for spell in case.spells)
-    log_weights = sample.at(TIMES).sum(axis=1) - np.sum(exposure * np.exp(np.minimum(sample.log_levels, 50)), axis=1)
+    log_weights = log_likelihood_of_events(sample, name) - np.sum(
+        exposure * np.exp(np.minimum(sample.log_levels, 50)), axis=1
+    )
     priors = dist.LogNormal(0.8, 0.4), dist.Normal(1.2, 0.4), 0.7, dist.LogNormal(-2.3, 0.4)
     model = pp.VoronoiSteps(*priors, capacity=voronoi_reference.WIDEST, sampler=sampler)
     posterior = pp.fit(case.data, model, num_chains=64, num_samples=1000, thinning=4 if sampler == "published" else 1)

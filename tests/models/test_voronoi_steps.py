@@ -175,9 +175,25 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
         (COAL, {"sharpness": 2}, "Only sampler='published' takes sharpness"),
         (COAL, {"sampler": "published", "jump_rate": 0.5}, "jump_rate must be under 0.5"),
         (pp.Events([1], period=2), {"domain": (0, 4)}, "circle"),
-        (pp.Events.from_counts([1], [0, 1]), {}, "needs event times"),
+        (pp.Events.from_counts([10**8], [0, 1]), {}, "add up to at most 10,000,000"),
     ],
 )
 def test_impossible_settings(data, settings, message):
     with pytest.raises(ValueError, match=message):
         pp.fit(data, pp.VoronoiSteps(**settings))
+
+
+@pytest.mark.slow
+def test_counts_place_a_jump_inside_an_interval_and_forecast():
+    """The middle count is a quarter of the way from one level to the other, so the jump is near 4.75."""
+    data = pp.Events.from_counts([100, 100, 100, 100, 175, 400, 400, 0, 400], range(10), exposure=[*[1] * 7, 0, 1])
+    post = pp.fit(data, pp.VoronoiSteps(2, domain=(0, 12)))
+    assert post.diagnostics["converged"]
+    assert post.intensity([4.3, 4.95, 7.5]).median == pytest.approx([100, 400, 400], rel=0.1)
+    assert np.isfinite(post.predict_count((9, 12)).interval()).all()
+
+
+def test_counts_without_events_and_of_other_lengths_stack():
+    sets = [pp.Events.from_counts(counts, range(len(counts) + 1)) for counts in ([0, 0], [3] * 20)]
+    problem = pp.VoronoiSteps().prepare_many(sets)
+    assert problem.events.tolist() == problem.counted.counts.sum(axis=1).tolist() == [0, 60]

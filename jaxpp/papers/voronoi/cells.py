@@ -14,6 +14,7 @@ from jaxpp.numerics.arrays import count_below, fusion_barrier, interpolate, look
 from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.lanes import earlier, extend, pick, slots, splice
 from jaxpp.numerics.priors import Hyperparameter
+from jaxpp.papers.voronoi.counted import Intervals
 
 SMALLEST_GAP = 1e-6  # Sites may come no closer, so that float32 can tell them apart.
 
@@ -41,6 +42,7 @@ class Problem(NamedTuple):
     span: Array  # (2,) the domain's ends, on the window's unit interval
     closed: tuple[()] | None  # () on a circle; as structure, it is known when compiling
     watched: Watched | None  # the exposure on the window, unless the problem is only to be sampled
+    counted: Intervals | None  # if the events' times are unknown. `times` then only guides the proposals.
 
 
 class Pattern(NamedTuple):
@@ -55,6 +57,7 @@ class Cells(NamedTuple):
     """Padding has width 1, and no links, events or exposure."""
 
     used: Array
+    start: Array  # the lower edge
     width: Array  # l_k
     link: Array  # l_kj, to the cell before; the first is 0 on a line
     events: Array
@@ -137,7 +140,7 @@ def cells_of(pattern: Pattern, problem: Problem) -> Cells:
     exposure = jnp.where(used, jnp.maximum(exposure, jnp.minimum(events, 1) * 1e-9), 0)
     trend = interpolate(problem.trend, sites % 1 * (len(problem.trend) - 1)) if problem.trend.ndim else problem.trend
     link = jnp.where(used & ((problem.closed is not None) | (slots(sites) > 0)), half_gap[:-1], 0)
-    return Cells(used, width, link, events, exposure, trend, valid)
+    return Cells(used, (left + right)[:-1] / 2, width, link, events, exposure, trend, valid)
 
 
 def _wholes(problem: Problem) -> tuple[Array, Array | None]:

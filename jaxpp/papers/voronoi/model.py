@@ -107,11 +107,8 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
             raise ValueError(f"jump_rate must be under 0.5, so that some moves change a level; not {self.jump_rate:g}.")
 
     def prepare(self, data: Dataset) -> Problem:
-        events = binning.events_on_line(data, type(self).__name__)
-        if events.counts is not None:
-            raise DataError(
-                "VoronoiSteps needs event times, since its edges can fall anywhere. For counts use GammaChain."
-            )
+        events = binning.data_on_line(data, type(self).__name__)
+        binning.refuse_covariates(events, type(self).__name__)
         like, span = binning.defaults_from(self._defaults_from, events), self._span(events)
         prior = resolve_prior(like, span, self._level, self.cells, self.mean, self.dependence, self.variance)
         return build(events, span, prior, self.capacity)
@@ -161,7 +158,7 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
             ess_a_chain=8,
             needs_wide_calls=True,
             is_short=self.sampler == "auto" and len(problem.room) <= 24,
-            needs_float64=bool(problem.events > 1e6),
+            needs_float64=bool(problem.events > (1e6 if problem.counted is None else 3e4)),
         )
 
     def for_sampling(self, problem: Problem) -> Problem:
@@ -180,7 +177,7 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
         capacity, bound = len(problem.room), round(float(averages["at_capacity"]) * steps)
         facts = {f"{move}_acceptance": accepted / tried for move, accepted, tried in moves if tried}
         facts |= {"capacity": capacity, "capacity_bound": bound}
-        if averages["spiked"] > 0.05 and _has_ties(problem):
+        if averages["spiked"] > 0.05 and problem.counted is None and _has_ties(problem):
             trouble = (
                 "Cells have closed in on tied events, where this model's likelihood has no bound. "
                 "These ties do not look like rounding to one step. Remove duplicated rows, spread the times over what "

@@ -18,6 +18,7 @@ from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.priors import Hyperparameter, Normal, ShiftedLogNormal, constrain, is_learned
 from jaxpp.papers.voronoi.cells import Exposure, Problem
+from jaxpp.papers.voronoi.counted import Intervals
 
 _TREND_POINTS = 4097
 
@@ -71,7 +72,8 @@ def resolve_prior(
 def build(data: LineData, span: np.ndarray, prior: Prior, capacity: int | None) -> Problem:
     """Rescale the data to the domain. A `capacity` of None is chosen here."""
     (low, high), starts = span, prior.starts
-    times = (data.ordered() - low) / (high - low)
+    counted = None if data.counts is None else Intervals.of(data, span)
+    times = (data.ordered() - low) / (high - low) if counted is None else counted.likely_times(data, span)
     knots, heights = (data.exposure.knots - low) / (high - low), data.exposure.heights
     running = np.append(0, np.cumsum(heights * np.diff(knots)))
     most_cells = starts.cells.value * (2 if is_learned(prior.hyperparameters[0]) else 1)
@@ -90,7 +92,8 @@ def build(data: LineData, span: np.ndarray, prior: Prior, capacity: int | None) 
         start=as_leaf(free_coordinates(*starts)),
         span=as_leaf(span),
         closed=None if data.period is None else (),
-        watched=Watched.of(*data.exposure),
+        watched=Watched.of(*data.exposure) if counted is None else None,
+        counted=counted,
     )
 
 

@@ -19,6 +19,7 @@ from jaxpp.numerics.recurrences import pivots
 from jaxpp.papers.voronoi.cells import Cells, Pattern, Problem, before, cells_of, tally
 
 _SPIKE = 1e-4
+_HIGHEST_LOG = 80.0  # An unobserved cell may pass it, and must not overflow float32.
 
 
 class State(NamedTuple):
@@ -93,7 +94,7 @@ def log_terms(
         field += jnp.where(slots(field) == 0, _log_closure(cells, size, links, factors), 0)
     # The likelihood is taken relative to the typical rate's, which is the same for every pattern.
     relative, expected = log_levels - jnp.log(problem.typical), cells.exposure * problem.typical
-    fit = cells.events * relative - jnp.where(expected > 0, expected * (jnp.exp(relative) - 1), 0)
+    fit = _of_events(cells, relative, problem) - jnp.where(expected > 0, expected * (jnp.exp(relative) - 1), 0)
     return jnp.where(cells.valid, jnp.where(cells.used, field / 2 + fit, 0), -jnp.inf)
 
 
@@ -126,6 +127,15 @@ def report(
     # Where a cell closes in on tied events, the likelihood has no bound.
     spiked = (cells.width < _SPIKE) & (cells.events > 2 + 100 * cells.exposure * problem.typical)
     return Info(tried.sum(axis=0), (tried * acceptance[:, None]).sum(axis=0), bound.sum(axis=0), spiked.any(axis=0))
+
+
+def _of_events(cells: Cells, relative: Array, problem: Problem) -> Array:
+    """The events' terms, given the log levels over the typical rate. Counts span cells, so the first takes them all."""
+    if problem.counted is None:
+        return cells.events * relative
+    levels = jnp.where(cells.used, jnp.exp(jnp.minimum(relative, _HIGHEST_LOG)), 0)
+    total = problem.counted.log_likelihood(cells.start, cells.width, levels, closed=problem.closed is not None)
+    return jnp.where(slots(relative) == 0, total, 0)
 
 
 def _log_closure(cells: Cells, size: Array, links: Array, factors: Array) -> Array:
