@@ -31,8 +31,8 @@ MODELS = {
     "IndependentGamma()": 128,
     "VoronoiSteps()": 32,
     "LogGaussian()": 16,
-    "KernelMixture()": 32,
-    "ShrinkageMixture()": 32,
+    "KernelMixture()": 16,
+    "ShrinkageMixture()": 16,
 }
 RESIMULATING = ("GammaChain()", "IndependentGamma(12)", "LogGaussian()", "VoronoiSteps()")
 

@@ -13,7 +13,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
@@ -40,7 +40,7 @@ from jaxpp.numerics.trees import Padding, as_pytree, stack
 Problem = TypeVar("Problem")
 State = TypeVar("State")
 Draw = TypeVar("Draw")
-StepInfo = Any  # a pytree of facts about a step
+StepInfo = Annotated[Any, "a pytree of facts about a step, whose type is the model's own"]
 Parameters = dict[str, np.ndarray]
 
 WHICH_RESIMULATE = (

@@ -23,7 +23,7 @@ from jaxpp.models.reports import Defaults, Review
 from jaxpp.models.resimulation import Resimulates
 from jaxpp.notes import Note
 from jaxpp.numerics import arrivals
-from jaxpp.numerics.priors import Hyperparameter, is_learned
+from jaxpp.numerics.priors import Hyperparameter
 from jaxpp.numerics.random import Key
 from jaxpp.terms.field import problem as on_map
 from jaxpp.terms.field.family import LatticeLevels
@@ -181,7 +181,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
         given: Any = self.mean
         if given is None:
             return self._level
-        mean, sd = (given.loc, given.scale) if is_learned(given) else (given, 0)
+        mean, sd = (given, 0) if isinstance(given, float) else (given.loc, given.scale)
         return LevelPrior(float(mean), float(sd), of_intensity=True)
 
     @property
