@@ -28,7 +28,7 @@ def known_margin_and_every_move(monkeypatch):
     """The Hamiltonian move, and splits and merges, are otherwise kept for larger data."""
     monkeypatch.setattr(urn, "_LARGE_CLUSTER", 0)
     monkeypatch.setattr(build, "margins", lambda seen, *_, **__: MARGIN / seen.length * (not seen.closed))
-    monkeypatch.setattr(blocked, "_FEWEST_FOR_HMC", 0)
+    monkeypatch.setattr(blocked, "FEWEST_FOR_HMC", 0)
     monkeypatch.setattr(marginal_hmc, "_FEWEST_EACH", 0)
 
 
