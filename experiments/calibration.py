@@ -95,6 +95,7 @@ CASES = {
     ),
     "Additive, events": (pp.Additive(Trend(), Cycle(0.25)), pp.Events(LINE.times, (0, 1), group=np.arange(30) % 2)),
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
+    "VoronoiSteps, learned variance": (pp.VoronoiSteps(3, variance=LogNormal(-3.5, 0.5), capacity=16), LINE),
     "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),
     **{f"KernelMixture, {sampler}": (mixture(sampler), LINE) for sampler in ("urn", "blocked", "stick")},
     "KernelMixture, without labels": (mixture("blocked", WithoutLabels), LINE),

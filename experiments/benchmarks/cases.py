@@ -86,9 +86,11 @@ def voronoi_steps(name: str, draws: int, _: Path | None) -> dict[str, Contender]
     return fitted(data, pp.VoronoiSteps(5, 4, 0.9, 0.05), ["cells"], 64, draws) | {"baseline": baseline}
 
 
-def square_blocked(folder: Path | None) -> dict[str, Contender]:
-    if folder is None:
-        rng = np.random.default_rng(0)
+def square_blocked(name: str, folder: Path | None) -> dict[str, Contender]:
+    rng = np.random.default_rng(0)
+    if name == "ridge":
+        xy = np.column_stack([rng.random(400), rng.beta(4, 4, 400)])
+    elif folder is None:
         xy = (np.repeat(rng.random((39, 2)), 5, axis=0) + 0.03 * rng.normal(size=(195, 2))) % 1
     else:
         xy = np.loadtxt(folder / "redwood.csv", delimiter=",", skiprows=1, usecols=(0, 1))

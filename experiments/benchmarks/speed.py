@@ -23,7 +23,8 @@ AGAINST_C = {
     "`GammaChain`, n4000, 1,000 bins": ("gamma_chain", "n4000", 1000),
     "`VoronoiSteps`, coal": ("voronoi_steps", "coal", 1000),
     "`VoronoiSteps`, Data 1": ("voronoi_steps", "data 1", 3000),
-    "`KernelMixture`, blocked, redwood": ("square_blocked",),
+    "`KernelMixture`, blocked, redwood": ("square_blocked", "redwood"),
+    "`KernelMixture`, blocked, a ridge": ("square_blocked", "ridge"),
     "`ShrinkageMixture`, urn, circle": ("circle_urn",),
 }
 AGAINST_NUTS = {

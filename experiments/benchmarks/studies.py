@@ -224,7 +224,7 @@ def resimulated(options: argparse.Namespace) -> None:
         "Jump, 60": lambda x: jnp.where(x < 0.6, 20.0, 120.0),
         "Peak, 250": lambda x: 10 + 2400 * jnp.exp(-(((x - 0.3) / 0.056) ** 2)),
     }
-    like = pp.PoissonProcess(200, (0, 1))._typical_data()
+    like = pp.PoissonProcess(200, (0, 1))._typical_data
     print("| Model |" + "".join(f" {name} |" for name in rates) + "\n|---|" + "--:|" * len(rates))
     for written in (model for model in RESIMULATING if any(text in model for text in options.only)):
         model = model_from(written).with_defaults_from(like)

@@ -96,14 +96,6 @@ class Overlay:
             result[owner] += weight * shapely.contains_xy(polygon, self._inner_points)
         return result
 
-    def triangles(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (triangles, 3 corners, 2 axes) that tile the numbered cells, and each one's place in `cells`."""
-        import shapely
-
-        tilings = shapely.constrained_delaunay_triangles(self.polygons[cells])
-        triangles, owners = shapely.get_parts(tilings, return_index=True)
-        return shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], owners
-
     @cached_property
     def _inner_points(self) -> np.ndarray:
         """(cells, 2) a place in each cell. An empty cell gets the origin."""

@@ -12,7 +12,7 @@ from jaxpp.data.covariates import Covariates
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.polygon import Outline
 from jaxpp.data.raster import Raster
-from jaxpp.data.thinning import Rate, thin_box
+from jaxpp.data.thinning import Rate, only_where, thin_box
 from jaxpp.errors import DataError
 from jaxpp.notes import Note
 
@@ -87,13 +87,7 @@ class PointData:
 
         If it jumps at the edges of equal cells, give the number of those along each axis.
         """
-
-        def pooled(xy: np.ndarray) -> np.ndarray:
-            rates, inside = np.zeros(len(xy)), self.covers(xy)
-            if inside.any():
-                rates[inside] = self.replicates * rate(xy[inside])
-            return rates
-
+        pooled = only_where(self.covers, lambda xy: self.replicates * rate(xy))
         return self.with_events(thin_box(pooled, self.box.low, self.box.high, rng, cells))
 
     def split(self, folds: int, rng: np.random.Generator) -> list[tuple["PointData", "PointData"]]:

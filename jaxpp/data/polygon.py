@@ -33,6 +33,14 @@ def check_polygon(polygon: Any, name: str) -> Box:
     return Box(*np.reshape(polygon.bounds, (2, 2)))
 
 
+def triangulated(polygons: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (triangles, 3 corners, 2 axes) that tile some polygons, and the number of each one's polygon."""
+    import shapely
+
+    triangles, owners = shapely.get_parts(shapely.constrained_delaunay_triangles(polygons), return_index=True)
+    return shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], owners
+
+
 @dataclass(frozen=True, eq=False)
 class Outline:
     """A polygon in the coordinates of the unit square."""
@@ -70,8 +78,8 @@ class Outline:
         """The (triangles, 3 corners, 2 axes) that tile the polygon, and their areas."""
         import shapely
 
-        parts = shapely.get_parts(shapely.constrained_delaunay_triangles(self.shape))
-        return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3], shapely.area(parts)
+        corners, _ = triangulated(self.shape)
+        return corners, shapely.area(shapely.polygons(corners))
 
     def widened(self, margin: np.ndarray) -> "Outline":
         """Add every place within about `margin` of the polygon, given as a distance along each axis."""

@@ -84,3 +84,15 @@ def _probe(rate: Rate, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     probes = lower + (upper - lower) * np.array(list(itertools.product(along, repeat=axes)))[:, None]
     rates = rate(probes.swapaxes(0, 1).reshape(-1, axes))  # In order along a line, in case `rate` relies on that.
     return 1.25 * functools.reduce(np.maximum, rates.reshape(len(lower), -1).T)
+
+
+def only_where(covers: Callable[[np.ndarray], np.ndarray], rate: Rate) -> Rate:
+    """Return a rate that is 0 outside a window, and does not ask `rate` there."""
+
+    def inside_only(places: np.ndarray) -> np.ndarray:
+        rates, inside = np.zeros(len(places)), covers(places)
+        if inside.any():
+            rates[inside] = rate(places[inside])
+        return rates
+
+    return inside_only

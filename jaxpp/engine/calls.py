@@ -1,6 +1,7 @@
 """The compiled calls of one signature and layout: what goes into them, and what comes back."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +21,7 @@ from jaxpp.numerics.trees import paths
 from jaxpp.posterior.diagnostics.statistics import superchains
 
 Tree = TypeVar("Tree")
+_FIRST_STEPS = 16
 
 
 class Part(NamedTuple):
@@ -92,9 +94,10 @@ class Calls:
         return [np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf) for leaf in jax.tree.leaves(states)]
 
     def stretches(self, request: Request) -> Iterator[Stretch]:
-        """Cut a request into what one call each can do."""
-        for done in range(0, request.warmup, CHUNK_STEPS):
-            yield Stretch(request.first + done, 1, min(CHUNK_STEPS, request.warmup - done), True)
+        """Cut a request into what one call each can do. The first call is short, to show early how slow a run is."""
+        first = 0 if request.first else min(_FIRST_STEPS, request.warmup)
+        for done, end in itertools.pairwise(sorted({0, *range(first, request.warmup, CHUNK_STEPS), request.warmup})):
+            yield Stretch(request.first + done, 1, end - done, True)
         at_once = min(max(CHUNK_STEPS // request.thinning, 1), self._capacity)
         for done in range(0, request.draws, at_once):
             first = request.first + request.warmup + done * request.thinning

@@ -1,5 +1,6 @@
 """Running the chains of jobs with one signature, and handing each job its results."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from jaxpp.engine.threads import Threads
 from jaxpp.machine import core_count, memory_size
 
 _SHARE = 0.8  # of the memory, that calls may take
+Report = Callable[[int, float], None]  # takes a number of steps, and the seconds that they took
 
 
 class Reached(NamedTuple):
@@ -35,7 +37,7 @@ class Chains:
         self.shapes, self._placement = self.calls.shapes, placement
         self.jobs_at_once = max(64, -(-self.calls.groups // self.calls.layout.groups_a_job))
 
-    def advance(self, work: Mapping[Job, Request], threads: Threads, report: Callable[[int], None]) -> None:
+    def advance(self, work: Mapping[Job, Request], threads: Threads, report: Report) -> None:
         """Do what each job requests, and hand it the result."""
         alike: dict[Request, list[Part]] = defaultdict(list)
         for job, request in work.items():
@@ -48,7 +50,11 @@ class Chains:
             job: [np.empty((job.count, request.draws, *leaf.shape), leaf.dtype) for leaf in shapes]
             for job, request in work.items()
         }
-        results = threads.map(lambda call, stop: self._run(*call, stored, report, stop), calls)
+
+        def report_share(steps: int, seconds: float) -> None:
+            report(steps, seconds / min(threads.count, len(calls)))
+
+        results = threads.map(lambda call, stop: self._run(*call, stored, report_share, stop), calls)
         reached: dict[Job, list[Reached]] = defaultdict(list)
         for (parts, _), result in zip(calls, results, strict=True):
             for part, each in zip(parts, result, strict=True):
@@ -72,7 +78,7 @@ class Chains:
         parts: list[Part],
         request: Request,
         stored: Mapping[Job, list[np.ndarray]],
-        report: Callable[[int], None],
+        report: Report,
         stop: Callable[[], None],
     ) -> list[Reached]:
         """Run one call's groups through a request, a chunk at a time, copying their draws into `stored`."""
@@ -82,13 +88,14 @@ class Chains:
             groups, states = self.calls.upload(parts)
             for stretch in self.calls.stretches(request):
                 stop()
+                started = time.perf_counter()
                 with self.calls.advanced(groups, states, stretch) as (states, chunk):
                     for index, ((job, chains), size) in enumerate(zip(parts, sizes, strict=True)):
                         for target, draws in zip(stored[job], chunk.draws, strict=False):
                             target[chains, done : done + stretch.draws] = draws[index, :size]
                 done += 0 if stretch.adapting else stretch.draws
                 info_sums |= {name: info_sums.get(name, 0) + sums for name, sums in chunk.info_sums.items()}
-                report(chunk.steps * sum(sizes))
+                report(chunk.steps * sum(sizes), time.perf_counter() - started)
             leaves = self.calls.download(states)
         return [
             Reached(

@@ -84,8 +84,9 @@ class Checkpoint:
             job.stage = Stage(retries=tuple(run.retries))
             admit(job)
             with self._archive.blamed_for():
-                if run.counters["draws"]:
+                if run.counters["draws"] or run.counters["steps"]:
                     job.stage = _stage(job, run)
+                    job.begin(job.shapes)  # It has no plan yet, if it was saved just as it grew.
 
     def notes_on(self, job: Job) -> list[Note]:
         """Say what the user should know about how a job was resumed."""

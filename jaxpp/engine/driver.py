@@ -76,7 +76,7 @@ def drive(
             wave = [job for job in waiting if runner_of[job] is runner][: runner.jobs_at_once]
             guarded(wave, _finish, wave, runner, driver.threads, progress, checkpoint)
             for job in wave:
-                if not job.stage.draws and job in waiting:  # It starts again, with more room.
+                if not job.stage.draws and job in waiting:  # It needs more room.
                     guarded([job], admit, job)
                     progress.expect(job.planned_steps - job.count * job.stage.steps)
     finally:
@@ -91,7 +91,7 @@ def _finish(
     limit = 64  # steps
     while active := [job for job in wave if job.stage.verdict is None and job.stage.draws]:
         started, planned = time.monotonic(), [job.planned_steps for job in active]
-        progress.warn(active[0].notice)
+        progress.foresee(sum(job.likely_steps for job in active), active[0].plan.if_slow)
         work = {job: job.request if checkpoint is None else job.request.first_part(limit) for job in active}
         runner.advance(work, threads, progress.report)
         progress.expect(sum(max(job.planned_steps - before, 0) for job, before in zip(active, planned, strict=True)))

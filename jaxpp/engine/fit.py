@@ -53,7 +53,8 @@ def fit(
             in 64-bit mode. Results are float64 either way.
         devices: The JAX devices to divide the chains among: a list, a count, or a kind such as `"cpu"`. The default is
             the one given to `jax.default_device`, or else all local ones.
-        progress: Whether to show a bar. By default, one appears after two seconds in a terminal or a notebook.
+        progress: Whether to show a bar. By default, one appears after two seconds in a terminal or a notebook. A fit
+            that is going to take over half a minute says so early, through the logger `"jaxpp"`.
         checkpoint: A file that the run saves itself to as it goes. The same call resumes from it, and gives the draws
             of a run that was never interrupted. A call with other data, model, seed or settings is refused.
 
@@ -64,7 +65,7 @@ def fit(
         ConvergenceWarning: If the chains have not converged, or a mixture has too few atoms.
         UserWarning: If a default prior cannot follow the data or has missed a burst or a cycle, a covariate separates
             the events or is left out, a few subjects are followed far longer than the others, or counts vary more than
-            Poisson counts would. Also, while it runs, if a mixture on a map is going to take minutes.
+            Poisson counts would.
 
     Example:
         >>> post = pp.fit(pp.datasets.coal())

@@ -13,7 +13,7 @@ from jaxpp.models.protocols import Model, Parameters
 from jaxpp.models.reports import Review, RunPlan
 from jaxpp.numerics.arrays import cast
 from jaxpp.numerics.compiler import Use
-from jaxpp.posterior.diagnostics.convergence import Verdict
+from jaxpp.posterior.diagnostics.convergence import SMALLEST_ESS, Verdict
 from jaxpp.posterior.diagnostics.statistics import MANY_CHAINS
 
 STORAGE_BUDGET = 256 << 20  # bytes of kept draws, when the engine chooses their number
@@ -62,7 +62,7 @@ class Stage:
     draws: int = 0  # a chain, once those are in
     thinning: int = 1
     verdict: Verdict | None = None  # once the run has ended
-    retries: tuple[tuple[Parameters, int], ...] = ()  # the averages and steps that made the model start again
+    retries: tuple[tuple[Parameters, int], ...] = ()  # the averages and steps that made the model ask for more room
     states: list[np.ndarray] | None = None  # the leaves, with the axes (chain, ...)
     output: Output | None = None
 
@@ -88,6 +88,7 @@ class Job:
         wide = self.too_narrow or jax.config.read("jax_enable_x64")
         self.dtype = np.dtype(np.float64 if wide else np.float32) if settings.dtype is None else settings.dtype
         self.stage, self._prepared = Stage(), problem
+        self._steps_for_ess = 0.0  # of all chains, that would give enough effective draws at the last check's rate
         self.is_small = not settings.many and spread == 1 and _is_small(settings, plan)
         self.pose(problem, plan)
 
@@ -124,8 +125,9 @@ class Job:
         """Plan the first stretch, given the sizes of its arrays."""
         self.shapes = shapes
         if not self.stage.draws:
-            warmup, draws = self.warmup, self.first_draws(shapes.draw_bytes)
-            self.stage = Stage(0, warmup, warmup, draws, draws, self.settings.thinning or 1, retries=self.stage.retries)
+            stage, draws = self.stage, self.first_draws(shapes.draw_bytes)
+            stage = replace(stage, warmup=stage.steps + self.warmup, to_warm=self.warmup)
+            self.stage = replace(stage, to_draw=draws, draws=draws, thinning=self.settings.thinning or 1)
 
     def first_draws(self, draw_bytes: int) -> int:
         """Say how many draws each chain makes before it is first judged."""
@@ -158,11 +160,12 @@ class Job:
         return self.count * (stage.steps + stage.to_warm + stage.to_draw * stage.thinning)
 
     @property
-    def notice(self) -> str | None:
-        """What to tell the user of a lone fit that is going to be slow. An open-ended run will probably double."""
-        planned = self.planned_steps
-        likely = planned if self.settings.num_samples else max(2 * planned, self.plan.usual_steps)
-        return self.plan.if_slow if likely / self.spread > self.plan.slow_steps and not self.settings.many else None
+    def likely_steps(self) -> float:
+        """Those of all chains that an open-ended run probably needs beyond `planned_steps`."""
+        if self.settings.num_samples or self.stage.verdict is not None:
+            return 0
+        in_all = min(max(self._steps_for_ess, self.plan.usual_steps * self.spread), self.most_steps * self.count)
+        return max(in_all + self.count * self.stage.warmup - self.planned_steps, 0)
 
     @property
     def request(self) -> Request:
@@ -186,6 +189,7 @@ class Job:
 
     def decide(self, stage: Stage, verdict: Verdict) -> None:
         """Take up a stage that has all its draws: end the run, lengthen it, or start again."""
+        self._steps_for_ess = self.count * (stage.steps - stage.warmup) * SMALLEST_ESS / np.fmax(verdict.ess, 1)
         self.stage = self._next_stage(stage, verdict)
 
     def review(self, stage: Stage) -> tuple[Review, tuple[Parameters, int]]:
@@ -214,17 +218,24 @@ class Job:
     def _budget(self) -> int:
         return SHARED_BUDGET if self.settings.many else STORAGE_BUDGET
 
+    def _retry(self, review: Review, stage: Stage) -> Stage:
+        """Take up the roomier problem. If the chains go on, their steps so far count as warm-up."""
+        self.pose(review.retry)
+        if review.carry_over is None or self.settings.num_warmup is not None or stage.states is None:
+            return Stage()
+        states = jax.tree.unflatten(jax.tree.structure(self.shapes.states), stage.states)
+        return Stage(steps=stage.steps, states=jax.tree.leaves(review.carry_over(self.problem, states)))
+
     def _next_stage(self, stage: Stage, verdict: Verdict) -> Stage:
         settings, output, steps = self.settings, stage.output, stage.steps - stage.warmup
         assert output is not None
         review, told = self.review(stage)
         if review.retry is not None:
-            self.pose(review.retry)
-            return Stage(retries=(*stage.retries, told))
+            return replace(self._retry(review, stage), retries=(*stage.retries, told))
         room: float = max(self._budget // self.shapes.draw_bytes, self.plan.fewest_draws)
         room = room if settings.thinning else min(room, self.plan.most_draws)
-        more = stage.draws
-        if self.plan.grows_gradually and stage.draws >= 4 * _FEWEST_DRAWS and not verdict.remembers_start:
+        more, remembers_start = stage.draws, verdict.remembers_start(self.count)
+        if self.plan.grows_gradually and stage.draws >= 4 * _FEWEST_DRAWS and not remembers_start:
             more = (1 << stage.draws.bit_length()) // 8  # a quarter of the last power of two, which halves
         full = (stage.draws + more) * self.count > room
         at_limit = settings.num_samples or steps >= self.most_steps or (full and settings.thinning)
@@ -239,7 +250,7 @@ class Job:
             thinning = stage.thinning << (times_too_short.bit_length() - 1)
             return replace(stage, thinning=thinning, warmup=stage.steps, to_draw=stage.draws, output=None)
         stage = replace(stage, draws=draws, thinning=thinning)
-        if settings.num_warmup is None and verdict.remembers_start:  # Everything so far was warm-up.
+        if settings.num_warmup is None and remembers_start:  # Everything so far was warm-up.
             return replace(stage, to_warm=steps // 4, warmup=stage.steps + steps // 4, to_draw=draws, output=None)
         return replace(stage, to_draw=more, output=_halved(output) if full else output)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Iterable, Iterator, Sequence
 
 import jax
@@ -56,15 +57,15 @@ class Batch:
                 resumed = checkpoint.take_charge([(job, tasks[index]) for index, job in self._jobs.items()], form)
                 self._jobs = dict(zip(self._jobs, resumed, strict=True))
 
-    def run(self, driver: Driver, progress: bool | None = False) -> None:
-        """Sample until every task has its verdict."""
+    def run(self, driver: Driver, progress: bool | None = False, started: float | None = None) -> None:
+        """Sample until every task has its verdict. `Progress` describes the last two arguments."""
 
         def record(failed: list[Job], error: Exception) -> None:
             unfinished = (index for index, job in self._jobs.items() if job in failed and job.stage.verdict is None)
             self._outcomes |= {index: Outcome(error) for index in unfinished}
 
         if self._jobs or self._checkpoint:
-            with self._timed(), contextlib.closing(Progress(progress)) as bar:
+            with self._timed(), contextlib.closing(Progress(progress, started=started)) as bar:
                 drive([*self._jobs.values()], driver, bar, self._checkpoint, record if self._forgiving else None)
 
     def take_outcomes(self) -> list[Outcome]:
@@ -135,11 +136,11 @@ def perform(
     forgiving: bool = False,
 ) -> list[Outcome]:
     """Fit every task, as one batch."""
-    placement = Placement.choose(devices)
+    started, placement = time.monotonic(), Placement.choose(devices)
     saved = None if checkpoint is None else Checkpoint(Archive(checkpoint, "fit", _identity(tasks, settings)))
     batch = Batch(tasks, settings, placement, checkpoint=saved, forgiving=forgiving)
     with contextlib.closing(Driver(placement)) as driver:
-        batch.run(driver, progress)
+        batch.run(driver, progress, started)
     return batch.take_outcomes()
 
 

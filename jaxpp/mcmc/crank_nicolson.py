@@ -4,20 +4,23 @@ It leaves a standard normal unchanged. So in coordinates in which an approximati
 the acceptance ratio holds only the approximation's error. At s = 1 it is an independent draw.
 
 Hyperparameters get such coordinates from their approximate mean and covariance, with tails that are stretched into
-exponential ones so that no chain sticks far out: free = mean + root (z sqrt(1 + 0.06 z^2)).
+exponential ones so that no chain sticks far out: free = mean + root Q(z sqrt(1 + 0.06 z^2)). Q is the identity, unless
+the quantiles of a lone hyperparameter are known. It then runs straight between those, so that a move can step over the
+gap between two modes.
 """
 
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpp.mcmc.tuning import tune
-from jaxpp.numerics.arrays import as_leaf
+from jaxpp.numerics.arrays import as_leaf, look_up
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.whitening import whitening
 
+SCORES = np.linspace(-3.5, 3.5, 17)  # the normal scores at which quantiles are given
 _TAIL = 0.06
 _LARGEST_SIZE = 3  # Room above 1 keeps a run of rejections from undoing a full-size move.
 
@@ -28,6 +31,7 @@ class Moments(NamedTuple):
     mean: Array  # (learned,)
     root: Array  # (learned, learned) a square root of the covariance
     inverse_root: Array  # (learned, learned)
+    quantiles: Array | None = None  # (scores,) of a lone one, in sds from its mean
 
     @classmethod
     def of(cls, mean: AnyArray, covariance: AnyArray) -> Self:
@@ -48,6 +52,9 @@ class HasMoments(Protocol):
     @property
     def inverse_root(self) -> Array: ...
 
+    @property
+    def quantiles(self) -> Array | None: ...
+
 
 class Proposal(NamedTuple):
     """New hyperparameters, and the means to propose the other coordinates with them."""
@@ -63,9 +70,10 @@ class Proposal(NamedTuple):
 
 def propose(size: Array, free: Array, noise: Array, moments: HasMoments) -> Proposal:
     """Take s = `size`, up to 1."""
-    fresh, old = jnp.minimum(size, 1), _whiten(free, moments)
+    fresh, (old, old_slope) = jnp.minimum(size, 1), _whiten(free, moments)
     new = _mix(fresh, old, noise)
-    return Proposal(colour(new, moments), _log_density(old) - _log_density(new), fresh)
+    free, new_slope = _colour(new, moments)
+    return Proposal(free, _log_density(old, 1 / old_slope) - _log_density(new, new_slope), fresh)
 
 
 def tuned(size: Array, acceptance: Array, target: float, iteration: Array) -> Array:
@@ -75,19 +83,37 @@ def tuned(size: Array, acceptance: Array, target: float, iteration: Array) -> Ar
 
 def colour(white: Array, moments: HasMoments) -> Array:
     """Map standard normals to the hyperparameters' unconstrained coordinates."""
-    return moments.mean + (moments.root * (white * jnp.sqrt(1 + _TAIL * white**2))[None]).sum(1)
+    return _colour(white, moments)[0]
+
+
+def _colour(white: Array, moments: HasMoments) -> tuple[Array, Array | float]:
+    """Also return the slope of Q."""
+    standard, slope = white * jnp.sqrt(1 + _TAIL * white**2), 1.0
+    if moments.quantiles is not None:
+        standard, slope = _through(standard, SCORES.astype(white.dtype), moments.quantiles)
+    return moments.mean + (moments.root * standard[None]).sum(1), slope
 
 
 def _mix(fresh: Array, white: Array, noise: Array) -> Array:
     return jnp.sqrt(1 - fresh**2) * white + fresh * noise
 
 
-def _whiten(free: Array, moments: HasMoments) -> Array:
-    """Invert `colour`."""
-    standard = (moments.inverse_root * (free - moments.mean)[None]).sum(1)
-    return standard * jnp.sqrt(2 / (1 + jnp.sqrt(1 + 4 * _TAIL * standard**2)))
+def _whiten(free: Array, moments: HasMoments) -> tuple[Array, Array | float]:
+    """Invert `_colour`."""
+    standard, slope = (moments.inverse_root * (free - moments.mean)[None]).sum(1), 1.0
+    if moments.quantiles is not None:
+        standard, slope = _through(standard, moments.quantiles, SCORES.astype(free.dtype))
+    return standard * jnp.sqrt(2 / (1 + jnp.sqrt(1 + 4 * _TAIL * standard**2))), slope
 
 
-def _log_density(white: Array) -> Array:
+def _through(x: Array, knots: AnyArray, values: AnyArray) -> tuple[Array, Any]:
+    """Interpolate linearly, and extend the end pieces. Returns the value and the slope."""
+    knots, values = jnp.asarray(knots), jnp.asarray(values)
+    piece = jnp.sum(x[:, None] >= knots[1:-1], axis=1, dtype=jnp.int32)
+    slope = look_up(jnp.diff(values) / jnp.diff(knots), piece)
+    return look_up(values, piece) + slope * (x - look_up(knots, piece)), slope
+
+
+def _log_density(white: Array, slope: Array | float) -> Array:
     """Return the approximation's log density at the coordinates that `white` maps to, up to a constant."""
-    return -jnp.sum(white**2 + jnp.log((1 + 2 * _TAIL * white**2) ** 2 / (1 + _TAIL * white**2))) / 2
+    return -jnp.sum(white**2 + jnp.log((slope * (1 + 2 * _TAIL * white**2)) ** 2 / (1 + _TAIL * white**2))) / 2

@@ -45,7 +45,8 @@ Parameters = dict[str, np.ndarray]
 
 WHICH_RESIMULATE = (
     "GammaChain, IndependentGamma, LogGaussian and VoronoiSteps can, for events on a line or a circle with no "
-    "covariates, frailty or visits. Otherwise prepare each problem on the host, and stack them with `prepare_many`."
+    "covariates, frailty or visits, and all but the last for counts too. Otherwise prepare each problem on the host, "
+    "and stack them with `prepare_many`."
 )
 
 

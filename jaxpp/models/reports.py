@@ -29,8 +29,7 @@ class RunPlan(NamedTuple):
     needs_wide_calls: bool = False  # whether a chain costs far more in a narrow call, so that a fit makes only two
     is_short: bool = False  # whether a default run is so quick that its loop should be compiled with less effort
     usual_steps: float = 0  # over all chains, in fewer than which a run seldom converges
-    slow_steps: float = np.inf  # over all chains, beyond which a run takes over a minute
-    if_slow: str = ""  # what the user is then told, as soon as the run is likely to need that many
+    if_slow: str = ""  # what to try instead, if a fit is going to take long
 
 
 class Review(NamedTuple):
@@ -38,7 +37,9 @@ class Review(NamedTuple):
 
     facts: Mapping[str, object]  # for `Posterior.diagnostics`
     notes: tuple[Note, ...] = ()
-    retry: object = None  # a roomier problem, if this run must be thrown away
+    retry: object = None  # a roomier problem, if this run's draws must be thrown away
+    # From that problem and the chains' states to states for it, if the chains need not start again.
+    carry_over: Callable[[Any, Any], Any] | None = None
     hopeless: bool = False  # whether running longer cannot help
     # From the draws that a thinned run kept to their family, if the steps in between can improve on their means.
     family_of_thinned: Callable[[Any], Any] | None = None

@@ -23,7 +23,6 @@ from jaxpp.numerics.priors import Hyperparameter, is_learned
 from jaxpp.studies.truths import Integral, Truth
 
 _CENSORED_BY_END = 0.999  # of the subjects, if their censoring times have no bound
-_COHORTS_TRIED = 9  # of which the one with the middle number of events is the typical one
 
 
 class _Subjects(NamedTuple):
@@ -84,11 +83,10 @@ class Cohort(Truth):
             return self._panel(rng, subjects)
         return self._recurrent(rng, subjects) if self.recurrent else self._survival(rng, subjects)
 
+    @cached_property
     def _typical_data(self) -> Dataset | None:
         """Covariates that are drawn anew may have other levels each time, so no one cohort stands for all."""
-        if callable(self.covariates):
-            return None
-        return sorted(map(self, range(_COHORTS_TRIED)), key=len)[_COHORTS_TRIED // 2]
+        return None if callable(self.covariates) else super()._typical_data
 
     def _curve_for(self, data: Dataset) -> Intensity:
         """A fit's curve is for the data's mean covariates, and a frailty of 1."""

@@ -124,7 +124,7 @@ class _Study:
                     waiting.repeat, [each[lane] for each in columns], waiting.seconds + seconds, verdict, steps
                 )
             else:
-                warms_again = verdict.remembers_start and settings.num_warmup is None
+                warms_again = verdict.remembers_start(self._plan.program.chains) and settings.num_warmup is None
                 stretch = _Stretch(steps // 4 if warms_again else 0, 2 * call.stretch.thinning, call.device)
                 self._waiting[stretch].append(_Waiting(waiting.repeat, paused, lane, waiting.seconds + seconds))
 

@@ -171,7 +171,7 @@ def _given(function: Any, values: Mapping[str, object]) -> Any:
 
 def _models_under(simulate: object, models: Mapping[str, Any], values: Mapping[str, object]) -> dict[str, Any]:
     has_priors = not all(map(_is_competitor, models.values()))
-    typical = simulate._typical_data() if isinstance(simulate, Truth) and has_priors else None
+    typical = simulate._typical_data if isinstance(simulate, Truth) and has_priors else None
     return {
         name: Competitor(_given(model, values)) if _is_competitor(model) else _with_fixed_defaults(model, typical)
         for name, model in models.items()

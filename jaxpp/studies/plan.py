@@ -75,7 +75,8 @@ def plan_for(cell: Cell, name: str, settings: Settings) -> Plan | None:
 def _plan(
     process: PoissonProcess, model: Resimulates, metrics: Sequence[OfCurve], words: np.ndarray, settings: Settings
 ) -> Plan | None:
-    typical = process._typical_data()
+    typical = process._typical_data
+    assert typical is not None
     data, problem = unwrap(typical), model.padded(model.prepare(typical), among_many=True)
     assert isinstance(data, LineData)
     job = Job(model, problem, watched_positions(data), words, settings._replace(brief=True))

@@ -19,8 +19,6 @@ from jaxpp.engine.settings import seed_words
 from jaxpp.numerics.arrivals import arrivals_on_host
 from jaxpp.studies.truths import Integral, Truth
 
-_PATTERNS_TRIED = 9  # of which the one of middle size is the typical one
-
 
 @dataclass(frozen=True, eq=False)
 class PoissonProcess(Truth):
@@ -55,13 +53,6 @@ class PoissonProcess(Truth):
         if self._line is None:
             return simulate(self.intensity, self.window, replicates=self.replicates, seed=seed, spatial=True)
         return self._events_at(arrivals_on_host(seed_words(seed), self._expected.total))
-
-    def _typical_data(self) -> Events | Points:
-        """On a line, the expected number of events lie at the intensity's quantiles."""
-        if self._line is None:
-            return sorted(map(self, range(_PATTERNS_TRIED)), key=len)[_PATTERNS_TRIED // 2]
-        count = round(total := self._expected.total)
-        return self._events_at((np.arange(count) + 0.5) / max(count, 1) * total)
 
     def _curve_for(self, data: object) -> Intensity:
         return self.intensity

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxpp.data.dataset import Dataset
 from jaxpp.data.exposure import Exposure
 
 _CELLS = 1 << 14
+_DATA_SETS_TRIED = 9
 _NEAR_START = np.geomspace(1e-12, 1e-3, 256)  # Further cuts, for a rate that is infinite there, as Weibull's can be.
 
 
@@ -24,9 +26,14 @@ class Truth(ABC):
         """It goes to a worker with every batch, and its tables are quicker to make again than to send."""
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    @abstractmethod
+    @cached_property
     def _typical_data(self) -> Dataset | None:
-        """Return data such as it leads one to expect, from which a prior's defaults can be fixed. It may have none."""
+        """Data such as it leads one to expect, from which a prior's defaults can be fixed. It may have none.
+
+        Of a few data sets, they are the one with the middle number of events. Events that lay exactly as expected
+        would look far smoother than any real ones.
+        """
+        return sorted(map(self, range(_DATA_SETS_TRIED)), key=len)[_DATA_SETS_TRIED // 2]
 
     @abstractmethod
     def _curve_for(self, data: Dataset) -> Intensity:

@@ -139,6 +139,7 @@ class Problem(Posed):
             warmup=SAMPLERS[self.sampler].WARMUP,
             draws=2048 if is_costly else 8192,
             most_steps=1 << 19,
+            if_slow="Fewer `bins` are quicker.",
             is_short=not is_costly,
             few_chains=4,
             lanes=16 if is_costly else 32,

@@ -36,6 +36,7 @@ FORMAT_3_CASES = {
     "log-gaussian": (LINE, pp.LogGaussian(4)),
     "map": (MAP, pp.LogGaussian(4)),
     "voronoi": (LINE, pp.VoronoiSteps(2, capacity=16)),
+    "roomy-voronoi": (LINE, pp.VoronoiSteps()),  # It began with more room than it would get now.
     "mixture": (FEW, pp.KernelMixture(atoms=16, sampler="urn")),
     "smooth-mixture": (LINE, pp.KernelMixture()),  # It began under the urn, which "auto" no longer takes here.
 }

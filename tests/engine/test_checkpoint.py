@@ -12,10 +12,11 @@ import pytest
 from numpyro.distributions import Exponential, Gamma, Uniform
 
 import jaxpp as pp
-from jaxpp.engine import calls, checkpoint
+from jaxpp.engine import calls, checkpoint, driver
 from jaxpp.engine.identity import digest, identify
 from jaxpp.numerics.trees import paths
 from jaxpp.papers.mixture.setups.urn import UrnSetup
+from jaxpp.papers.voronoi import capacity
 from jaxpp.storage import checkpoints
 from jaxpp.storage.migrations.corrected_defaults import posterior_changed
 from tests.engine import interrupted
@@ -83,6 +84,23 @@ def test_a_fit_that_grew_resumes_at_its_grown_size(tmp_path, monkeypatch):
     first, again = (pp.fit(DATA, model, num_samples=64, checkpoint=tmp_path / "fit") for _ in range(2))
     assert again.diagnostics["capacity"] > 16
     np.testing.assert_array_equal(draws(first), draws(again))
+
+
+@pytest.mark.thorough
+def test_a_fit_that_is_interrupted_as_its_chains_get_more_room_resumes_with_the_same_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(capacity, "for_posterior", lambda _: 8)
+    fit = functools.partial(pp.fit, DATA, pp.VoronoiSteps(sampler="published"), num_chains=8, num_samples=4000)
+    whole, admit = fit(), driver.Driver.runner_for
+
+    def stop_once_grown(self, job, jobs):
+        if job.stage.retries:
+            raise KeyboardInterrupt
+        return admit(self, job, jobs)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(driver.Driver, "runner_for", stop_once_grown)
+        fit(checkpoint=tmp_path / "fit")
+    np.testing.assert_array_equal(draws(fit(checkpoint=tmp_path / "fit")), draws(whole))
 
 
 @pytest.mark.parametrize(

@@ -213,3 +213,11 @@ def test_impossible_hyperparameters_fail_before_anything_compiles(settings, mess
 def test_a_trend_cannot_be_learned_on_a_circle():
     with pytest.raises(ValueError, match="circle"):
         pp.fit(pp.Events([1, 2], period=24), pp.GammaChain(smoothing=(dist.Exponential(1.0), 2)))
+
+
+@pytest.mark.slow
+def test_chains_cross_between_two_modes_of_the_smoothing():
+    """The bins can follow these quick cycles or smooth them away, and no smoothing in between is plausible."""
+    data = pp.simulate(lambda t: 20 * (1 + 0.8 * np.sin(2 * np.pi * t)), (0, 100), seed=1)
+    is_rough = pp.fit(data, pp.GammaChain(1024), num_samples=512).params["smoothing"].draws < 100
+    assert np.mean(is_rough.any(axis=1) & ~is_rough.all(axis=1)) > 0.9

@@ -10,7 +10,10 @@ from numpyro import distributions as dist
 
 import jaxpp as pp
 from jaxpp.cli.main import main
+from jaxpp.data.interface import unwrap
+from jaxpp.data.lattice import Lattice
 from jaxpp.engine import schedule
+from jaxpp.terms.field import resolution
 from tests.checks import SMALLEST_P, Z, assert_mean
 from tests.engine.test_checkpoint import interrupt_after
 from tests.samplers.lattice_reference import RASTER, WINDOW, model, points
@@ -153,12 +156,16 @@ def test_what_does_not_apply_is_refused(data, arguments, cause):
         pp.fit(data, pp.LogGaussian(**arguments))
 
 
-def test_a_slow_mixture_names_this_model_before_it_starts(compilations):
-    with warnings.catch_warnings(), pytest.raises(UserWarning, match=r"minutes.*LogGaussian"):
-        warnings.simplefilter("error")
-        rng = np.random.default_rng(0)
-        pp.fit(pp.Points((rng.random((800, 2)).repeat(10, axis=0) + rng.normal(0, 0.004, (8000, 2))) % 1, SQUARE))
-    assert not any("advance" in name for name in compilations)
+def test_points_along_lines_are_named_and_do_not_refine_the_lattice():
+    rng = np.random.default_rng(0)
+    along = rng.random(300)
+    xy = np.vstack([np.column_stack([along, 0.3 + 0.4 * along**2]), rng.random((200, 2))])
+    road = unwrap(pp.Points(xy, SQUARE))
+    assert pp.LogGaussian()._field._lattices(road) == [(48, 48)]
+    assert "lie along lines" in resolution.too_coarse(Lattice(48, 48), road, 0.02)
+    tight = (rng.random((50, 2)).repeat(10, axis=0) + rng.normal(0, 0.002, (500, 2))) % 1
+    for other in (tight, rng.random((500, 2)).round(2)):
+        assert resolution.share_on_lines(unwrap(pp.Points(other, SQUARE))) == 0
 
 
 STRIP = shapely.Polygon([(0, 0), (0.025, 0), (1, 0.975), (1, 1), (0.975, 1), (0, 0.025)])

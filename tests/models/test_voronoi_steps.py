@@ -11,7 +11,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jaxpp as pp
-from jaxpp.papers.voronoi import problem as voronoi_problem
+from jaxpp.papers.voronoi import capacity
 from tests.checks import Z, assert_same_posterior
 
 COAL = pp.datasets.coal()
@@ -49,8 +49,9 @@ def test_a_forecast_widens_and_predicts_counts():
     assert count.pmf(4) == pytest.approx(stats.poisson.pmf(4, rates).mean())
     assert count.interval()[0] <= 5 <= count.interval()[1]
     assert posterior.plot().get_xlim() == pytest.approx((1851, 1985))
-    grid = np.linspace(*COAL.window, 1001)
-    assert np.trapezoid(posterior.density(grid).mean, grid) == pytest.approx(1, abs=0.002)
+    # At the window's very end, a cell may lie almost wholly in the forecast, and its level then has a heavy tail.
+    edges = np.linspace(*COAL.window, 1001)
+    assert posterior.density((edges[1:] + edges[:-1]) / 2).mean @ np.diff(edges) == pytest.approx(1, abs=0.002)
     with pytest.raises(pp.DataError, match="outside"):
         posterior.intensity(1990)
     plt.close("all")
@@ -100,11 +101,30 @@ def test_a_query_of_many_times_agrees_with_queries_of_few(name, request):
     np.testing.assert_allclose(posterior.intensity(times).draws, in_parts, rtol=1e-12)
 
 
-def test_capacity_grows_when_it_binds(coal, monkeypatch):
-    monkeypatch.setattr(voronoi_problem, "_capacity", lambda *_: 8)
+def test_capacity_grows_when_it_binds_and_the_chains_go_on(coal, monkeypatch):
+    monkeypatch.setattr(capacity, "for_posterior", lambda _: 8)
     posterior = pp.fit(COAL, pp.VoronoiSteps(), seed=1)
-    assert (posterior.diagnostics["capacity"], posterior.diagnostics["capacity_bound"]) == (24, 0)
+    assert posterior.diagnostics["capacity"] >= 16 and posterior.diagnostics["capacity_bound"] == 0
+    assert posterior.diagnostics["num_warmup"] > 500  # The steps under the small capacity count as warm-up.
     assert_same_posterior(posterior.params["cells"].draws, coal.params["cells"].draws)
+
+
+def test_capacity_follows_the_steps_that_the_events_call_for():
+    def room(rate):
+        model = pp.VoronoiSteps()
+        return len(model.for_sampling(model.prepare(pp.simulate(rate, (0, 10), seed=0))).room)
+
+    assert room(100) == 20
+    assert 40 <= room(lambda t: 200 * (t % 1 < 0.5)) <= 48  # It has as many events, in 20 steps.
+
+
+def test_empty_slots_leave_a_states_density_alone():
+    model = pp.VoronoiSteps(capacity=12)
+    problem = model.prepare(COAL)
+    states = jax.device_get(jax.jit(jax.vmap(model.init, (0, None)))(jax.random.split(jax.random.key(0), 4), problem))
+    roomier = capacity.with_room(problem, 20)
+    density = jax.jit(jax.vmap(model.log_density, (0, None)))
+    np.testing.assert_allclose(density(capacity.states_for(roomier, states), roomier), density(states, problem), 1e-5)
 
 
 def test_a_fixed_capacity_warns_how_often_it_bound():
@@ -197,3 +217,11 @@ def test_counts_without_events_and_of_other_lengths_stack():
     sets = [pp.Events.from_counts(counts, range(len(counts) + 1)) for counts in ([0, 0], [3] * 20)]
     problem = pp.VoronoiSteps().prepare_many(sets)
     assert problem.events.tolist() == problem.counted.counts.sum(axis=1).tolist() == [0, 60]
+
+
+@pytest.mark.thorough
+def test_a_rate_that_is_0_at_night_converges_in_a_short_run():
+    data = pp.simulate(lambda t: 6.0 * (t % 24 >= 8) * (t % 24 < 18), (0, 168), seed=0)
+    posterior = pp.fit(data, pp.VoronoiSteps())
+    assert posterior.diagnostics["num_samples"] * posterior.diagnostics["thinning"] <= 4096
+    assert posterior.intensity(2 + 24 * np.arange(7)).median.max() < 0.1

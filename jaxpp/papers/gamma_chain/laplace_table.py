@@ -3,12 +3,13 @@
 Data sets with the same bins and prior are worked on together, along a first axis. With JAX's arrays it is all pure.
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.hyperparameters import constrain_rows
-from jaxpp.mcmc.crank_nicolson import Moments
+from jaxpp.mcmc.crank_nicolson import SCORES, Moments
 from jaxpp.numerics import cubics
 from jaxpp.numerics.either import AnyArray, namespace, until_settled
 from jaxpp.numerics.priors import Hyperparameter, is_learned
@@ -18,6 +19,7 @@ from jaxpp.papers.gamma_chain.whitening import LaplaceTable
 
 _ROWS = 16
 _SURVEY = np.linspace(-5.0, 23.0, _ROWS)  # log alpha
+_SHARES = np.array([NormalDist().cdf(score) for score in SCORES])
 _LOG_DROP = 8.0  # Log densities this far under the highest are taken to hold no mass.
 
 
@@ -57,7 +59,10 @@ class _Grid(NamedTuple):
         mean = xp.sum(self.free * weights, axis=2)
         centred = self.free - mean[..., None]
         covariance = xp.sum(centred[:, None] * (centred * weights)[:, :, None], axis=3)
-        return Moments.of(mean, covariance + 1e-12 * xp.eye(mean.shape[1], dtype=mean.dtype))
+        moments = Moments.of(mean, covariance + 1e-12 * xp.eye(mean.shape[1], dtype=mean.dtype))
+        if mean.shape[1] > 1:
+            return moments
+        return moments._replace(quantiles=_quantiles(centred[:, 0] * moments.inverse_root[:, 0], weights[:, 0]))
 
 
 class _Stage(NamedTuple):
@@ -79,6 +84,7 @@ def laplace_tables(chain: Chain, data: Counted, smoothing: tuple[Hyperparameter,
         return xp.broadcast_to(xp.asarray(values, data.counts.dtype), (sets, *values.shape))
 
     no_moments = Moments(*map(for_each_set, (np.zeros(learned), np.eye(learned), np.eye(learned))))
+    no_moments = no_moments._replace(quantiles=for_each_set(SCORES) if learned == 1 else None)
     if not learned:
         rows = for_each_set(-xp.log(xp.mean(1 / xp.asarray(smoothing))) + np.array([0.0, 1.0]))
         within_reach = xp.clip(rows, -20, 30)
@@ -143,6 +149,14 @@ def _locate(smoothing: tuple[Hyperparameter, ...], evidence: _Evidence, boxes: A
 
     empty = _Grid(xp.zeros((sets, *shares.shape), boxes.dtype), *xp.zeros((2, sets, shares.shape[1]), boxes.dtype))
     return until_settled(narrow, (boxes, empty), evidence, most=10)[1]
+
+
+def _quantiles(points: AnyArray, weights: AnyArray) -> AnyArray:
+    """Return each row's quantiles at the `SCORES`, with each weight spread over the even spacing of the `points`."""
+    xp, spacing = namespace(points), points[:, 1:2] - points[:, :1]
+    shares, before = _SHARES.astype(points.dtype)[:, None], (xp.cumsum(weights, axis=1) - weights)[:, None]
+    cells_below = xp.clip((shares - before) / (weights[:, None] + 1e-20), 0, 1).sum(axis=2)
+    return points[:, :1] + spacing * (cells_below - 0.5)
 
 
 def _widened(boxes: AnyArray, margin: AnyArray) -> AnyArray:

@@ -29,6 +29,7 @@ class LaplaceTable(NamedTuple):
     mean: Array  # (learned,)
     root: Array  # (learned, learned) a square root of the covariance
     inverse_root: Array  # (learned, learned)
+    quantiles: Array | None  # as in `crank_nicolson.Moments`, if one shape is learned
 
     def padded(self, capacity: int) -> "LaplaceTable":
         """Extend the rows, on the host."""

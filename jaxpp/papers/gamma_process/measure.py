@@ -19,8 +19,8 @@ from jaxpp.data.interface import Data
 from jaxpp.data.line_data import LineData
 from jaxpp.data.overlay import AnyPieces, Overlay, Partition, Shapes
 from jaxpp.data.point_data import PointData
-from jaxpp.data.polygon import Outline
-from jaxpp.data.thinning import thin_box
+from jaxpp.data.polygon import Outline, triangulated
+from jaxpp.data.thinning import only_where, thin_box
 from jaxpp.data.timeline import Timeline
 from jaxpp.errors import DataError
 from jaxpp.models.closed_form import Features, Integrand, RandomMeasure
@@ -168,12 +168,10 @@ class GammaMeasure(RandomMeasure):
         """An atom recurs a geometric number of times. Alpha adds a Poisson process of clusters of logarithmic size."""
 
         def cluster_rate(x: np.ndarray) -> np.ndarray:
-            rates, inside = np.zeros(len(x)), np.full(len(x), True) if self.outline is None else self.outline.covers(x)
-            if inside.any():
-                rates[inside] = self.density_at(x[inside]) * np.log1p(exposure * self.scale_at(x[inside]))
-            return rates
+            return self.density_at(x) * np.log1p(exposure * self.scale_at(x))
 
-        fresh = thin_box(cluster_rate, np.zeros(self.axes), np.ones(self.axes), rng)
+        rate = cluster_rate if self.outline is None else only_where(self.outline.covers, cluster_rate)
+        fresh = thin_box(rate, np.zeros(self.axes), np.ones(self.axes), rng)
         old_odds, fresh_odds = (exposure * self.scale_at(x) if len(x) else np.empty(0) for x in (self.atoms, fresh))
         repeats = np.concatenate([rng.geometric(1 / (1 + old_odds)) - 1, rng.logseries(fresh_odds / (1 + fresh_odds))])
         return np.repeat(np.concatenate([self.atoms, fresh]), repeats, axis=0)
@@ -183,7 +181,7 @@ def _over_cells(grid: Partition, cells: np.ndarray, function: Callable[[np.ndarr
     """Integrate a function from (points, axes) to (points, features) over each numbered cell."""
     if isinstance(grid, Grid):
         return integrate(function, *grid.corners(cells))
-    corners, owners = grid.triangles(cells)
+    corners, owners = triangulated(grid.polygons[cells])
     return sum_by_group(integrate_triangles(function, corners), owners, len(cells))
 
 

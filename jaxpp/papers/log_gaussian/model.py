@@ -77,6 +77,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
     sampler: str = "auto"
 
     _replaceable = ("lengthscale", "amplitude")
+    _refines_for_lines = False  # It does in a run that began before checkpoint format 4.
 
     def __post_init__(self) -> None:
         one_of(self.sampler, "sampler", ("auto", "nuts"))
@@ -186,6 +187,5 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
 
     @property
     def _field(self) -> Field:
-        return Field(
-            self.bins, self.lengthscale, self.amplitude, self.coefficients, self._defaults_from, self._level_prior
-        )
+        arguments = self.bins, self.lengthscale, self.amplitude, self.coefficients
+        return Field(*arguments, self._defaults_from, self._level_prior, self._refines_for_lines)

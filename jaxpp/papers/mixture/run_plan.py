@@ -12,12 +12,11 @@ from jaxpp.papers.mixture.setups.setup import with_slots
 
 _BUDGET = 400e9  # roughly the nanoseconds of one core after which an open-ended run gives up
 _KEPT_ATOMS = 1 << 21
-_MINUTE = 60e9
 _SHORT = 7e9  # nanoseconds of sampling, under which quicker compiling saves more than its slower code costs
-_SLOW_MAP = (
-    "This mixture may take minutes to fit. LogGaussian() fits most maps in seconds, and often predicts better. "
-    "The mixture goes on meanwhile."
-)
+_IF_SLOW = {  # by the number of axes
+    1: "GammaChain() is far quicker.",
+    2: "LogGaussian() fits most maps in seconds, and often predicts better.",
+}
 
 
 def run_plan(problem: Problem) -> RunPlan:
@@ -46,8 +45,7 @@ def run_plan(problem: Problem) -> RunPlan:
         is_short=nanoseconds * max(usual_steps, draws) < _SHORT,
         grows_gradually=True,
         usual_steps=usual_steps,
-        slow_steps=_MINUTE / nanoseconds if len(target.kernel.stretch) == 2 else np.inf,
-        if_slow=_SLOW_MAP,
+        if_slow=_IF_SLOW.get(len(target.kernel.stretch), ""),
     )
 
 

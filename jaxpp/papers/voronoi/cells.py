@@ -1,7 +1,7 @@
 """The cells of a pattern of sites on the unit interval or circle, and the data in them.
 
 The first `size` entries of each padded vector are in use. A state keeps the running event count at every edge, so a
-move searches the events for two edges only. Shapes below are a chain's; in use, a last axis of chains is added.
+move searches the events for a few edges only. Shapes below are a chain's; in use, a last axis of chains is added.
 """
 
 from typing import NamedTuple
@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     """Positions are on the domain rescaled to length 1, and so are intensities."""
 
     room: Array  # (capacity,) zeros; only its length matters
+    likely_cells: Array  # () the prior's mean number, or if that is learned about the most that it may be
     times: Array  # of the events, sorted, and padded with infinity
     events: Array  # () their number, which is NaN if resimulated ones overflowed
     exposure: Exposure | Array  # a number, if it is constant over the domain
@@ -94,23 +95,20 @@ def tally(size: Array, sites: Array, origin: Array, problem: Problem) -> Pattern
     return Pattern(size, sites, *_running_totals(edges, slots(edges), size, problem), origin)
 
 
-def edit(pattern: Pattern, sites: Array, index: Array, change: Array, problem: Problem) -> Pattern:
-    """Take on `sites`, which number `change` more.
+def edit(pattern: Pattern, sites: Array, index: Array, change: Array, moved: Array, problem: Problem) -> Pattern:
+    """Take on `sites`, which number `change` more from `index` on.
 
-    Only the edges at `index` and the one after may differ, and on a circle the one that closes it.
+    Only the edges whose numbers are the rows of `moved` may differ, and on a circle the one that closes it.
     """
     size, closed = pattern.size + change, problem.closed is not None
-    moved = jnp.stack([index, jnp.minimum(index + 1, size), *[jnp.zeros_like(index)] * closed])
+    moved = jnp.stack([*jnp.minimum(moved, size), *[jnp.zeros_like(index)] * closed])
     found = _running_totals(pick(edges_of(size, sites, closed=closed), moved), moved, size, problem)
 
     def update(old: Array, whole: Array, new: Array) -> Array:
-        number = slots(old)
-        values = jnp.where(
-            number == moved[0], new[0], jnp.where(number == moved[1], new[1], splice(old, index, change))
-        )
-        return fusion_barrier(
-            jnp.where(number == 0, new[2], jnp.where(number == size, new[2] + whole, values)) if closed else values
-        )
+        number, values = slots(old), splice(old, index, change)
+        for edge, value in zip(moved, new, strict=True):
+            values = jnp.where(number == edge, value, values)
+        return fusion_barrier(jnp.where(number == size, new[-1] + whole, values) if closed else values)
 
     return Pattern(size, sites, *jax.tree.map(update, pattern[2:4], _wholes(problem), found), pattern.origin)  # type: ignore[call-arg]
 

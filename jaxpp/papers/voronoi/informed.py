@@ -17,8 +17,9 @@ from jaxpp.mcmc.metropolis import accept_or_reject
 from jaxpp.numerics import forms, lanes, random
 from jaxpp.numerics.arrays import fusion_barrier
 from jaxpp.numerics.lanes import earlier, pick, slots, splice
+from jaxpp.numerics.priors import is_learned
 from jaxpp.numerics.recurrences import autoregress, eliminate_right_side, pivots
-from jaxpp.papers.voronoi import proposals, target
+from jaxpp.papers.voronoi import centred, proposals, target
 from jaxpp.papers.voronoi.cells import Pattern, Problem, cells_of, edit, recut
 from jaxpp.papers.voronoi.proposals import Proposal
 from jaxpp.papers.voronoi.target import Info, State
@@ -27,7 +28,7 @@ MOVES = ("levels", "hyperparameter", "death", "shift", "birth", "merge", "edge",
 WARMUP = 64
 
 _ENTER, _LEVELS, _PRIOR, _JUMP, _SHIFT, _EDGE, _SPLIT = range(7)
-_ROUND = (*[_JUMP] * 4, _EDGE, _SPLIT, _SPLIT, *[_JUMP] * 4, _SHIFT, _EDGE) * 2
+_ROUND = (*[_JUMP] * 3, _SHIFT, *[_SPLIT] * 3, _SHIFT, *[_JUMP] * 4, _EDGE) * 2
 _REPORTED_AS = (-1, 0, 1, 3, 3, 6, 6)  # Each kind's place in MOVES; a change in size moves it by one.
 
 
@@ -42,14 +43,17 @@ class _Weighed(NamedTuple):
 
 @lanes.across_lanes
 def step(problem: Problem, key: random.Key, state: State) -> tuple[State, Info]:
-    """Whiten the levels, then run through moves on the sites, the hyperparameters and the levels."""
+    """Make the centred moves, whiten the levels, and then move the sites, the hyperparameters and the levels."""
     state = target.current(state, problem)
     # Hyperparameters hold each other back, so each of several needs more moves.
-    walks = len(state.free) * (len(state.free) + 1)
+    walks = len(state.free) ** 2 + (len(state.free) == 1)
     kinds = np.array([_ENTER, *_ROUND, *[_PRIOR] * walks, _LEVELS], np.int32)
     capacity = len(state.log_levels)
-    uniforms = lanes.uniform(key, 6 * len(kinds) + 2 * capacity, state.log_levels.dtype)
-    for_levels, for_moves = uniforms[: 2 * capacity], uniforms[2 * capacity :].reshape(len(kinds), 6, -1)
+    ends = np.cumsum([2 * capacity, 7 * len(kinds), centred.uniforms_needed(capacity)]).tolist()
+    for_levels, for_moves, for_centred = jnp.split(lanes.uniform(key, ends[-1], state.log_levels.dtype), ends[:-1])
+    for_moves = for_moves.reshape(len(kinds), 7, -1)
+    if is_learned(problem.prior[-1]):  # A fixed variance keeps the empty cells' levels within the Gaussian's reach.
+        state = centred.move(for_centred, state, problem)
     if problem.closed is not None:  # Cut the circle somewhere new, so that no place is always at an end.
         pattern, source = recut(state.pattern, for_moves[0, 1] - 0.5, problem)
         state = state._replace(pattern=pattern, log_levels=pick(state.log_levels, source))
@@ -85,18 +89,18 @@ def _move(
         on_levels,
         lambda: (stay, old.white, target.walk(uniforms, old.free)),
         lambda: on_sites(proposals.birth_or_death(uniforms, old.pattern, direction)),
-        lambda: on_sites(proposals.shift_site(uniforms, old.pattern, problem)),
+        lambda: on_sites(proposals.shift_sites(uniforms, old.pattern, problem)),
         lambda: on_sites(
             proposals.redraw_edge(uniforms, old.pattern, jnp.where(kind == _SPLIT, direction, 0), problem)
         ),
     ]
     # A kind past the last branch takes that one.
-    (sites, slot, change, log_ratio), white, free = forms.switch(kind, branches)
-    pattern = edit(old.pattern, sites, slot, change, problem)
+    (sites, slot, change, log_ratio, moved), white, free = forms.switch(kind, branches)
+    pattern = edit(old.pattern, sites, slot, change, moved, problem)
     new = _weigh(pattern, free, white, old.log_levels, kind == _ENTER, problem)
     log_ratio += target.change_in(new.weights, old.weights, slot, change) + (new.log_prior - old.log_prior)
-    new, acceptance = accept_or_reject(uniforms[5], jnp.where(kind == _ENTER, 0, log_ratio), new, old)
-    direction = jnp.where((change != 0) & (uniforms[5] >= acceptance), -direction, direction)
+    new, acceptance = accept_or_reject(uniforms[6], jnp.where(kind == _ENTER, 0, log_ratio), new, old)
+    direction = jnp.where((change != 0) & (uniforms[6] >= acceptance), -direction, direction)
     return (new, direction), (change, acceptance, pattern.size > len(sites))
 
 

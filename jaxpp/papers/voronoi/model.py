@@ -29,6 +29,7 @@ from jaxpp.numerics.arrays import as_leaf, on_device, pad_for_search, padded_lea
 from jaxpp.numerics.priors import Hyperparameter, fixed_by_name, is_learned, learned_by_name
 from jaxpp.numerics.random import Key
 from jaxpp.numerics.trees import Padding
+from jaxpp.papers.voronoi import capacity as room
 from jaxpp.papers.voronoi import informed, published, target
 from jaxpp.papers.voronoi.cells import Exposure, Problem
 from jaxpp.papers.voronoi.family import Draw, VoronoiCells
@@ -38,7 +39,6 @@ from jaxpp.papers.voronoi.target import Info, State
 
 _NAMES = ("expected_cells", "mean", "dependence", "variance")
 _ARGUMENTS = ("cells", "mean", "dependence", "variance")  # which give those
-_LARGEST_CAPACITY = 4096
 
 
 @built_in("voronoi-steps")
@@ -57,7 +57,7 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
         variance: The variance of a log level given its neighbours, times its cell's share of the domain. The default
             learns it.
         domain: `(start, end)` around the window, to forecast beyond it.
-        capacity: Room for this many cells. By default the fit chooses, and runs again with more if it needs them.
+        capacity: Room for this many cells. By default the fit chooses, and makes more room if it needs that.
         sampler: `"auto"`, or `"published"` for the original moves, which are slower. They have the same posterior.
         jump_rate: For the published sampler, the paper's c: the largest share of the moves that are births, and that
             are deaths. It is under 0.5, and by default 0.45.
@@ -83,6 +83,7 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
     sharpness: float | None = None
 
     _replaceable = _ARGUMENTS
+    _room_follows_posterior = True  # It does not in a run that began before checkpoint format 4.
 
     def __post_init__(self) -> None:
         one_of(self.sampler, "sampler", ("auto", "published"))
@@ -152,25 +153,32 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
         return type(self)(sampler=self.sampler, **self._tuning)
 
     def run_plan(self, problem: Problem) -> RunPlan:
-        """A chain can keep a spare pair of cells for a long time, so each must forget its start many times."""
+        """A chain can keep a spare pair of cells for a long time, so each must forget its start many times.
+
+        A step has a fixed number of moves, so the more cells the data call for, the longer it takes to find them.
+        """
+        slowness = np.clip(len(problem.room) / 24, 1, 4) ** 2 if self._chooses_room else 1
         return RunPlan(
-            warmup=self._sampler.WARMUP,
+            warmup=round(self._sampler.WARMUP * slowness),
             ess_a_chain=8,
             needs_wide_calls=True,
+            if_slow="GammaChain() also follows jumps, and is far quicker.",
             is_short=self.sampler == "auto" and len(problem.room) <= 24,
             needs_float64=bool(problem.events > (1e6 if problem.counted is None else 3e4)),
         )
 
     def for_sampling(self, problem: Problem) -> Problem:
-        """Each doubling of the room for events adds a step to every search."""
+        """Each doubling of the room for events adds a step to every search, and each slot adds to every move."""
         times = pad_for_search(np.asarray(problem.times)[: int(problem.events)], 256)
-        return problem._replace(times=as_leaf(times), watched=None)
+        problem = problem._replace(times=as_leaf(times), watched=None)
+        return room.with_room(problem, room.for_posterior(problem)) if self._chooses_room else problem
 
     def padded(self, problem: Problem, *, among_many: bool) -> Problem:
         if not among_many:
             return problem
-        room = 4 ** max(5, -(-(len(problem.times) - 1).bit_length() // 2))
-        return problem._replace(times=padded_leaf(np.asarray(problem.times), room, np.inf))
+        events = 4 ** max(5, -(-(len(problem.times) - 1).bit_length() // 2))
+        problem = problem._replace(times=padded_leaf(np.asarray(problem.times), events, np.inf))
+        return room.with_room(problem, room.rounded_up(len(problem.room), 8)) if self._chooses_room else problem
 
     def review(self, averages: Parameters, steps: int, problem: Problem) -> Review:
         moves = zip(self._sampler.MOVES, averages["accepted"], averages["tried"], strict=True)
@@ -184,8 +192,9 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
                 "they stand for, or use GammaChain."
             )
             return Review(facts, (Note(trouble, Kind.TROUBLE),), hopeless=True)
-        if bound and self.capacity is None and capacity < _LARGEST_CAPACITY:
-            return Review(facts, retry=problem._replace(room=as_leaf(np.zeros(2 * capacity + 8))))
+        if bound and self.capacity is None and capacity < room.LARGEST:
+            larger = room.after_binding(capacity, bound / steps if self._room_follows_posterior else 1)
+            return Review(facts, retry=room.with_room(problem, larger), carry_over=room.states_for)
         trouble = (
             f"The capacity of {capacity:,} cells bound {bound:,} times in {steps:,} steps, which cuts off the "
             "posterior of the number of cells. Raise `capacity`, or leave it unset."
@@ -238,6 +247,10 @@ class VoronoiSteps(Resimulates[Problem, State], HasDefaults[Problem], HasPriorDr
         if len(span) > 1 or span[0, 0] > TOLERANCE or span[0, 1] < 1 - TOLERANCE:
             raise DataError(f"domain must be one (start, end) that contains the whole window, not {self.domain}.")
         return span[0]
+
+    @property
+    def _chooses_room(self) -> bool:
+        return self.capacity is None and self._room_follows_posterior
 
     @property
     def _tuning(self) -> dict[str, Any]:

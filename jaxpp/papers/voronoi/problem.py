@@ -17,6 +17,7 @@ from jaxpp.numerics.arrays import as_leaf, pad_for_search
 from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.priors import Hyperparameter, Normal, ShiftedLogNormal, constrain, is_learned
+from jaxpp.papers.voronoi.capacity import for_any_events
 from jaxpp.papers.voronoi.cells import Exposure, Problem
 from jaxpp.papers.voronoi.counted import Intervals
 
@@ -79,7 +80,8 @@ def build(data: LineData, span: np.ndarray, prior: Prior, capacity: int | None) 
     most_cells = starts.cells.value * (2 if is_learned(prior.hyperparameters[0]) else 1)
     precision = (1 - starts.dependence.value) / starts.variance.value
     return Problem(
-        room=as_leaf(np.zeros(capacity or _capacity(most_cells, len(times)))),
+        room=as_leaf(np.zeros(capacity or for_any_events(most_cells, len(times)))),
+        likely_cells=as_leaf(np.float64(most_cells)),
         times=as_leaf(pad_for_search(times, _room_for(len(times)))),
         events=as_leaf(np.float64(len(times))),
         exposure=_exposure(knots, running, heights),
@@ -137,13 +139,6 @@ def _exposure(knots: np.ndarray, running: np.ndarray, heights: np.ndarray) -> Ex
 def _table(knots: np.ndarray, running: np.ndarray, heights: np.ndarray) -> Exposure:
     columns = zip(([-1, *knots], [0, *running], [0, *heights, 0]), (np.inf, running[-1], 0), strict=True)
     return Exposure(*(as_leaf(pad_for_search(np.array(values, float), 8, fill)) for values, fill in columns))
-
-
-def _capacity(cells: float, events: int) -> int:
-    """Cover the prior's tail, and the cube root of the events by which the best number of steps grows."""
-    wanted = cells + 5 * cells**0.5 + 1.2 * events ** (1 / 3)
-    step = 8 if wanted <= 48 else 24
-    return step * int(np.ceil(wanted / step))
 
 
 def _room_for(events: int) -> int:

@@ -70,7 +70,8 @@ def _move(tuning: Tuning, problem: Problem, old: _Carry, row: tuple[Array, Array
     below = ((slots(sites) < size) & (sites < place)).astype(sites.dtype).sum(axis=0)
     index = jnp.where(birth, below, place * count).astype(jnp.int32)
 
-    pattern = edit(old.pattern, fusion_barrier(splice(sites, index, change, place)), index, change, problem)
+    new_sites = fusion_barrier(splice(sites, index, change, place))
+    pattern = edit(old.pattern, new_sites, index, change, jnp.stack([index, index + 1]), problem)
     cells = cells_of(pattern, problem)
     born, birth_ratio = _split(old.log_levels, old.width, cells.width, cells.used, index, noise, tuning.sharpness)
     merged, death_ratio = _merge(old.log_levels, old.width, cells.width, cells.used, index, tuning.sharpness)

@@ -86,16 +86,22 @@ def log_terms(
     cells: Cells, size: Array, log_levels: Array, prior: Prior, problem: Problem, scale: Array | float = 1
 ) -> Array:
     """Return each cell's share of the log posterior, and of log(`scale`) / 2. `prior.log_density` is the rest."""
-    deviation, links = log_levels - prior.mean - cells.trend, prior.dependence * cells.link
+    links = prior.dependence * cells.link
     factors = pivots(cells.width, links, size.max())  # Their product is the determinant of Gamma.
     field = jnp.log(factors * scale * (prior.cells**2 / (2 * math.pi * prior.variance)))
-    field -= deviation * (cells.width * deviation - 2 * links * before(deviation, size, problem)) / prior.variance
+    field -= quadratic_terms(cells, size, log_levels, prior, problem) / prior.variance
     if problem.closed is not None:
         field += jnp.where(slots(field) == 0, _log_closure(cells, size, links, factors), 0)
     # The likelihood is taken relative to the typical rate's, which is the same for every pattern.
     relative, expected = log_levels - jnp.log(problem.typical), cells.exposure * problem.typical
     fit = _of_events(cells, relative, problem) - jnp.where(expected > 0, expected * (jnp.exp(relative) - 1), 0)
     return jnp.where(cells.valid, jnp.where(cells.used, field / 2 + fit, 0), -jnp.inf)
+
+
+def quadratic_terms(cells: Cells, size: Array, log_levels: Array, prior: Prior, problem: Problem) -> Array:
+    """Return each cell's share of (x - mu)' Gamma (x - mu), with the link to the cell before it."""
+    deviation = log_levels - prior.mean - cells.trend
+    return deviation * (cells.width * deviation - 2 * prior.dependence * cells.link * before(deviation, size, problem))
 
 
 @lanes.across_lanes

@@ -10,6 +10,7 @@ from jaxpp.posterior.diagnostics.statistics import MANY_CHAINS, effective_size, 
 
 LARGEST_RHAT, SMALLEST_ESS = 1.01, 400
 _GLANCE = 2048
+_ESS_TO_FORGET = 2.5  # in each chain
 _FULLEST_LEVEL = 0.015  # of the draws, beyond which rounded ranks are too coarse. Half of one of 31 chains is more.
 _LEAST_WITHIN = 0.15  # of a quantity's variance. With less within the chains, they have hardly moved.
 
@@ -38,10 +39,10 @@ class Verdict(NamedTuple):
         """Whether rounding the ranks could have decided if the run has converged."""
         return abs(self.rhat - LARGEST_RHAT) < 4e-4 or abs(self.ess / SMALLEST_ESS - 1) < 0.03
 
-    @property
-    def remembers_start(self) -> bool:
-        """Whether the draws so far should count as warm-up."""
-        return self.drifting or self.stuck > 0 or self.sluggish or self.rhat > 1 + 5 * (LARGEST_RHAT - 1)
+    def remembers_start(self, chains: int) -> bool:
+        """Whether the draws so far should count as warm-up. Chains may be too short and yet have left their start."""
+        is_near_start = self.sluggish and self.ess < _ESS_TO_FORGET * chains
+        return self.drifting or self.stuck > 0 or is_near_start or self.rhat > 1 + 5 * (LARGEST_RHAT - 1)
 
 
 def judge(values: np.ndarray, *, ess_a_chain: float | None = None) -> list[Verdict]:

@@ -9,12 +9,14 @@ Chains that ran without those cannot go on with them.
 
 Before format 4, the overall level's prior was centred on the data, and such a run goes on under that prior. Extreme
 covariates also counted in the scale of their coefficients' prior, and a user's model had only its four methods.
-A mixture's "auto" took the urn for all small data on a CPU, however smooth.
+A mixture's "auto" took the urn for all small data on a CPU, however smooth. The capacity of `VoronoiSteps` followed
+only the number of events, and a map's lattice was refined even for points along lines.
 """
 
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -41,7 +43,10 @@ from jaxpp.papers.mixture.observed import Observed
 from jaxpp.papers.mixture.pilot import Pilot
 from jaxpp.papers.mixture.shrinkage import ShrinkageMixture
 from jaxpp.papers.mixture.smoothing import has_default_width, smoothing, takes_theta
+from jaxpp.papers.voronoi.model import VoronoiSteps
 from jaxpp.storage.checkpoints import Found
+
+Own = TypeVar("Own")
 
 _FEW_EVENTS = 10
 _BIN_COUNTS = np.array([32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024])
@@ -56,17 +61,26 @@ def must_start_again(found: Found, index: int, model: Model, dataset: Dataset) -
 
 
 def before_format_4(model: Model, dataset: Dataset) -> Model:
-    """Return the model with the prior that it had on its overall level, and with the sampler that it had."""
+    """Return the model with the prior that it had on its overall level, and with the sampler and sizes that it had."""
     if isinstance(model, UserModel):
         return replace(model, extras=False)
     if not isinstance(model, HasPriorDraws):
         return model
     if isinstance(model, Mixture) and _took_the_urn(model, unwrap(dataset)):
-        model = copy.copy(model)
-        object.__setattr__(model, "sampler", "urn")
+        model = _with(model, "sampler", "urn")
+    if isinstance(model, VoronoiSteps):
+        model = _with(model, "_room_follows_posterior", value=False)
+    if isinstance(model, LogGaussian):
+        model = _with(model, "_refines_for_lines", value=True)
     on_map = isinstance(model, LogGaussian) and not isinstance(unwrap(dataset), LineData)
     sd = 1.5 if isinstance(model, Mixture) else 2.0 if on_map else 0.0
     return model.with_level(LevelPrior.centred_on(len(dataset), sd))
+
+
+def _with(model: Own, name: str, value: object) -> Own:
+    other = copy.copy(model)
+    object.__setattr__(other, name, value)
+    return other
 
 
 def _took_the_urn(model: Mixture, data: Data) -> bool:

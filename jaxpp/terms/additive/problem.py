@@ -163,6 +163,7 @@ class Problem(Posed):
             lanes=8,
             tunes_together=True,
             needs_wide_calls=True,
+            if_slow="Fewer terms with `by`, or rows that are added up over longer intervals, are quicker.",
             is_short=self.cells.events.size <= _FEW_CELLS,
             step_bytes=64 * (self.cells.events.size + weights),
             needs_float64=self.cells.needs_float64,

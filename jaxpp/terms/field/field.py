@@ -42,6 +42,7 @@ class Field:
     coefficients: CoefficientPrior
     defaults_from: Data | None
     level: LevelPrior
+    refines_for_lines: bool = False
 
     def pose(self, data: Data, *, by_nuts: bool) -> Problem:
         """Refine the lattice until a first estimate finds it fine enough."""
@@ -86,7 +87,8 @@ class Field:
             return [resolution.given_lattice(self.bins, data)]
         if self.defaults_from is not None:
             return resolution.default_lattices(_in_plane(self.defaults_from))[:1]
-        return resolution.default_lattices(data)
+        lattices = resolution.default_lattices(data)
+        return lattices if self.refines_for_lines or not resolution.share_on_lines(data) else lattices[:1]
 
     def _estimate(
         self, data: PointData, lattice: Lattice, lengthscale: float, amplitude: float

@@ -126,6 +126,7 @@ class Problem(Posed):
             few_chains=4,
             lanes=4,
             tunes_together=True,
+            if_slow="A coarser lattice, through `bins`, is quicker.",
             needs_float64=bool(rounded_together > 2e5 or counts.sum() > 1e7),
         )
 

@@ -15,6 +15,7 @@ _LONGEST_DEFAULT, _LONGEST, _MOST_CELLS = 1024, 2048, 1 << 20
 _CELLS_A_LENGTHSCALE = 2.0  # With fewer, a default lattice is refined.
 _SLIGHT_VARIANCE = 0.15  # within a cell. Half of it is lost from the log score of each new point.
 _TOO_FEW_CELLS = 1.5  # With fewer than these, the fit warns.
+_NEIGHBOURS, _THIN, _MANY_ON_LINES = 8, 0.03, 0.2
 
 
 def given_lattice(bins: Bins, data: PointData) -> Lattice:
@@ -41,6 +42,22 @@ def default_lattices(data: PointData) -> list[Lattice]:
     return list(dict.fromkeys(_nearly_square_cells(data, side) for side in sides))
 
 
+def share_on_lines(data: PointData) -> float:
+    """Return the share of distinct places that lie along lines, such as roads, if it is a large one, and else 0.
+
+    A place does if its nearest neighbours spread across their main direction by a tiny part of their spread along it.
+    The intensity there is infinite, so each finer lattice would only find a shorter lengthscale.
+    """
+    from scipy.spatial import KDTree
+
+    if data.axes != 2 or len(places := np.unique(data.xy, axis=0)) < 4 * _NEIGHBOURS:
+        return 0.0
+    near = places[KDTree(places, balanced_tree=False).query(places[:: 1 + len(places) // 2000], _NEIGHBOURS)[1]]
+    along, across = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False).T
+    share = float(np.mean(across < _THIN * along))
+    return share if share > _MANY_ON_LINES else 0.0
+
+
 def resolves(lattice: Lattice, pilot: Pilot, data: PointData) -> bool:
     """Whether cells are short beside the estimated lengthscale, and hide less of the field than the data could show."""
     sides, (lengthscale, amplitude, _) = _cell_sides(lattice, data), pilot.values
@@ -55,6 +72,12 @@ def too_coarse(lattice: Lattice, data: PointData, lengthscale: float) -> str | N
     """Warn if the posterior's lengthscale comes near a cell."""
     if lengthscale >= _TOO_FEW_CELLS * (side := _cell_sides(lattice, data).max()):
         return None
+    if share := share_on_lines(data):
+        return (
+            f"About {share:.0%} of the points lie along lines, such as roads, where the intensity per unit of area has "
+            f"no bound. The map shows its average over each cell of the {describe(lattice, data)} lattice, so read "
+            "expected counts in regions from it. For the rate along a line, fit the distances along it as Events."
+        )
     return (
         f"The lengthscale is about {lengthscale:.3g}, and the cells of the {describe(lattice, data)} lattice are "
         f"{side:.3g} wide. The pattern may have finer detail than the map shows. Raise `bins`, unless that detail is "
