@@ -1,33 +1,25 @@
 """Subjects who are followed over time: until one event, through repeated events, or at visits."""
 
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from jaxpp.data import spells, suspicions
+from jaxpp.data import subject_columns as columns
 from jaxpp.data.arguments import Column, Region, Table, Times
-from jaxpp.data.clock import Clock
-from jaxpp.data.covariates import Covariates, as_frame
 from jaxpp.data.dataset import LineDataset
-from jaxpp.data.durations import DurationClock, holds_durations
+from jaxpp.data.outcome_data import CompetingData, IntervalData
 from jaxpp.data.subject_data import PanelData, RecurrentData, SubjectData, SurvivalData
-from jaxpp.data.timeline import read_intervals, timeline_of
 from jaxpp.data.values import (
     CORRECT_ROWS,
-    as_array,
     as_column,
     as_numbers,
     column_name,
-    refuse_missing,
     refuse_rows,
     same_length,
     warn,
 )
-from jaxpp.errors import DataError
-
-Kind = TypeVar("Kind", bound=SubjectData)
 
 
 class Subjects(LineDataset):
@@ -44,8 +36,9 @@ class Subjects(LineDataset):
         """Show the data as they were read.
 
         Returns:
-            A frame with the rows that were given. It has `subject`, `entry`, `time`, then `event` or `count`, and
-            then the covariates.
+            A frame with the rows that were given, in which a row of the weight k appears k times. It has `subject`,
+            `entry`, `time`, then `event` or `count`, and then the covariates. Interval-censored times have `lower` and
+            `upper` in place of `time` and `event`, and competing causes have `outcome` in place of `event`.
 
         Example:
             >>> pp.datasets.bladder().to_frame().columns.tolist()
@@ -55,9 +48,15 @@ class Subjects(LineDataset):
 
     def _first_rows(self, count: int) -> pd.DataFrame:
         data = self._data
-        columns = {"subject": data.labels[data.subject[:count]], "entry": data.entry[:count], "time": data.exit[:count]}
-        columns["count" if data.unknown_times else "event"] = data.tally[:count].astype(np.int64)
-        return pd.concat([pd.DataFrame(columns), None if data.frame is None else data.frame.head(count)], axis=1)
+        found = {"subject": data.labels[data.subject[:count]], "entry": data.entry[:count]}
+        exit, tally = data.exit[:count], data.tally[:count].astype(np.int64)
+        if isinstance(data, IntervalData):
+            found |= {"lower": data.lower[:count], "upper": np.where(tally, exit, np.inf)}
+        elif isinstance(data, CompetingData):
+            found |= {"time": exit, "outcome": np.array([*data.causes, data.censored], object)[data.outcome[:count]]}
+        else:
+            found |= {"time": exit, "count" if data.unknown_times else "event": tally}
+        return pd.concat([pd.DataFrame(found), None if data.frame is None else data.frame.head(count)], axis=1)
 
 
 class Survival(Subjects):
@@ -76,6 +75,8 @@ class Survival(Subjects):
         subject: Whose row it is, if a subject may have several. Those may be start and stop rows whose covariates
             change, with the starts as `entry`, or they may be two eyes. Such rows count as one subject, share a
             frailty, and are held out together by `compare`.
+        weights: How many subjects each row stands for, as in a life table. They are whole numbers. A row is then just
+            like so many rows, and takes their time and memory.
         window: `(0, end)`, if the curve should reach past the last follow-up, as it must when every data set of a study
             is asked about the same times. Where nobody was at risk, it rests on the prior.
 
@@ -95,17 +96,114 @@ class Survival(Subjects):
         *,
         entry: Times | None = None,
         subject: Column | None = None,
+        weights: Column | None = None,
         window: Region | None = None,
     ) -> None:
-        suspicions.compare_indexes(time=time, event=event, covariates=covariates, entry=entry, subject=subject)
-        clock = _clock_of(time)
-        time_name, exit = _times(time, "time", clock)
-        tally, rows = _status(event, exit, time_name), np.arange(len(exit))
-        start = _entries(entry, exit, tally, time_name, clock)
-        who = (rows, rows) if subject is None else _who(subject, exit, time_name)
-        self._data = _follow(SurvivalData, time_name, clock, who, start, exit, tally, covariates, window)
+        suspicions.compare_indexes(
+            time=time, event=event, covariates=covariates, entry=entry, subject=subject, weights=weights
+        )
+        clock = columns.clock_of(time)
+        time_name, exit = columns.read_times(time, "time", clock)
+        tally, rows = columns.read_status(event, exit, time_name), np.arange(len(exit))
+        start = columns.read_entries(entry, exit, tally, time_name, clock)
+        who = (rows, rows) if subject is None else columns.read_subjects(subject, exit, time_name)
+        data = columns.follow(SurvivalData, time_name, clock, who, start, exit, tally, covariates, window)
         if subject is not None:
             spells.check_survival_rows(who[0], start, exit, tally)
+        self._data = columns.weighted(data, weights)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        lower: Times,
+        upper: Times,
+        covariates: Table | None = None,
+        *,
+        entry: Times | None = None,
+        weights: Column | None = None,
+        window: Region | None = None,
+    ) -> Self:
+        """Read interval-censored times: each subject's event is known only to lie between two visits.
+
+        The likelihood of a row is S(lower) - S(upper). `GammaChain`, which is the default, `LogGaussian` and `Additive`
+        take these data. The times of the visits must say nothing of the event's.
+
+        Args:
+            lower: When each subject was last seen without the event, or 0 if their first visit found it.
+            upper: When it was found. A missing or infinite value means that it never was, and one that equals `lower`
+                is an exact time.
+            covariates: As for `Survival`, and so are `entry`, `weights` and `window`.
+
+        Returns:
+            The data, with a subject for each row.
+
+        Raises:
+            DataError: If an interval is reversed, or starts before the subject's entry.
+
+        Example:
+            >>> pp.Survival.from_intervals([0, 6, 12, 9], [6, 12, None, 9]).to_frame()["upper"].tolist()
+            [6.0, 12.0, inf, 9.0]
+        """
+        suspicions.compare_indexes(lower=lower, upper=upper, covariates=covariates, entry=entry, weights=weights)
+        clock = columns.clock_of(lower)
+        name, last_free = columns.read_times(lower, "lower", clock)
+        exit, tally = columns.read_upper_ends(upper, last_free, name, clock)
+        start = columns.read_entries(entry, last_free, tally * (exit == last_free), name, clock)
+        who, name = (np.arange(len(exit)),) * 2, "times"
+        data = columns.follow(IntervalData, name, clock, who, start, exit, tally, covariates, window, lower=last_free)
+        return cls._holding(columns.weighted(data, weights))
+
+    @classmethod
+    def from_outcomes(
+        cls,
+        time: Times,
+        outcome: Column,
+        covariates: Table | None = None,
+        *,
+        censored: object,
+        entry: Times | None = None,
+        subject: Column | None = None,
+        weights: Column | None = None,
+        window: Region | None = None,
+    ) -> Self:
+        """Read competing risks: each subject's follow-up ends with the first of several kinds of event, or with none.
+
+        Each cause gets a hazard and coefficients of its own, under any model that takes `Survival`. The default is
+        `GammaChain()`. Queries then take `cause`, and `Posterior.incidence` gives the risk of each.
+
+        Args:
+            time: As for `Survival`, and so are `covariates`, `entry`, `subject`, `weights` and `window`.
+            outcome: The label or the code of what ended each row.
+            censored: The label that means no event, or None if every subject had one.
+
+        Returns:
+            The data.
+
+        Raises:
+            DataError: If `censored` never occurs, or a category of `outcome` has no events.
+
+        Example:
+            >>> pp.Survival.from_outcomes([5, 8, 9], ["relapse", "death", "alive"], censored="alive")
+            Survival(3 subjects with 2 events on [0, 9], with competing causes: 1 of 'death', 1 of 'relapse')
+        """
+        given = {"covariates": covariates, "entry": entry, "subject": subject, "weights": weights}
+        suspicions.compare_indexes(time=time, outcome=outcome, **given)
+        clock = columns.clock_of(time)
+        name, exit = columns.read_times(time, "time", clock)
+        (codes, causes), rows = columns.read_outcomes(outcome, censored, exit, name), np.arange(len(exit))
+        start = columns.read_entries(entry, exit, tally := 1.0 * (codes >= 0), name, clock)
+        who = (rows, rows) if subject is None else columns.read_subjects(subject, exit, name)
+        outcomes = {"outcome": codes, "causes": causes, "censored": censored}
+        data = columns.follow(CompetingData, name, clock, who, start, exit, tally, covariates, window, **outcomes)
+        if subject is not None:
+            spells.check_survival_rows(who[0], start, exit, tally)
+        return cls._holding(columns.weighted(data, weights))
+
+    @classmethod
+    def _holding(cls, data: SurvivalData) -> Self:
+        dataset = object.__new__(cls)
+        dataset._data = data
+        return dataset
 
 
 class Recurrent(Subjects):
@@ -122,6 +220,7 @@ class Recurrent(Subjects):
         covariates: A frame, a dict of columns, or a matrix of shape `(rows, covariates)`. A row's values hold since the
             subject's previous row.
         entry: When the subject came under observation; or when each row's stretch began, which allows gaps.
+        weights: As for `Survival`. All the rows of a subject have the same.
         window: As for `Survival`.
 
     Raises:
@@ -140,20 +239,27 @@ class Recurrent(Subjects):
         covariates: Table | None = None,
         *,
         entry: Times | None = None,
+        weights: Column | None = None,
         window: Region | None = None,
     ) -> None:
-        suspicions.compare_indexes(subject=subject, time=time, event=event, covariates=covariates, entry=entry)
-        clock = _clock_of(time)
-        time_name, exit = _times(time, "time", clock)
-        (who, labels), tally = _who(subject, exit, time_name), _status(event, exit, time_name)
-        start = _entries(entry, exit, tally, time_name, clock)
+        suspicions.compare_indexes(
+            subject=subject, time=time, event=event, covariates=covariates, entry=entry, weights=weights
+        )
+        clock = columns.clock_of(time)
+        time_name, exit = columns.read_times(time, "time", clock)
+        (who, labels), tally = (
+            columns.read_subjects(subject, exit, time_name),
+            columns.read_status(event, exit, time_name),
+        )
+        start = columns.read_entries(entry, exit, tally, time_name, clock)
         order = np.lexsort([-tally, start, exit, who])
         earlier_exit = spells.previous(who, order, exit)
         start_of_row = np.maximum(start, earlier_exit)
-        self._data = _follow(
+        data = columns.follow(
             RecurrentData, time_name, clock, (who, labels), start_of_row, exit, tally, covariates, window
         )
-        spells.check_recurrent_rows(who, order, start, tally, earlier_exit, self._data.design)
+        spells.check_recurrent_rows(who, order, start, tally, earlier_exit, data.design)
+        self._data = columns.weighted(data, weights)
 
 
 class Panel(Subjects):
@@ -169,6 +275,7 @@ class Panel(Subjects):
         covariates: A frame, a dict of columns, or a matrix of shape `(rows, covariates)`. A row's values hold since the
             subject's previous visit.
         cumulative: Whether `count` is instead the total since time 0.
+        weights: As for `Survival`. All the rows of a subject have the same.
         window: As for `Survival`.
 
     Raises:
@@ -190,12 +297,13 @@ class Panel(Subjects):
         covariates: Table | None = None,
         *,
         cumulative: bool = False,
+        weights: Column | None = None,
         window: Region | None = None,
     ) -> None:
-        suspicions.compare_indexes(subject=subject, time=time, count=count, covariates=covariates)
-        clock = _clock_of(time)
-        time_name, exit = _times(time, "time", clock)
-        (who, labels), name = _who(subject, exit, time_name), column_name(count, "count")
+        suspicions.compare_indexes(subject=subject, time=time, count=count, covariates=covariates, weights=weights)
+        clock = columns.clock_of(time)
+        time_name, exit = columns.read_times(time, "time", clock)
+        (who, labels), name = columns.read_subjects(subject, exit, time_name), column_name(count, "count")
         counts = as_column(as_numbers(count, name), name)
         same_length(time_name, exit, name, counts)
         refuse_rows(counts < 0, name, "is negative", CORRECT_ROWS, counts)
@@ -209,105 +317,7 @@ class Panel(Subjects):
         remedy = "Events from before time 0 are not part of the follow-up: leave them out, or make them a covariate."
         refuse_rows((tally > 0) & (exit == 0), name, "is above 0 at time 0", remedy, counts)
         last_visit = spells.previous(who, order, exit)
-        self._data = data = _follow(
-            PanelData, time_name, clock, (who, labels), last_visit, exit, tally, covariates, window
-        )
+        data = columns.follow(PanelData, time_name, clock, (who, labels), last_visit, exit, tally, covariates, window)
         for message in data.on_interval_censoring():
             warn(message)
-
-
-def _follow(
-    kind: type[Kind],
-    name: str,
-    clock: Clock,
-    who: tuple[np.ndarray, np.ndarray],
-    entry: np.ndarray,
-    exit: np.ndarray,
-    tally: np.ndarray,
-    covariates: Table | None,
-    window: Region | None,
-) -> Kind:
-    """Put checked columns together. `name` is that of the times, and `who` the subjects' numbers and labels."""
-    if not np.any(exit > entry):
-        raise DataError(f"Nobody was ever at risk: '{name}' has no row after time 0, or after its entry.")
-    suspicions.check_codes(exit, name, least=999)
-    (subject, labels), intervals = who, _window_around(exit, name, window, clock)
-    data = kind(
-        name=name,
-        timeline=timeline_of(intervals, clock, None),
-        intervals=intervals,
-        subject=subject,
-        labels=labels,
-        entry=entry,
-        exit=exit,
-        tally=tally,
-    )
-    if covariates is not None:
-        data = replace(data, frame=(frame := as_frame(covariates, "covariates")))
-        if len(frame.columns):
-            same_length(name, exit, "covariates", frame)
-            data = replace(data, covariates=Covariates.of(frame, 1 / np.bincount(subject)[subject]))
-    return data.with_rounding(data.find_rounding())
-
-
-def _window_around(exit: np.ndarray, name: str, window: Region | None, clock: Clock) -> np.ndarray:
-    if window is None:
-        return np.array([[0, exit.max()]])
-    intervals = read_intervals(window, clock, "window")
-    if len(intervals) > 1 or intervals[0, 0] != 0:
-        raise DataError(f"The window of subjects must be (0, end), not {window!r}. For a later start, give `entry`.")
-    remedy = "Lengthen the window, or censor those subjects at its end."
-    refuse_rows(exit > intervals[0, 1], name, f"lies after the window's end, {intervals[0, 1]:.12g},", remedy, exit)
-    return intervals
-
-
-def _clock_of(time: object) -> Clock:
-    return DurationClock() if holds_durations(time, column_name(time, "time")) else Clock()
-
-
-def _times(values: object, default: str, clock: Clock) -> tuple[str, np.ndarray]:
-    name = column_name(values, default)
-    times = as_column(clock.read(values, name), name)
-    refuse_rows(times < 0, name, "is negative", "Times count from the start of follow-up, which is 0.", times)
-    return name, times
-
-
-def _status(values: object, exit: np.ndarray, time_name: str) -> np.ndarray:
-    name = column_name(values, "event")
-    array = as_column(as_array(values, name), name)
-    same_length(time_name, exit, name, array)
-    if array.dtype.kind == "O":
-        array = np.array([float(value) if isinstance(value, bool | np.bool_) else value for value in array], object)
-    remedy = "Use 1 for an event and 0 for censoring."
-    if array.dtype.kind in "OU":
-        is_text = np.array([isinstance(value, str) for value in array], bool)
-        advice = f" If these are the names of outcomes, pick the one that you study, as in `{name} == 'NAME'`."
-        refuse_rows(is_text, name, "is not a number", remedy + advice * bool(is_text.all()), array)
-    status = array.astype(float) if array.dtype.kind == "b" else as_numbers(array, name)
-    if np.isin(status, (1, 2)).all():
-        remedy = f"It seems to be coded 1/2. If 2 is the event, pick it, as in `{name} == 2`."
-    elif len(codes := np.setdiff1d(status, (0, 1))) and len(codes) < 10 and not np.any(codes % 1):
-        remedy += f" If it has a code for each outcome, pick the one that you study, as in `{name} == {codes[0]:.0f}`."
-    refuse_rows(~np.isin(status, (0, 1)), name, "is neither 0 nor 1", remedy, array)
-    suspicions.check_status_name(name)
-    return status
-
-
-def _entries(values: Any, exit: np.ndarray, tally: np.ndarray, time_name: str, clock: Clock) -> np.ndarray:
-    if values is None:
-        return np.zeros(len(exit))
-    name, entry = _times(np.full(len(exit), values) if np.ndim(values) == 0 else values, "entry", clock)
-    same_length(time_name, exit, name, entry)
-    refuse_rows(entry > exit, name, f"comes after the exit in '{time_name}'", CORRECT_ROWS, entry)
-    remedy = "A subject is at risk only after entry, so such an event cannot have been observed."
-    refuse_rows((entry == exit) & (tally > 0), name, f"equals the event's time in '{time_name}'", remedy, entry)
-    return entry
-
-
-def _who(values: object, exit: np.ndarray, time_name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Number the subjects from 0, and return their labels too."""
-    name = column_name(values, "subject")
-    labels = as_column(as_array(values, name), name)
-    same_length(time_name, exit, name, labels)
-    refuse_missing(pd.isna(labels), name)
-    return pd.factorize(labels)
+        self._data = columns.weighted(data, weights)

@@ -19,6 +19,7 @@ from jaxpp.data.event_data import EventData
 from jaxpp.data.events import Events
 from jaxpp.data.follow_up import Panel, Recurrent, Survival
 from jaxpp.data.line_data import LineData
+from jaxpp.data.outcome_data import refuse_outcomes
 from jaxpp.data.point_data import PointData
 from jaxpp.data.points import Points
 from jaxpp.data.subject_data import SubjectData
@@ -40,10 +41,11 @@ def unwrap(dataset: object, name: str = "data") -> Data:
     return dataset._data
 
 
-def unwrap_for_one_curve(dataset: object, model: str) -> Data:
+def unwrap_for_one_curve(dataset: object, model: str, *, takes_intervals: bool = False) -> Data:
     """Unwrap data for the `model` of this name, which has one curve and so would pool any groups without a word."""
     data = unwrap(dataset)
     require_fittable(data)
+    refuse_outcomes(data, model, takes_intervals=takes_intervals)
     if isinstance(data, LineData) and data.beyond_one_series:
         raise DataError(
             f"{model} fits a single plain series, and these {data.kind} have {data.beyond_one_series}. Use Additive, "
@@ -67,6 +69,7 @@ def checksum(data: Data) -> np.ndarray:
         arrays += [] if data.population is None else [data.population.coding.encode(data.marks)]
     elif isinstance(data, SubjectData):
         arrays += [data.subject, data.entry, data.exit, data.tally]
+        arrays += [getattr(data, name) for name in data.further_columns]
     else:
         arrays += [np.sort(data.readings), data.intervals, [] if data.counts is None else data.counts, data.period or 0]
         arrays += [data.timeline.clock.origin] if isinstance(data.timeline.clock, DateClock) else []

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ class SubjectData(LineData):
 
     unknown_times: ClassVar[bool] = False  # whether the events fell somewhere within their spells
     fatal: ClassVar[bool] = False  # whether an event ends its subject's time at risk
+    further_columns: ClassVar[tuple[str, ...]] = ()  # a subclass's own fields that have an entry for each row
     replicates = 1
 
     name: str
@@ -46,6 +47,7 @@ class SubjectData(LineData):
     frame: pd.DataFrame | None = None  # the covariates as they were given
     covariates: Covariates | None = None
     rounding: Rounding | None = None
+    causes: tuple[Any, ...] = ()  # the labels of any competing causes
     moved_exit: np.ndarray | None = None  # under rounding, the exits with each event moved into its interval
 
     @property
@@ -60,6 +62,22 @@ class SubjectData(LineData):
     def design(self) -> np.ndarray:
         """(rows, coefficients) the covariates as numbers."""
         return np.empty((len(self.exit), 0)) if self.covariates is None else self.covariates.design
+
+    @property
+    def shares_of_subjects(self) -> np.ndarray:
+        """Each row's weight in an average over the subjects."""
+        return 1 / np.bincount(self.subject)[self.subject]
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        """The number of each subject's earliest row."""
+        order = np.lexsort([self.entry, self.subject])
+        return order[np.diff(self.subject[order], prepend=-1) != 0]
+
+    @property
+    def in_intervals(self) -> np.ndarray:
+        """Whether each row's one event is known only to lie between its `end_of_risk` and its `exit`."""
+        return np.zeros(len(self.exit), bool)
 
     @property
     def event_time(self) -> np.ndarray:
@@ -96,26 +114,30 @@ class SubjectData(LineData):
     def with_spells(self, rows: np.ndarray, entry: np.ndarray, exit: np.ndarray, tally: np.ndarray) -> Self:
         """Return other spells with exact times, each with the subject and covariates of one of these `rows`."""
         other = replace(self.with_rounding(None), subject=self.subject[rows], entry=entry, exit=exit, tally=tally)
+        other = replace(other, **{name: getattr(self, name)[rows] for name in self.further_columns})
         if self.covariates is None or self.frame is None:
             return other
         covariates = replace(self.covariates, design=self.design[rows])
         return replace(other, frame=self.frame.iloc[rows].reset_index(drop=True), covariates=covariates)
 
+    def chosen(self, mask: np.ndarray) -> Self:
+        """Return some of the rows, which keep this coding of the covariates."""
+        rows = np.flatnonzero(mask)
+        part = self.with_spells(rows, self.entry[rows], self.exit[rows], self.tally[rows])
+        present, subject = np.unique(part.subject, return_inverse=True)
+        return replace(part, subject=subject, labels=self.labels[present]).with_rounding(self.rounding)
+
     def split(self, folds: int, rng: np.random.Generator) -> list[tuple["SubjectData", "SubjectData"]]:
-        """Whole subjects are dealt out, and keep this coding of the covariates."""
-
-        def chosen(mask: np.ndarray) -> "SubjectData":
-            rows = np.flatnonzero(mask)
-            part = self.with_spells(rows, self.entry[rows], self.exit[rows], self.tally[rows])
-            present, subject = np.unique(part.subject, return_inverse=True)
-            return replace(part, subject=subject, labels=self.labels[present]).with_rounding(self.rounding)
-
+        """Whole subjects are dealt out."""
         fold = rng.permutation(self.subjects)[self.subject] % folds
-        return [(chosen(fold != each), chosen(fold == each)) for each in range(folds)]
+        return [(self.chosen(fold != each), self.chosen(fold == each)) for each in range(folds)]
 
-    def aligned(self, other: object) -> Self:
-        if not isinstance(other, type(self)):
+    def aligned(self, other: object) -> "SubjectData":
+        if not isinstance(other, SubjectData) or other.kind != self.kind:
             raise TypeError(f"new_data must be {self.kind}, not {getattr(other, 'kind', None)}.")
+        if set(other.causes) != set(self.causes):
+            ours, theirs = (", ".join(map(repr, each.causes)) or "none" for each in (self, other))
+            raise DataError(f"The fit's competing causes are {ours}, and those of new_data are {theirs}.")
         if other.covariates is not None and self.covariates is None:
             raise DataError("The new data has covariates, but the fit has none.")
         moved = replace(other, timeline=self.timeline)
@@ -148,7 +170,7 @@ class SubjectData(LineData):
         if (first := self.entry.min()) > 0.01 * self.timeline.end:
             notes.append(
                 f"Nobody was at risk before {first:.6g}, so `cumulative` and `survival`, which count from 0, rest on "
-                "the prior there. Use `expected_count((start, end))`."
+                "the prior there. Ask for `survival` with `given`, or use `expected_count((start, end))`."
             )
         if self.rounding is not None:
             at_zero = np.any((self.exit == 0) & (self.tally > 0))
@@ -245,6 +267,6 @@ class PanelData(SubjectData):
         return [
             "These look like interval-censored times, since visits stop at each subject's one event. Panel is for "
             "events that can recur, and keeps a subject at risk until that visit, so the rate comes out too low and "
-            "survival too high. If visits are close together, use Survival with each event at the middle of its "
-            "interval."
+            "survival too high. Use Survival.from_intervals, with each subject's last visit before the event, and the "
+            "visit that found it."
         ]

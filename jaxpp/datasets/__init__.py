@@ -1,4 +1,4 @@
-"""Example data, one for each type that is observed over time. These functions are in `jaxpp.datasets`."""
+"""Example data of the types that are observed over time. These functions are in `jaxpp.datasets`."""
 
 from importlib import resources as _resources
 
@@ -9,7 +9,7 @@ from jaxpp.data.follow_up import Panel as _Panel
 from jaxpp.data.follow_up import Recurrent as _Recurrent
 from jaxpp.data.follow_up import Survival as _Survival
 
-__all__ = ["bladder", "cgd", "coal", "veteran"]
+__all__ = ["bladder", "cgd", "coal", "colon", "mgus2", "veteran"]
 
 
 def coal() -> _Events:
@@ -48,6 +48,46 @@ def veteran() -> _Survival:
     """
     table = _read("veteran", celltype=["squamous", "smallcell", "adeno", "large"])
     return _Survival(table["time"], table["status"], table.drop(columns=["time", "status"]))
+
+
+def colon() -> _Survival:
+    """Load the survival times of 911 patients with colon cancer, from a trial of chemotherapy after surgery.
+
+    The covariates are the arm `rx` (levamisole alone or with fluorouracil, against observation), `sex` (1 male), `age`,
+    the number of lymph `nodes` with cancer, and `obstruct` (1 if the tumour obstructed the colon).
+
+    Source: Moertel et al. (1990, New England Journal of Medicine 322, 352-358), as distributed in the R package
+    survival 3.5-3 by Therneau, under the LGPL (version 2 or later). These are its rows for death, without 18 that lack
+    `nodes`.
+
+    Returns:
+        `Survival` data, in days.
+
+    Example:
+        >>> pp.datasets.colon()
+        Survival(911 subjects with 441 events on [0, 3329], 6 covariates)
+    """
+    table = _read("colon", rx=["Obs", "Lev", "Lev+5FU"])
+    return _Survival(table["time"].rename("days"), table["status"], table[["rx", "sex", "age", "nodes", "obstruct"]])
+
+
+def mgus2() -> _Survival:
+    """Load the follow-up of 1,384 patients with a monoclonal gammopathy, until it progressed to cancer or they died.
+
+    The two competing causes are `"death"` and `"progression"`. The covariates are `age` at diagnosis and `sex`.
+
+    Source: Kyle et al. (2002, New England Journal of Medicine 346, 564-569), as distributed in the R package survival
+    3.5-3 by Therneau, under the LGPL (version 2 or later).
+
+    Returns:
+        `Survival` data with competing causes, in months.
+
+    Example:
+        >>> pp.datasets.mgus2().subjects
+        1384
+    """
+    table = _read("mgus2")
+    return _Survival.from_outcomes(table["months"], table["outcome"], table[["age", "sex"]], censored="censored")
 
 
 def cgd() -> _Recurrent:

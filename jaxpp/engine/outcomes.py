@@ -1,13 +1,14 @@
 """A task, and the posterior that is made when its run has ended. Whatever would be a warning is returned as a note."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.data.dataset import Dataset
-from jaxpp.data.interface import Data, checksum, unwrap
+from jaxpp.data.interface import Data, checksum, unwrap, wrap
+from jaxpp.data.outcome_data import CompetingData
 from jaxpp.engine.schedule import Job
 from jaxpp.engine.settings import Settings
 from jaxpp.likelihoods.cautions import likelihood_cautions
@@ -18,7 +19,8 @@ from jaxpp.models.reports import TOO_NARROW, Defaults
 from jaxpp.notes import Kind, Note, texts
 from jaxpp.posterior.checks.misfit import misfit
 from jaxpp.posterior.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS, Verdict
-from jaxpp.posterior.posterior import Posterior
+from jaxpp.posterior.posterior import Posterior, remarks_of, view_of
+from jaxpp.posterior.views.causes import Causes, for_causes
 from jaxpp.posterior.views.choice import closed_form_view, sampled_view
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.draws import Draws
@@ -41,6 +43,12 @@ class Task(NamedTuple):
         """Check the type of the data, and return the user's model or else the default."""
         default = default_model(self.data)
         return default if self.model is None else self.model
+
+    def by_cause(self) -> list["Task"]:
+        """Return a task for each competing cause, or else just this one."""
+        if not isinstance(self.data, Dataset) or not isinstance(data := unwrap(self.data), CompetingData):
+            return [self]
+        return [Task(wrap(data.of_cause(cause), self.data), self.chosen_model(), self.words) for cause in data.causes]
 
 
 @dataclass
@@ -86,6 +94,26 @@ def sampled(task: Task, job: Job) -> Outcome:
         troubles.append(not_converged(stage.verdict, stage.steps - stage.warmup, job.count, job.settings))
     notes = (*(Note(text, Kind.TROUBLE) for text in troubles), *review.notes, *defaults.notes)
     return _outcome(task, view, {**review.facts, **facts}, defaults._replace(notes=notes), job.settings)
+
+
+def joined(task: Task, outcomes: Sequence[Outcome]) -> Outcome:
+    """Make one outcome from those of `Task.by_cause`."""
+    if not isinstance(task.data, Dataset) or not isinstance(data := unwrap(task.data), CompetingData):
+        return outcomes[0]
+    for failed in (each for each in outcomes if isinstance(each.result, Exception)):
+        return failed
+    fits = {cause: each.posterior for cause, each in zip(data.causes, outcomes, strict=True)}
+    view = Causes(data, {cause: view_of(fit) for cause, fit in fits.items()})
+    facts = {f"{name}[{cause}]": value for cause, fit in fits.items() for name, value in fit.diagnostics.items()}
+    facts |= {name: all(fit.diagnostics[name] for fit in fits.values()) for name in ("converged", "exact")}
+    facts |= {"num_chains": view.shape[0], "num_samples": view.shape[1]}
+
+    def of_kind(kind: Kind) -> list[str]:
+        return for_causes({cause: texts(each.notes, kind) for cause, each in zip(fits, outcomes, strict=True)})
+
+    remarks = for_causes({cause: list(remarks_of(fit)) for cause, fit in fits.items()})
+    notes = [Note(text, kind) for kind in (Kind.CAUTION, Kind.TROUBLE) for text in of_kind(kind)]
+    return Outcome(Posterior(task.data, task.chosen_model(), view, facts, tuple(remarks)), notes)
 
 
 def _outcome(task: Task, view: View, facts: Mapping[str, object], defaults: Defaults, settings: Settings) -> Outcome:

@@ -1,6 +1,7 @@
 """Pairs of data and a model in, posteriors out. Whatever would be a warning is returned as a note."""
 
 import contextlib
+import itertools
 import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +13,7 @@ from jaxpp.engine.checkpoint import Checkpoint
 from jaxpp.engine.devices import Devices, Placement
 from jaxpp.engine.driver import Driver, drive
 from jaxpp.engine.identity import identify
-from jaxpp.engine.outcomes import Outcome, Task, in_closed_form, sampled
+from jaxpp.engine.outcomes import Outcome, Task, in_closed_form, joined, sampled
 from jaxpp.engine.programs import working_time
 from jaxpp.engine.progress import Progress
 from jaxpp.engine.schedule import Job
@@ -28,7 +29,7 @@ _SPREAD = 16  # times a model's default chains, for each accelerator
 
 
 class Batch:
-    """Tasks that are fitted together.
+    """Tasks that are fitted together. One with competing causes is fitted as a task for each.
 
     An error is raised, or if `forgiving` becomes that task's outcome.
     """
@@ -42,7 +43,9 @@ class Batch:
         checkpoint: Checkpoint | None = None,
         forgiving: bool = False,
     ) -> None:
-        self.tasks, self._settings, self._checkpoint, self._forgiving = tasks, settings, checkpoint, forgiving
+        self._given, self._settings, self._checkpoint, self._forgiving = tasks, settings, checkpoint, forgiving
+        parts = [(number, part) for number, task in enumerate(tasks) for part in task.by_cause()]
+        self._owners, self.tasks = [number for number, _ in parts], [part for _, part in parts]
         self._seconds = 0.0
         self._outcomes: dict[int, Outcome] = {}
         self._jobs: dict[int, Job] = {}
@@ -54,7 +57,7 @@ class Batch:
                 self._prepare(model, indices)
             self._jobs = dict(sorted(self._jobs.items()))
             if checkpoint is not None:
-                resumed = checkpoint.take_charge([(job, tasks[index]) for index, job in self._jobs.items()], form)
+                resumed = checkpoint.take_charge([(job, self.tasks[index]) for index, job in self._jobs.items()], form)
                 self._jobs = dict(zip(self._jobs, resumed, strict=True))
 
     def run(self, driver: Driver, progress: bool | None = False, started: float | None = None) -> None:
@@ -76,9 +79,11 @@ class Batch:
                 if index not in outcomes:
                     outcomes[index] = sampled(self.tasks[index], job)
                     outcomes[index].notes += [] if self._checkpoint is None else self._checkpoint.notes_on(job)
-        for outcome in outcomes.values():
-            outcome.seconds = self._seconds / len(outcomes)
-        return [outcomes[index] for index in range(len(self.tasks))]
+        by_task = itertools.groupby(range(len(self.tasks)), self._owners.__getitem__)
+        found = [joined(self._given[number], [outcomes[index] for index in own]) for number, own in by_task]
+        for outcome in found:
+            outcome.seconds = self._seconds / len(found)
+        return found
 
     def _sampled_by_model(self) -> Iterable[tuple[Model, list[int]]]:
         """Settle the tasks that have a closed form, and return the others' numbers under their models."""
@@ -121,7 +126,7 @@ class Batch:
         except Exception as error:
             if not self._forgiving:
                 if self._settings.many:
-                    error.add_note(f"This is fit {index} of {len(self.tasks):,}, counting from 0.")
+                    error.add_note(f"This is fit {self._owners[index]} of {len(self._given):,}, counting from 0.")
                 raise
             self._outcomes[index] = Outcome(error)
 

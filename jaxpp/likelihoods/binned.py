@@ -55,11 +55,15 @@ class Binned(OnBins):
         return at_events + likelihood.total(self.events, self.expected(predictor), self.tally)
 
     def expected(self, predictor: Predictor) -> AnyArray:
+        """Return each unit's expected count."""
         growth = namespace(predictor.log_levels).exp(predictor.log_levels - self.reference)
         return self.at_reference * (growth if self.bin_of is None else growth[self.bin_of])
 
-    def gradient_of_expected(self, predictor: Predictor, weights: AnyArray) -> AnyArray:
-        return self._by_bin(weights * self.expected(predictor))
+    def log_factor(self, predictor: Predictor, likelihood: Likelihood) -> AnyArray:
+        return likelihood.log_factor(self.events, self.expected(predictor)).sum()
+
+    def gradient(self, predictor: Predictor, likelihood: Likelihood) -> AnyArray:
+        return self.expand(predictor, likelihood).gradient
 
     def expand(self, predictor: Predictor, likelihood: Likelihood) -> Quadratic:
         """With a frailty's mean m and variance v, a unit adds N - m L to the gradient and m L - v L^2 to the rest."""

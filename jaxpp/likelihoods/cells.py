@@ -70,7 +70,19 @@ class Cells(ABC):
         """Whether float32 would round the log likelihood by a good part of 1."""
 
 
-class OnBins(Cells):
+class OfUnits(Cells):
+    """Cells for which Newton's method also finds the likelihood's own parameters, from these two methods."""
+
+    @abstractmethod
+    def log_factor(self, predictor: Predictor, likelihood: Likelihood) -> AnyArray:
+        """Return the part of the log likelihood that depends on those parameters."""
+
+    @abstractmethod
+    def gradient(self, predictor: Predictor, likelihood: Likelihood) -> AnyArray:
+        """Return just the gradient of `expand`."""
+
+
+class OnBins(OfUnits):
     """Cells that are bins of time by rows of covariates.
 
     The predictor in a cell is its bin's log level plus the coefficients times its row. So it is held as those two
@@ -81,14 +93,6 @@ class OnBins(Cells):
 
     def log_risks(self, predictor: Predictor) -> AnyArray:
         return predictor.coefficients @ self.design
-
-    @abstractmethod
-    def expected(self, predictor: Predictor) -> AnyArray:
-        """Return each unit's expected count."""
-
-    @abstractmethod
-    def gradient_of_expected(self, predictor: Predictor, weights: AnyArray) -> AnyArray:
-        """Return the gradient of a weighted sum of those counts."""
 
     @abstractmethod
     def in_bins(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

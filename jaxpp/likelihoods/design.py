@@ -4,6 +4,7 @@ A matrix of cells by weights is never made. The functions are evaluated once at 
 weights that have levels, one product then gives the table of levels by places, from which the cells take their values.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -74,6 +75,13 @@ class Design:
         left, right = (sparse.kron(sparse.eye_array(each.levels), each._matrix, "csr") for each in (self, other))
         return (left @ together @ right.T).toarray().reshape(self.levels, len(self.functions), -1)
 
+    def as_matrix(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return J itself for a grid of this shape, with a row for each cell."""
+        level, place = self._level_and_place(shape)
+        matrix = np.zeros((len(level), self.levels, len(self.functions)))
+        matrix[np.arange(len(level)), level] = self._matrix.T[place] * self._multiplied(np.ones(shape)).reshape(-1, 1)
+        return matrix.reshape(len(level), -1)
+
     def joined(self, other: Self) -> Self | None:
         """Return one design for both, if their functions lie on the same axes of the grid."""
         is_plain = all(each.index is None and each.multiplier is None for each in (self, other))
@@ -113,3 +121,16 @@ class Design:
         own = np.arange(self.levels)[:, None], np.arange(self._places).reshape(self.functions.shape[1:])
         level, place = (np.broadcast_to(each, shape).astype(np.int64).ravel() for each in self.index or own)
         return level, place
+
+
+def fewest(designs: Sequence[Design]) -> tuple[Design, ...]:
+    """Join those that can be joined, which then take one product between them."""
+    found: list[Design] = []
+    for design in designs:
+        for number, earlier in enumerate(found):
+            if (both := earlier.joined(design)) is not None:
+                found[number] = both
+                break
+        else:
+            found.append(design)
+    return tuple(found)

@@ -48,6 +48,9 @@ class GammaFrailty(Likelihood):
         shape, rate = self._shape + counts, self._shape + expected
         return shape / rate, shape / rate**2
 
+    def log_no_event(self, before: AnyArray, within: AnyArray) -> AnyArray:
+        return -self._shape * namespace(self.frailty, within).log1p(within / (self._shape + before))
+
     def tally(self, counts: np.ndarray) -> Tally:
         distinct, how_many = np.unique(counts, return_counts=True)
         return Tally(as_leaf(distinct), as_leaf(how_many.astype(float)))

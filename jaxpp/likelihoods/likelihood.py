@@ -52,6 +52,10 @@ class Likelihood(Learnable, ABC):
         first, second = jax.jvp(slope, (jnp.asarray(expected),), (jnp.ones_like(expected),))
         return -first, second
 
+    def log_no_event(self, before: AnyArray, within: AnyArray) -> AnyArray:
+        """Return log F(0, L + D) - log F(0, L), the log chance of still no event after a further D. Pure."""
+        return self.log_factor(0 * before, before + within) - self.log_factor(0 * before, before)
+
     def tally(self, counts: np.ndarray) -> Any:
         """Work out on the host a pytree of vectors that speeds up `total`. They will be padded with zeros."""
         return None

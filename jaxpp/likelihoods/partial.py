@@ -121,7 +121,8 @@ def risk_sets_of(data: Data) -> list[RiskSets]:
     """Return those of the subjects, with or without covariates; or those of a map's raster and of its marks."""
     if isinstance(data, SubjectData):
         centred = data.design if data.covariates is None else data.covariates.centred
-        return [RiskSets.over_time(centred, data.entry, data.exit, data.tally, unknown_times=data.unknown_times)]
+        exit = np.where(data.in_intervals, data.event_time, data.exit)
+        return [RiskSets.over_time(centred, data.entry, exit, data.tally, unknown_times=data.unknown_times)]
     if not isinstance(data, PointData):
         return []
     sets = []

@@ -28,6 +28,9 @@ class Poisson(Likelihood):
         xp = namespace(expected)
         return xp.ones_like(expected), xp.zeros_like(expected)
 
+    def log_no_event(self, before: AnyArray, within: AnyArray) -> AnyArray:
+        return -within
+
     def cdf(self, count: int, expected: np.ndarray) -> np.ndarray:
         from scipy.stats import poisson
 

@@ -1,212 +1,128 @@
-"""The cells of subjects, whose baseline intensity is a step function that their covariates multiply.
-
-A *profile* is all the time at risk that shares its covariates. Under a Poisson likelihood it is also the unit, so a
-trial with two arms has two units however many subjects it has. Otherwise the units are the subjects, and each has
-profiles of their own. Times at risk and visits need not respect the bins.
-"""
+"""The cells of subjects, under one baseline that their covariates multiply, or under the parts of `Additive`."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.likelihoods.cells import OnBins, Predictor, Quadratic, padded_row, room_for
+from jaxpp.likelihoods.design import Design
+from jaxpp.likelihoods.histories import Histories, Logs, histories_of
+from jaxpp.likelihoods.history_derivatives import HistoryDerivatives
 from jaxpp.likelihoods.likelihood import Likelihood
-from jaxpp.machine import require_memory
-from jaxpp.numerics.arrays import as_leaf, dot, padded_leaf
-from jaxpp.numerics.either import AnyArray, namespace, sum_by_group
+from jaxpp.likelihoods.time_at_risk import as_shares, integrals
+from jaxpp.numerics.arrays import as_leaf, dot
+from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.trees import as_pytree
-
-_BYTES_A_CELL = 24  # of the table of bins by profiles, over all of its copies
-
-
-class Visits(NamedTuple):
-    """The distinct intervals in which a panel found events."""
-
-    shares: Array  # (bins, intervals) of each interval, that lie in each bin
-    counts: Array  # (intervals,) over all subjects; 0 for padding
-
-
-class Schedule(NamedTuple):
-    """All of a panel's visits, with events or without."""
-
-    exposure: np.ndarray  # (bins, intervals) of each distinct interval, times the typical level
-    intervals: np.ndarray  # (visits,) the number of each one's interval
-    profiles: np.ndarray  # (visits,) and of its profile
 
 
 @as_pytree
-@dataclass(frozen=True)
-class Subjects(OnBins):
-    typical: Array  # () a log level from which the others are measured, which keeps sums small
-    exposure: Array  # (bins, profiles) time at risk, times the typical level
+@dataclass(frozen=True, kw_only=True)
+class Subjects(Histories, OnBins):
+    """Proportional intensities: there is one curve, with a log level for each bin."""
+
     design: Array  # (features, profiles)
-    at_events: Array  # (features,) the sum of the design over the events
-    counts: Array  # (bins,) the events whose times are known
-    events: Array  # (units,)
-    owners: Array | None  # (profiles,) the number of each one's subject, if the units are the subjects
-    tally: Any  # the likelihood's
-    visits: Visits | None  # for a panel
-    schedule: Schedule | None  # for a panel, until it is padded; only its information needs this
+    at_events: Array  # (features,) the sum of the design over the `events`
 
     @classmethod
     def on_bins(cls, data: SubjectData, edges: np.ndarray, design: np.ndarray, likelihood: Likelihood) -> Self:
         """Merge the rows into profiles, on the host. The `design` has a row for each of the data's."""
-        by_subject = not likelihood.is_poisson
-        first_rows, profile = _distinct_rows(np.column_stack([data.subject * by_subject, design]))
-        _require_room(len(edges) - 1, len(first_rows), "distinct rows of covariates")
-        spells = data.timeline.position(np.stack([data.entry, data.end_of_risk]))
-        in_bins = data.exposure.over(edges)
-        typical = max(len(data), 1) / in_bins.sum()
-        exposure = _overlaps(edges, spells, profile)
-        exposure *= typical * (in_bins > 0)[:, None]
-        counts, visits, schedule = np.zeros(len(in_bins)), None, None
-        if data.unknown_times:
-            first_visits, interval = _distinct_rows(spells.T)
-            _require_room(len(edges) - 1, len(first_visits), "distinct intervals between visits")
-            overlaps = _overlaps(edges, spells[:, first_visits], np.arange(len(first_visits)))
-            schedule = Schedule(overlaps * typical * (in_bins > 0)[:, None], interval, profile)
-            visits = _with_events(schedule, data.tally)
-        else:
-            counts = data.histogram(edges)[0]
-        events = np.bincount(data.subject if by_subject else profile, data.tally)
-        return cls(
-            typical=np.log(typical),
-            exposure=as_leaf(exposure),
-            design=as_leaf(design[first_rows].T),
-            at_events=as_leaf(data.tally @ design),
-            counts=as_leaf(counts),
-            events=as_leaf(events),
-            owners=as_leaf(data.subject[first_rows].astype(np.int32)) if by_subject else None,
-            tally=likelihood.tally(events),
-            visits=visits,
-            schedule=schedule,
-        )
+        fields, merged = histories_of(data, edges, design, likelihood, np.zeros(len(design), int))
+        at_events = (data.tally * ~data.in_intervals) @ design
+        return cls(design=as_leaf(design[merged.first_rows].T), at_events=as_leaf(at_events), **fields)
 
-    def log_likelihood(self, predictor: Predictor, likelihood: Likelihood) -> Array:
-        """An event of unknown time has the average intensity over its visit's interval."""
-        excess = predictor.log_levels - self.typical
-        at_events = dot(excess, self.counts) + dot(predictor.coefficients, self.at_events)
-        if self.visits is not None:
-            averages = jnp.where(self.visits.counts > 0, dot(jnp.exp(excess), self.visits.shares), 1)
-            at_events += dot(jnp.log(averages), self.visits.counts)
-        return at_events + likelihood.total(self.events, self.expected(predictor), self.tally)
+    def logs(self, predictor: Predictor) -> Logs:
+        return Logs(predictor.log_levels - self.typical, integrals(predictor.coefficients, self.design))
 
-    def expected(self, predictor: Predictor) -> AnyArray:
-        levels, risks = self._factors(predictor)
-        return self._by_unit(_times(levels, self.exposure) * risks)
+    def risks_at_events(self, predictor: Predictor, logs: Logs) -> Array:
+        return dot(predictor.coefficients, self.at_events)
 
-    def gradient_of_expected(self, predictor: Predictor, weights: AnyArray) -> AnyArray:
-        levels, risks = self._factors(predictor)
-        risks = risks * self._by_profile(weights)
-        by_bin, by_feature = levels * (self.exposure @ risks), self.design @ (levels @ self.exposure * risks)
-        return namespace(levels).concatenate([by_bin, by_feature])
+    def gradient(self, predictor: Predictor, likelihood: Likelihood) -> np.ndarray:
+        levels, risks = HistoryDerivatives(self, self.logs(predictor), likelihood).gradients
+        return np.append(levels, self.at_events + self.design @ risks)
 
     def expand(self, predictor: Predictor, likelihood: Likelihood) -> Quadratic:
-        """With a frailty's mean m and variance v, a unit has the information m L'' - v L' L'^T.
-
-        A panel gets the expected information, since the observed one need not be positive.
-        """
-        xp, exposure, design = namespace(predictor.log_levels), self.exposure, self.design
-        levels, risks = self._factors(predictor)
-        baselines, lost = levels @ exposure, 0.0
-        if self.owners is not None:
-            moments = likelihood.frailty_moments(self.events, self._by_unit(baselines * risks))
-            mean, variance = map(xp.asarray, moments)
-            slopes = self._by_unit(xp.hstack([exposure.T * levels, (design * baselines).T]) * risks[:, None])  # L'
-            lost, risks = (slopes.T * variance) @ slopes, risks * self._by_profile(mean)
-
-        fitted, by_profile = levels * (exposure @ risks), baselines * risks
-        observed, of_levels = self.counts, xp.diag(fitted)
-        if self.visits is not None and self.schedule is not None:
-            shares, counts = self.visits
-            observed = levels * (shares @ (counts / (levels @ shares)))
-            of_levels = _information_of_visits(self.schedule, levels, risks)
-        cross = levels[:, None] * (exposure @ (design * risks).T)
-        information = xp.block([[of_levels, cross], [cross.T, (design * by_profile) @ design.T]]) - lost
-        return Quadratic(xp.concatenate([observed - fitted, self.at_events - design @ by_profile]), information)
+        found = HistoryDerivatives(self, self.logs(predictor), likelihood).expansion(None, np.asarray(self.design).T)
+        return found._replace(gradient=found.gradient + np.append(0 * self.counts, self.at_events))
 
     def in_bins(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A panel's events are spread evenly over their intervals."""
-        counts = self.counts if self.visits is None else self.visits.shares @ self.visits.counts
-        return np.asarray(counts), np.asarray(self.exposure) @ np.exp(coefficients @ self.design - self.typical)
+        """Events of unknown time are spread evenly over their intervals."""
+        risks = np.exp(coefficients @ self.design - self.typical)
+        counts, exposure = np.array(self.counts), self.exposure @ risks
+        if self.visits is not None:
+            counts += self.visits.shares @ self.visits.counts
+        if self.censored is not None:
+            within, profiles, subjects = self.censored
+            counts += as_shares(within, len(counts)) @ subjects
+            exposure += within @ (subjects * risks[profiles] / 2)
+        return counts, np.maximum(exposure, 0)
 
     def padded(self, capacity: int) -> Self:
-        def table(values: Array) -> Array:
-            rows, columns = values.shape
-            return as_leaf(np.pad(values, ((0, capacity - rows), (0, room_for(columns) - columns))))
-
-        rows = {name: getattr(self, name) for name in ("design", "events", "owners", "tally")}
-        return replace(
-            self,
-            exposure=table(self.exposure),
-            counts=padded_leaf(np.asarray(self.counts), capacity),
-            visits=None if self.visits is None else Visits(table(self.visits.shares), padded_row(self.visits.counts)),
-            schedule=None,
-            **jax.tree.map(padded_row, rows),
-        )
+        return replace(super().padded(capacity), design=padded_row(self.design))
 
     @property
     def products(self) -> int:
-        return self.exposure.size + self.design.size
-
-    @property
-    def needs_float64(self) -> bool:
-        """A sum over subjects is rounded in proportion to the events."""
-        return bool(self.events.sum() > 2e5)
-
-    def _factors(self, predictor: Predictor) -> tuple[AnyArray, AnyArray]:
-        """Return each bin's level over the typical one, and each profile's relative risk."""
-        xp = namespace(predictor.log_levels)
-        return xp.exp(predictor.log_levels - self.typical), xp.exp(_times(predictor.coefficients, self.design))
-
-    def _by_unit(self, values: AnyArray) -> AnyArray:
-        return values if self.owners is None else sum_by_group(values, self.owners, len(self.events))
-
-    def _by_profile(self, values: AnyArray) -> AnyArray:
-        return values if self.owners is None else values[self.owners]
+        return super().products + self.design.size
 
 
-def _times(vector: AnyArray, matrix: AnyArray) -> AnyArray:
-    return vector @ matrix if namespace(vector, matrix) is np else dot(vector, matrix)
+@as_pytree
+@dataclass(frozen=True, kw_only=True)
+class SubjectsInParts(Histories):
+    """All the weights are coefficients. Some act on a grid of curves by bins, and the others on the profiles."""
 
+    of_curves: tuple[Design, ...]
+    of_profiles: tuple[Design, ...]
+    in_curves: Array  # (curves, bins) zeros; only its shape matters
+    in_profiles: Array  # (1, profiles) the `events` of each
 
-def _information_of_visits(schedule: Schedule, levels: AnyArray, risks: AnyArray) -> AnyArray:
-    """Return the expected information about the log levels, when only each visit's sum over the bins is seen."""
-    in_bins = levels[:, None] * schedule.exposure
-    at_risk = sum_by_group(risks[schedule.profiles], schedule.intervals, in_bins.shape[1])
-    return (in_bins * (at_risk / namespace(levels).maximum(in_bins.sum(axis=0), 1e-300))) @ in_bins.T
+    def logs(self, predictor: Predictor) -> Logs:
+        def added_up(designs: tuple[Design, ...], like: Array) -> AnyArray:
+            total = sum(sorted((each.times(predictor.coefficients) for each in designs), key=np.size), 0 * self.typical)
+            return namespace(predictor.coefficients).broadcast_to(total, like.shape).ravel()
 
+        levels = added_up(self.of_curves, self.in_curves) - self.typical
+        return Logs(levels, added_up(self.of_profiles, self.in_profiles))
 
-def _require_room(bins: int, columns: int, what: str) -> None:
-    needed, remedy = _BYTES_A_CELL * bins * columns, "Use fewer `bins`, or round the values so that more are alike."
-    require_memory(needed, f"A regression with {bins:,} bins and {columns:,} {what}", remedy)
+    def risks_at_events(self, predictor: Predictor, logs: Logs) -> Array:
+        return dot(logs.risks, self.in_profiles[0])
 
+    def log_risks(self, predictor: Predictor) -> AnyArray:
+        levels, risks = self.logs(predictor)
+        return np.append(levels + self.typical, risks)
 
-def _distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first row of each kind, and each row's kind. Comparing their bytes is the quickest way."""
-    as_bytes = np.ascontiguousarray(table, float).view(f"V{8 * table.shape[1]}")[:, 0]
-    return np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
+    def derivatives(self, predictor: Predictor, likelihood: Likelihood) -> tuple[Quadratic, Quadratic]:
+        """Return the residual and the fitted count on the grid of the curves, and on that of the profiles."""
+        found, shape = HistoryDerivatives(self, self.logs(predictor), likelihood), self.in_curves.shape
+        of_curves = Quadratic(found.gradients.levels.reshape(shape), np.maximum(found.fitted.levels, 0).reshape(shape))
+        return of_curves, Quadratic(self.in_profiles + found.gradients.risks, found.fitted.risks[None])
 
+    def gradient(self, predictor: Predictor, likelihood: Likelihood) -> np.ndarray:
+        (basis, design, order), (of_curves, of_profiles) = self._jacobians, self.derivatives(predictor, likelihood)
+        return np.append(of_curves.gradient.ravel() @ basis, of_profiles.gradient.ravel() @ design)[order]
 
-def _overlaps(edges: np.ndarray, spells: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """Return (bins, owners): how much of each bin the (2, spells) starts and ends of each owner cover."""
-    bins, owners = len(edges) - 1, int(owner.max(initial=-1)) + 1
-    last_bin = np.clip(np.searchsorted(edges, spells, side="right") - 1, 0, bins - 1)
-    cells, signs = last_bin * owners + owner, np.broadcast_to([[-1.0], [1.0]], spells.shape)
-    # An end adds all the bins before its own and a part of that one, and a start takes the same away.
-    covered = np.bincount(cells.ravel(), -signs.ravel(), bins * owners).reshape(bins, owners).astype(float, copy=False)
-    np.cumsum(covered, axis=0, out=covered)
-    covered *= np.diff(edges)[:, None]
-    np.add.at(covered.reshape(-1), cells, signs * (spells - edges[last_bin]))
-    return np.maximum(covered, 0, out=covered)
+    def expand(self, predictor: Predictor, likelihood: Likelihood) -> Quadratic:
+        basis, design, order = self._jacobians
+        gradient, information = HistoryDerivatives(self, self.logs(predictor), likelihood).expansion(basis, design)
+        gradient[basis.shape[1] :] += self.in_profiles[0] @ design
+        return Quadratic(gradient[order], information[np.ix_(order, order)])
 
+    def padded(self, capacity: int = 0) -> Self:
+        """The bins stay as they are."""
+        return replace(
+            super().padded(self.in_curves.size),
+            of_curves=tuple(each.padded(self.in_curves.shape[1]) for each in self.of_curves),
+            of_profiles=tuple(each.padded(room_for(self.in_profiles.size)) for each in self.of_profiles),
+            in_profiles=padded_row(self.in_profiles),
+        )
 
-def _with_events(schedule: Schedule, tally: np.ndarray) -> Visits:
-    counts = np.bincount(schedule.intervals, tally).astype(float)
-    exposure = schedule.exposure[:, counts > 0]
-    return Visits(as_leaf(exposure / exposure.sum(axis=0)), as_leaf(counts[counts > 0]))
+    @cached_property
+    def _jacobians(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of the log levels and of the log risks, and where each coefficient is among their columns."""
+        basis, design = (
+            np.hstack([np.empty((like.size, 0)), *(each.as_matrix(like.shape) for each in designs)])
+            for designs, like in ((self.of_curves, self.in_curves), (self.of_profiles, self.in_profiles))
+        )
+        return basis, design, np.argsort(np.concatenate([each.columns for each in self.of_curves + self.of_profiles]))

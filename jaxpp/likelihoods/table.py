@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.likelihoods.cells import Cells, InGroups, Predictor, Quadratic, padded_row, room_for
-from jaxpp.likelihoods.design import Design
+from jaxpp.likelihoods.design import Design, fewest
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.numerics.arrays import as_leaf, dot, padded_leaf
 from jaxpp.numerics.either import AnyArray, namespace
@@ -50,8 +50,8 @@ class Table(Cells):
         """Take each cell's count and exposure."""
         observed, fitted = exposure > 0, np.maximum(counts, 1.0)
         return cls(
-            _joined(shared),
-            _joined(of_groups),
+            fewest(shared),
+            fewest(of_groups),
             events=as_leaf(counts),
             reference=as_leaf(np.log(fitted / np.where(observed, exposure, fitted))),
             at_reference=as_leaf(observed * fitted),
@@ -139,16 +139,3 @@ class Table(Cells):
         assert self.variance is not None
         excess = self.log_risks(predictor) - self.reference + _NODES[:, None, None] * np.sqrt(self.variance)
         return np.asarray(self.at_reference) * np.exp(excess)
-
-
-def _joined(designs: Sequence[Design]) -> tuple[Design, ...]:
-    """Those that can be joined then take one product between them."""
-    found: list[Design] = []
-    for design in designs:
-        for number, earlier in enumerate(found):
-            if (both := earlier.joined(design)) is not None:
-                found[number] = both
-                break
-        else:
-            found.append(design)
-    return tuple(found)

@@ -109,7 +109,7 @@ def _whiten(free: Array, moments: HasMoments) -> tuple[Array, Array | float]:
 def _through(x: Array, knots: AnyArray, values: AnyArray) -> tuple[Array, Any]:
     """Interpolate linearly, and extend the end pieces. Returns the value and the slope."""
     knots, values = jnp.asarray(knots), jnp.asarray(values)
-    piece = jnp.sum(x[:, None] >= knots[1:-1], axis=1, dtype=jnp.int32)
+    piece = jnp.sum(x[:, None] >= knots[None, 1:-1], axis=1, dtype=jnp.int32)
     slope = look_up(jnp.diff(values) / jnp.diff(knots), piece)
     return look_up(values, piece) + slope * (x - look_up(knots, piece)), slope
 

@@ -9,6 +9,7 @@ from jaxpp.data.clock import holds_datetimes
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data, unwrap_for_one_curve
 from jaxpp.data.line_data import LineData
+from jaxpp.data.outcome_data import IntervalData
 from jaxpp.data.subject_data import PanelData
 from jaxpp.data.timeline import TOLERANCE
 from jaxpp.data.values import as_array, as_count, as_numbers
@@ -39,7 +40,7 @@ def edges_for(bins: Bins, data: LineData, cost: Cost) -> np.ndarray:
     by_default, most = cost.value
     if cost is Cost.PAIRS and len(data) <= _MANY_EVENTS:
         by_default //= 2
-    if bins is None and isinstance(data, PanelData):
+    if bins is None and isinstance(data, PanelData | IntervalData):
         return panel_edges(data)
     edges = unit_edges(bins, data, min(fine_count(len(data)), by_default))
     if len(edges) - 1 > most and cost is Cost.PAIRS:
@@ -54,9 +55,11 @@ def edges_for(bins: Bins, data: LineData, cost: Cost) -> np.ndarray:
     return edges
 
 
-def data_on_line(dataset: object, name: str, types: str = "Events, Survival, Recurrent or Panel") -> LineData:
+def data_on_line(
+    dataset: object, name: str, types: str = "Events, Survival, Recurrent or Panel", *, takes_intervals: bool = False
+) -> LineData:
     """Unwrap data on a line, and refuse the rest. The model of this `name` takes these `types`."""
-    data = unwrap_for_one_curve(dataset, name)
+    data = unwrap_for_one_curve(dataset, name, takes_intervals=takes_intervals)
     if not isinstance(data, LineData):
         raise TypeError(f"{name} takes {types}, not {data.kind}. Use KernelMixture or LogGaussian.")
     return data

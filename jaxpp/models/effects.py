@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.event_data import EventData
+from jaxpp.data.subject_data import SubjectData
 
 
 class NamedTerm(ABC):
@@ -40,6 +41,7 @@ class FittedTerms(ABC):
     levels: Mapping[str, tuple[Any, ...]]  # of each covariate that has such
     means: Mapping[str, float]  # of each of the others
     coefficient_names: list[str]
+    varying: list[str]  # the covariates that some function of time is `by`
     step: float  # the length, on the unit interval, over which the rate may be taken for that at the middle
 
     @abstractmethod
@@ -51,6 +53,14 @@ class FittedTerms(ABC):
         """Return the log intensity on the unit interval. A trend's fast swings may be left out."""
 
     @abstractmethod
+    def log_curves(self, positions: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+        """Return the constant and the functions of time among those, which need only the `varying` covariates."""
+
+    @abstractmethod
+    def log_risks(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the rest."""
+
+    @abstractmethod
     def log_factors(self, effect: Effect, positions: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
         """Return the log of one effect. For a cycle, the positions are shares of its period."""
 
@@ -59,7 +69,7 @@ class HasTerms(ABC):
     """A family whose draws are the weights of such terms."""
 
     @abstractmethod
-    def fitted_terms(self, data: EventData, draws: Any) -> FittedTerms:
+    def fitted_terms(self, data: EventData | SubjectData, draws: Any) -> FittedTerms:
         """Take draws whose arrays have one leading axis."""
 
 

@@ -1,4 +1,4 @@
-"""Default bins for a panel, whose events' times are unknown."""
+"""Default bins for a panel or for interval-censored times, whose events are found at visits."""
 
 import numpy as np
 
@@ -25,7 +25,8 @@ def panel_edges(panel: SubjectData) -> np.ndarray:
     if len(times) <= _BINS // 4:
         return equal
     edges = visits.halve_fullest(equal[::4], _BINS) if visits.crowd(_BINS) else equal
-    if len(panel) and (events := _likely_times(panel, edges)).crowd(_BINS // 4):  # A lesser peak may be noise.
+    # A lesser peak may be noise.
+    if panel.unknown_times and len(panel) and (events := _likely_times(panel, edges)).crowd(_BINS // 4):
         return events.halve_fullest(equal[::4], _BINS // 2)  # Visits could not tell more of them apart.
     return edges
 
@@ -35,7 +36,7 @@ def _likely_times(panel: SubjectData, edges: np.ndarray) -> Occupied:
     visits = Subjects.on_bins(panel, edges, np.empty((len(panel.exit), 0)), Poisson()).visits
     exposure = panel.exposure.over(edges)
     assert visits is not None
-    shares, counts, levels = np.asarray(visits.shares), np.asarray(visits.counts), np.ones(len(exposure))
+    shares, counts, levels = visits.shares, np.asarray(visits.counts), np.ones(len(exposure))
     for _ in range(_EM_STEPS):
         in_bins = levels * (shares @ (counts / (levels @ shares)))
         levels = in_bins / np.maximum(exposure, 1e-300)

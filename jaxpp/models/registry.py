@@ -8,6 +8,7 @@ import jax
 from jaxpp.data.count_data import CountData
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import unwrap
+from jaxpp.data.outcome_data import CompetingData, IntervalData
 from jaxpp.models.protocols import Model
 
 Kind = TypeVar("Kind", bound=type[Model])
@@ -30,6 +31,8 @@ def built_in(name: str, *, for_maps: bool = False) -> Callable[[Kind], Kind]:
 def default_name(data: object, *, with_kernel: bool = False) -> str:
     """Name the default model of a data set. Naming a kernel asks for the mixture, whatever the data."""
     contents = unwrap(data)
+    if isinstance(contents, IntervalData | CompetingData) and not with_kernel:
+        return "gamma-chain"
     if with_kernel or not isinstance(contents, EventData):
         return "kernel-mixture"
     return "additive" if isinstance(contents, CountData) or contents.beyond_one_series else "gamma-chain"

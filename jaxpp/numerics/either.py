@@ -69,3 +69,12 @@ def until_settled(
         if not len(rows := rows[unsettled]):
             break
     return moving
+
+
+def positive_part(matrix: AnyArray) -> AnyArray:
+    """Raise any negative eigenvalue to 0, after scaling the diagonal so that units do not matter."""
+    xp = namespace(matrix)
+    scales = xp.sqrt(xp.maximum(abs(xp.diag(matrix)), np.finfo(np.float32).tiny))
+    values, vectors = xp.linalg.eigh(matrix / xp.outer(scales, scales))
+    vectors = scales[:, None] * vectors
+    return (vectors * xp.maximum(values, 0)) @ vectors.T

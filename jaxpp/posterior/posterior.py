@@ -17,8 +17,8 @@ from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.thinning import generator
 from jaxpp.data.values import as_count, as_positive
 from jaxpp.interop.arviz import Labelled, label, to_arviz
-from jaxpp.models.effects import HasTerms, NamedTerm
-from jaxpp.models.protocols import FourMethods, HasRandomSteps, HasRegression, Sample
+from jaxpp.models.effects import NamedTerm
+from jaxpp.models.protocols import FourMethods, HasRandomSteps
 from jaxpp.notes import Kind, texts
 from jaxpp.posterior.cells import Cells
 from jaxpp.posterior.estimates.counts import PredictiveCount
@@ -27,14 +27,13 @@ from jaxpp.posterior.estimates.summary import Summary, tabulate
 from jaxpp.posterior.reports.evidence import BinEvidence
 from jaxpp.posterior.reports.process import Process
 from jaxpp.posterior.reports.steps import Steps
-from jaxpp.posterior.views.choice import closed_form_view, sampled_view
+from jaxpp.posterior.survival_queries import SurvivalQueries
+from jaxpp.posterior.views.causes import Causes
+from jaxpp.posterior.views.choice import saved_view
 from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
 from jaxpp.posterior.views.curve import Curve
-from jaxpp.posterior.views.draws import Draws
-from jaxpp.posterior.views.frailties import frailty_table
 from jaxpp.posterior.views.measure import MeasureView
 from jaxpp.posterior.views.regression import coefficient_table, named
-from jaxpp.posterior.views.sampled import Sampled
 from jaxpp.posterior.views.view import View
 from jaxpp.storage import fits
 
@@ -48,7 +47,7 @@ if TYPE_CHECKING:
     from jaxpp.posterior.checks.result import Check
 
 
-class Posterior:
+class Posterior(SurvivalQueries):
     """A fitted intensity, which answers questions about the rate. `fit` and `load` make these.
 
     Times or places go in, and rates come out, in the data's own units and for one replicate. A time outside the fitted
@@ -76,7 +75,7 @@ class Posterior:
         self.diagnostics = diagnostics
         self._view, self._sampler_notes = view, notes
 
-    def intensity(self, x: Times | None = None, covariates: Table | None = None) -> Estimate:
+    def intensity(self, x: Times | None = None, covariates: Table | None = None, *, cause: object = None) -> Estimate:
         """Estimate the rate of events per unit of time or area. For survival data this is the hazard.
 
         Args:
@@ -84,6 +83,7 @@ class Posterior:
                 grid over the window that is fine enough to draw the curve or the map.
             covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates, or on a
                 map with a raster the raster's values at `x`.
+            cause: One of the data's competing causes. The default is the sum over them.
 
         Returns:
             An estimate with one value for each time or place. Several rows of covariates add a first axis.
@@ -93,9 +93,9 @@ class Posterior:
             >>> post.intensity([1860, 1900]).mean.round()  # explosions per year
             array([3., 1.])
         """
-        return self._view.given(covariates).rate(x)
+        return self._view.of_cause(cause).given(covariates).rate(x)
 
-    def cumulative(self, t: Times, covariates: Table | None = None) -> Estimate:
+    def cumulative(self, t: Times, covariates: Table | None = None, *, cause: object = None) -> Estimate:
         """Estimate the expected number of events from the window's start to each time, gaps included.
 
         For survival data this is the cumulative hazard. For `Points` it counts from the window's lowest corner.
@@ -103,6 +103,7 @@ class Posterior:
         Args:
             t: Times in the data's units, of any shape.
             covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates.
+            cause: One of the data's competing causes. The default is the sum over them.
 
         Returns:
             An estimate in the shape of `t`. Several rows of covariates add a first axis.
@@ -112,28 +113,7 @@ class Posterior:
             >>> post.cumulative([1890, 1962]).mean.round(-1)
             array([120., 190.])
         """
-        return self._view.given(covariates).mass(self._view.reader.up_to(t))
-
-    def survival(self, t: Times, covariates: Table | None = None) -> Estimate:
-        """Estimate the probability of having no event from the window's start to each time.
-
-        With a frailty this is for a new subject, and so averages over it. The other curves are for a frailty of 1.
-
-        Args:
-            t: Times in the data's units, of any shape.
-            covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates.
-
-        Returns:
-            An estimate in the shape of `t`. Several rows of covariates add a first axis.
-
-        Example:
-            >>> table = pp.datasets.veteran().to_frame()
-            >>> post = pp.fit(pp.Survival(table["time"], table["event"], table[["karno"]]), pp.GammaChain())
-            >>> lower, upper = post.survival([90, 365], {"karno": 60}).interval(0.9)
-            >>> post.survival([90, 180, 365], {"karno": [40, 80]}).mean.shape
-            (2, 3)
-        """
-        return self._view.given(covariates).mass(self._view.reader.up_to(t), survival=True)
+        return self._view.of_cause(cause).given(covariates).mass(self._view.reader.up_to(t))
 
     def density(self, x: Times | None = None) -> Estimate:
         """Estimate the intensity divided by its integral over the window, or over one period.
@@ -153,13 +133,16 @@ class Posterior:
         """
         return self._view.rate(x, normalised=True)
 
-    def expected_count(self, region: Region | None = None, covariates: Table | None = None) -> Estimate:
+    def expected_count(
+        self, region: Region | None = None, covariates: Table | None = None, *, cause: object = None
+    ) -> Estimate:
         """Estimate the expected number of events in a region, which is the integral of the intensity over it.
 
         Args:
             region: `(start, end)`, or for `Points` a polygon or one `(low, high)` for each axis. A list of
                 intervals or boxes that do not overlap counts them all. The default is the window.
             covariates: As for `intensity`. Several rows give a number for each.
+            cause: One of the data's competing causes. The default is the sum over them.
 
         Returns:
             An estimate of one number. It leaves out the chance variation of a new count, which `predict_count` adds.
@@ -170,7 +153,7 @@ class Posterior:
             >>> print((before / after).probability_above(2) > 0.9)  # Did the rate fall by more than half?
             True
         """
-        return self._view.given(covariates).mass(self._view.reader.region(region))
+        return self._view.of_cause(cause).given(covariates).mass(self._view.reader.region(region))
 
     def mixing_mass(self, region: Region | None = None) -> Estimate:
         """For a mixture: estimate the total weight of the atoms, which are the kernels' centres, in a region.
@@ -234,7 +217,14 @@ class Posterior:
         """
         return self._view.predict(unwrap(new_data, "new_data"))
 
-    def effect(self, term: NamedTerm | str | int, x: Times | None = None, covariates: Table | None = None) -> Estimate:
+    def effect(
+        self,
+        term: NamedTerm | str | int,
+        x: Times | None = None,
+        covariates: Table | None = None,
+        *,
+        cause: object = None,
+    ) -> Estimate:
         """For an `Additive` fit: estimate the factor by which one term multiplies the rate.
 
         Its log is 0 on average over the data, or over the period. A `Smooth` includes its covariate's linear effect.
@@ -246,6 +236,7 @@ class Posterior:
                 surface rows of two numbers. The default covers the data.
             covariates: For a term with `by`, the value of that covariate. A level gives its own curve, and the default
                 is the average of the levels. A number gives the factor against its mean, and the default is one more.
+            cause: For competing causes, the one whose hazard is meant.
 
         Returns:
             An estimate in the shape of `x`. Several rows of covariates add a first axis.
@@ -257,7 +248,7 @@ class Posterior:
             >>> print((daily[1] / daily[0]).probability_above(1.3).round())
             1.0
         """
-        return self._view.effect(term, x, covariates)
+        return self._view.of_cause(cause).effect(term, x, covariates)
 
     def log_likelihood(self, new_data: Dataset | None = None) -> np.ndarray:
         """Compute the log likelihood of each unit of the data under each draw, as cross-validation by ArviZ needs it.
@@ -285,7 +276,8 @@ class Posterior:
         """Draw a new data set from the posterior predictive distribution.
 
         Data on subjects keep their subjects, covariates and follow-up. A subject who died is given a censoring time
-        from the Kaplan-Meier estimate of the censoring times.
+        from the Kaplan-Meier estimate of the censoring times. An interval-censored subject keeps their known visits,
+        and gets others as far apart as the data's are.
 
         Args:
             seed: An integer or a JAX key.
@@ -364,7 +356,8 @@ class Posterior:
         """A frame with a row for each regression coefficient, in the columns of `summary`. It may have no rows.
 
         Where covariates multiply the intensity, `hazard_ratio` is exp(`mean`), and `hazard_ratio_lower` and
-        `hazard_ratio_upper` are its 95% limits. The draws are in `params["coefficients"]`.
+        `hazard_ratio_upper` are its 95% limits. The draws are in `params["coefficients"]`. With competing causes, the
+        frame's index has the cause and then the name.
 
         Example:
             >>> table = pp.datasets.veteran().to_frame()
@@ -372,9 +365,12 @@ class Posterior:
             >>> print(post.coefficients.loc["karno", "hazard_ratio"].round(2))
             0.97
         """
-        family = self._view.draws.family if isinstance(self._view, Sampled) else None
-        ratios = isinstance(family, HasTerms) or (isinstance(family, HasRegression) and family.is_proportional())
-        return coefficient_table(self.params.get("coefficients"), ratios=ratios)
+        table = coefficient_table(self.params.get("coefficients"), ratios=self._view.has_ratios)
+        if isinstance(self._view, Causes) and len(table):
+            causes = self._view.data.causes
+            names = [name.removeprefix(f"{causes[0]}: ") for name in table.index[: len(table) // len(causes)]]
+            table.index = pd.MultiIndex.from_product([causes, names], names=["cause", "name"])
+        return table
 
     @property
     def frailties(self) -> pd.DataFrame:
@@ -385,10 +381,7 @@ class Posterior:
             >>> post.frailties.shape
             (128, 4)
         """
-        view = self._view
-        if not isinstance(view, Curve) or not isinstance(view.data, SubjectData) or view.is_poisson:
-            raise AttributeError("Only a fit with a frailty has `frailties`, such as one of GammaChain(frailty=True).")
-        return frailty_table(view.data, view.draws)
+        return self._view.frailties()
 
     @property
     def process(self) -> "Process[Posterior]":
@@ -457,6 +450,9 @@ class Posterior:
         covariates: Table | None = None,
         threshold: float | None = None,
         new_data: Dataset | None = None,
+        by: str | None = None,
+        cause: object = None,
+        given: Times | None = None,
     ) -> "Axes":
         """Draw the fit: a curve with its uncertainty, or for `Points` a map.
 
@@ -470,11 +466,17 @@ class Posterior:
             kind: `"intensity"`, or over time `"cumulative"` or `"survival"`. For a map it may be `"sd"`, or
                 `"exceedance"` for the probability that the intensity is above `threshold`, which marks hot spots.
                 `"effects"` draws a panel for each term of an `Additive` fit. `"forecast"` draws one for each series of
-                counts, with the data, the fit and the band of new counts.
-            covariates: One set of covariates, as a dict or a row. The default is as for `intensity`.
+                counts, with the data, the fit and the band of new counts. `"incidence"` draws the cumulative incidence
+                of competing causes, and `"coefficients"` a forest plot.
+            covariates: One set of covariates, as a dict or a row. The default is as for `intensity`. For subjects,
+                several rows give a curve each.
             threshold: For `kind="exceedance"`, a number of points per unit area.
             new_data: For `kind="forecast"`, the `Counts` to predict. An `Additive` fit goes on for a fifth of the
                 window by default.
+            by: For survival or incidence, the name of a covariate. Each of its values gets the average curve of its own
+                subjects, with Kaplan and Meier's or Aalen and Johansen's estimate, and the numbers at risk.
+            cause: One of the data's competing causes. By default each gets a curve.
+            given: For survival or incidence, the time from which the curves start, as for `survival`.
 
         Returns:
             The axes, or for several panels those of the first.
@@ -490,6 +492,17 @@ class Posterior:
             raise ValueError("`new_data` goes with kind='forecast'.")
         if kind in ("effects", "forecast") and covariates is not None:
             raise ValueError(f"kind='{kind}' draws every level, so leave `covariates` unset.")
+        if kind == "coefficients":
+            from jaxpp.posterior.plots.forest import plot_forest
+
+            return plot_forest(self.coefficients, self._view.data, ax, color)
+        if isinstance(self._view.data, SubjectData):
+            from jaxpp.posterior.plots.subjects import Request, plot_subjects
+
+            if threshold is None and kind != "forecast":
+                return plot_subjects(self._view, Request(kind, covariates, by, cause, given), ax, color)
+        elif any(each is not None for each in (by, cause, given)):
+            raise ValueError("`by`, `cause` and `given` are for data on subjects.")
         if kind == "forecast" and isinstance(self._view, Curve):
             from jaxpp.posterior.plots.forecast import plot_forecast
 
@@ -530,7 +543,7 @@ class Posterior:
             ('chain', 'draw', 'time')
         """
         view, blocks = self._view, []
-        if log_likelihood or (log_likelihood is None and isinstance(view, Sampled) and view.has_small_likelihood):
+        if log_likelihood or (log_likelihood is None and view.has_small_likelihood):
             # A row that was not observed is no unit to leave out.
             blocks = [block[:, block.any(axis=0)] for block in view.pointwise(view.data)]
         return to_arviz(self._labelled(), self._by_chain(blocks) if blocks else None)
@@ -624,11 +637,12 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     """
     data, model, held, diagnostics, notes = fits.load(Path(path).expanduser())
     shape = diagnostics["num_chains"], diagnostics["num_samples"]
-    if isinstance(held, Sample):
-        view: View = sampled_view(data, Draws(held.family, shape, held))
-    else:
-        view = closed_form_view(data, held.closed_form, shape, held.seed)
-    return Posterior(wrap(data), model, view, diagnostics, notes)
+    return Posterior(wrap(data), model, saved_view(data, held, shape), diagnostics, notes)
+
+
+def remarks_of(posterior: Posterior) -> tuple[str, ...]:
+    """Return what the model and the run had to say about a posterior."""
+    return posterior._sampler_notes
 
 
 def view_of(posterior: Posterior) -> View:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpp.data.interface import Data
+from jaxpp.data.outcome_data import CompetingData
 from jaxpp.interop.arviz import Labelled
 from jaxpp.models.closed_form import ClosedForm, HasClosedForm
 from jaxpp.models.protocols import FourMethods, Sample, SavesDraws
@@ -25,12 +26,22 @@ class Seeded(NamedTuple):
     seed: np.ndarray
 
 
+class OfCause(NamedTuple):
+    """The fit of one of several competing causes."""
+
+    posterior: "Held"
+    shape: tuple[int, int]  # its chains and draws
+
+
+Held = Sample | Seeded | list[OfCause]
+
+
 class Fit(NamedTuple):
     """All that a file holds."""
 
     data: Data
     model: FourMethods
-    posterior: Sample | Seeded
+    posterior: Held
     diagnostics: Mapping[str, Any]
     notes: tuple[str, ...]
 
@@ -71,9 +82,11 @@ def load(path: Path) -> Fit:
     return Fit(data, model, posterior, contents["diagnostics"], contents["notes"])
 
 
-def _write_posterior(model: FourMethods, posterior: Sample | Seeded) -> dict[str, object]:
+def _write_posterior(model: FourMethods, posterior: Held) -> dict[str, object]:
     if type(model) not in public_classes().values():
         raise TypeError(f"its answers need the code of your model {type(model).__name__}")
+    if isinstance(posterior, list):
+        return {"causes": [{"fit": _write_posterior(model, each), "shape": shape} for each, shape in posterior]}
     if isinstance(posterior, Seeded):
         assert isinstance(model, HasClosedForm)
         return {"closed_form": dict(model.write_closed_form(posterior.closed_form)), "seed": posterior.seed}
@@ -82,7 +95,11 @@ def _write_posterior(model: FourMethods, posterior: Sample | Seeded) -> dict[str
     return {"draws": draws, "parameters": posterior.parameters, "constants": dict(posterior.constants)}
 
 
-def _read_posterior(model: object, saved: Mapping[str, Any], data: Data) -> Sample | Seeded:
+def _read_posterior(model: object, saved: Mapping[str, Any], data: Data) -> Held:
+    if "causes" in saved:
+        assert isinstance(data, CompetingData)
+        pairs = zip(saved["causes"], map(data.of_cause, data.causes), strict=True)
+        return [OfCause(_read_posterior(model, each["fit"], own), tuple(each["shape"])) for each, own in pairs]
     if "closed_form" in saved and isinstance(model, HasClosedForm):
         return Seeded(model.read_closed_form(saved["closed_form"], data), np.asarray(saved["seed"]))
     if not isinstance(model, SavesDraws):

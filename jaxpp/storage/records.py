@@ -17,6 +17,7 @@ from jaxpp.data.durations import DurationClock
 from jaxpp.data.event_data import EventData
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.interface import Data
+from jaxpp.data.outcome_data import CompetingData, IntervalData
 from jaxpp.data.point_data import PointData
 from jaxpp.data.raster import Raster
 from jaxpp.data.rounding import Rounding
@@ -43,6 +44,10 @@ def write_data(data: Data) -> Record:
         "rounding": rounding and {"step": rounding.step, "direction": rounding.direction},
     }
     if isinstance(data, SubjectData):
+        if isinstance(data, IntervalData):
+            common |= {"lower": data.lower}
+        if isinstance(data, CompetingData):
+            common |= {"outcome": data.outcome, "causes": data.causes, "censored": data.censored}
         return common | {
             "subject": data.subject,
             "labels": data.labels,
@@ -81,7 +86,9 @@ def read_data(record: Mapping[str, Any]) -> Data:
         "rounding": rounding and Rounding(rounding["step"], rounding["direction"]),
     }
     if record["type"] in _SUBJECTS:
-        return _SUBJECTS[record["type"]](
+        common |= {name: record[name] for name in ("lower", "outcome", "causes", "censored") if name in record}
+        kind = IntervalData if "lower" in record else CompetingData if "causes" in record else _SUBJECTS[record["type"]]
+        return kind(
             **common,
             subject=record["subject"],
             labels=record["labels"],

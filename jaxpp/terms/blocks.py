@@ -5,18 +5,20 @@ terms before it have added to the linear predictor.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpp.likelihoods.cells import Predictor
-from jaxpp.numerics.arrays import dot, pad, padded_leaf
+from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.numerics.arrays import as_leaf, dot, pad, padded_leaf
 from jaxpp.numerics.learnable import Learnable
 from jaxpp.numerics.priors import constrain, is_learned
 from jaxpp.terms import newton
 from jaxpp.terms.laplace import Approximation
+from jaxpp.terms.linear import Affine
 from jaxpp.terms.term import Coordinates, Term
 
 
@@ -48,20 +50,42 @@ def blocks_of(terms: Sequence[Term], found: Approximation, capacity: int) -> tup
         coordinates, to_shift = model.terms[index].coordinates(own.data, centre, size)
         basis = None if jacobian.basis is None else padded_leaf(jacobian.basis.T, capacity)
         part = jacobian.times(centre)[jacobian.start : jacobian.stop]
-        slopes = slopes_of(-to_shift @ own.cross[:, : max(bins, jacobian.start)], bins, capacity) if index else None
+        slopes = _slopes_of(-to_shift @ own.cross[:, : max(bins, jacobian.start)], bins, capacity) if index else None
         blocks.append(Block(term, coordinates, basis, padded_leaf(part, capacity) if term.of_time else part, slopes))
     shared = before = jacobians[0].total
     for index in range(guess.shared, len(terms)):
         own, centre = found.conditionals[index], guess.weights[index]
         coordinates, to_shift = model.terms[index].coordinates(own.data, centre, centre.shape[1])
         of_shared, of_own = np.split(-to_shift @ own.cross[..., :before], [shared], axis=-1)
-        slopes = slopes_of(of_shared, bins, capacity)._replace(departures=of_own if before > shared else None)
+        slopes = _slopes_of(of_shared, bins, capacity)._replace(departures=of_own if before > shared else None)
         blocks.append(Block(terms[index], coordinates, None, centre, slopes))
         before += centre.shape[1]
     return tuple(blocks)
 
 
-def slopes_of(matrix: np.ndarray, bins: int, capacity: int) -> Predictor:
+class OfLikelihood(NamedTuple):
+    """The white coordinates of the likelihood's learned parameters, which follow the weights."""
+
+    coordinates: Affine  # of the parameters, unconstrained
+    slopes: Predictor  # their shift for a change in the predictor
+
+    @classmethod
+    def of(cls, found: Approximation, capacity: int) -> Self:
+        own = found.conditionals[-1]
+        coordinates = Affine(found.guess.free + own.step, as_leaf(np.linalg.cholesky(own.covariance)))
+        return cls(coordinates, _slopes_of(-own.covariance @ own.cross, len(found.model.observed), capacity))
+
+    def split(self, white: Array) -> list[Array]:
+        """Divide all the white coordinates into the terms' and these, which are the last. Pure."""
+        return jnp.split(white, [len(white) - self.coordinates.size])
+
+    def at(self, likelihood: Likelihood, white: Array, change: Predictor) -> tuple[Likelihood, Array]:
+        """Give the parameters their values, and return the log ratio of their prior to a standard normal. Pure."""
+        (at_values,), log_prior = at_free((likelihood,), self.coordinates.weights(white, shift(self.slopes, change)))
+        return at_values, log_prior + dot(white, white) / 2
+
+
+def _slopes_of(matrix: np.ndarray, bins: int, capacity: int) -> Predictor:
     """Split columns for the predictor into those of the levels, and those of the coefficients."""
     return Predictor(pad(matrix[..., :bins], capacity), matrix[..., bins:])
 

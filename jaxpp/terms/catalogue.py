@@ -36,7 +36,7 @@ class Stated(NamedTerm):
 
 @dataclass(frozen=True, repr=False)
 class Trend(Stated):
-    """A curve over time.
+    """A curve over time. For subjects it is the baseline, and `by` gives strata or an effect that changes.
 
     By default it is a slow, smooth curve plus faster swings, and the size of each is learned. A forecast carries the
     slow curve on, and lets the swings die out.

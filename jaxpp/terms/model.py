@@ -119,7 +119,9 @@ class SumOfTerms(OfTerms):
     coefficients: CoefficientPrior = None
 
     def prepare(self, data: Dataset) -> Problem:
-        refuse_unused(self.coefficients, line := binning.data_on_line(data, "A sum of these terms"))
+        refuse_unused(
+            self.coefficients, line := binning.data_on_line(data, "A sum of these terms", takes_intervals=True)
+        )
         like = binning.defaults_from(self._defaults_from, line)
         edges = binning.edges_for(binning.check_bins(self.bins, ("rule",)), like, binning.Cost.PAIRS)
         specification = Specification(self.terms, Linear(self.coefficients), self.likelihood, self._level)

@@ -13,11 +13,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxpp.hyperparameters import PriorTable, tabulate_prior
-from jaxpp.likelihoods.cells import Cells, InGroups, OnBins, Predictor, Quadratic
+from jaxpp.likelihoods.cells import Cells, InGroups, OfUnits, OnBins, Predictor, Quadratic
 from jaxpp.likelihoods.likelihood import Likelihood
-from jaxpp.numerics.either import AnyArray, namespace
+from jaxpp.numerics.either import AnyArray, namespace, positive_part
 from jaxpp.numerics.priors import is_learned
 from jaxpp.terms import departures
+from jaxpp.terms.linear import Unpenalised
 from jaxpp.terms.term import Conditional, Gaussian, Term
 
 _DIFFERENCE = 0.1  # in an unconstrained parameter of the likelihood, over which derivatives are taken
@@ -39,8 +40,15 @@ class Sum(NamedTuple):
         cls, terms: tuple[Term, ...], bases: tuple[AnyArray | None, ...], cells: OnBins, likelihood: Likelihood
     ) -> Self:
         """Work out the last two fields, on the host."""
-        tables = tuple(tabulate_prior(each) for each in likelihood.priors if is_learned(each))
-        return cls(terms, bases, cells, likelihood, tables, cells.in_bins(np.zeros(len(cells.design)))[1] > 0)
+        observed = cells.in_bins(np.zeros(len(cells.design)))[1] > 0
+        return cls.of_weights(terms, cells, likelihood)._replace(bases=bases, observed=observed)
+
+    @classmethod
+    def of_weights(cls, terms: tuple[Term, ...], cells: Cells, likelihood: Likelihood) -> Self:
+        """The same for terms whose weights are all coefficients."""
+        learned = [each for each in likelihood.priors if is_learned(each) and isinstance(cells, OfUnits)]
+        tables = tuple(map(tabulate_prior, learned))
+        return cls(terms, (None,) * len(terms), cells, likelihood, tables, np.empty(0, bool))
 
     def likelihood_at(self, free: AnyArray) -> Likelihood:
         """Put in the values of these unconstrained coordinates."""
@@ -134,10 +142,10 @@ def expand(model: Sum, guess: Guess) -> Expansion:
     xp, predictor, likelihood = namespace(guess.offsets), predictor_at(model, guess), model.likelihood_at(guess.free)
     predictor = predictor._replace(log_levels=xp.where(model.observed, predictor.log_levels + guess.offsets, 0))
     data = model.cells.expand(predictor, likelihood)
-    parameters = _about_parameters(model, guess.free, predictor, data)
-    if isinstance(model.cells, OnBins) and not likelihood.is_poisson:
+    parameters = _about_parameters(model, guess, predictor, data)
+    if isinstance(model.cells, OfUnits) and not likelihood.is_poisson:
         gradient, information = parameters.integrated_out_of(data)
-        data = Quadratic(gradient, _positive_part(information))
+        data = Quadratic(gradient, positive_part(information))
     return Expansion(data, parameters, model.cells.expand_in_groups(predictor, likelihood))
 
 
@@ -208,45 +216,42 @@ def _conditional(term: Term, jacobian: Jacobian, weights: AnyArray, data: Quadra
     return Conditional(own, cross, *term.condition(own, weights))
 
 
-def _about_parameters(model: Sum, free: AnyArray, predictor: Predictor, data: Quadratic) -> Conditional:
+def _about_parameters(model: Sum, guess: Guess, predictor: Predictor, data: Quadratic) -> Conditional:
     """Take central differences in each of the likelihood's parameters."""
-    xp, cells, size = namespace(data.gradient), model.cells, len(data.gradient)
+    xp, cells, free, size = namespace(data.gradient), model.cells, guess.free, len(data.gradient)
     if not len(free):
         return Conditional(Quadratic(free, xp.zeros((0, 0))), xp.zeros((0, size)), free, xp.zeros((0, 0)))
-    assert isinstance(cells, OnBins)
-    expected, gradient, curvature, rows = cells.expected(predictor), [], [], []
+    assert isinstance(cells, OfUnits)
+    gradient, curvature, rows = [], [], []
     for table, direction in zip(model.tables, _DIFFERENCE * xp.eye(len(free)), strict=True):
         nearby = [free + sign * direction for sign in (-1, 0, 1)]
         likelihoods = [model.likelihood_at(each) for each in nearby]
         below, here, above = (
-            table.log_density(place @ direction / _DIFFERENCE)
-            + xp.sum(xp.asarray(each.log_factor(cells.events, expected)))
+            table.log_density(place @ direction / _DIFFERENCE) + xp.asarray(cells.log_factor(predictor, each))
             for place, each in zip(nearby, likelihoods, strict=True)
         )
         gradient.append((above - below) / (2 * _DIFFERENCE))
         curvature.append((2 * here - above - below) / _DIFFERENCE**2)
-        lower, upper = (xp.asarray(each.frailty_moments(cells.events, expected)[0]) for each in likelihoods[::2])
-        rows.append(cells.gradient_of_expected(predictor, (upper - lower) / (2 * _DIFFERENCE)))
+        lower, upper = (cells.gradient(predictor, each) for each in likelihoods[::2])
+        rows.append((lower - upper) / (2 * _DIFFERENCE))
     cross = xp.stack(rows)
-    least = _LEAST_INFORMATION * xp.eye(len(free)) + _explained(cross, data.information, len(model.observed))
+    least = _LEAST_INFORMATION * xp.eye(len(free)) + _explained(cross, data.information, _free_directions(model, guess))
     own = Quadratic(xp.stack(gradient), least + xp.diag(xp.maximum(xp.stack(curvature) - xp.diag(least), 0)))
     covariance = xp.linalg.inv(own.information)
     return Conditional(own, cross, covariance @ own.gradient, covariance)
 
 
-def _explained(cross: AnyArray, information: AnyArray, bins: int) -> AnyArray:
-    """Return the information that the parameters lose if the coefficients and the overall level are free to follow."""
-    xp, size = namespace(cross), len(information)
-    directions = xp.column_stack([1.0 * (xp.arange(size) < bins), xp.eye(size)[:, bins:]])
+def _free_directions(model: Sum, guess: Guess) -> np.ndarray:
+    """Return columns in the predictor for the overall level, and for each coefficient that no penalty holds."""
+    bins, found = len(model.observed), jacobians(model, guess)
+    identity, pairs = np.eye(found[0].total), zip(model.terms, found, strict=False)
+    own = [each for term, each in pairs if isinstance(term, Unpenalised) and not term.of_time]
+    return np.column_stack([identity[:, :bins].sum(axis=1), *(identity[:, each.start : each.stop] for each in own)])
+
+
+def _explained(cross: AnyArray, information: AnyArray, directions: np.ndarray) -> AnyArray:
+    """Return the information that the parameters lose if the predictor is free to follow in these directions."""
+    xp = namespace(cross)
     among, with_them = directions.T @ information @ directions, cross @ directions
-    among = _positive_part(among) + xp.diag(1e-6 * abs(xp.diag(among)) + 1e-100)
+    among = positive_part(among) + xp.diag(1e-6 * abs(xp.diag(among)) + 1e-100)
     return with_them @ xp.linalg.solve(among, with_them.T)
-
-
-def _positive_part(matrix: AnyArray) -> AnyArray:
-    """Raise any negative eigenvalue to 0, after scaling the diagonal so that units do not matter."""
-    xp = namespace(matrix)
-    scales = xp.sqrt(xp.maximum(abs(xp.diag(matrix)), np.finfo(np.float32).tiny))
-    values, vectors = xp.linalg.eigh(matrix / xp.outer(scales, scales))
-    vectors = scales[:, None] * vectors
-    return (vectors * xp.maximum(values, 0)) @ vectors.T

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpp.data.event_data import EventData
 from jaxpp.data.line_data import LineData
+from jaxpp.data.outcome_data import IntervalData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.errors import DataError
 from jaxpp.likelihoods.binned import Binned
@@ -19,7 +20,7 @@ from jaxpp.models.step_functions import FixedBins
 from jaxpp.numerics.arrays import as_leaf, capacity_for, padded_leaf
 from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.terms import newton
-from jaxpp.terms.blocks import Block, blocks_of, slopes_of
+from jaxpp.terms.blocks import Block, OfLikelihood, blocks_of
 from jaxpp.terms.family import Draw
 from jaxpp.terms.laplace import approximate
 from jaxpp.terms.linear import Affine, Constant, Linear
@@ -42,8 +43,7 @@ class Specification(NamedTuple):
 
 class _Solved(NamedTuple):
     blocks: tuple[Block, ...]
-    of_likelihood: Affine
-    likelihood_slopes: Predictor
+    of_likelihood: OfLikelihood
     moments: Moments
     guess: Guess
 
@@ -51,7 +51,7 @@ class _Solved(NamedTuple):
 def has_regression(data: LineData, likelihood: Likelihood) -> bool:
     """Whether there is more to the data than counts and exposures along the line."""
     return isinstance(data, SubjectData) and bool(
-        data.covariate_sets or data.unknown_times or not likelihood.is_poisson
+        data.covariate_sets or data.unknown_times or isinstance(data, IntervalData) or not likelihood.is_poisson
     )
 
 
@@ -70,7 +70,6 @@ def pose(specification: Specification, data: LineData, like: LineData, edges: np
         blocks=solved.blocks,
         likelihood=model.likelihood,
         of_likelihood=solved.of_likelihood,
-        likelihood_slopes=solved.likelihood_slopes,
         moments=solved.moments,
         guess=Draw(padded_leaf(log_levels, capacity), coefficients, model.likelihood_at(solved.guess.free)),
         sampler="nuts" if specification.by_nuts else "near_normal" if is_few else "chees",
@@ -133,13 +132,14 @@ def _alone(model: Sum, capacity: int) -> _Solved | None:
         return None
     coordinates, weights, moments = found
     block, empty = Block(term, coordinates, None, padded_leaf(weights, capacity), None), np.empty((0, 0))
-    no_parameters = Affine(as_leaf(np.empty(0)), as_leaf(empty)), Predictor(np.empty((0, capacity)), empty)
-    return _Solved((block,), *no_parameters, moments, Guess((weights,), np.empty(0), 0 * weights))
+    no_parameters = OfLikelihood(
+        Affine(as_leaf(np.empty(0)), as_leaf(empty)), Predictor(np.empty((0, capacity)), empty)
+    )
+    return _Solved((block,), no_parameters, moments, Guess((weights,), np.empty(0), 0 * weights))
 
 
 def _in_general(model: Sum, weights: Sequence[np.ndarray], capacity: int) -> _Solved:
     found = approximate(model, weights)
-    parameters = found.conditionals[-1]
-    of_likelihood = Affine(found.guess.free + parameters.step, as_leaf(np.linalg.cholesky(parameters.covariance)))
-    slopes = slopes_of(-parameters.covariance @ parameters.cross, len(model.observed), capacity)
-    return _Solved(blocks_of(model.terms, found, capacity), of_likelihood, slopes, found.moments, found.guess)
+    return _Solved(
+        blocks_of(model.terms, found, capacity), OfLikelihood.of(found, capacity), found.moments, found.guess
+    )

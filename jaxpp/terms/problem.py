@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.likelihoods.cells import OnBins, Predictor
+from jaxpp.likelihoods.cells import OnBins
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.mcmc import chees, near_normal, nuts
 from jaxpp.mcmc.crank_nicolson import Moments
@@ -21,12 +21,11 @@ from jaxpp.mcmc.target import Point
 from jaxpp.models.protocols import Family
 from jaxpp.models.reports import RunPlan
 from jaxpp.models.step_functions import FixedBins
-from jaxpp.numerics.arrays import dot
 from jaxpp.numerics.arrivals import Watched
 from jaxpp.numerics.trees import as_pytree
-from jaxpp.terms.blocks import Block, at_free, colouring, shift
+from jaxpp.terms.blocks import Block, OfLikelihood, at_free, colouring
 from jaxpp.terms.family import Draw, ProportionalBins
-from jaxpp.terms.linear import Affine, Linear
+from jaxpp.terms.linear import Linear
 from jaxpp.terms.term import Coordinates, Term
 
 SAMPLERS = {"near_normal": near_normal, "chees": chees, "nuts": nuts}
@@ -71,8 +70,7 @@ class Problem(Posed):
     cells: OnBins  # the data
     blocks: tuple[Block, ...]  # the terms, with those of time first
     likelihood: Likelihood  # with the priors of its parameters
-    of_likelihood: Affine  # the coordinates of those that are learned, unconstrained
-    likelihood_slopes: Predictor  # their shift for a change in the predictor
+    of_likelihood: OfLikelihood  # the coordinates of those that are learned
     moments: Moments  # of the approximate posterior of the terms' learned hyperparameters
     guess: Draw  # the approximation's centre
     sampler: str = field(metadata={"static": True})  # one of `SAMPLERS`
@@ -91,12 +89,11 @@ class Problem(Posed):
         colour = colouring(self.blocks, terms, observed := self.bins.observed)
 
         def evaluate(white: Array) -> tuple[Array, Draw]:
-            of_terms, of_likelihood = jnp.split(white, [len(white) - self.of_likelihood.size])
+            of_terms, own = self.of_likelihood.split(white)
             total, change, log_ratio = colour(of_terms)
-            own_free = self.of_likelihood.weights(of_likelihood, shift(self.likelihood_slopes, change))
-            (likelihood,), of_parameters = at_free((self.likelihood,), own_free)
+            likelihood, of_parameters = self.of_likelihood.at(self.likelihood, own, change)
             predictor = total._replace(log_levels=jnp.where(observed, total.log_levels, 0))
-            log_ratio += log_prior + of_parameters + dot(of_likelihood, of_likelihood) / 2
+            log_ratio += log_prior + of_parameters
             draw = Draw(total.log_levels, total.coefficients, likelihood)
             return log_ratio + self.cells.log_likelihood(predictor, likelihood), draw
 
@@ -154,7 +151,7 @@ class Problem(Posed):
 
     @property
     def _parts(self) -> list[Coordinates]:
-        return [*(block.coordinates for block in self.blocks), self.of_likelihood]
+        return [*(block.coordinates for block in self.blocks), self.of_likelihood.coordinates]
 
     def _by_name(self, found: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
         """A name that several parts have gets the part's number in the sum, as in `size_2`."""

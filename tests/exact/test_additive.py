@@ -115,7 +115,7 @@ def stepper(case):
         state = model.step(key, state, replace(problem, cells=cells))[0]
         return (
             state,
-            jax.tree.map(jnp.asarray, problem.cells).log_risks(state.point.value),
+            jax.tree.map(jnp.asarray, problem.cells).log_risks(state.point.value.predictor),
             model.parameters(state, problem),
         )
 

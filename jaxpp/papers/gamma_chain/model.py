@@ -214,7 +214,7 @@ class GammaChain(sums.OfTerms, Resimulates[Problem, State], HasDefaults[Problem]
         return sample_of_steps([edges] * size, list(log_levels), {"smoothing": np.squeeze(np.transpose(shapes))})
 
     def _unwrapped(self, data: Dataset) -> LineData:
-        refuse_unused(self.coefficients, line := binning.data_on_line(data, type(self).__name__))
+        refuse_unused(self.coefficients, line := binning.data_on_line(data, type(self).__name__, takes_intervals=True))
         return line
 
     def _has_regression(self, data: LineData) -> bool:
@@ -222,7 +222,10 @@ class GammaChain(sums.OfTerms, Resimulates[Problem, State], HasDefaults[Problem]
 
     def _regression(self, data: LineData) -> Regression:
         if self.sampler == "gibbs":
-            raise DataError("The sampler 'gibbs' takes no covariates, frailty or Panel data. Use sampler='auto'.")
+            raise DataError(
+                "The sampler 'gibbs' takes no covariates, frailty, Panel data or interval-censored times. "
+                "Use sampler='auto'."
+            )
         like, likelihood = binning.defaults_from(self._defaults_from, data), likelihood_for(self.frailty, data)
         chain = RandomWalk(self.smoothing, self.first)
         specification = Specification([chain], Linear(self.coefficients), likelihood, self._level)

@@ -89,8 +89,8 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
             object.__setattr__(self, name, positive_or_prior(getattr(self, name), name))
 
     def prepare(self, data: Dataset) -> Posed:
-        contents, by_nuts = unwrap_for_one_curve(data, type(self).__name__), self.sampler == "nuts"
-        likelihood = likelihood_for(self.frailty, contents)
+        contents = unwrap_for_one_curve(data, type(self).__name__, takes_intervals=True)
+        likelihood, by_nuts = likelihood_for(self.frailty, contents), self.sampler == "nuts"
         if isinstance(contents, PointData):
             return self._field.pose(contents, by_nuts=by_nuts)
         refuse_unused(self.coefficients, contents)

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpp.data.event_data import EventData
+from jaxpp.data.outcome_data import IntervalData
 from jaxpp.data.rounding import spread_events
 from jaxpp.data.subject_data import SubjectData
-from jaxpp.posterior.views import frailties, subjects
+from jaxpp.posterior.views import frailties
 from jaxpp.posterior.views.draws import Draws
-from jaxpp.posterior.views.regression import Effects
+from jaxpp.posterior.views.new_histories import RowCurves, with_times_drawn
 
 _CELLS = 1024
 
@@ -64,17 +65,19 @@ def of_events(data: EventData, draws: Draws, rng: np.random.Generator) -> Iterat
 def of_subjects(data: SubjectData, draws: Draws, rng: np.random.Generator) -> Iterator[Rescaled]:
     """Subjects are pooled in time, and also lined up in random order, where differences between them show.
 
-    Any frailties are drawn from their posterior, and count as part of the intensity.
+    Any frailties are drawn from their posterior, and count as part of the intensity. So are the times of
+    interval-censored events.
     """
-    data = data.with_rounding(data.find_rounding(), rng)  # Evenly spread events would be too regular.
-    line, events, grid = data.timeline, data.tally > 0, subjects.grid_for(data)
-    entry, exit, moved = (line.position(each) for each in (data.entry, data.end_of_risk, data.event_time[events]))
-    order = np.lexsort([-data.tally, exit, rng.permutation(data.subjects)[data.subject]])
+    recorded = data.with_rounding(data.find_rounding(), rng)  # Evenly spread events would be too regular.
+    line, events, turns = data.timeline, data.tally > 0, rng.permutation(data.subjects)[data.subject]
+    order = np.lexsort([-data.tally, recorded.end_of_risk, turns])
     for index in range(draws.size):
         draw = draws.one(index)
-        curves, which, risk = subjects.one_draws_curves(Effects(data, draw), data, grid)
-        if not draw.likelihood.is_poisson:  # Covariates then multiply one curve.
-            expected = risk * np.diff(np.interp([entry, exit], grid, curves[0]), axis=0)[0]
+        data = with_times_drawn(recorded, draw, rng) if isinstance(recorded, IntervalData) else recorded
+        entry, exit, moved = (line.position(each) for each in (data.entry, data.end_of_risk, data.event_time[events]))
+        grid, curves, which, risk = truth = RowCurves.of(data, draw)
+        if not draw.likelihood.is_poisson:
+            expected = risk * np.subtract(*(truth.along(each, np.arange(len(risk))) for each in (exit, entry)))
             risk = risk * frailties.of_fitted_subjects(data, expected, draw.likelihood, rng)
         spells, pooled = np.zeros(len(exit)), np.zeros(events.sum())
         for number, curve in enumerate(curves):

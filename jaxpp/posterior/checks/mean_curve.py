@@ -12,7 +12,7 @@ from jaxpp.posterior.views import frailties
 from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.draws import Draws
-from jaxpp.posterior.views.regression import Effects
+from jaxpp.posterior.views.risks import effects_of
 
 DRAWS = 32
 _CELLS = 256  # on which a curve that has no bins of its own is taken to be constant
@@ -45,7 +45,7 @@ class MeanCurve:
     def exposure(self) -> Exposure:
         """The data's exposure, in which each subject counts by their relative risk."""
         data, view = self.data, self.view
-        if not isinstance(data, SubjectData) or (view.effects.regression is None and view.is_poisson):
+        if not isinstance(data, SubjectData) or (not view.effects.has_covariates and view.is_poisson):
             return data.exposure
         entry, exit = (view.line.position(ends) for ends in (data.entry, data.end_of_risk))
         return Exposure.of(Pieces(entry, exit, self.risks, entry), 1)
@@ -54,7 +54,8 @@ class MeanCurve:
     def risks(self) -> np.ndarray:
         """The relative risk of each row of subjects, with any frailty."""
         assert isinstance(self.data, SubjectData)
-        risks = Effects(self.data, self._few).ratio(self.data.design)
+        effects = effects_of(self.data, self._few)
+        risks = effects.ratio(effects.of_rows(self.data))
         if not self.view.is_poisson:
             risks *= frailties.conditional_means(self.data, self._few)
         # A draw with a higher curve has lower risks, so a plain mean of each would make their product too large.

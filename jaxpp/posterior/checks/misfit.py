@@ -6,6 +6,7 @@ It is meant to catch a prior that cannot follow the data at all, or that has era
 import numpy as np
 
 from jaxpp.data.grid import equal_cells
+from jaxpp.data.outcome_data import IntervalData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.models import binning
 from jaxpp.posterior.checks.bursts import missed_bursts
@@ -15,6 +16,7 @@ from jaxpp.posterior.checks.mean_curve import DRAWS, MeanCurve
 from jaxpp.posterior.checks.residuals import Residuals
 from jaxpp.posterior.checks.terms import missed_by_terms
 from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.of_terms import SubjectsOfTerms
 from jaxpp.posterior.views.rates import Rates
 from jaxpp.posterior.views.surface import Surface
 
@@ -27,7 +29,9 @@ _ROOTS, _SHARE = 1.8, 0.03
 
 def misfit(view: Curve | Surface, remedy: str) -> str | None:
     """Say what the fit has missed, if anything. `remedy` is the model's own, for a gross misfit."""
-    if len(view.data) < _FEWEST_EVENTS:
+    if len(view.data) < _FEWEST_EVENTS or isinstance(view.data, IntervalData):
+        return None
+    if isinstance(view, SubjectsOfTerms) and not view.effects.proportional:  # Its terms have a test of their own.
         return None
     with np.errstate(all="ignore"):
         if isinstance(view, Rates):

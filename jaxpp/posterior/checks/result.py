@@ -1,6 +1,7 @@
 """What `Posterior.check` returns."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,13 @@ class Picture(NamedTuple):
 
     statistic: str
     draw: Callable[["Axes", float], None]  # given the axes and the statistic's p-value
+
+    def of_cause(self, cause: object) -> "Picture":
+        def draw(ax: "Axes", p_value: float) -> None:
+            self.draw(ax, p_value)
+            ax.set_title(str(cause).replace("$", r"\$"), loc="right", fontsize="medium")
+
+        return Picture(f"{cause}: {self.statistic}", draw)
 
 
 class Predictive(NamedTuple):
@@ -42,6 +50,14 @@ class Predictive(NamedTuple):
         return float(share(theirs.max(axis=2) >= ours.max(axis=2))), share(theirs >= ours)
 
 
+class Proportional(NamedTuple):
+    """The tests of proportional hazards."""
+
+    p_values: Mapping[str, float] = {}  # by the coefficients' names
+    columns: Mapping[str, str] = {}  # the covariate of each
+    panels: Sequence[Picture] = ()
+
+
 class Check:
     """A test of whether the model fits, which `Posterior.check` returns.
 
@@ -51,7 +67,7 @@ class Check:
     Attributes:
         p_value: How often data from the model stray as far from it as the real data, in the worst of the statistics.
         p_values: A series with the same for each statistic by itself. Subjects have `proportional[NAME]` for each
-            coefficient.
+            coefficient. With competing causes, each name starts with the cause.
         method: `"time rescaling"`, `"quadrat counts"`, or for `Counts` and `Additive` fits `"residuals"`.
         autocorrelation: For a check by residuals, a series with their correlation at each lag, in rows. Otherwise None.
         surprises: For such a check, a frame of the rows that the fit finds far too high or too low, as in an outbreak.
@@ -66,26 +82,39 @@ class Check:
     def __init__(
         self,
         predictive: Predictive,
-        proportional: pd.Series | None = None,
-        its_panels: Sequence[Picture] = (),
+        proportional: Proportional | None = None,
         *,
         autocorrelation: pd.Series | None = None,
         surprises: pd.DataFrame | None = None,
     ) -> None:
-        # `proportional` has the p-value of each coefficient, under its name.
+        by_name, columns, its_panels = proportional or Proportional()
         self.autocorrelation, self.surprises = autocorrelation, surprises
         self.method, self._panels, (worst, each) = (
             predictive.method,
             [*predictive.panels, *its_panels],
             predictive.p_values(),
         )
-        by_name = {} if proportional is None else proportional.to_dict()
         # Šidák's correction allows for the number of coefficients.
-        corrected = {name: -np.expm1(len(by_name) * np.log1p(-min(p, 1 - 1e-16))) for name, p in by_name.items()}
+        corrected = {name: _least_of(p, len(by_name)) for name, p in by_name.items()}
         self.p_value = float(min([worst, *corrected.values()]))
         names = [*predictive.names, *(f"proportional[{name}]" for name in by_name)]
         self.p_values = pd.Series([*each, *by_name.values()], pd.Index(names, name="statistic"), name="p")
-        self._changing = [name for name in sorted(corrected, key=corrected.__getitem__) if corrected[name] < _LEVEL]
+        changing = [name for name in sorted(corrected, key=corrected.__getitem__) if corrected[name] < _LEVEL]
+        terms = ", ".join(f"terms.Trend(by={each!r})" for each in dict.fromkeys(columns[name] for name in changing))
+        self._findings = [
+            f"The effect of {' and of '.join(map(repr, changing))} changes with time, so the hazards are not "
+            f"proportional. Fit Additive with {terms}."
+        ] * bool(changing)
+
+    @classmethod
+    def _of_causes(cls, checks: Mapping[Any, "Check"]) -> "Check":
+        """Each statistic's name starts with its cause."""
+        whole = copy.copy(next(iter(checks.values())))
+        whole.p_value = _least_of(min(each.p_value for each in checks.values()), len(checks))
+        whole.p_values = pd.concat([each.p_values.add_prefix(f"{cause}: ") for cause, each in checks.items()])
+        whole._findings = [f"For {cause!r}: {text}" for cause, each in checks.items() for text in each._findings]
+        whole._panels = [panel.of_cause(cause) for cause, each in checks.items() for panel in each._panels]
+        return whole
 
     def plot(
         self, figure: "Figure | Axes | None" = None, *, ax: "Axes | Sequence[Axes] | None" = None
@@ -122,9 +151,7 @@ class Check:
     def __repr__(self) -> str:
         each = ", ".join(f"{name} {p:.2g}" for name, p in self.p_values.items())
         verdict = "The model misses something in the data." if self.p_value < _LEVEL else "No misfit shows."
-        if self._changing:
-            names = " and of ".join(map(repr, self._changing))
-            verdict += f" The effect of {names} changes with time, so the hazards are not proportional."
+        verdict = " ".join([verdict, *self._findings])
         if self.surprises is not None and (count := len(self.surprises)):
             verdict += f" {count:,} row{'s surprise' if count > 1 else ' surprises'} the fit:\n"
             verdict += self.surprises.to_string(max_rows=10, float_format="{:.3g}".format)
@@ -134,6 +161,11 @@ class Check:
         worst = sorted(self._panels, key=lambda panel: self.p_values[panel.statistic])[: len(axes)]
         for ax, panel in zip(axes, (each for each in self._panels if each in worst), strict=False):
             panel.draw(ax, self.p_values[panel.statistic])
+
+
+def _least_of(p_value: float, tests: int) -> float:
+    """Return the chance that the smallest of so many independent p-values is this small."""
+    return float(-np.expm1(tests * np.log1p(-min(p_value, 1 - 1e-16))))
 
 
 def dispersion(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from matplotlib.typing import ColorType
 from jaxpp.data.clock import SECONDS
 from jaxpp.data.event_data import EventData
 from jaxpp.data.line_data import LineData
+from jaxpp.data.outcome_data import IntervalData
 from jaxpp.data.subject_data import SubjectData, SurvivalData
 from jaxpp.posterior.estimates.estimate import Estimate
 
@@ -96,7 +97,7 @@ def plot_curve(
 
 def _draw_rug(data: LineData, ax: Axes) -> None:
     """Mark the events. Beyond what the eye can separate, a mark stands for a narrow cell, darker for more events."""
-    if data.counts is not None or not len(data):
+    if data.counts is not None or not len(data) or isinstance(data, IntervalData):
         return
     if len(data) <= _RUG_CELLS:
         positions, alpha = np.concatenate(list(data.positions())), np.full(len(data), 0.55)
@@ -117,7 +118,7 @@ def label_axes(data: LineData, ax: Axes, kind: str) -> None:
     labels["cumulative"] = "Cumulative events" + f" per {each}" * bool(each)
     if isinstance(data, SurvivalData):
         labels = {"intensity": f"Hazard {rate}", "cumulative": "Cumulative hazard", "survival": "Survival"}
-    ax.set_ylabel(labels[kind])
+    ax.set_ylabel((labels | {"incidence": "Cumulative incidence"})[kind])
     label_time(data, ax, data.period)
 
 

@@ -6,6 +6,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.typing import ColorType
@@ -79,20 +80,20 @@ def _draw_surface(factors: Estimate, effect: Effect, ax: Axes) -> None:
     labels, farthest = factors._labels, np.exp(np.abs(np.log(factors.median)).max())
     assert isinstance(labels, pd.MultiIndex)
     mesh = ax.pcolormesh(*labels.levels, factors.median.T, cmap="RdBu_r", norm=LogNorm(1 / farthest, farthest))
-    _mark_factors(ax.figure.colorbar(mesh, ax=ax, label=_FACTOR).ax)
+    mark_factors(ax.figure.colorbar(mesh, ax=ax, label=_FACTOR).ax.yaxis)
     ax.set(xlabel=plain(effect.columns[0]), ylabel=plain(effect.columns[1]))
 
 
 def _log_scale(ax: Axes) -> None:
     ax.axhline(1, color="0.75", linewidth=0.8, zorder=0)
     ax.set_yscale("log")
-    _mark_factors(ax)
+    mark_factors(ax.yaxis)
 
 
-def _mark_factors(ax: Axes) -> None:
+def mark_factors(axis: Axis) -> None:
     """Write factors as plain numbers. Over a narrow range, evenly spaced ones read best."""
-    span = np.divide(*ax.get_ylim()[::-1])
+    span = np.divide(*axis.get_view_interval()[::-1])
     locator = MaxNLocator(6) if span < 5 else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
-    ax.yaxis.set(major_locator=locator, major_formatter=FuncFormatter(lambda value, _: f"{value:g}"))
-    ax.yaxis.set_minor_formatter(NullFormatter())
-    ax.tick_params(axis="y", which="minor", length=0)
+    axis.set(major_locator=locator, major_formatter=FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+    axis.set_tick_params(which="minor", length=0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpp.data.interface import Data
 from jaxpp.data.line_data import LineData
+from jaxpp.data.outcome_data import IntervalData
 from jaxpp.models.closed_form import ClosedFormSteps
 from jaxpp.posterior.estimates.closed_form import ClosedFormEstimate, Masses, gamma_estimate
 from jaxpp.posterior.estimates.counts import PredictiveCount
@@ -45,7 +46,7 @@ class ClosedFormCurve(Curve):
 
     def log_score(self, new: Data) -> float:
         moved = self.data.aligned(new)
-        if moved.counts is not None:
+        if moved.counts is not None or isinstance(moved, IntervalData):
             return super().log_score(new)
         self.reader.covered(self.line.pieces(moved.intervals), "new_data's window")
         return self.closed_form.log_predictive(moved) - len(moved) * float(np.log(self.line.length))

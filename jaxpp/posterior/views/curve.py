@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxpp.data.arguments import Seed, Table, Times
@@ -22,10 +23,13 @@ from jaxpp.models.protocols import Family
 from jaxpp.posterior.diagnostics.landmarks import WATCHED_POSITIONS
 from jaxpp.posterior.estimates.columns import BLOCK_VALUES
 from jaxpp.posterior.estimates.estimate import Estimate, RaoBlackwellisedEstimate
-from jaxpp.posterior.views import subjects
+from jaxpp.posterior.views import new_histories, subjects
 from jaxpp.posterior.views.draws import Draws, Variant
+from jaxpp.posterior.views.frailties import frailty_table
+from jaxpp.posterior.views.hazards import Hazards, OfDraws
 from jaxpp.posterior.views.regions import LineReader, Regions
-from jaxpp.posterior.views.regression import Conditioned, Effects, one_or_stacked
+from jaxpp.posterior.views.regression import one_or_stacked
+from jaxpp.posterior.views.risks import Conditioned, Effects, effects_of
 from jaxpp.posterior.views.rows import InRows, drawn_counts, in_blocks, labels_of
 from jaxpp.posterior.views.sampled import Sampled
 from jaxpp.posterior.views.view import HeldOut, View
@@ -69,15 +73,24 @@ class Curve(Sampled):
         self.reader = LineReader(data, self.reach)
 
     def given(self, covariates: Table | None) -> View:
-        if covariates is None or self.effects.regression is None:
+        if covariates is None or not self.effects.has_covariates:
             return super().given(covariates)
-        design = self.data.covariate_sets[0].coding.read(covariates)
-        return one_or_stacked([Curve(self.data, Conditioned(self.effects, z)) for z in design])
+        z = self.effects.read(covariates)
+        rows = (z.take([row], axis=0) for row in range(len(z)))
+        return one_or_stacked([Curve(self.data, Conditioned(self.effects, each)) for each in rows])
+
+    def hazards(self) -> Hazards:
+        return OfDraws(self.data, self.effects) if isinstance(self.data, SubjectData) else super().hazards()
+
+    def frailties(self) -> pd.DataFrame:
+        if self.is_poisson or not isinstance(self.data, SubjectData):
+            return super().frailties()
+        return frailty_table(self.data, self.draws)
 
     @functools.cached_property
     def effects(self) -> Effects:
         """Evaluates the draws at covariates."""
-        return Effects(self.data, self.draws)
+        return effects_of(self.data, self.draws)
 
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the edges and middles of a few hundred cells that resolve the curve."""
@@ -99,7 +112,7 @@ class Curve(Sampled):
         rng, line = generator(seed), self.line
         draw = self.draws.one(int(rng.integers(self.draws.size)))
         if isinstance(data, SubjectData):
-            return subjects.simulate(data, draw, rng)
+            return new_histories.simulate(data, draw, rng)
         assert isinstance(data, EventData)
         if data.counts is not None:
             means, seen = data.counted.weights.copy(), data.counted.weights > 0
@@ -220,7 +233,7 @@ class Curve(Sampled):
         return Curve(self.data, self.draws.spread(count))
 
     def notes(self) -> list[str]:
-        notes = [] if self.effects.regression is None else ["Curves are for the subjects' mean covariates."]
+        notes = ["Curves are for the subjects' mean covariates."] * self.effects.has_covariates
         if not self.is_poisson and isinstance(self.data, SubjectData):
             notes.append("Curves are for a frailty of 1, but `survival` and `predict_count` average over frailties.")
         return notes

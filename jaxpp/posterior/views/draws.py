@@ -101,7 +101,7 @@ class Draws:
     def integral(self, intervals: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
         """Integrate every draw over each (lower, upper) row."""
         if self.levels is not None and variant is Variant.DRAWN:
-            return _integrate_steps(self.levels, self._edges, intervals).T
+            return integrate_steps(self.levels, self._edges, intervals).T
         return self._by_points(type(self.family).integral, intervals, variant)
 
     def on_grid(self, x: np.ndarray, y: np.ndarray, variant: Variant = Variant.DRAWN) -> np.ndarray:
@@ -185,8 +185,8 @@ def _evaluate_steps(blocks: Iterator[tuple[np.ndarray, np.ndarray]], draws: int,
     return result
 
 
-def _integrate_steps(levels: np.ndarray, edges: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-    """Sum overlaps, since a difference of running totals would let one huge level in a gap swamp the others."""
+def integrate_steps(levels: np.ndarray, edges: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    """Integrate (bins, draws) levels, by summing overlaps. Running totals would let a huge level swamp the others."""
     overflowed = np.isinf(levels)
     finite, parts = np.where(overflowed, 0, levels) if overflowed.any() else levels, [np.empty((0, levels.shape[1]))]
     for block in np.array_split(intervals, 1 + len(intervals) * len(edges) // _MOST_LEVELS):

@@ -1,6 +1,7 @@
 """The effects of an additive fit, one at a time: as estimates, and in words."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from jaxpp.data.arguments import Times
 from jaxpp.data.clock import SECONDS
 from jaxpp.data.count_data import as_rows
 from jaxpp.data.event_data import EventData
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import as_numbers
 from jaxpp.errors import DataError
 from jaxpp.models.effects import Effect, FittedTerms
@@ -61,6 +63,8 @@ def described(view: Curve, terms: FittedTerms) -> list[str]:
             finding = f"multiplies the rate by {ends[0]} to {ends[1]}."
         notes.append(f"{subject} {finding}" + f" That is the average over {' and '.join(effect.by)}." * bool(effect.by))
     notes.append("A size is the sd of a term's log factor. One near 0 means that the data do not need the term.")
+    if isinstance(view.data, SubjectData):
+        return notes
     if not view.is_poisson:
         notes.append("A row's count with the mean m has the variance m + dispersion x m^2.")
     if terms.levels or terms.means:
@@ -88,8 +92,9 @@ def _read(
     if effect.kind == "levels":
         values = np.asarray(terms.levels[effect.columns[0]] if x is None else x, object)[..., None]
     elif x is None:
-        assert isinstance(view.data, EventData)
-        fitted, count = as_rows(view.data).frame, _POINTS // 4 if len(effect.columns) == 1 else _SIDE
+        assert isinstance(view.data, EventData | SubjectData)
+        fitted: Any = view.data.frame if isinstance(view.data, SubjectData) else as_rows(view.data).frame
+        count = _POINTS // 4 if len(effect.columns) == 1 else _SIDE
         lines = [np.linspace(float(fitted[name].min()), float(fitted[name].max()), count) for name in effect.columns]
         values = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     elif len(effect.columns) == 1:

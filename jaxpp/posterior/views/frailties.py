@@ -1,6 +1,7 @@
 """The subjects' own frailties. Given a draw, each has a gamma distribution.
 
-That is exact for a gamma frailty. Under another likelihood it has the right mean and variance.
+That is exact for a gamma frailty. Under another likelihood it has the right mean and variance. An interval-censored
+event is taken to lie half way through its interval's expected count, which is only nearly right.
 """
 
 from collections.abc import Iterator
@@ -11,8 +12,8 @@ import pandas as pd
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.posterior.views.draws import Draws
-from jaxpp.posterior.views.regression import Effects
-from jaxpp.posterior.views.subjects import by_subject
+from jaxpp.posterior.views.risks import effects_of
+from jaxpp.posterior.views.subjects import by_subject, in_intervals
 
 _MOST_VALUES, _MOST_FOR_LIMITS = 20_000_000, 400_000  # draws times rows, and draws times subjects
 _FEWEST_DRAWS, _HALVINGS = 32, 16
@@ -51,8 +52,13 @@ def of_fitted_subjects(
 
 def _gammas(data: SubjectData, draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (draws, subjects) shapes and rates, for some subjects at a time."""
-    for block in by_subject(Effects(data, draws), data):
-        yield draws.likelihood.conditional(block.events, block.expected)
+    effects = effects_of(data, draws)
+    for block in by_subject(effects, data):
+        events, expected = block.events, block.expected
+        if (censored := data.in_intervals[block.rows]).any():
+            events, expected = events + censored, expected.copy()
+            expected[:, censored] += in_intervals(effects, data, block.rows[censored]) / 2
+        yield draws.likelihood.conditional(events, expected)
 
 
 def _quantile(shape: np.ndarray, rate: np.ndarray, share: float) -> np.ndarray:

@@ -26,7 +26,8 @@ from jaxpp.posterior.estimates.closed_form import Masses
 from jaxpp.posterior.estimates.columns import Evaluate
 from jaxpp.posterior.estimates.counts import PredictiveCount
 from jaxpp.posterior.estimates.estimate import Estimate
-from jaxpp.posterior.views import subjects
+from jaxpp.posterior.views import new_histories
+from jaxpp.posterior.views.hazards import Hazards, OfMeasure
 from jaxpp.posterior.views.regions import BoxReader, LineReader, Regions
 from jaxpp.posterior.views.view import View
 from jaxpp.storage.fits import Seeded
@@ -66,6 +67,9 @@ class MeasureView(View, DrawsForEachQuery):
     def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:
         raise ValueError(NO_INTENSITY)
 
+    def hazards(self) -> Hazards:
+        return self._hazards if isinstance(self.data, SubjectData) else super().hazards()
+
     def log_score(self, new: Data) -> float:
         raise ValueError(f"log_score needs an intensity. {NO_INTENSITY}")
 
@@ -87,10 +91,10 @@ class MeasureView(View, DrawsForEachQuery):
         if isinstance(data, PointData):
             return data.with_events(data.box.label(self.closed_form.predict(data.replicates, rng)))
         if isinstance(data, SubjectData):
-            edges, spells = subjects.grid_for(data), len(data.exit)
+            edges, spells = new_histories.grid_for(data), len(data.exit)
             curve = np.append(0, np.cumsum(rng.gamma(*self.closed_form.cell_gammas(Grid((edges,))))))
-            truth = subjects.RowCurves(edges, curve[None], np.zeros(spells, int), np.ones(spells))
-            return subjects.simulate_from(data, truth, Poisson(), rng)
+            truth = new_histories.RowCurves(edges, curve[None], np.zeros(spells, int), np.ones(spells))
+            return new_histories.simulate_from(data, truth, Poisson(), rng)
         assert isinstance(data, EventData)
         # Simulate as if every cycle that the window touches were watched with the most effort, then keep what was seen.
         effort = data.summed_effort
@@ -135,6 +139,11 @@ class MeasureView(View, DrawsForEachQuery):
         grid = Grid((np.linspace(0, 1, 1 + int(np.clip(np.sqrt(len(self.data) / 4), 2, 64))),) * 2)
         shape, scale = self.closed_form.cell_gammas(grid)
         return plot_map(self.data, (shape * scale).reshape(grid.shape), "Expected count in each cell", ax)
+
+    @functools.cached_property
+    def _hazards(self) -> Hazards:
+        assert isinstance(self.data, SubjectData)
+        return OfMeasure(self.data, self.closed_form, self.shape, self.seed)
 
     def _draw_cells(self, regions: list[Regions]) -> tuple[Partition, np.ndarray]:
         pieces = joined([each.pieces(slice(None)) for each in regions])

@@ -2,36 +2,30 @@
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.arguments import Seed, Table, Times
+from jaxpp.data.arguments import Seed, Table
 from jaxpp.data.count_data import CountData, as_rows, counted_in
-from jaxpp.data.covariates import as_frame
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data
 from jaxpp.data.rows import GROUP, Rows
 from jaxpp.data.thinning import generator
 from jaxpp.data.timeline import Pieces
-from jaxpp.errors import DataError
 from jaxpp.models.effects import FittedTerms, HasTerms
 from jaxpp.notes import Note
 from jaxpp.posterior.estimates.columns import BLOCK_VALUES
 from jaxpp.posterior.estimates.counts import PredictiveCount, mixture_count
-from jaxpp.posterior.estimates.estimate import Estimate
-from jaxpp.posterior.views import effects
 from jaxpp.posterior.views.curve import Curve, exposed
 from jaxpp.posterior.views.draws import Draws, Variant
+from jaxpp.posterior.views.of_terms import OfTerms
 from jaxpp.posterior.views.regions import Regions
 from jaxpp.posterior.views.regression import one_or_stacked
+from jaxpp.posterior.views.risks import read_by_name, require_covariates
 from jaxpp.posterior.views.rows import InRows, in_blocks
 from jaxpp.posterior.views.view import HeldOut, View
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.typing import ColorType
 
 _FEWEST_POINTS, _POINTS_A_PERIOD, _MOST_POINTS = 512, 24, 1 << 15
 _LONGER = 1.5  # times the longest fitted row, from which a new row counts as several
@@ -68,7 +62,7 @@ class AtCovariates(Draws):
             yield rates
 
 
-class Rates(Curve):
+class Rates(OfTerms):
     """Unless covariates are `given`, numbers stand at their means, and levels at their average."""
 
     data: EventData
@@ -78,28 +72,12 @@ class Rates(Curve):
         self.terms, self._plain = draws.family.fitted_terms(data, draws.flat), draws
         super().__init__(data, AtCovariates(draws, self.terms, pd.DataFrame(index=range(1))))
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.data, self._plain)
-
     def given(self, covariates: Table | None) -> View:
-        if covariates is None or not self.covariate_names:
+        if covariates is None or not (self.terms.levels or self.terms.means):
             return super().given(covariates)
-        frame = self.read(covariates)
-        self._require_covariates(frame)
+        frame = read_by_name(covariates, self.terms)
+        require_covariates(frame, self.terms)
         return one_or_stacked([self._at(frame.iloc[[row]]) for row in range(len(frame))])
-
-    @property
-    def covariate_names(self) -> list[str]:
-        return [*self.terms.levels, *self.terms.means]
-
-    def read(self, covariates: Table) -> pd.DataFrame:
-        """Take a mapping, a row or a frame."""
-        is_row = isinstance(covariates, pd.Series) and covariates.name not in self.covariate_names
-        return as_frame(covariates.to_dict() if is_row else covariates, "covariates")  # type: ignore[union-attr]
-
-    def effect(self, term: object, x: Times | None, covariates: Table | None) -> Estimate:
-        frame = pd.DataFrame(index=range(1)) if covariates is None else self.read(covariates)
-        return effects.estimate(self, self.terms, self.terms.find(term), x, frame)
 
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
         periods = [effect.period for effect in self.terms.effects if effect.period]
@@ -109,7 +87,7 @@ class Rates(Curve):
 
     def in_rows(self, rows: Rows, *, with_swings: bool = True) -> InRows:
         """A long row is the sum of several. It gets the dispersion that gives that sum's variance."""
-        self._require_covariates(rows.frame)
+        require_covariates(rows.frame, self.terms)
         lower, upper = (self.reader.locate_readings(each, "new_data") for each in (rows.start, rows.end))
         cells = np.where(upper - lower > _LONGER * self._longest, np.rint((upper - lower) / self.terms.step), 1)
         owners, widths = np.repeat(np.arange(len(rows)), cells.astype(int)), (upper - lower) / cells
@@ -175,9 +153,9 @@ class Rates(Curve):
         if not self.is_poisson:
             return super().by_group(events)
         if events.group is None:
-            self._require_covariates(pd.DataFrame())
+            require_covariates(pd.DataFrame(), self.terms)
             return [(self, events)]
-        self._require_covariates(pd.DataFrame(columns=[GROUP]))
+        require_covariates(pd.DataFrame(columns=[GROUP]), self.terms)
         return [(self._at(pd.DataFrame({GROUP: [level]})), events.of_group(level)) for level in events.group.categories]
 
     @functools.cached_property
@@ -187,28 +165,12 @@ class Rates(Curve):
             return as_rows(self.data)
         return counted_in(self.data, np.append(np.arange(0, 1 - 1e-6 * self.terms.step, self.terms.step), 1))
 
-    def with_draws(self, count: int) -> "Rates":
-        return Rates(self.data, self._plain.spread(count))
-
-    def coefficient_names(self) -> list[str]:
-        return self.terms.coefficient_names
-
-    def notes(self) -> list[str]:
-        return effects.described(few := self.with_draws(128), few.terms)
-
     def data_notes(self) -> list[Note]:
         """The data judge their dispersion without any cycle or covariate, so that is left to the fit's own check."""
         return [note for note in self.data.notes() if not note.assumes_poisson]
 
     def light_tailed(self) -> bool:
         return False
-
-    def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
-        if kind != "effects":
-            return super().plot(ax, color, kind)
-        from jaxpp.posterior.plots.effects import plot_effects
-
-        return plot_effects(self, self.terms, ax, color)
 
     @functools.cached_property
     def _longest(self) -> float:
@@ -240,9 +202,3 @@ class Rates(Curve):
             return super()._no_event(regions, columns)
         laws = [self._in_region(regions.pieces(slice(each, each + 1))) for each in range(columns.start, columns.stop)]
         return np.hstack([law.likelihood.pmf(0, law.expected) for law in laws])
-
-    def _require_covariates(self, frame: pd.DataFrame) -> None:
-        for name in (name for name in self.covariate_names if name not in frame):
-            raise DataError(
-                f"The covariate '{name}' is missing. The fit needs {', '.join(map(repr, self.covariate_names))}."
-            )

@@ -13,7 +13,8 @@ from jaxpp.errors import DataError
 from jaxpp.models.protocols import HasRasterRegression
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.regions import Regions
-from jaxpp.posterior.views.regression import Effects, one_or_stacked
+from jaxpp.posterior.views.regression import one_or_stacked
+from jaxpp.posterior.views.risks import Effects
 from jaxpp.posterior.views.surface import Surface
 from jaxpp.posterior.views.view import View
 

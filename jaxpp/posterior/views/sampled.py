@@ -11,7 +11,8 @@ from jaxpp.data.count_data import as_rows
 from jaxpp.data.event_data import EventData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.timeline import Pieces
-from jaxpp.models.protocols import HasGammaTotal, HasMixingMeasure, RaoBlackwellised, Sample
+from jaxpp.models.effects import HasTerms
+from jaxpp.models.protocols import HasGammaTotal, HasMixingMeasure, HasRegression, RaoBlackwellised, Sample
 from jaxpp.posterior.estimates.bands import POSITIVE, PROBABILITY, Support
 from jaxpp.posterior.estimates.columns import BLOCK_VALUES
 from jaxpp.posterior.estimates.counts import KnownCount, PredictiveCount, mixture_count
@@ -38,8 +39,12 @@ class Sampled(View):
         return self.draws.likelihood.is_poisson
 
     @property
+    def has_ratios(self) -> bool:
+        family = self.draws.family
+        return isinstance(family, HasTerms) or (isinstance(family, HasRegression) and family.is_proportional())
+
+    @property
     def has_small_likelihood(self) -> bool:
-        """Whether that of every unit under every draw takes only a few seconds."""
         data, units = self.data, len(self.data)
         if isinstance(data, SubjectData):
             units = data.subjects

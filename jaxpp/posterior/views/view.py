@@ -4,17 +4,18 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxpp.data.arguments import Region, Seed, Table, Times
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data
 from jaxpp.data.point_data import PointData
-from jaxpp.models.protocols import Sample
 from jaxpp.notes import Note, under
 from jaxpp.posterior.estimates.counts import PredictiveCount
 from jaxpp.posterior.estimates.estimate import Estimate
+from jaxpp.posterior.views.hazards import Hazards
 from jaxpp.posterior.views.regions import BoxReader, LineReader, Regions
-from jaxpp.storage.fits import Seeded
+from jaxpp.storage.fits import Held
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +49,30 @@ class View:
                 "Several times, or a place's coordinates, go together in one list."
             )
         return self
+
+    def of_cause(self, cause: object) -> "View":
+        """The view for one competing cause. None is all of them together."""
+        if cause is not None:
+            raise ValueError("Only a fit to Survival.from_outcomes has causes, so leave `cause` unset.")
+        return self
+
+    def hazards(self) -> Hazards:
+        """What survival curves and their summaries need."""
+        raise ValueError(f"This is for data on subjects, such as Survival, and the fit is to {self.data.kind}.")
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether a coefficient is the log of a ratio of intensities."""
+        return False
+
+    @property
+    def has_small_likelihood(self) -> bool:
+        """Whether it has one, and that of every unit under every draw takes only a few seconds."""
+        return False
+
+    def frailties(self) -> pd.DataFrame:
+        """A summary of each subject's frailty."""
+        raise AttributeError("Only a fit with a frailty has `frailties`, such as one of GammaChain(frailty=True).")
 
     def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:
         """The intensity, or if `normalised` the density."""
@@ -101,7 +126,7 @@ class View:
         """The log score of a fold of the fitted data, term by term."""
         raise NotImplementedError
 
-    def contents(self) -> Sample | Seeded:
+    def contents(self) -> Held:
         """What a saved file must hold."""
         raise NotImplementedError
 

@@ -8,7 +8,9 @@ from jaxpp.data.count_data import as_rows, counted_in, require_fittable
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import unwrap
+from jaxpp.data.outcome_data import refuse_outcomes
 from jaxpp.data.rows import Rows
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import spell_rows, warn
 from jaxpp.errors import DataError
 from jaxpp.machine import require_memory
@@ -21,11 +23,12 @@ _FEWEST_STEPS = 50  # of the times' rounding in a period, from which a shift by 
 _BYTES_A_CELL = 400
 
 
-def events_of(dataset: Dataset) -> EventData:
+def contents_of(dataset: Dataset) -> EventData | SubjectData:
     """Unwrap data that the model can fit, and refuse the rest."""
     data = unwrap(dataset)
-    if not isinstance(data, EventData):
-        raise TypeError(f"Additive takes Counts or Events, not {data.kind}. Use LogGaussian or KernelMixture.")
+    if not isinstance(data, EventData | SubjectData):
+        raise TypeError(f"Additive takes data over time, not {data.kind}. Use LogGaussian or KernelMixture.")
+    refuse_outcomes(data, "Additive", takes_intervals=True)
     require_fittable(data)
     if data.period is not None:
         raise DataError(
@@ -35,8 +38,8 @@ def events_of(dataset: Dataset) -> EventData:
     return data
 
 
-def rows_of(data: EventData, like: EventData, cycles: Sequence[Cycle]) -> tuple[Rows, float]:
-    """Return the observed rows, and the shortest wave that they can show. Cells are chosen for the events `like`."""
+def periods_of(cycles: Sequence[Cycle], data: EventData | SubjectData) -> list[float]:
+    """Return each one's period in the data's unit, and refuse one that is longer than the window."""
     line, unit = data.timeline, f" {data.unit}(s)" if data.unit else ""
     periods = [line.clock.period(each.period) for each in cycles]
     for cycle, period in zip(cycles, periods, strict=True):
@@ -45,6 +48,13 @@ def rows_of(data: EventData, like: EventData, cycles: Sequence[Cycle]) -> tuple[
                 f"The period of {cycle!r}, {period:g}{unit}, is longer than the window, {line.length:g}{unit}. The "
                 "data cannot show that it repeats. Leave it out, and let a Trend follow that stretch."
             )
+    return periods
+
+
+def rows_of(data: EventData, like: EventData, cycles: Sequence[Cycle]) -> tuple[Rows, float]:
+    """Return the observed rows, and the shortest wave that they can show. Cells are chosen for the events `like`."""
+    line, unit = data.timeline, f" {data.unit}(s)" if data.unit else ""
+    periods = periods_of(cycles, data)
     if data.counts is not None:
         for cycle, period in zip(cycles, periods, strict=True):
             _check_lengths(as_rows(data), cycle, period, unit)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.data.event_data import EventData
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.poisson import Poisson
@@ -29,13 +30,13 @@ _SAVED_FUNCTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "intercept": (Intercept, ()),
 }
 _SAVED_OF_PART: tuple[str, ...] = ("effect", "label", "reads", "is_cycle", "is_swings", "by", "levels")
-_SAVED_OF_PART += ("origin", "scale", "usual", "by_sd")
+_SAVED_OF_PART += ("origin", "scale", "usual", "by_sd", "shares", "edges")
 
 
 class Draw(NamedTuple):
     weights: tuple[Array, ...]  # (levels or 1, functions) of each part
     sizes: tuple[Array | None, ...]  # () of each part that has levels, from which a new level is drawn
-    likelihood: Likelihood  # with the value of its dispersion
+    likelihood: Likelihood  # with the value of its dispersion or frailty
 
 
 @as_pytree
@@ -48,13 +49,14 @@ class Sums(Family[Draw], HasTerms):
     step: Array  # () as in `FittedTerms`
     effects: tuple[Effect, ...] = field(metadata={"static": True})
     stated: tuple[str, ...] = field(metadata={"static": True})  # the effect of each of the user's terms, in their order
+    edges: Array | None = None  # for subjects, those of the bins, in each of which the rate is that at its middle
 
     def at(self, draw: Draw, x: Array) -> Array:
-        return jnp.exp(self._log_rates([each.mean(axis=0) for each in draw.weights], x))
+        return jnp.exp(self._log_rates(self._averaged(draw), x))
 
     def watched(self, draw: Draw, x: Array) -> Array:
         """Where there are levels, each place is also watched in one of them."""
-        average = self._log_rates([each.mean(axis=0) for each in draw.weights], x)
+        average = self._log_rates(self._averaged(draw), x)
         if not any(part.levels for part in self.parts):
             return average
         in_turn = [each[np.arange(len(x)) * max(len(each) // len(x), 1) % len(each)] for each in draw.weights]
@@ -64,9 +66,12 @@ class Sums(Family[Draw], HasTerms):
         return draws.likelihood
 
     def reach(self) -> np.ndarray:
-        return np.array(REACH)
+        return np.array(REACH if self.edges is None else [0.0, 1.0])
 
-    def fitted_terms(self, data: EventData, draws: Draw) -> FittedTerms:
+    def breaks(self) -> np.ndarray | None:
+        return None if self.edges is None else np.asarray(self.edges)
+
+    def fitted_terms(self, data: EventData | SubjectData, draws: Draw) -> FittedTerms:
         return Fitted(data, self.parts, self.clock, self.effects, self.stated, float(self.step), *draws[:2])
 
     def written(self, draws: Draw) -> dict[str, object]:
@@ -81,6 +86,7 @@ class Sums(Family[Draw], HasTerms):
             "step": self.step,
             "effects": [effect._asdict() for effect in self.effects],
             "stated": self.stated,
+            "edges": self.edges,
             "dispersion": draws.likelihood.frailty if isinstance(draws.likelihood, GammaFrailty) else None,
         }
 
@@ -97,11 +103,16 @@ class Sums(Family[Draw], HasTerms):
         effects = tuple(Effect(**each) for each in saved["effects"])
         likelihood = Poisson() if saved["dispersion"] is None else GammaFrailty(saved["dispersion"])
         weights, sizes = (tuple(each[name] for each in saved["parts"]) for name in ("weights", "size"))
-        family = cls(parts, WallClock(**saved["clock"]), saved["step"], effects, saved["stated"])
+        family = cls(parts, WallClock(**saved["clock"]), saved["step"], effects, saved["stated"], saved["edges"])
         return family, Draw(weights, sizes, likelihood)
+
+    def _averaged(self, draw: Draw) -> list[Array]:
+        return [part.average(each) for part, each in zip(self.parts, draw.weights, strict=True)]
 
     def _log_rates(self, weights: Sequence[Array], x: Array) -> Array:
         total = jnp.zeros_like(x)
+        if self.edges is not None:
+            x = ((self.edges[1:] + self.edges[:-1]) / 2)[jnp.searchsorted(self.edges[1:-1], x, side="right")]
         for part, own in zip(self.parts, weights, strict=True):
             if not isinstance(part.term, Linear) and (part.by is None or part.levels):
                 total += jnp.sum(own * jnp.asarray(part.term.functions(part.at_times(x, self.clock))), axis=-1)

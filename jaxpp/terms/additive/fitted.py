@@ -1,13 +1,14 @@
 """Evaluating the draws of `Additive` at any times and covariates, with NumPy."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpp.data.event_data import EventData
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import refuse_rows
 from jaxpp.models.effects import Effect, FittedTerms
 from jaxpp.terms.additive.curves import Intercept, Offsets
@@ -20,7 +21,7 @@ from jaxpp.terms.linear import Linear
 class Fitted(FittedTerms):
     def __init__(
         self,
-        data: EventData,
+        data: EventData | SubjectData,
         parts: Sequence[Part],
         clock: WallClock,
         effects: tuple[Effect, ...],
@@ -34,6 +35,7 @@ class Fitted(FittedTerms):
         self._parts, self._clock, self._stated, self._weights, self._sizes = parts, clock, stated, weights, sizes
         self.effects, self.step, self.levels, self.means = effects, step, inputs.levels, inputs.means
         self.coefficient_names = inputs.coding.names
+        self.varying = list(dict.fromkeys(part.by for part in parts if part.by and part.varies_in_time))
         self._averages: dict[int, np.ndarray] = {}  # of each part's weights over its levels, once they are needed
 
     def find(self, term: object) -> Effect:
@@ -52,11 +54,13 @@ class Fitted(FittedTerms):
         return found[0]
 
     def log_rates(self, positions: np.ndarray, frame: pd.DataFrame, *, with_swings: bool = True) -> np.ndarray:
-        total = np.zeros((len(positions), len(self._weights[0])))
-        for number, part in enumerate(self._parts):
-            if with_swings or not part.is_swings:
-                self._add(total, number, part.arguments(positions, frame, self._inputs, self._clock), frame)
-        return total
+        return self._sum(positions, frame, lambda part: with_swings or not part.is_swings)
+
+    def log_risks(self, frame: pd.DataFrame) -> np.ndarray:
+        return self._sum(np.zeros(len(frame)), frame, lambda part: not part.varies_in_time)
+
+    def log_curves(self, positions: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+        return self._sum(positions, frame, lambda part: part.varies_in_time)
 
     def log_factors(self, effect: Effect, positions: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
         """A covariate's linear effect is part of its own curve. A level is measured from the average of the levels."""
@@ -84,6 +88,13 @@ class Fitted(FittedTerms):
                 break
         return found
 
+    def _sum(self, positions: np.ndarray, frame: pd.DataFrame, is_wanted: Callable[[Part], bool]) -> np.ndarray:
+        total = np.zeros((len(positions), len(self._weights[0])))
+        for number, part in enumerate(self._parts):
+            if is_wanted(part):
+                self._add(total, number, part.arguments(positions, frame, self._inputs, self._clock), frame)
+        return total
+
     def _add(self, total: np.ndarray, number: int, arguments: np.ndarray, frame: pd.DataFrame) -> None:
         """Add one part to the log rates."""
         part = self._parts[number]
@@ -102,7 +113,7 @@ class Fitted(FittedTerms):
         weights, part = self._weights[number], self._parts[number]
         if level == AVERAGE or not part.levels:
             if number not in self._averages:
-                self._averages[number] = weights.mean(axis=1, dtype=float)
+                self._averages[number] = part.average(weights.astype(float))
             return self._averages[number]
         if level < part.levels:
             return weights[:, level].astype(float)

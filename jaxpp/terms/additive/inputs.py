@@ -12,6 +12,7 @@ from jaxpp.data.count_data import as_rows
 from jaxpp.data.covariates import Coding, read_labels
 from jaxpp.data.event_data import EventData
 from jaxpp.data.rows import GROUP
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.suspicions import check_codes, check_levels
 from jaxpp.data.values import refuse_missing, refuse_rows
 from jaxpp.errors import DataError
@@ -24,10 +25,14 @@ AVERAGE = -1  # the number that stands for the average of a covariate's levels
 class Inputs:
     frame: pd.DataFrame  # the fitted covariates
     pooled: Collection[str]  # those that `Groups` takes
+    weights: np.ndarray | None = None  # for subjects, each row's share in an average over them
 
     @classmethod
-    def of(cls, data: EventData, pooled: Collection[str]) -> "Inputs":
+    def of(cls, data: EventData | SubjectData, pooled: Collection[str]) -> "Inputs":
         """Events have one covariate if they have groups, and otherwise none."""
+        if isinstance(data, SubjectData):
+            frame = pd.DataFrame(index=range(len(data.exit))) if data.frame is None else data.frame
+            return cls(frame, pooled, data.shares_of_subjects)
         if data.counts is not None:
             return cls(as_rows(data).frame, pooled)
         if data.group is None:
@@ -49,7 +54,14 @@ class Inputs:
     @cached_property
     def means(self) -> dict[str, float]:
         """Of each of the others."""
-        return {name: float(self.numbers(self.frame, name).mean()) for name in self.frame if name not in self.levels}
+        numeric = [name for name in self.frame if name not in self.levels]
+        return {name: float(np.average(self.numbers(self.frame, name), weights=self.weights)) for name in numeric}
+
+    def shares(self, name: str) -> np.ndarray | None:
+        """Return the levels' shares of the subjects, by which they are averaged. Other data weigh levels equally."""
+        if self.weights is None:
+            return None
+        return np.bincount(self.numbered_levels(self.frame, name)[0], self.weights) / self.weights.sum()
 
     def numbers(self, frame: pd.DataFrame, name: str) -> np.ndarray:
         """Read a numeric covariate, which stands at its mean if the frame lacks it."""
@@ -82,7 +94,8 @@ class Inputs:
                 columns.append(self.numbers(frame, name)[:, None] - self.means[name])
                 continue
             fitted, own = (self.numbered_levels(each, name)[0] for each in (self.frame, frame))
-            shares = np.bincount(fitted)[1:] / len(fitted)
+            totals = np.bincount(fitted, self.weights)
+            shares = totals[1:] / totals.sum()
             columns.append(((own[:, None] == 1 + np.arange(len(shares))) - shares) * (own != AVERAGE)[:, None])
         return np.hstack(columns)
 

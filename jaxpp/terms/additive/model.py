@@ -11,11 +11,13 @@ from jaxpp.data.count_data import as_rows
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data
+from jaxpp.data.subject_data import SubjectData
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import draw_from
 from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.poisson import Poisson
+from jaxpp.likelihoods.subjects import SubjectsInParts
 from jaxpp.likelihoods.table import Table
 from jaxpp.models.coefficients import CoefficientPrior, as_hashable
 from jaxpp.models.effects import FitsRows
@@ -28,14 +30,15 @@ from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.blas import one_blas_thread
 from jaxpp.numerics.priors import SquaredExponential
 from jaxpp.numerics.trees import Padding
-from jaxpp.terms.additive.cells import events_of, rows_of
+from jaxpp.terms.additive.cells import contents_of
 from jaxpp.terms.additive.family import Draw, Sums
 from jaxpp.terms.additive.inputs import Inputs
+from jaxpp.terms.additive.layouts import Layout, OfRows, OfSubjects
 from jaxpp.terms.additive.posing import Tabulated
 from jaxpp.terms.additive.problem import Dilution, Problem, Reporting, order_of
-from jaxpp.terms.additive.recipes import Setting, linear_recipes, recipes_for
-from jaxpp.terms.blocks import blocks_of
-from jaxpp.terms.catalogue import Cycle, Groups, Stated, Trend
+from jaxpp.terms.additive.recipes import linear_recipes, recipes_for
+from jaxpp.terms.blocks import OfLikelihood, blocks_of
+from jaxpp.terms.catalogue import Groups, Stated, Trend
 from jaxpp.terms.model import OfTerms
 
 _DISPERSION = SquaredExponential(0.5)
@@ -44,17 +47,20 @@ _DISPERSION = SquaredExponential(0.5)
 @built_in("additive")
 @dataclass(frozen=True, init=False, repr=False)
 class Additive(OfTerms, HasDefaults[Problem], FitsRows):
-    """A rate with several parts, such as a trend, a season, groups and covariates. It takes `Counts` and `Events`.
+    """A rate with several parts, such as a trend, a season, groups and covariates. It takes any data over time.
 
     The log rate is a constant, plus the terms, plus a linear effect of every covariate that `Groups` does not take.
     Counts are negative binomial. A term or a dispersion that the data do not need shrinks to nothing. Queries reach
     half the window beyond the data, so the fit also forecasts.
 
+    For subjects, `Trend` is the baseline. With `by` it gives strata, or an effect that changes with time. Queries then
+    reach to the window's end.
+
     Args:
         *terms: Any of `jaxpp.terms`: `Trend`, `Cycle`, `Smooth` and `Groups`. With none, it has `Trend()`.
         dispersion: The number d by which a count with the mean m has the variance m + d m^2, or its prior. By default
-            it is learned. False gives Poisson counts. Event times have no dispersion.
-        frailty: Only subjects have one, so leave it unset.
+            it is learned. False gives Poisson counts. Event times and subjects have no dispersion.
+        frailty: For subjects, as for `GammaChain`.
         coefficients: As for `GammaChain`. By default, the levels of a covariate have equal and independent priors.
 
     Example:
@@ -86,7 +92,7 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         return f"Additive({', '.join(shown)})"
 
     def prepare(self, data: Dataset) -> Problem:
-        return self._posed(events_of(data), self._anchored_waves)[0]
+        return self._posed(contents_of(data), self._anchored_waves)[0]
 
     def without_values(self) -> Self:
         return type(self)()
@@ -126,7 +132,7 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
 
     def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
         """Each part gets the most waves that it has for any of the data."""
-        events = [events_of(each) for each in datasets]
+        events = [contents_of(each) for each in datasets]
         found = [self._posed(each, self._anchored_waves) for each in events]
         finest = {label: max(waves.get(label, 0) for _, waves in found) for label in found[0][1]}
         problems = [
@@ -143,16 +149,18 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
     @functools.cached_property
     def _anchored_waves(self) -> Mapping[str, int] | None:
         """An anchored model keeps the resolution that suits the data which it was anchored to."""
-        return self._posed(like, None)[1] if isinstance(like := self._defaults_from, EventData) else None
+        return self._posed(like, None)[1] if isinstance(like := self._defaults_from, EventData | SubjectData) else None
 
     def with_defaults_from(self, like: Dataset) -> Self:
-        events_of(like)
+        contents_of(like)
         other = super().with_defaults_from(like)
         vars(other).pop("_anchored_waves", None)
         return other
 
     @one_blas_thread()
-    def _posed(self, data: EventData, waves: Mapping[str, int] | None) -> tuple[Problem, Mapping[str, int]]:
+    def _posed(
+        self, data: EventData | SubjectData, waves: Mapping[str, int] | None
+    ) -> tuple[Problem, Mapping[str, int]]:
         """Return the problem with so many waves in each part, by default as the data need, and those numbers."""
         terms, like = self._terms_for(data), self._defaults_from
         if like is None and not len(data):
@@ -163,36 +171,44 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         likelihood = self._likelihood_for(data)
         inputs = Inputs.of(data, [term.name for term in terms if isinstance(term, Groups)])
         inputs.check(terms)
-        cycles = [term for term in terms if isinstance(term, Cycle)]
-        rows, shortest_wave = rows_of(data, like if isinstance(like, EventData) else data, cycles)
-        setting = Setting(rows, data.timeline, inputs, shortest_wave)
-        curves, effects = recipes_for(terms, setting)
-        linear, of_covariates = linear_recipes(self.coefficients, self._level, setting)
-        table = Tabulated([*curves, *linear], rows, data.timeline, inputs, likelihood)
+        layout: Layout
+        if isinstance(data, SubjectData):
+            layout = OfSubjects(data, like if isinstance(like, SubjectData) else data, terms, inputs, likelihood)
+        else:
+            layout = OfRows(data, like if isinstance(like, EventData) else data, terms, inputs, likelihood)
+        curves, effects = recipes_for(terms, layout.setting)
+        linear, of_covariates = linear_recipes(self.coefficients, self._level, layout.setting)
+        table = Tabulated([*curves, *linear], layout)
         pilot = table.following_the_data() if waves is None else table.at_resolution(waves)
 
         names = {effect.name for effect in effects}
         stated = tuple(own if (own := f"{term.label} by {term.by}") in names else term.label for term in terms)
-        step = np.median(rows.end - rows.start) / data.timeline.length
-        sums = Sums(tuple(pilot.parts), table.clock, step, (*effects, *of_covariates), stated)
+        step, edges = as_leaf(np.float64(layout.step)), layout.setting.bins
+        sums = Sums(tuple(pilot.parts), layout.clock, step, (*effects, *of_covariates), stated, edges)  # type: ignore[arg-type]
         too_coarse = np.array([part.label in pilot.too_coarse for part in pilot.parts])
         reporting = Reporting(as_leaf(order_of(inputs.coding.names, sums, inputs.coding.names_of)), as_leaf(too_coarse))
         blocks, cells = blocks_of([part.term for part in pilot.parts], pilot.found, 0), pilot.found.model.cells
-        assert isinstance(cells, Table)
+        assert isinstance(cells, Table | SubjectsInParts)
         skewed, dilution = pilot.found.skewed(), Dilution.of(pilot.found)
-        return Problem(sums, cells.padded(), blocks, likelihood, skewed, dilution, reporting), pilot.waves
+        of_frailty = None if isinstance(cells, Table) else OfLikelihood.of(pilot.found, 0)
+        return Problem(sums, cells.padded(), blocks, likelihood, of_frailty, skewed, dilution, reporting), pilot.waves
 
-    def _terms_for(self, data: EventData) -> tuple[Stated, ...]:
+    def _terms_for(self, data: EventData | SubjectData) -> tuple[Stated, ...]:
         """Counts that are all of one interval, as in a table of regions, show no change over time."""
-        if data.counts is None or np.ptp(as_rows(data).observed().middle):
+        if isinstance(data, SubjectData) or data.counts is None or np.ptp(as_rows(data).observed().middle):
             return self.terms or (Trend(),)
         for term in (term for term in self.terms if isinstance(term, Trend)):
             raise DataError(f"All the counts are of one interval, so they cannot show {term!r}. Leave it out.")
         return self.terms
 
-    def _likelihood_for(self, data: EventData) -> Likelihood:
-        likelihood_for(self.frailty, data)  # It refuses any frailty.
-        if data.counts is None and self.dispersion is not None and self.dispersion is not False:
+    def _likelihood_for(self, data: EventData | SubjectData) -> Likelihood:
+        of_subjects = likelihood_for(self.frailty, data)  # It refuses a frailty for other data.
+        has_dispersion = self.dispersion is not None and self.dispersion is not False
+        if isinstance(data, SubjectData):
+            if has_dispersion:
+                raise DataError("A dispersion is for rows of counts. For subjects who differ, give `frailty` instead.")
+            return of_subjects
+        if data.counts is None and has_dispersion:
             raise DataError(
                 "A dispersion says how a row's count varies, and event times have no rows. Leave it unset, or count "
                 "the events in intervals and give those as Counts."

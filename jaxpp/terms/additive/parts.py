@@ -11,6 +11,7 @@ from jaxpp.data.timeline import Timeline
 from jaxpp.numerics.arrays import as_leaf, padded_leaf
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.trees import as_pytree
+from jaxpp.terms.additive.curves import Offsets
 from jaxpp.terms.additive.inputs import Inputs
 from jaxpp.terms.linear import Linear
 from jaxpp.terms.term import Term
@@ -60,17 +61,30 @@ class Part:
     scale: Array = as_leaf(1.0)  # noqa: RUF009
     usual: Array = as_leaf(0.0)  # noqa: RUF009  what its functions take at the mean covariates
     by_sd: Array = as_leaf(1.0)  # noqa: RUF009  of a numeric `by`, which is standardised
+    shares: Array | None = None  # (levels,) by which the levels are averaged, if not equally
+    edges: Array | None = None  # for subjects, those of the bins. A trend counts time in them, as they follow events.
 
     @property
     def holds_coefficients(self) -> bool:
         """Whether it is the levels of a covariate that no `Groups` takes, whose differences are coefficients."""
         return self.label == self.by
 
+    @property
+    def varies_in_time(self) -> bool:
+        """Whether it is a function of time, or the constant."""
+        return not self.reads and not isinstance(self.term, Offsets)
+
+    def average(self, weights: AnyArray) -> AnyArray:
+        """Average (..., levels, functions) weights over the levels. Pure."""
+        return weights.mean(axis=-2) if self.shares is None else (weights * self.shares[:, None]).sum(axis=-2)
+
     def at_times(self, positions: AnyArray, clock: WallClock) -> AnyArray:
         """Return the (places, axes) arguments of its functions, at the mean covariates. Pure."""
         if self.reads:
             return namespace(positions).broadcast_to(self.usual, (len(positions), len(self.reads)))
-        return (((clock.shown_at(positions) - self.origin) / self.scale) % 1 if self.is_cycle else positions)[:, None]
+        if self.is_cycle:
+            return (((clock.shown_at(positions) - self.origin) / self.scale) % 1)[:, None]
+        return (positions if self.edges is None else counted_in_bins(positions, self.edges))[:, None]
 
     def arguments(self, positions: np.ndarray, frame: pd.DataFrame, inputs: Inputs, clock: WallClock) -> np.ndarray:
         """The same at any covariates."""
@@ -85,6 +99,12 @@ class Part:
         if self.by is None or self.levels:
             return None
         return (inputs.numbers(frame, self.by) - inputs.means[self.by]) / self.by_sd
+
+
+def counted_in_bins(positions: AnyArray, edges: AnyArray) -> AnyArray:
+    """Rescale time so that these bins are equal. Pure."""
+    xp = namespace(positions, edges)
+    return xp.interp(positions, edges, xp.linspace(0, 1, len(edges), dtype=edges.dtype))
 
 
 def distinct_places(arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""From the parts and the rows to the sampler's problem, on the host.
+"""From the parts and the data to the sampler's problem, on the host.
 
 The approximation is first made with few waves. Each part that lacks some is then made finer, and it is made again.
 """
@@ -9,22 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpp.data.rows import Rows
-from jaxpp.data.timeline import Timeline
-from jaxpp.likelihoods.design import Design
-from jaxpp.likelihoods.likelihood import Likelihood
-from jaxpp.likelihoods.table import Table
 from jaxpp.machine import require_memory
 from jaxpp.numerics.arrays import pad
 from jaxpp.terms import newton
 from jaxpp.terms.additive.curves import Intercept, Offsets, Waves
-from jaxpp.terms.additive.grid import Grid
-from jaxpp.terms.additive.inputs import Inputs
-from jaxpp.terms.additive.parts import Part, WallClock
+from jaxpp.terms.additive.layouts import Layout, Placed
+from jaxpp.terms.additive.parts import Part
 from jaxpp.terms.additive.recipes import Recipe
 from jaxpp.terms.additive.resolution import needed_waves
 from jaxpp.terms.laplace import Approximation, approximate
-from jaxpp.terms.linear import Linear
 from jaxpp.terms.newton import Sum
 
 _MOST_REFINEMENTS = 3
@@ -42,42 +35,33 @@ class Pilot(NamedTuple):
 
 
 class Tabulated:
-    """The rows on their grid, with the designs of all parts at their finest."""
+    """The designs of all parts at their finest."""
 
-    def __init__(
-        self, recipes: Sequence[Recipe], rows: Rows, line: Timeline, inputs: Inputs, likelihood: Likelihood
-    ) -> None:
-        self._grouping = _largest_covariate(recipes)
+    def __init__(self, recipes: Sequence[Recipe], layout: Layout) -> None:
+        self._layout, self._grouping = layout, _largest_covariate(recipes) if layout.has_groups else None
         # A part's coordinates take the sizes of later parts as fixed, so the least certain sizes should come first.
         # Swings can imitate a slow curve, which comes before them. Both can imitate a cycle.
         self._recipes = sorted(recipes, key=lambda each: (self._is_in_groups(each.part), not each.part.is_cycle))
-        self._likelihood, self._grid, self.clock = likelihood, Grid.of(rows), WallClock.of(line)
-        self._counts, self._exposure = self._grid.filled(rows.count), self._grid.filled(rows.exposure / line.length)
-        positions = line.position(rows.middle)
-        self._finest = [self._designs_of(each.part, positions, rows, inputs) for each in self._recipes]
+        self._finest = [layout.designs_of(each.part) for each in self._recipes]
 
     def at_resolution(self, waves: Mapping[str, int], earlier: Pilot | None = None) -> Pilot:
         """Make the approximation with so many waves in each part, starting from an `earlier` one."""
-        parts, shapes = [], []
-        placed: dict[bool, list[Design]] = {False: [], True: []}
+        parts, shapes, placed, taken = [], [], [], {False: 0, True: 0}
         for (part, *_), designs in zip(self._recipes, self._finest, strict=True):
             if isinstance(part.term, Waves) and part.label in waves:
                 part = replace(part, term=part.term.first(waves[part.label]))
                 designs = [replace(each, functions=each.functions[: 2 * waves[part.label]]) for each in designs]
             in_groups, count = self._is_in_groups(part), sum(len(each.functions) for each in designs)
             for design in designs:
-                start = placed[in_groups][-1].spans[0][1] if placed[in_groups] else 0
-                stop = start + len(design.functions) * (1 if in_groups else design.levels)
-                placed[in_groups].append(replace(design, spans=((start, stop),)))
+                start = taken[in_groups]
+                taken[in_groups] += len(design.functions) * (1 if in_groups else design.levels)
+                placed.append(Placed(part, replace(design, spans=((start, taken[in_groups]),)), in_groups))
             parts.append(part)
             shapes.append((max(part.levels, 1), count))
         self._require_room(parts, shapes)
-        table = Table.of(placed[False], placed[True], self._counts, self._exposure, self._likelihood)
+        cells = self._layout.cells(placed, None if earlier is None else earlier.found.model.cells)
+        model = Sum.of_weights(tuple(part.term for part in parts), cells, self._layout.likelihood)
         weights = self._start(parts, shapes, earlier)
-        if earlier is not None and isinstance(coarser := earlier.found.model.cells, Table):
-            table = table.with_variance(np.asarray(coarser.variance))
-        terms = tuple(part.term for part in parts)
-        model = Sum(terms, (None,) * len(terms), table, self._likelihood, (), np.empty(0, bool))
         found = approximate(model, weights, None if earlier is None else earlier.found.moments)
         return Pilot(parts, dict(waves), found)
 
@@ -86,12 +70,13 @@ class Tabulated:
         pilot = self.at_resolution({each.part.label: each.fewest for each in self._recipes if each.fewest})
         for refinements_left in reversed(range(_MOST_REFINEMENTS + 1)):
             model, guess = pilot.found[:2]
-            assert isinstance(model.cells, Table)
-            cells = model.cells.derivatives(newton.predictor_at(model, guess), model.likelihood)
+            likelihood = model.likelihood_at(guess.free)
+            derivatives = self._layout.derivatives(model.cells, newton.predictor_at(model, guess), likelihood)
             waves, too_coarse = {}, []
             for (part, fewest, most), designs in zip(self._recipes, self._finest, strict=True):
                 if fewest and isinstance(part.term, Waves):
                     now, affordable = pilot.waves[part.label], _MOST_WEIGHTS_A_PART // (2 * max(part.levels, 1))
+                    cells = derivatives[part.varies_in_time]
                     finding = needed_waves(designs[0], np.asarray(part.term.amplitudes), now, cells)
                     waves[part.label] = max(now, min(finding.waves, most, affordable)) if refinements_left else now
                     too_coarse += [part.label] * finding.is_clear
@@ -103,19 +88,10 @@ class Tabulated:
     def _is_in_groups(self, part: Part) -> bool:
         return part.levels > 0 and part.by == self._grouping
 
-    def _designs_of(self, part: Part, positions: np.ndarray, rows: Rows, inputs: Inputs) -> list[Design]:
-        arguments = part.arguments(positions, rows.frame, inputs, self.clock)
-        if isinstance(part.term, Linear):
-            return [self._grid.linear(column) for column in arguments.T]
-        level = inputs.numbered_levels(rows.frame, part.by)[0] if part.by and part.levels else None
-        arguments = 0 * arguments if isinstance(part.term, Offsets | Intercept) else arguments
-        design = self._grid.design(part.term, arguments, level, max(part.levels, 1))
-        return [self._grid.multiplied(design, part.multiplier(rows.frame, inputs))]
-
     def _start(
         self, parts: Sequence[Part], shapes: Sequence[tuple[int, int]], earlier: Pilot | None
     ) -> list[np.ndarray]:
-        average, found = np.log(max(self._counts.sum(), 1) / self._exposure.sum()), []
+        average, found = np.log(max(self._layout.events, 1) / self._layout.setting.exposure), []
         for number, (part, (levels, count)) in enumerate(zip(parts, shapes, strict=True)):
             if earlier is None:
                 weights = part.term.start(levels * count, average * isinstance(part.term, Intercept))

@@ -1,6 +1,7 @@
 """The exact posterior of `Additive`, in coordinates in which its approximation is standard normal.
 
-The free coordinates stand for the learned sizes, and then the dispersion. The white ones make the parts' weights.
+The free coordinates stand for the learned sizes, and then the dispersion. The white ones make the parts' weights,
+and then any frailty's variance, which is tied to those.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +15,8 @@ from jax import Array
 from jaxpp.likelihoods.cells import Predictor
 from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
+from jaxpp.likelihoods.poisson import Poisson
+from jaxpp.likelihoods.subjects import SubjectsInParts
 from jaxpp.likelihoods.table import Table
 from jaxpp.mcmc import chees
 from jaxpp.mcmc.crank_nicolson import Moments
@@ -25,7 +28,7 @@ from jaxpp.numerics.either import namespace
 from jaxpp.numerics.trees import as_pytree
 from jaxpp.terms import newton
 from jaxpp.terms.additive.family import Draw, Sums
-from jaxpp.terms.blocks import Block, at_free, colouring
+from jaxpp.terms.blocks import Block, OfLikelihood, at_free, colouring
 from jaxpp.terms.laplace import Approximation
 from jaxpp.terms.linear import Linear
 from jaxpp.terms.problem import Posed
@@ -47,7 +50,8 @@ class Dilution(NamedTuple):
     def of(cls, found: Approximation) -> Self:
         """Match the value and the derivative at the approximation's dispersion."""
         model = found.model
-        assert isinstance(model.cells, Table)
+        if not isinstance(model.cells, Table):
+            return cls(as_leaf(np.float64(1)), as_leaf(np.float64(0)))
         dispersion = float(getattr(model.likelihood, "frailty", 0.0))
         expected = model.cells.expected_at_nodes(newton.predictor_at(model, found.guess))
         information = expected / (1 + dispersion * expected)
@@ -57,6 +61,13 @@ class Dilution(NamedTuple):
     def data_weight(self, likelihood: Likelihood) -> Array | float:
         """Return that factor. Pure."""
         return 1 / (self.constant + self.slope * likelihood.frailty) if isinstance(likelihood, GammaFrailty) else 1.0
+
+
+class Value(NamedTuple):
+    """What a point stands for."""
+
+    predictor: Predictor
+    likelihood: Likelihood  # with the value of its dispersion or frailty
 
 
 class Reporting(NamedTuple):
@@ -70,9 +81,10 @@ class Reporting(NamedTuple):
 @dataclass(frozen=True)
 class Problem(Posed):
     sums: Sums  # the parts, as the draws need them
-    cells: Table  # the data
+    cells: Table | SubjectsInParts  # the data
     blocks: tuple[Block, ...]  # the parts, as the sampler needs them
-    likelihood: Likelihood  # with the prior of its dispersion
+    likelihood: Likelihood  # with the prior of its dispersion or frailty
+    of_frailty: OfLikelihood | None  # for subjects
     skewed: Skewed  # from the free coordinates to the unconstrained hyperparameters
     dilution: Dilution  # of the data's information, by the dispersion
     reporting: Reporting  # for the parameters and the notes
@@ -87,26 +99,33 @@ class Problem(Posed):
 
     @property
     def scatter(self) -> Array:
-        parts = [block.coordinates for block in self.blocks]
-        return jnp.concatenate([jnp.full(each.size, each.scatter, self.cells.reference.dtype) for each in parts])
+        parts = [each.coordinates for each in (*self.blocks, self.of_frailty) if each is not None]
+        return jnp.concatenate([jnp.full(each.size, each.scatter, self.cells.events.dtype) for each in parts])
 
     @property
     def least_sd(self) -> Array:
         return 1 / jnp.sqrt(25 + self.cells.events.sum())
 
-    def given(self, free: Array) -> Callable[[Array], tuple[Array, Predictor]]:
-        (*terms, likelihood), log_prior = self._at(free)
-        colour = colouring(self.blocks, terms, jnp.zeros(0, bool), self.dilution.data_weight(likelihood))
+    def given(self, free: Array) -> Callable[[Array], tuple[Array, Value]]:
+        terms, at_dispersion, log_prior = self._at(free)
+        data_weight = self.dilution.data_weight(at_dispersion) if self.of_frailty is None else 1.0
+        colour = colouring(self.blocks, terms, jnp.zeros(0, bool), data_weight)
 
-        def evaluate(white: Array) -> tuple[Array, Predictor]:
-            predictor, _, log_ratio = colour(white)
-            return log_prior + log_ratio + self.cells.log_likelihood(predictor, likelihood), predictor
+        def evaluate(white: Array) -> tuple[Array, Value]:
+            if self.of_frailty is None:
+                (predictor, _, log_ratio), likelihood = colour(white), at_dispersion
+            else:
+                of_terms, own = self.of_frailty.split(white)
+                predictor, change, log_ratio = colour(of_terms)
+                likelihood, of_variance = self.of_frailty.at(self.likelihood, own, change)
+                log_ratio += of_variance
+            log_ratio += log_prior + self.cells.log_likelihood(predictor, likelihood)
+            return log_ratio, Value(predictor, likelihood)
 
         return evaluate
 
     def draw(self, point: Point) -> Draw:
-        (*terms, likelihood), _ = self._at(point.free)
-        shared, in_groups, weights = point.value.coefficients, point.value.departures, []
+        terms, ((_, shared, in_groups), likelihood), weights = self._at(point.free)[0], point.value, []
         for part, block in zip(self.sums.parts, self.blocks, strict=True):
             if block.centre.ndim == 1:
                 own, shared = jnp.split(shared, [len(block.centre)])
@@ -124,11 +143,11 @@ class Problem(Posed):
         return self.sums
 
     def parameters(self, point: Point) -> dict[str, Array]:
-        return self.named(self._at(point.free)[0][:-1], self.draw(point))
+        return self.named(self._at(point.free)[0], self.draw(point))
 
     def named(self, at_values: Sequence[Term], draw: Draw) -> dict[str, Any]:
         """Return by name what is learned, given the terms with values for their hyperparameters. Pure."""
-        found = _renamed(self.likelihood.learned(draw.likelihood), "dispersion")
+        found = _renamed(self.likelihood.learned(draw.likelihood), self._parameter)
         coefficients = []
         for part, at_value, weights in zip(self.sums.parts, at_values, draw.weights, strict=True):
             found |= _renamed(part.term.learned(at_value), _size_of(part.label))
@@ -142,7 +161,7 @@ class Problem(Posed):
         return found
 
     def constants(self) -> Mapping[str, object]:
-        found = _renamed(self.likelihood.fixed(), "dispersion")
+        found = _renamed(self.likelihood.fixed(), self._parameter)
         for part in self.sums.parts:
             if isinstance(part.term, Linear):
                 found |= part.term.fixed()
@@ -169,10 +188,17 @@ class Problem(Posed):
             needs_float64=self.cells.needs_float64,
         )
 
-    def _at(self, free: Array) -> tuple[list[Any], Array]:
+    @property
+    def _parameter(self) -> str:
+        """The name of the likelihood's."""
+        return "dispersion" if self.of_frailty is None else "frailty"
+
+    def _at(self, free: Array) -> tuple[list[Any], Any, Array]:
+        """Return the terms and any dispersion's likelihood at their values, and the log prior of those."""
         unconstrained, log_jacobian = self.skewed.at(free)
-        parts, log_prior = at_free((*(block.term for block in self.blocks), self.likelihood), unconstrained)
-        return parts, log_prior + log_jacobian
+        surveyed = self.likelihood if self.of_frailty is None else Poisson()
+        (*terms, likelihood), log_prior = at_free((*(block.term for block in self.blocks), surveyed), unconstrained)
+        return terms, likelihood, log_prior + log_jacobian
 
 
 def order_of(names: Sequence[str], sums: Sums, names_of: Callable[[str], list[str]]) -> np.ndarray:

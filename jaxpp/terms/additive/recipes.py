@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.data.rows import Rows
 from jaxpp.data.timeline import Timeline
 from jaxpp.errors import DataError
 from jaxpp.likelihoods.partial import spread_of
@@ -51,10 +50,13 @@ class Recipe(NamedTuple):
 class Setting(NamedTuple):
     """What the defaults scale to."""
 
-    rows: Rows  # those that were observed
     line: Timeline
     inputs: Inputs
     shortest_wave: float  # that the rows can show, in the data's unit
+    middles: np.ndarray  # the positions over which a trend averages 0: those of the rows, or of subjects' events
+    cuts: np.ndarray  # the positions at which a rough trend may jump, with 0 and 1
+    exposure: float  # in all, on the unit interval
+    bins: np.ndarray | None = None  # for subjects, the edges between which the intensity is constant
 
 
 def matern(knee: float, axes: int = 1) -> Spectrum:
@@ -80,7 +82,7 @@ def recipes_for(terms: Sequence[Stated], setting: Setting) -> tuple[list[Recipe]
         if term.label not in effects:
             kind: Any = type(term).__name__.lower()
             effects[term.label] = Effect(term.label, kind, getattr(term, "columns", ()), cycles.get(term.label))
-            recipes += _curve(term, setting, cycles, is_departure=False)
+            recipes += _curve(term, setting, cycles, by=None)
         if term.by is not None:
             shared, name = effects[term.label], f"{term.label} by {term.by}"
             levels = setting.inputs.levels.get(term.by, ())
@@ -88,11 +90,11 @@ def recipes_for(terms: Sequence[Stated], setting: Setting) -> tuple[list[Recipe]
                 effects[term.label] = shared._replace(by=(*shared.by, term.by))
             else:
                 effects[name] = shared._replace(name=name, by=(), per=term.by)
-            sd = 1.0 if levels else setting.inputs.numbers(setting.rows.frame, term.by).std()
-            for recipe in _curve(term, setting, cycles, is_departure=bool(levels)):
+            sd = 1.0 if levels else setting.inputs.numbers(setting.inputs.frame, term.by).std()
+            for recipe in _curve(term, setting, cycles, by=term.by):
                 names = {"effect": term.label if levels else name, "label": recipe.part.label.replace(term.label, name)}
                 part = replace(recipe.part, by=term.by, levels=len(levels), by_sd=as_leaf(sd), **names)  # type: ignore[arg-type]
-                recipes.append(recipe._replace(part=part))
+                recipes.append(recipe._replace(part=_with_shares(part, setting)))
     order = [term.label for term in terms]
     return recipes, sorted(effects.values(), key=lambda each: order.index(each.name.removesuffix(f" by {each.per}")))
 
@@ -104,7 +106,7 @@ def linear_recipes(
 
     By default a covariate's levels have independent priors, so that none is favoured by being the baseline.
     """
-    (rows, line, inputs, _), recipes = setting, []
+    inputs, recipes = setting.inputs, []
     names = list(inputs.coding.levels)
     if coefficients is None:
         recipes += [_offsets(name, _SD_OF_LEVELS, name, setting) for name in names if name in inputs.levels]
@@ -113,21 +115,26 @@ def linear_recipes(
     if reads := tuple(name for name in names if coefficients is not None or name not in inputs.levels):
         spread = spread_of(inputs.centred(inputs.frame, reads), np.ones(len(inputs.frame)))
         recipes.append(Recipe(Part(term=Linear().under(coefficients_for(coefficients, spread)), reads=reads)))
-    mean = level.mean - np.log(rows.exposure.sum() / line.length)
+    mean = level.mean - np.log(setting.exposure)
     recipes.append(Recipe(Part(term=Intercept(mean=as_leaf(np.array([mean])), sd=as_leaf(np.array([level.sd]))))))
     return recipes, [Effect(name, "levels" if name in inputs.levels else "linear", (name,)) for name in names]
 
 
 def _offsets(name: str, size: Any, effect: str, setting: Setting) -> Recipe:
     levels = len(setting.inputs.levels[name])
-    return Recipe(Part(term=Offsets(size), effect=effect, label=effect, by=name, levels=levels))
+    return Recipe(_with_shares(Part(term=Offsets(size), effect=effect, label=effect, by=name, levels=levels), setting))
 
 
-def _curve(term: Stated, setting: Setting, cycles: dict[str, float], *, is_departure: bool) -> list[Recipe]:
-    """A level's departure starts with half the waves of a shared curve."""
+def _with_shares(part: Part, setting: Setting) -> Part:
+    return replace(part, shares=setting.inputs.shares(part.by)) if part.by and part.levels else part  # type: ignore[arg-type]
+
+
+def _curve(term: Stated, setting: Setting, cycles: dict[str, float], *, by: str | None) -> list[Recipe]:
+    """Return the shared curve, or that `by` a covariate. A level's departure starts with half the waves."""
+    is_departure = by in setting.inputs.levels
     part = functools.partial(Part, effect=term.label, label=term.label)
     if isinstance(term, Trend):
-        found = list(_trend(term, part, setting, is_departure=is_departure))
+        found = list(_trend(term, functools.partial(part, edges=setting.bins), setting, by))
     elif isinstance(term, Cycle):
         found = [_cycle(term, part, setting, cycles)]
     else:
@@ -136,13 +143,13 @@ def _curve(term: Stated, setting: Setting, cycles: dict[str, float], *, is_depar
     return [each._replace(fewest=min(each.fewest // (1 + is_departure), each.most)) for each in found]
 
 
-def _trend(term: Trend, part: Any, setting: Setting, *, is_departure: bool) -> Iterator[Recipe]:
-    rows, line, size = setting.rows, setting.line, _SIZE if term.size is None else term.size
-    middles = line.position(rows.middle)
+def _trend(term: Trend, part: Any, setting: Setting, by: str | None) -> Iterator[Recipe]:
+    """Subjects have too few events to show swings in an effect, or in a stratum's departure."""
+    line, middles, size = setting.line, setting.middles, _SIZE if term.size is None else term.size
+    is_departure, of_subjects = by in setting.inputs.levels, setting.bins is not None
     if term.rough:
-        edges = np.union1d([0, 1], line.position(rows.start)).round(12)
-        edges = merged_edges(np.unique(edges), _MOST_BINS // (4 if is_departure else 1))
-        yield Recipe(part(term=Steps.between(size, edges, REACH, middles)))
+        edges = merged_edges(np.unique(setting.cuts.round(12)), _MOST_BINS // (4 if is_departure else 1))
+        yield Recipe(part(term=Steps.between(size, edges, (0, 1) if of_subjects else REACH, middles)))
         return
 
     def waves(size: Any, turn: float, first: int, spectrum: Spectrum, count: int) -> Waves:
@@ -157,8 +164,8 @@ def _trend(term: Trend, part: Any, setting: Setting, *, is_departure: bool) -> I
         return max(min(seen + 1 - first, 2 * most), most), most
 
     count, most = limits(_SLOW_TURN)
-    if term.size is not None:
-        yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), count)), 32, most)
+    if term.size is not None or (of_subjects and by is not None):
+        yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), count)), 16 if of_subjects else 32, most)
         return
     yield Recipe(part(term=waves(size, _SLOW_TURN, 1, matern(_KNEE), min(8 if is_departure else 16, most))))
     count, most = limits(_FAST_TURN, _FIRST_SWING)
