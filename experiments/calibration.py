@@ -28,6 +28,11 @@ FOLLOW_UP = {
     "recurrent": pp.Recurrent(WHO, VISITS, np.arange(48) % 3 < 2, WHO % 2),
     "panel": pp.Panel(WHO, VISITS, np.arange(48) % 4 // 2, WHO % 2),
 }
+FOLLOW_UP["intervals"] = pp.Survival.from_intervals(
+    np.where(WHO % 3, VISITS - 0.25, 0), np.where(WHO % 4, VISITS, np.nan), WHO % 2
+)
+TRAITS = {"site": (WHO % 2).astype(str), "dose": np.sin(WHO**2.0)}
+PATIENTS = pp.Survival(VISITS, np.arange(48) % 3 < 2, TRAITS)
 PIXELS = {"x": np.arange(0.05, 1, 0.1).repeat(10), "y": np.tile(np.arange(0.05, 1, 0.1), 10)}
 MAP = pp.Points(np.linspace((0, 0), (0.4, 0.4), 30), [(0, 1), (0, 1)])
 RASTER = PIXELS | {"slope": PIXELS["x"] + np.sin(20 * PIXELS["y"])}
@@ -36,7 +41,7 @@ WEEKS, SITES = np.divmod(np.arange(96), 3)
 DOSE = np.sin(np.arange(96.0) ** 2)
 ROWS = pp.Counts(np.full(96, 3), WEEKS, covariates={"site": SITES.astype(str), "dose": DOSE})
 SIZE = LogNormal(-1.0, 0.4)
-TESTS = 340  # at least as many as there are quantities in all rows
+TESTS = 440  # at least as many as there are quantities in all rows
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,18 @@ CASES = {
         ROWS,
     ),
     "Additive, events": (pp.Additive(Trend(), Cycle(0.25)), pp.Events(LINE.times, (0, 1), group=np.arange(30) % 2)),
+    **{
+        f"Additive, {kind}": (pp.Additive(Trend("site", size=SIZE), Smooth("dose"), **options), like)
+        for kind, like, options in (
+            ("survival", PATIENTS, {"coefficients": Normal(0, 0.5)}),
+            (
+                "panel, frailty",
+                pp.Panel(WHO, VISITS, WHO % 3, TRAITS),
+                {"coefficients": Normal(0, 0.5), "frailty": SIZE},
+            ),
+            ("intervals", pp.Survival.from_intervals(VISITS - 0.25, VISITS, TRAITS), {"coefficients": Normal(0, 0.5)}),
+        )
+    },
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
     "VoronoiSteps, learned variance": (pp.VoronoiSteps(3, variance=LogNormal(-3.5, 0.5), capacity=16), LINE),
     "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),

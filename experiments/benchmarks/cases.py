@@ -192,9 +192,17 @@ def cox_mixture(folder: Path | None) -> dict[str, Contender]:
     return fitted(data, pp.KernelMixture(), names, 4, 512) | {"baseline": baseline}
 
 
+def colon(_: Path | None) -> dict[str, Contender]:
+    terms = pp.terms.Trend(by="obstruct"), pp.terms.Smooth("age"), pp.terms.Smooth("nodes")
+    return _sum_of_terms(pp.datasets.colon(), pp.Additive(*terms))
+
+
 def additive(name: str, folder: Path) -> dict[str, Contender]:
+    return _sum_of_terms(surveillance.counts(surveillance.table_of(name, folder)), surveillance.MODELS[name])
+
+
+def _sum_of_terms(data: Any, model: pp.Additive) -> dict[str, Contender]:
     """The baseline is NUTS on the same posterior, with non-centred weights. It uses our own quick likelihood."""
-    data, model = surveillance.counts(surveillance.table_of(name, folder)), surveillance.MODELS[name]
     problem = on_device(model.prepare(data))
 
     def sum_of_terms() -> None:
@@ -210,7 +218,10 @@ def additive(name: str, folder: Path) -> dict[str, Contender]:
                     term = term.at([learned[-1]])
                 weights.append(term.size * standard)
             terms.append(term)
-        likelihood = GammaFrailty(numpyro.sample("root of the dispersion", Exponential(2.0)) ** 2)
+        likelihood = problem.likelihood
+        if not likelihood.is_poisson:
+            learned.append(numpyro.sample("root of the dispersion", Exponential(2.0)) ** 2)
+            likelihood = GammaFrailty(learned[-1])
         shared, in_groups = ([each for each in weights if each.ndim == axes] for axes in (1, 2))
         predictor = Predictor(jnp.zeros(0), jnp.concatenate(shared), jnp.hstack(in_groups) if in_groups else None)
         numpyro.factor("likelihood", problem.cells.log_likelihood(predictor, likelihood))
@@ -218,7 +229,7 @@ def additive(name: str, folder: Path) -> dict[str, Contender]:
             each.reshape(max(part.levels, 1), -1) for each, part in zip(weights, problem.sums.parts, strict=True)
         ]
         rates = problem.sums.at(problem.draw_of(by_level, terms, likelihood), jnp.asarray(POSITIONS))
-        numpyro.deterministic("watched", jnp.concatenate([rates, jnp.array([*learned, likelihood.frailty])]))
+        numpyro.deterministic("watched", jnp.concatenate([rates, jnp.array(learned)]))
 
     names = [each for each in pp.fit(data, model).params if each == "dispersion" or each.startswith("size")]
     baseline = by_nuts(sum_of_terms, ["watched"], dense_mass=False, draws=500)

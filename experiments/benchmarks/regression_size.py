@@ -7,14 +7,12 @@ import numpy as np
 
 import jaxpp as pp
 
-COVARIATES = 20
 
-
-def cohort(subjects: int) -> pp.Survival:
+def cohort(subjects: int, covariates: int) -> pp.Survival:
     """About a third of the subjects die."""
     rng = np.random.default_rng(0)
-    z = rng.normal(size=(subjects, COVARIATES)) + rng.normal(size=(subjects, 1)) / 2
-    death = 2 * rng.weibull(1.3, subjects) * np.exp(-z @ np.linspace(-0.2, 0.2, COVARIATES))
+    z = rng.normal(size=(subjects, covariates)) + rng.normal(size=(subjects, 1)) / 2
+    death = 2 * rng.weibull(1.3, subjects) * np.exp(-z @ np.linspace(-0.2, 0.2, covariates))
     end = rng.uniform(0.7, 1.2, subjects)
     return pp.Survival(np.minimum(death, end), death < end, z)
 
@@ -43,8 +41,8 @@ def main() -> None:
     print("| Data | First call | Later call | Converged | Peak memory so far |\n|---|--:|--:|---|--:|")
     for rate in (1, 100, 10_000):
         print_row(f"600 visits with counts of about {rate:,}", panel(rate))
-    for subjects in (25_000, 50_000, 100_000):
-        print_row(f"{subjects:,} subjects with {COVARIATES} covariates", cohort(subjects))
+    for subjects, covariates in ((25_000, 20), (100_000, 3), (100_000, 20), (1_000_000, 3)):
+        print_row(f"{subjects:,} subjects with {covariates} covariates", cohort(subjects, covariates))
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ AGAINST_NUTS = {
     "`LogGaussian`, simpson, 50 bins": ("log_gaussian", "simpson", 50),
     "`GammaChain`, Cox, flchain": ("cox_gamma_chain",),
     "`KernelMixture`, Cox, flchain": ("cox_mixture",),
+    "`Additive`, colon": ("colon",),
 }
 NEEDING_DATA = {f"`Additive`, {name}": ("additive", name) for name in ("campylobacter", "danish_deaths", "measles")}
 

@@ -13,7 +13,8 @@ from jaxpp.cli import counts, events, points, rows, subjects, tables, terms
 
 _OF_COUNTS = ("exposure", "person_time", "ending", "every")
 _OF_COVARIATES = ("covariates", "categorical", "raster", "population")
-_OF_SUBJECTS = ("event", "censored", "event_code", "entry", "subject")
+_OF_CURVES = ("given", "curves", "horizon")
+_OF_SUBJECTS = (*terms.ENDINGS, "event_code", "entry", "subject", "weights", *_OF_CURVES)
 _OF_CLOCKS = ("period", "timezone", "epoch")
 _MOST_GROUPS = 1000
 
@@ -56,9 +57,12 @@ def _kind(options: argparse.Namespace) -> ModuleType:
         raise ValueError("Give either --event, in whose column 1 is the event, or --censored, in which 0 is.")
     if options.event_code and options.event is None:
         raise ValueError("--event-code needs --event, the column that holds the codes.")
-    status = options.event if options.censored is None else options.censored
+    if len(endings := [name for name in terms.ENDINGS if getattr(options, name) is not None]) > 1:
+        raise ValueError(f"Give either --{endings[0]} or --{endings[1]}, since each says how a subject's row ends.")
+    if options.no_event is not None and options.outcome is None:
+        raise ValueError("--no-event needs --outcome, the column that holds the causes.")
     if is_additive := terms.asked_for(options):
-        _check_additive(options, is_on_a_line=(options.x, options.y, status, options.subject) == (None,) * 4)
+        _check_additive(options)
     else:
         for name in terms.given(options):
             raise ValueError(f"--{name} is for --model additive. Leave out that, or --model {options.model}.")
@@ -73,7 +77,8 @@ def _kind(options: argparse.Namespace) -> ModuleType:
         if options.unit is not None:
             warnings.warn("--unit has no effect on points, whose rates are per unit of area.", stacklevel=1)
         return points
-    if status is None and options.subject is None:
+    if not terms.on_subjects(options):
+        _refuse(options, "data that are not on subjects; add --event", "weights", *_OF_CURVES)
         unused = ("entry", "raster", "population") if is_additive else ("entry", *_OF_COVARIATES)
         if options.count is None:
             kind = "plain event times; add --event or --count, or --x and --y"
@@ -91,18 +96,24 @@ def _kind(options: argparse.Namespace) -> ModuleType:
     _refuse(
         options, "data on subjects", "window", *_OF_CLOCKS, "raster", "population", "replicates", *_OF_COUNTS, "effort"
     )
-    if options.time is None or (status is None) == (options.count is None):
+    if options.time is None or bool(endings) == (options.count is not None):
         raise ValueError("Data on subjects need --time, and either --event or, for counts at visits, --count.")
-    _refuse(options, *(("--event", "cumulative") if options.count is None else ("counts at visits", "entry")))
+    _refuse(
+        options, *(("--event", "cumulative") if options.count is None else ("counts at visits", "entry", *_OF_CURVES))
+    )
+    if options.upper is not None:
+        _refuse(options, "interval-censored times, which have one row a subject", "subject")
     return subjects
 
 
-def _check_additive(options: argparse.Namespace, *, is_on_a_line: bool) -> None:
-    if not is_on_a_line:
-        _refuse(options, "points or subjects", *terms.given(options))
-        raise ValueError("--model additive takes counts or events over time, and not points or subjects.")
+def _check_additive(options: argparse.Namespace) -> None:
+    if options.x is not None or options.y is not None:
+        _refuse(options, "points", *terms.given(options))
+        raise ValueError("--model additive takes data over time, and not points.")
     _refuse(options, "the additive model. Give the period to --cycle", "period")
-    if options.count is not None:
+    if terms.on_subjects(options):
+        _refuse(options, "subjects", "dispersion", "forecast")
+    elif options.count is not None:
         _refuse(options, "the additive model. Multiply --exposure by it", "replicates")
     elif len(names := tables.covariate_names(options) or []) > 1:
         raise ValueError(

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxpp as pp
-from jaxpp.cli import cache, inputs, models, outputs, rows, subjects
+from jaxpp.cli import cache, inputs, lifetimes, models, outputs, rows
 from jaxpp.cli.options import in_own_terms, parse
 
 
@@ -37,6 +37,7 @@ def _run(options: argparse.Namespace) -> None:
     sets = {"": pp.datasets.coal()} if demo else inputs.datasets(options)
     model = None if demo else models.model(options, next(iter(sets.values())))
     ahead = {} if demo or options.forecast is None else rows.to_forecast(options, sets)
+    curves = None if demo else lifetimes.asked_for(options, list(sets.values()))
     passed = {"num_chains": "chains", "num_samples": "samples", "thinning": "thinning", "seed": "seed"}
     settings = {} if demo else {argument: getattr(options, option) for argument, option in passed.items()}
     cache.turn_on()
@@ -45,9 +46,9 @@ def _run(options: argparse.Namespace) -> None:
         name: outputs.Fit(posterior, posterior.summary(), ahead.get(name))
         for name, posterior in zip(sets, posteriors, strict=True)
     }
-    curves = [] if demo else _further_curves(options, list(sets.values()))
     title = "Explosions in British coal mines" if demo else None
-    names = outputs.write(fits, options.out, title, curves, grouped=grouped)
+    wanted = outputs.Wanted(title, grouped, not demo and options.subject is not None, curves)
+    names = outputs.write(fits, options.out, wanted)
     for name, (posterior, summary, _) in fits.items():
         if grouped:
             print(f"\n{options.by} = {name}")
@@ -58,11 +59,6 @@ def _run(options: argparse.Namespace) -> None:
             )
         print(in_own_terms(repr(summary)))
     print(f"Wrote {', '.join(names)} to {options.out}")
-
-
-def _further_curves(options: argparse.Namespace, sets: list[Any]) -> list[str]:
-    """Name the curves that data on subjects get beside the intensity."""
-    return ["cumulative"] * (options.subject is not None) + ["survival"] * all(map(subjects.ends_at_first_event, sets))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -23,7 +23,7 @@ KERNELS: dict[str, type] = {
 
 def model(options: argparse.Namespace, data: object) -> Any:
     """Make the model named by `--model`, or else the default."""
-    if options.frailty and (options.subject is None and options.event is None and options.censored is None):
+    if options.frailty and not terms.on_subjects(options):
         raise ValueError("--frailty needs data on subjects. Name their columns with --subject, --event or --censored.")
     if terms.asked_for(options):
         return _additive(options, data)
@@ -51,16 +51,16 @@ def _additive(options: argparse.Namespace, data: object) -> pp.Additive:
         """The library calls the one covariate of event times "group"."""
         if not column:
             return None
-        return spelled[column.casefold()] if isinstance(data, pp.Counts) else "group"
+        return "group" if isinstance(data, pp.Events) else spelled[column.casefold()]
 
-    trends = options.trend or [""] * options.rough
+    trends = options.trend or [""] * (options.rough or terms.on_subjects(options))  # Subjects need a baseline.
     found: list[Any] = [pp.terms.Trend(covariate(by), rough=options.rough) for by in trends]
     found += [pp.terms.Cycle(number_or_text(period), covariate(by)) for period, by in terms.with_by(options, "cycle")]
     for columns, by in terms.with_by(options, "smooth"):
         names: Any = tuple(map(covariate, split(columns)))
         found.append(pp.terms.Smooth(names[0] if len(names) == 1 else names, covariate(by)))
     found += [pp.terms.Groups(covariate(column)) for column in options.groups or ()]
-    return pp.Additive(*found, dispersion=options.dispersion)
+    return pp.Additive(*found, dispersion=options.dispersion, frailty=options.frailty or None)
 
 
 def _bins(text: str | None, *, for_points: bool) -> object:

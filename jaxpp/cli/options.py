@@ -21,6 +21,13 @@ _AS_OPTIONS: dict[str, Any] = {
     r"`header_row`": "--header-row",
     r"read the file with `missing='?([^`']*)'?`": r"add --missing \1, and --drop-missing unless it is in a raster",
     r"as in `.* == '?(\w+)'?`": r"with --event-code \1",
+    r"use Survival\.from_outcomes": "use --outcome and --no-event",
+    r"Use Survival\.from_intervals, with": "Use --time and --upper, with",
+    r"censored=(\S+) never occurs": r"--no-event \1 never occurs",
+    r", or None if every subject had an event": ", or leave it out if every subject had an event",
+    r"Ask for `survival` with `given`, or use `expected_count\(\(start, end\)\)`": "Start later with --given",
+    r"Without `cause`, intensities": "Intensities",
+    r"Use GammaChain, LogGaussian or Additive": "Use --model gamma-chain, log-gaussian or additive",
     r"pass their differences": "add --cumulative",
     r"let the edges begin where the first interval does": "add --ending",
     r"add the counts up into weeks": "add the counts up with --every week",
@@ -92,6 +99,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--event-code", metavar="VALUE", action="append", help="the value in --event that is the event; repeatable")
     add("--censored", metavar="COL", help="in place of --event, a column in which 0 is the event, such as CNSR")
+    add("--upper", metavar="COL", help="for interval-censored times, the column of upper ends; --time has the lower")
+    add("--outcome", metavar="COL", help="in place of --event, the column of competing causes")
+    add("--no-event", metavar="VALUE", help="the value in --outcome that means censoring")
+    add("--weights", metavar="COL", help="the column of how many subjects each row stands for")
     add("--entry", metavar="COL", help="the column of times at which subjects came under observation")
     add("--subject", metavar="COL", help="the column that names the subject, if one may have several rows")
     add(
@@ -135,7 +146,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--header-row", metavar="N", type=int, help="the header's row, counting from 1, or 0 if there is none")
-    add = fit.add_argument_group("terms and forecasts, for counts or events over time (model: additive)").add_argument
+    add = fit.add_argument_group("terms and forecasts (model: additive)").add_argument
     by = "with the column BY, one for each of its levels"
     add("--trend", metavar="BY", nargs="?", const="", action="append", help=f"a curve over time; {by}")
     add("--rough", action="store_true", help="the trend can jump")
@@ -146,6 +157,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--groups", metavar="COL", action="append", help="a pooled effect for each level of this column; repeatable")
     add("--dispersion", metavar="D", type=float, help="d in the variance m + d m^2; 0 is Poisson (default: learned)")
     add("--forecast", metavar="N|FILE", help="predict the next N intervals, or the rows of a file")
+    add = fit.add_argument_group("survival curves").add_argument
+    add("--given", metavar="TIME", type=float, help="start the curves at this time, among those who survive to it")
+    add("--curves", metavar="COL", help="an average curve for each value of this covariate, with the numbers at risk")
+    add("--horizon", metavar="TIME", type=float, help="the end of the restricted means (default: that of follow-up)")
     add = fit.add_argument_group("the model and the run").add_argument
     add("--model", metavar="NAME", help=f"one of {', '.join(models.MODELS)} (default: chosen by the data)")
     add("--kernel", metavar="NAME", help=f"for a mixture, one of {', '.join(models.KERNELS)}")

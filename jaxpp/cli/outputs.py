@@ -4,7 +4,7 @@ import csv
 import functools
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,16 +12,19 @@ import numpy as np
 import pandas as pd
 
 import jaxpp as pp
-from jaxpp.cli import pictures
+from jaxpp.cli import lifetimes, pictures
+from jaxpp.data.interface import unwrap
 from jaxpp.storage.staging import staged_together
 
-_CURVES = ("intensity", "cumulative", "survival")
+_CURVES = ("intensity", "cumulative", "survival", "incidence")
 _OF_TERMS = ("effects", "forecast")
 _FORMULA = re.compile(r"(?![-+][\d.]+$)\s*[-+=@]")
 _NAMES = [
     "fit.nc",
     "summary.csv",
     "coefficients.csv",
+    "coefficients.png",
+    "lifetimes.csv",
     "frailties.csv",
     *(f"{kind}.{ending}" for kind in (*_CURVES, *_OF_TERMS) for ending in ("csv", "png")),
 ]
@@ -31,6 +34,13 @@ class Fit(NamedTuple):
     posterior: pp.Posterior
     summary: pd.DataFrame
     ahead: pp.Counts | None = None  # the rows to forecast
+
+
+class Wanted(NamedTuple):
+    title: str | None
+    grouped: bool  # whether the fits are those of --by
+    cumulative: bool  # whether to add that curve
+    curves: lifetimes.Curves | None  # for data that have survival curves
 
 
 def check_folder(folder: Path) -> None:
@@ -45,11 +55,9 @@ def check_folder(folder: Path) -> None:
             raise IsADirectoryError(f"{folder / name} is a folder, so that file cannot be written.")
 
 
-def write(
-    fits: Mapping[str, Fit], folder: Path, title: str | None, further: Sequence[str], *, grouped: bool
-) -> tuple[str, ...]:
-    """Write every file aside, move them all into `folder`, and return their names. `further` names more curves."""
-    each = {name: _tables(fit, further) for name, fit in fits.items()}
+def write(fits: Mapping[str, Fit], folder: Path, wanted: Wanted) -> tuple[str, ...]:
+    """Write every file aside, move them all into `folder`, and return their names."""
+    each, grouped = {name: _tables(fit, wanted) for name, fit in fits.items()}, wanted.grouped
     tables = next(iter(each.values()))
     if grouped:
         tables = {kind: pd.concat({name: own[kind] for name, own in each.items()}, names=["group"]) for kind in tables}
@@ -57,13 +65,15 @@ def write(
     writers: dict[str, Callable[[Path], object]]
     writers = {f"{kind}.csv": functools.partial(_write_table, table) for kind, table in tables.items()}
     for kind in filter(_CURVES.__contains__, tables):
-        figure = pictures.draw(posteriors, kind, title, grouped=grouped)
+        of_survival = wanted.curves is not None and kind in ("survival", "incidence")
+        asked = {"given": wanted.curves.given, "by": wanted.curves.by} if wanted.curves and of_survival else {}
+        figure = pictures.draw(posteriors, {"kind": kind} | asked, wanted.title, grouped=grouped)
         writers[f"{kind}.png"] = functools.partial(figure.savefig, format="png", dpi=200)
     for number, (group, fit) in enumerate(fits.items(), 1):
         own = _own_name(number, group) * grouped
-        for kind in filter(_OF_TERMS.__contains__, tables):
-            figure = pictures.draw_panels(fit.posterior, kind, fit.ahead if kind == "forecast" else None)
-            writers[f"{kind}{own}.png"] = functools.partial(figure.savefig, format="png", dpi=150)
+        for name, asked in _panels(fit, tables):
+            figure = pictures.draw_panels(fit.posterior, asked)
+            writers[f"{name}{own}.png"] = functools.partial(figure.savefig, format="png", dpi=150)
         writers[f"fit{own}.nc"] = fit.posterior.save
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -77,6 +87,21 @@ def write(
             f"The results cannot be written to {folder} ({os.strerror(error.errno)}), so no file was changed."
         ) from error
     return tuple(writers)
+
+
+def _panels(fit: Fit, tables: Collection[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the name of each figure that a fit has to itself, and the arguments of its plot."""
+    if "coefficients" in tables:
+        yield "coefficients", {"kind": "coefficients"}
+    if "effects" in tables:
+        for number, cause in enumerate(_causes(fit.posterior), 1):
+            yield "effects" + _own_name(number, str(cause)) * (cause is not None), {"kind": "effects", "cause": cause}
+    if "forecast" in tables:
+        yield "forecast", {"kind": "forecast", "new_data": fit.ahead}
+
+
+def _causes(posterior: pp.Posterior) -> Sequence[Any]:
+    return getattr(unwrap(posterior.data), "causes", ()) or [None]
 
 
 def _write_table(table: pd.DataFrame, path: Path) -> None:
@@ -96,43 +121,44 @@ def _own_name(number: int, group: str) -> str:
     return "-".join(["", str(number), *re.findall(r"\w+", group[:40])])
 
 
-def _tables(fit: Fit, further: Sequence[str]) -> dict[str, pd.DataFrame]:
+def _tables(fit: Fit, wanted: Wanted) -> dict[str, pd.DataFrame]:
     posterior, data = fit.posterior, fit.posterior.data
     curves, tables = dict([_curve(posterior)]), {"summary": pd.DataFrame(fit.summary)}
-    for kind in further:
-        curves[kind] = getattr(posterior, kind)(np.linspace(0, data.window[1], 257))
+    if wanted.cumulative:
+        curves["cumulative"] = posterior.cumulative(np.linspace(0, data.window[1], 257))
     for kind, estimate in curves.items():
         table = estimate.to_frame()[["mean", "lower", "upper"]]
         tables[kind] = table.rename_axis(["x", "y"]) if isinstance(data, pp.Points) else table
+    if wanted.curves is not None:
+        tables |= lifetimes.tables_of(posterior, wanted.curves)
     if len(posterior.coefficients):
         tables["coefficients"] = posterior.coefficients
-    if "frailty" in posterior.params:
+    if any(name.partition("[")[0] == "frailty" for name in posterior.params):
         tables["frailties"] = posterior.frailties
     if isinstance(posterior.model, pp.Additive):
-        tables["effects"] = _effects(posterior, posterior.model.terms or [pp.terms.Trend()])
+        terms = posterior.model.terms or [pp.terms.Trend()]
+        effects = {cause: _effects(posterior, terms, cause) for cause in _causes(posterior)}
+        tables["effects"] = effects[None] if None in effects else pd.concat(effects, names=["cause"])
     if fit.ahead is not None:
         tables["forecast"] = posterior.predict(fit.ahead).to_frame()[["mean", "median", "lower", "upper"]]
     return tables
 
 
-def _effects(posterior: pp.Posterior, terms: Sequence[Any]) -> pd.DataFrame:
+def _effects(posterior: pp.Posterior, terms: Sequence[Any], cause: object) -> pd.DataFrame:
     """Give each term's factor, and then that of each level that departs from it. Only a surface has a `y`."""
-    data, found = posterior.data, {}
-    covariates = (
-        data.to_frame().iloc[:, 4:]
-        if isinstance(data, pp.Counts)
-        else pd.DataFrame({"group": getattr(data, "group", None)}, range(len(data)))
-    )
+    data, effect, found = posterior.data, functools.partial(posterior.effect, cause=cause), {}
+    has_groups = isinstance(data, pp.Events)
+    covariates = pd.DataFrame({"group": data.group}, range(len(data))) if has_groups else data.to_frame().iloc[:, 4:]
     pooled = [term.name for term in terms if isinstance(term, pp.terms.Groups)]
     for term in terms:
-        found[term.label, ""] = posterior.effect(term.label)
+        found[term.label, ""] = effect(term.label)
         if term.by is None:
             continue
-        if isinstance(data, pp.Counts) and covariates[term.by].dtype.kind in "ifb" and term.by not in pooled:
-            found[f"{term.label} by {term.by}", ""] = posterior.effect(term)
+        if not has_groups and covariates[term.by].dtype.kind in "ifb" and term.by not in pooled:
+            found[f"{term.label} by {term.by}", ""] = effect(term)
             continue
         for level in covariates[term.by].drop_duplicates().sort_values():
-            found[f"{term.label} by {term.by}", level] = posterior.effect(term, None, {term.by: [level]})
+            found[f"{term.label} by {term.by}", level] = effect(term, None, {term.by: [level]})
     parts = []
     for (name, level), estimate in found.items():
         table = estimate.to_frame()[["mean", "lower", "upper"]]

@@ -10,44 +10,46 @@ import jaxpp as pp
 _MOST_WITH_BANDS, _MOST_NAMED = 6, 20
 
 
-def draw(posteriors: Mapping[str, pp.Posterior], kind: str, title: str | None, *, grouped: bool) -> Any:
-    """Return a figure that no window shows."""
+def draw(posteriors: Mapping[str, pp.Posterior], asked: Mapping[str, Any], title: str | None, *, grouped: bool) -> Any:
+    """Return a figure that no window shows. `asked` has the arguments of `Posterior.plot`."""
     from matplotlib.figure import Figure
 
     first = next(iter(posteriors.values()))
-    if grouped or isinstance(first.data, pp.Points):
-        return _by_pyplot(posteriors, kind, title, grouped=grouped)
+    if grouped or isinstance(first.data, pp.Points) or asked["kind"] in ("survival", "incidence"):
+        return _by_pyplot(posteriors, asked, title, grouped=grouped)
     figure = Figure(figsize=(7, 3.8), layout="constrained")  # One curve does not need pyplot, which is slow to import.
-    first.plot(figure.subplots(), kind=kind).set_title(title or "", loc="left")
+    first.plot(figure.subplots(), **asked).set_title(title or "", loc="left")
     return figure
 
 
-def draw_panels(posterior: pp.Posterior, kind: str, ahead: pp.Counts | None) -> Any:
-    """The same for the effects or the forecast of an additive fit."""
+def draw_panels(posterior: pp.Posterior, asked: Mapping[str, Any]) -> Any:
+    """The same for the coefficients, or the effects or the forecast of an additive fit."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("Agg")
-    figure: Any = posterior.plot(kind=kind, new_data=ahead).figure
+    figure: Any = posterior.plot(**asked).figure
     plt.close(figure)
     return figure
 
 
-def _by_pyplot(posteriors: Mapping[str, pp.Posterior], kind: str, title: str | None, *, grouped: bool) -> Any:
+def _by_pyplot(
+    posteriors: Mapping[str, pp.Posterior], asked: Mapping[str, Any], title: str | None, *, grouped: bool
+) -> Any:
     import matplotlib.pyplot as plt
 
     plt.switch_backend("Agg")
     first = next(iter(posteriors.values()))
     if grouped:
-        figure = _maps(posteriors) if isinstance(first.data, pp.Points) else _curves(posteriors, kind)
+        figure = _maps(posteriors) if isinstance(first.data, pp.Points) else _curves(posteriors, asked)
     else:
-        ax: Any = first.plot(kind=kind)
+        ax: Any = first.plot(**asked)
         ax.set_title(title or "", loc="left")
         figure = ax.figure
     plt.close(figure)
     return figure
 
 
-def _curves(posteriors: Mapping[str, pp.Posterior], kind: str) -> Any:
+def _curves(posteriors: Mapping[str, pp.Posterior], asked: Mapping[str, Any]) -> Any:
     """Each group gets a colour. Among many, bands would hide one another."""
     import matplotlib.pyplot as plt
     from matplotlib.collections import LineCollection
@@ -58,7 +60,7 @@ def _curves(posteriors: Mapping[str, pp.Posterior], kind: str) -> Any:
     ends: list[float] = []
     colours = [palette(index % palette.N) for index in range(len(posteriors))]
     for posterior, colour in zip(posteriors.values(), colours, strict=True):
-        ends += posterior.plot(ax, color=colour, kind=kind).get_xlim()
+        ends += posterior.plot(ax, color=colour, **asked).get_xlim()
     for layer in list(ax.collections):
         if isinstance(layer, LineCollection) or len(posteriors) > _MOST_WITH_BANDS:  # A pooled rug says nothing.
             layer.remove()

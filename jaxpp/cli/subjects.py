@@ -19,23 +19,30 @@ def dataset(options: argparse.Namespace, table: pd.DataFrame) -> Any:
     """Make the subjects of these rows."""
     time, names = times.follow_up(options, table[options.time]), tables.covariate_names(options)
     covariates, entry = names and tables.select(table, names, options), options.entry and table[options.entry]
+    weights, subject = options.weights and table[options.weights], options.subject and table[options.subject]
     if options.count is not None:
-        return pp.Panel(table[options.subject], time, table[options.count], covariates, cumulative=options.cumulative)
+        return pp.Panel(subject, time, table[options.count], covariates, cumulative=options.cumulative, weights=weights)
     if entry is not None and entry.dtype.kind != "M":
         entry = times.follow_up(options, entry)
+    if options.upper is not None:
+        upper = table[options.upper]
+        upper = times.follow_up(options, upper.dropna()).reindex(upper.index)
+        return pp.Survival.from_intervals(time, upper, covariates, entry=entry, weights=weights)
+    if options.outcome is not None:
+        outcome, censored = _outcomes(table[options.outcome], options.no_event)
+        given = {"censored": censored, "entry": entry, "subject": subject, "weights": weights}
+        return pp.Survival.from_outcomes(time, outcome, covariates, **given)
     event = table[options.event] if options.censored is None else _not_censored(table[options.censored])
     event = event.rename("event") if options.event_code else event  # Its name no longer says what True means.
-    if options.subject is None:
-        return pp.Survival(time, event, covariates, entry=entry)
-    subject = table[options.subject]
+    if subject is None:
+        return pp.Survival(time, event, covariates, entry=entry, weights=weights)
     data = pp.Recurrent(subject, time, event, covariates, entry=entry)
-    if entry is None or not ends_at_first_event(data):
-        return data
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # These rows have been checked just now.
-        starts = data.to_frame().iloc[:, 1]
-        whole = np.all(starts < data.to_frame().iloc[:, 2])
-        return pp.Survival(time, event, covariates, entry=starts.to_numpy(), subject=subject) if whole else data
+        starts, stops = (data.to_frame().iloc[:, column].to_numpy() for column in (1, 2))
+        if entry is not None and ends_at_first_event(data) and np.all(starts < stops):
+            return pp.Survival(time, event, covariates, entry=starts, subject=subject, weights=weights)
+        return data if weights is None else pp.Recurrent(subject, time, event, covariates, entry=entry, weights=weights)
 
 
 def ends_at_first_event(data: object) -> bool:
@@ -61,7 +68,7 @@ def pick_event(column: pd.Series, codes: list[str]) -> pd.Series:
 
 def check_endpoints(options: argparse.Namespace, table: pd.DataFrame, unused: pd.DataFrame) -> None:
     """Warn of a column with a few values, of which nearly every subject has each once, or that is named so."""
-    status = table[options.event or options.censored or options.count]
+    status = table[options.event or options.censored or options.outcome or options.count or options.time]
     for name, column in unused.items():
         if not 2 <= (kinds := column.nunique()) <= _MOST_ENDPOINTS or column.groupby(status).nunique().max() < 2:
             continue
@@ -88,6 +95,15 @@ def _is_in_order(options: argparse.Namespace, table: pd.DataFrame, column: pd.Se
     """Whether the column only numbers each subject's events, so that each of its values has one place among them."""
     place = table[options.time].groupby(table[options.subject]).rank(method="min")
     return bool(place.groupby(column).nunique().max() == 1)
+
+
+def _outcomes(column: pd.Series, no_event: str | None) -> tuple[pd.Series, str | None]:
+    """Return the labels, and the one for censoring, which the file may spell in several ways."""
+    labels = column.astype(str).str.strip()
+    if no_event is not None:
+        return labels.mask(tables.holds(column, [no_event]), no_event), no_event
+    tables.say(f"every value of '{column.name}' counts as a cause. If one means censoring, give it as --no-event.")
+    return labels, None
 
 
 def _not_censored(column: pd.Series) -> pd.Series:

@@ -29,7 +29,8 @@ def main_table(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]
     """
     marks = covariate_names(options) if options.x is None or options.population is not None else None
     named = options.time, options.x, options.y, options.event, options.censored, options.entry, options.count
-    values = [name for name in (*named, options.exposure, options.person_time) if name]
+    further = options.upper, options.outcome, options.weights, options.exposure, options.person_time
+    values = [name for name in (*named, *further) if name]
     labels = [name for name in (options.subject, options.by) if name is not None]
     columns, conditions = [*values, *labels, *(marks or [])], pairs(options.where, "--where")
     cells = cells_of(options.file, options, columns if values else [], options.sheet, options.header_row)
@@ -42,7 +43,7 @@ def main_table(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]
                 "event times with --time, or the points' with --x and --y."
             )
         options.time, columns = others[0], [others[0], *labels]
-    coded = [options.event] if options.event_code else []
+    coded = [options.event] if options.event_code else [options.outcome] * (options.outcome is not None)
     table = read(cells, options, columns, text=labels, coded=coded, timezone=options.timezone)
     if options.subject is not None:  # As R writes a missing label. A group may really be named so, and is seen to be.
         table[options.subject] = table[options.subject].mask(table[options.subject] == "NA")
@@ -51,8 +52,10 @@ def main_table(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]
         warnings.warn("--date-order has no effect, since no column that is used holds dates.", stacklevel=1)
     if at_risk := options.exposure or options.person_time:  # What was not observed needs no count.
         table[options.count] = table[options.count].mask(table[options.count].isna() & (table[at_risk] == 0), 0)
-    unused = cells.frame.drop(columns=list(map(cells.find, columns)))[table.notna().all(axis=1)]
-    return complete(table, options.file, options), unused.reset_index(drop=True)
+    open_ended = [options.upper] * (options.upper is not None)  # An event that was never found has no upper end.
+    is_whole = table.drop(columns=open_ended).notna().all(axis=1)
+    unused = cells.frame.drop(columns=list(map(cells.find, columns)))[is_whole]
+    return complete(table, options.file, options, open_ended), unused.reset_index(drop=True)
 
 
 def cells_of(
@@ -117,9 +120,11 @@ def holds(column: pd.Series, values: Sequence[str]) -> np.ndarray:
     return matches(column, values)
 
 
-def complete(table: pd.DataFrame, path: object, options: argparse.Namespace) -> pd.DataFrame:
-    """Refuse rows with a missing value, or with --drop-missing drop them and say so."""
-    missing = table.isna().reset_index(drop=True)
+def complete(
+    table: pd.DataFrame, path: object, options: argparse.Namespace, optional: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Refuse rows with a missing value, or with --drop-missing drop them and say so. Some columns are `optional`."""
+    missing = table.drop(columns=list(optional)).isna().reset_index(drop=True)
     if not (count := missing.any(axis=1).sum()):
         return table
     if not options.drop_missing:
@@ -130,9 +135,9 @@ def complete(table: pd.DataFrame, path: object, options: argparse.Namespace) -> 
         )
     say(
         f"dropped {count:,} of {len(table):,} rows of {path}, for missing values in "
-        f"{', '.join(map(repr, table.columns[missing.any()]))}. Any row number below counts the rest."
+        f"{', '.join(map(repr, missing.columns[missing.any()]))}. Any row number below counts the rest."
     )
-    return table.dropna().reset_index(drop=True).infer_objects()
+    return table.dropna(subset=missing.columns).reset_index(drop=True).infer_objects()
 
 
 def covariate_names(options: argparse.Namespace) -> list[str] | None:

@@ -3,11 +3,17 @@
 import argparse
 
 OPTIONS = ("trend", "rough", "cycle", "smooth", "groups", "dispersion", "forecast")
+ENDINGS = ("event", "censored", "outcome", "upper")  # the options that say how each subject's row ends
+
+
+def on_subjects(options: argparse.Namespace) -> bool:
+    """Whether the options name a column that only subjects have."""
+    return any(getattr(options, name) is not None for name in (*ENDINGS, "subject"))
 
 
 def asked_for(options: argparse.Namespace) -> bool:
     """Whether the options call for `Additive`. For counts or events over time, covariates do too."""
-    on_a_line = all(getattr(options, name) is None for name in ("x", "y", "event", "censored", "subject"))
+    on_a_line = options.x is None and options.y is None and not on_subjects(options)
     if options.model is not None:
         return options.model.lower() == "additive"
     return bool(given(options) or (on_a_line and (options.covariates or options.categorical)))
@@ -27,8 +33,8 @@ def with_by(options: argparse.Namespace, option: str) -> list[tuple[str, str | N
 
 
 def columns(options: argparse.Namespace) -> list[str]:
-    """Return the columns that the terms name."""
+    """Return the columns that the terms or --curves name."""
     named = [*(options.trend or ()), *(by for _, by in with_by(options, "cycle"))]
     for names, by in with_by(options, "smooth"):
         named += [by, *map(str.strip, names.split(","))]
-    return [name for name in (*named, *(options.groups or ())) if name]
+    return [name for name in (*named, *(options.groups or ()), options.curves) if name]

@@ -24,3 +24,4 @@ Places = Table | Geometry  # a row of coordinates for each
 Region = Column | Geometry | Mapping[str, object]  # (start, end) pairs, boxes, a polygon or GeoJSON
 Intensity = float | Callable[..., ArrayLike]  # a constant, or a function of times or places
 Seed = ArrayLike  # an integer or a JAX key
+Label = str | int | float | np.generic  # one value of a column of categories

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxpp.data import spells, suspicions
 from jaxpp.data import subject_columns as columns
-from jaxpp.data.arguments import Column, Region, Table, Times
+from jaxpp.data.arguments import Column, Label, Region, Table, Times
 from jaxpp.data.dataset import LineDataset
 from jaxpp.data.outcome_data import CompetingData, IntervalData
 from jaxpp.data.subject_data import PanelData, RecurrentData, SubjectData, SurvivalData
@@ -132,7 +132,10 @@ class Survival(Subjects):
             lower: When each subject was last seen without the event, or 0 if their first visit found it.
             upper: When it was found. A missing or infinite value means that it never was, and one that equals `lower`
                 is an exact time.
-            covariates: As for `Survival`, and so are `entry`, `weights` and `window`.
+            covariates: As for `Survival`.
+            entry: As for `Survival`.
+            weights: As for `Survival`.
+            window: As for `Survival`.
 
         Returns:
             The data, with a subject for each row.
@@ -160,7 +163,7 @@ class Survival(Subjects):
         outcome: Column,
         covariates: Table | None = None,
         *,
-        censored: object,
+        censored: Label | None,
         entry: Times | None = None,
         subject: Column | None = None,
         weights: Column | None = None,
@@ -172,9 +175,14 @@ class Survival(Subjects):
         `GammaChain()`. Queries then take `cause`, and `Posterior.incidence` gives the risk of each.
 
         Args:
-            time: As for `Survival`, and so are `covariates`, `entry`, `subject`, `weights` and `window`.
+            time: As for `Survival`.
             outcome: The label or the code of what ended each row.
+            covariates: As for `Survival`.
             censored: The label that means no event, or None if every subject had one.
+            entry: As for `Survival`.
+            subject: As for `Survival`.
+            weights: As for `Survival`.
+            window: As for `Survival`.
 
         Returns:
             The data.

@@ -72,7 +72,7 @@ def _components(value: Any) -> list[object]:
         )
     if isinstance(value, Subjects):
         frame, (_, end) = value.to_frame(), value.window
-        longer_window = [end] if end > frame.iloc[:, 2].max() else []
+        longer_window = [end] if end > unwrap(value).exit.max() else []  # type: ignore[union-attr]
         return [frame, [part.coding.names for part in unwrap(value).covariate_sets], *longer_window]
     if isinstance(value, Counts):
         return [value.to_frame(), value.unit]

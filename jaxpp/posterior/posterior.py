@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.arguments import Region, Seed, Table, Times
+from jaxpp.data.arguments import Label, Region, Seed, Table, Times
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import AnyDataset, unwrap, wrap
 from jaxpp.data.line_data import LineData
@@ -75,7 +75,9 @@ class Posterior(SurvivalQueries):
         self.diagnostics = diagnostics
         self._view, self._sampler_notes = view, notes
 
-    def intensity(self, x: Times | None = None, covariates: Table | None = None, *, cause: object = None) -> Estimate:
+    def intensity(
+        self, x: Times | None = None, covariates: Table | None = None, *, cause: Label | None = None
+    ) -> Estimate:
         """Estimate the rate of events per unit of time or area. For survival data this is the hazard.
 
         Args:
@@ -95,7 +97,7 @@ class Posterior(SurvivalQueries):
         """
         return self._view.of_cause(cause).given(covariates).rate(x)
 
-    def cumulative(self, t: Times, covariates: Table | None = None, *, cause: object = None) -> Estimate:
+    def cumulative(self, t: Times, covariates: Table | None = None, *, cause: Label | None = None) -> Estimate:
         """Estimate the expected number of events from the window's start to each time, gaps included.
 
         For survival data this is the cumulative hazard. For `Points` it counts from the window's lowest corner.
@@ -134,7 +136,7 @@ class Posterior(SurvivalQueries):
         return self._view.rate(x, normalised=True)
 
     def expected_count(
-        self, region: Region | None = None, covariates: Table | None = None, *, cause: object = None
+        self, region: Region | None = None, covariates: Table | None = None, *, cause: Label | None = None
     ) -> Estimate:
         """Estimate the expected number of events in a region, which is the integral of the intensity over it.
 
@@ -223,7 +225,7 @@ class Posterior(SurvivalQueries):
         x: Times | None = None,
         covariates: Table | None = None,
         *,
-        cause: object = None,
+        cause: Label | None = None,
     ) -> Estimate:
         """For an `Additive` fit: estimate the factor by which one term multiplies the rate.
 
@@ -451,7 +453,7 @@ class Posterior(SurvivalQueries):
         threshold: float | None = None,
         new_data: Dataset | None = None,
         by: str | None = None,
-        cause: object = None,
+        cause: Label | None = None,
         given: Times | None = None,
     ) -> "Axes":
         """Draw the fit: a curve with its uncertainty, or for `Points` a map.

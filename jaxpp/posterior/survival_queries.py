@@ -1,6 +1,6 @@
 """The queries of a `Posterior` that are about the time to an event."""
 
-from jaxpp.data.arguments import Table, Times
+from jaxpp.data.arguments import Label, Table, Times
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.views.causes import Causes
 from jaxpp.posterior.views.lifetimes import Lifetimes
@@ -47,7 +47,7 @@ class SurvivalQueries:
         t: Times,
         covariates: Table | None = None,
         *,
-        cause: object,
+        cause: Label,
         given: Times | None = None,
         average: bool = False,
     ) -> Estimate:
@@ -58,8 +58,10 @@ class SurvivalQueries:
 
         Args:
             t: Times in the data's units, of any shape.
-            covariates: As for `survival`, and so are `given` and `average`.
+            covariates: As for `survival`.
             cause: Its label in the data's `outcome`.
+            given: As for `survival`.
+            average: As for `survival`.
 
         Returns:
             An estimate in the shape of `t`. Several rows of covariates add a first axis, unless they are averaged.
@@ -86,8 +88,9 @@ class SurvivalQueries:
 
         Args:
             t: Times in the data's units, of any shape.
-            covariates: As for `survival`, and so is `average`.
+            covariates: As for `survival`.
             given: As for `survival`. The result still counts from 0, so take `given` from it for the time that remains.
+            average: As for `survival`.
 
         Returns:
             An estimate in the shape of `t`. Several rows of covariates add a first axis, unless they are averaged.
@@ -110,7 +113,9 @@ class SurvivalQueries:
         `median` and `interval`, since one such draw makes its `mean` infinite.
 
         Args:
-            covariates: As for `survival`, and so are `given` and `average`.
+            covariates: As for `survival`.
+            given: As for `survival`.
+            average: As for `survival`.
 
         Returns:
             An estimate of one number, or of one for each row of covariates unless they are averaged.

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from jaxpp.data.arguments import Intensity, Region, Seed
+from jaxpp.data.dataset import Dataset
 from jaxpp.data.event_data import EventData
 from jaxpp.data.events import Events
 from jaxpp.data.functions import evaluate
@@ -53,6 +54,14 @@ class PoissonProcess(Truth):
         if self._line is None:
             return simulate(self.intensity, self.window, replicates=self.replicates, seed=seed, spatial=True)
         return self._events_at(arrivals_on_host(seed_words(seed), self._expected.total))
+
+    @cached_property
+    def _typical_data(self) -> Dataset | None:
+        """On a line, they have just the expected number of events, at random times."""
+        if self._line is None:
+            return super()._typical_data
+        total = self._expected.total
+        return self._events_at(np.sort(np.random.default_rng(0).uniform(0, total, round(total))))
 
     def _curve_for(self, data: object) -> Intensity:
         return self.intensity

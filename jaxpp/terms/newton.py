@@ -1,4 +1,4 @@
-"""One Newton step for any sum of terms under any likelihood. It runs in NumPy, and is pure for JAX's arrays.
+"""One Newton step for any sum of terms under any likelihood. It runs in NumPy. For binned counts it is also pure.
 
 The log likelihood is expanded in the linear predictor, which is the log levels and then the coefficients. The terms are
 integrated out of that expansion one by one, from the last to the first: with J a term's Jacobian and C its approximate

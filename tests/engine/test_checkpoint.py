@@ -328,10 +328,13 @@ def test_format_3_goes_on_under_the_prior_and_the_key_that_it_began_with(name, t
         for quantity, draws in resumed.items():
             np.testing.assert_allclose(draws[:, :2], np.array(expected[quantity])[:, :2], rtol=1e-5, atol=1e-6)
         # A sum of terms has new coordinates, so its chains warm up again. Of the others, rounding may send one chain
-        # another way, but under another prior or key both would go.
+        # another way, but under another prior or key both would go. Voronoi steps have other moves than they had.
         is_sum = name in ("regression", "log-gaussian", "map")
         assert posterior.diagnostics["num_warmup"] == (1 + is_sum) * interrupted.SETTINGS["num_warmup"]
-        assert is_sum or np.abs(resumed["intensity"] / expected["intensity"] - 1)[:, 2].max(axis=1).min() < 0.01
+        moves_alike = not is_sum and "voronoi" not in name
+        assert (
+            not moves_alike or np.abs(resumed["intensity"] / expected["intensity"] - 1)[:, 2].max(axis=1).min() < 0.01
+        )
     assert os.listdir(tmp_path) == [f"{name}.npz"]
 
 

@@ -131,8 +131,8 @@ def test_what_cannot_be_fitted_is_refused_before_it_compiles(compilations, monke
     with pytest.raises(ValueError, match="at most 16,384 bins"):
         pp.fit(pp.datasets.coal(), pp.LogGaussian(bins=20_000))
     monkeypatch.setattr("jaxpp.machine.memory_size", lambda: 5e8)
-    with pytest.raises(MemoryError, match="2,000 bins and 18,000 distinct rows"):
-        pp.fit(pp.Survival(times, events, {"age": rng.random(18_000)}), pp.GammaChain(2000))
+    with pytest.raises(MemoryError, match="2,000 bins and so many subjects"):
+        pp.fit(pp.Survival(times, events, {"age": rng.random(18_000)}), pp.GammaChain(2000, frailty=True))
     assert not any("advance" in name for name in compilations)
 
 

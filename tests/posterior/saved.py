@@ -13,6 +13,7 @@ import shapely
 from numpyro import distributions as dist
 
 import jaxpp as pp
+from jaxpp.data.interface import unwrap
 from jaxpp.storage.fits import FORMAT
 from jaxpp.terms import Cycle, Groups, Smooth, Trend
 
@@ -75,6 +76,18 @@ SINCE_FORMAT_3 = {
         pp.Additive(Trend(rough=True, size=0.5), Cycle("day")),
     ),
     "gamma-chain-counts": lambda: (pp.Counts([3, 0, 5], ["2024-01", "2024-02", "2024-04"]), pp.GammaChain()),
+    "additive-subjects": lambda: (
+        pp.Survival(TIMES, TIMES != 7, ARMS, weights=[2] * 8),
+        pp.Additive(Trend(by="arm"), Smooth("age"), frailty=True),
+    ),
+    "gamma-chain-intervals": lambda: (
+        pp.Survival.from_intervals(TIMES // 2, np.where(TIMES < 7, 4, np.inf)),
+        pp.GammaChain(3),
+    ),
+    "gamma-chain-causes": lambda: (
+        pp.Survival.from_outcomes(TIMES, list("ab-aab-b"), ARMS[["age"]], censored="-"),
+        pp.GammaChain(3),
+    ),
 }
 CASES |= SINCE_FORMAT_2 | SINCE_FORMAT_3
 
@@ -89,7 +102,11 @@ def answers(posterior):
     """Those that take no random numbers, so that no new NumPy can change them."""
     data, exact = posterior.data, posterior.diagnostics["exact"]
     table = posterior.summary()[["mean", "sd"]]
-    found = {"summary": table.to_numpy(), "count": posterior.predict_count().pmf(np.arange(4))}
+    found = {"summary": table.to_numpy()}
+    if causes := getattr(unwrap(data), "causes", ()):
+        found["incidence"] = posterior.incidence([1, 3], cause=causes[0]).mean
+    else:
+        found["count"] = posterior.predict_count().pmf(np.arange(4))
     found |= {f"params {name}": estimate.mean for name, estimate in posterior.params.items()}
     if not hasattr(posterior, "process"):
         found["log_score"] = posterior.log_score(data)
@@ -99,7 +116,8 @@ def answers(posterior):
     if "Mixture" in type(posterior.model).__name__:
         found["mixing_mass"] = posterior.mixing_mass().mean
     if isinstance(posterior.model, pp.Additive):
-        found["cycle"], found["units"] = posterior.effect("cycle", [1, 3]).mean, posterior.log_likelihood()[0, 0]
+        term = "cycle" if isinstance(data, pp.Counts | pp.Events) else "trend"
+        found[term], found["units"] = posterior.effect(term, [1, 3]).mean, posterior.log_likelihood()[0, 0]
     elif len(posterior.coefficients):
         found["given"] = posterior.intensity([1, 0.5], {"arm": "a", "age": 9, "soil": "dry"}).mean
     if hasattr(posterior, "frailties"):

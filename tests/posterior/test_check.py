@@ -145,10 +145,11 @@ def test_a_plot_takes_axes_in_the_place_of_a_figure(coal_fit):
 @pytest.mark.parametrize("kind", ["Survival", "Recurrent", "Panel"])
 def test_proportional_hazards_give_uniform_p_values(kind):
     """The subjects with repeated events differ by a frailty, which the test must not take for a changing effect."""
+    without_frailty = types.SimpleNamespace(likelihood=Poisson(), family=None, size=1, spread=lambda _: without_frailty)
 
     def p_value(rng):
         data = safeguards.trial(rng, 2) if kind == "Survival" else safeguards.repeated(rng, visits=kind == "Panel")
-        return check_proportional(unwrap(data), types.SimpleNamespace(likelihood=Poisson()), rng)[0].iloc[0]
+        return next(iter(check_proportional(unwrap(data), without_frailty, rng).p_values.values()))
 
     assert stats.kstest([p_value(np.random.default_rng(seed)) for seed in range(500)], "uniform").pvalue > SMALLEST_P
 

@@ -57,7 +57,8 @@ def test_every_model_and_type_of_data_has_a_kept_file():
     assert {type(model) for _, model in cases} == public
     for data in (data for data, _ in cases if not isinstance(data, pp.Counts)):  # Their rows give all the rest.
         contents = unwrap(data)
-        assert {each.name for each in dataclasses.fields(contents)} == set(write_data(contents)) - {"type"}
+        held = {each.name for each in dataclasses.fields(contents) if each.name != "causes" or contents.causes}
+        assert held == set(write_data(contents)) - {"type"}
 
 
 @pytest.mark.parametrize(

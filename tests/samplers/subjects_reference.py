@@ -93,7 +93,7 @@ class Case(NamedTuple):
 
         def model():
             positive = [numpyro.sample(name, prior) for name, prior in HYPERPRIORS[self.prior].items()]
-            levels = _chain(*positive) if self.prior == "chain" else _matern(term.mean, *positive)
+            levels = chain(*positive) if self.prior == "chain" else matern(term.mean, *positive)
             theta = numpyro.sample("theta", THETA.expand([2]))
             risks = jnp.exp(centred @ theta)
             if self.frailty:
@@ -124,12 +124,12 @@ class Case(NamedTuple):
 CASES = [Case(*each) for each in itertools.product(HYPERPRIORS, ("survival", "recurrent", "panel"), (False, True))]
 
 
-def _chain(alpha):
+def chain(alpha):
     ups, downs = numpyro.sample("links", dist.Gamma(alpha, alpha).expand([2, len(MIDDLES) - 1]))
     return jnp.cumprod(jnp.append(numpyro.sample("first", dist.Gamma(*FIRST)), ups / downs))
 
 
-def _matern(centre, lengthscale, amplitude):
+def matern(centre, lengthscale, amplitude):
     mean = numpyro.sample("mean", dist.Normal(centre, LEVEL.sd))
     distance = 3**0.5 * np.abs(MIDDLES[:, None] - MIDDLES) / lengthscale
     root = jnp.linalg.cholesky((1 + distance) * jnp.exp(-distance))

@@ -9,7 +9,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.likelihoods.frailty import Tally
-from jaxpp.likelihoods.subjects import Visits
+from jaxpp.likelihoods.histories import Visits
 from tests.checks import SMALLEST_P, assert_same_posterior, smallest_p
 from tests.samplers.subjects_reference import CASES, MIDDLES, Case
 

@@ -17,6 +17,7 @@ from jaxpp.likelihoods.frailty import GammaFrailty
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.poisson import Poisson, poisson_change
 from jaxpp.likelihoods.subjects import Subjects
+from jaxpp.likelihoods.time_at_risk import Bins
 from jaxpp.models.level import VAGUE
 from jaxpp.numerics.priors import ShiftedLogNormal
 from jaxpp.terms import newton
@@ -39,6 +40,10 @@ def in_float64():
 
 
 def subjects(kind):
+    if kind == "intervals":
+        lower, upper = [0, 0.1, 0.3, 0.45, 0.6, 1], [0.4, 0.1, 0.9, None, 0.65, None]
+        z = np.sin(np.arange(12.0) ** 2).reshape(6, 2)
+        return unwrap(pp.Survival.from_intervals(lower, upper, z, entry=[0, 0, 0.2, 0.1, 0, 0]))
     case = Case("chain", kind, True)
     return unwrap(case.data(case.rows(12)))
 
@@ -75,29 +80,39 @@ def test_the_gamma_chains_own_sampler_has_the_same_poisson_likelihood():
 
 
 @pytest.mark.parametrize("likelihood", [Poisson(), GammaFrailty(0.4), ZeroInflated(0.3)], ids=repr)
-@pytest.mark.parametrize("kind", ["counts", "recurrent", "panel"])
+@pytest.mark.parametrize("kind", ["counts", "recurrent", "panel", "intervals"])
 def test_the_cells_derivatives_are_those_of_their_log_likelihood(kind, likelihood):
     if kind == "counts":
         rows = unwrap(pp.Events.from_counts([3, 0, 0, 5, 2, 0, 7, 1, 4, 0], np.arange(11))).counted
         cells = Binned.of_rows(rows, EDGES, likelihood)
     else:
         cells = Subjects.on_bins(data := subjects(kind), EDGES, data.covariates.centred, likelihood)
-    point, weights = np.linspace(0.1, 0.9, 4 + len(cells.design)), np.linspace(1, 2, len(cells.events))
+    point = np.linspace(0.1, 0.9, 4 + len(cells.design))
 
     def log_likelihood(x):
         return cells.log_likelihood(Predictor(x[:4], x[4:]), likelihood)
 
-    @jax.jit
-    def derivatives(x):
-        of_expected = jax.grad(lambda x: cells.expected(Predictor(x[:4], x[4:])) @ weights)(x)
-        return jax.grad(log_likelihood)(x), -jax.hessian(log_likelihood)(x), of_expected
-
-    predictor, (gradient, information, of_expected) = Predictor(point[:4], point[4:]), derivatives(point)
-    found, rows = cells.expand(predictor, likelihood), slice(4 if kind == "panel" else 0, None)
-    np.testing.assert_allclose(found.gradient, gradient, atol=1e-9)
-    # About a panel's levels, the expected information stands for the observed one.
+    gradient, information = jax.jit(lambda x: (jax.grad(log_likelihood)(x), -jax.hessian(log_likelihood)(x)))(point)
+    predictor = Predictor(point[:4], point[4:])
+    found = cells.expand(predictor, likelihood)
+    np.testing.assert_allclose([found.gradient, cells.gradient(predictor, likelihood)], [gradient] * 2, atol=1e-9)
+    # Where the times of events are unknown, another matrix with its expectation stands for the observed information.
+    rows = slice({"panel": 4, "intervals": len(point)}.get(kind, 0), None)
     np.testing.assert_allclose(found.information[rows], information[rows], atol=1e-9)
-    np.testing.assert_allclose(cells.gradient_of_expected(predictor, weights), of_expected)
+
+
+@pytest.mark.parametrize("likelihood", [Poisson(), GammaFrailty(0.4)], ids=repr)
+@pytest.mark.parametrize("kind", ["recurrent", "panel", "intervals"])
+def test_running_totals_stand_for_the_table_of_time_at_risk(kind, likelihood, monkeypatch):
+    data, found = subjects(kind), []
+    for suits in (True, False):
+        monkeypatch.setattr(Bins, "suit_a_matrix", lambda *_, suits=suits: suits)
+        cells = Subjects.on_bins(data, EDGES, data.covariates.centred, likelihood)
+        predictor = Predictor(np.linspace(0.1, 0.9, 4), np.array([0.3, -0.2]))
+        padded = jax.device_put((cells.padded(16), predictor._replace(log_levels=np.pad(predictor[0], (0, 12)))))
+        found.append([padded[0].log_likelihood(padded[1], likelihood), *cells.expand(predictor, likelihood)])
+    for ours, theirs in zip(*found, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
 def test_the_negative_binomial_stays_finite_where_a_path_has_gone_astray():
@@ -140,7 +155,7 @@ def test_a_tables_derivatives_are_those_of_its_log_likelihood(dispersion, scatte
 
 
 def model_and_guess(terms, likelihood, kind):
-    data = subjects(kind)
+    data = unwrap(pp.Events.from_counts([3, 0, 5, 2, 9], np.linspace(0, 1, 6))) if kind == "counts" else subjects(kind)
     model, weights = sum_of(Specification(terms, Linear(), likelihood, VAGUE), data, data, EDGES)
     return model, newton.Guess(tuple(weights), np.full(len(model.tables), -0.5), np.zeros(4))
 
@@ -160,8 +175,8 @@ def test_newtons_step_is_that_of_the_whole_precision_matrix():
 
 
 def test_newtons_step_is_a_pure_function_too():
-    terms = [RandomWalk(5.0), Matern(0.5, 0.3), Wave(0.5), Square(0.3)]
-    model, guess = model_and_guess(terms, GammaFrailty(ShiftedLogNormal(-1.0, 1.0)), "panel")
+    terms = [RandomWalk(5.0), Matern(0.5, 0.3), Wave(0.5)]
+    model, guess = model_and_guess(terms, GammaFrailty(ShiftedLogNormal(-1.0, 1.0)), "counts")
     on_host, compiled = (step(model, guess) for step in (newton.newton_step, jax.jit(newton.newton_step)))
     for ours, theirs in zip(*map(jax.tree.leaves, (on_host, compiled)), strict=True):
         assert isinstance(ours, np.ndarray)

@@ -96,14 +96,14 @@ class Sums(Family[Draw], HasTerms):
         parts = tuple(
             Part(
                 term=_SAVED_FUNCTIONS[each["functions"]][0](**each["of_functions"]),
-                **{name: each[name] for name in _SAVED_OF_PART},
+                **{name: each[name] for name in _SAVED_OF_PART if name in each},
             )
             for each in saved["parts"]
         )
         effects = tuple(Effect(**each) for each in saved["effects"])
         likelihood = Poisson() if saved["dispersion"] is None else GammaFrailty(saved["dispersion"])
         weights, sizes = (tuple(each[name] for each in saved["parts"]) for name in ("weights", "size"))
-        family = cls(parts, WallClock(**saved["clock"]), saved["step"], effects, saved["stated"], saved["edges"])
+        family = cls(parts, WallClock(**saved["clock"]), saved["step"], effects, saved["stated"], saved.get("edges"))
         return family, Draw(weights, sizes, likelihood)
 
     def _averaged(self, draw: Draw) -> list[Array]:
