@@ -119,6 +119,15 @@ class Coding:
                 )
         return np.hstack(parts)
 
+    def decode(self, design: np.ndarray) -> pd.DataFrame:
+        """Invert `encode`."""
+        columns: dict[str, Any] = {}
+        for name, levels in self.levels.items():
+            own, design = np.hsplit(design, [len(self.names_of(name))])
+            numbers = (own @ np.arange(1, own.shape[1] + 1)).astype(int)
+            columns[name] = own[:, 0] if levels is None else pd.Categorical.from_codes(numbers, pd.Index(levels))
+        return pd.DataFrame(columns, index=range(len(design)))
+
     def read(self, query: object) -> np.ndarray:
         """Encode a query: a mapping, a row, a frame, or numbers in the order of `names`."""
         if isinstance(query, pd.Series) and query.name not in self.levels:

@@ -46,8 +46,7 @@ class LineDataset(Dataset):
     @property
     def window(self) -> Region:
         """`(start, end)`, or a sorted list of such if the window has several parts."""
-        parts = [tuple(self._data.timeline.clock.write(row).tolist()) for row in self._data.intervals]
-        return parts[0] if len(parts) == 1 else parts
+        return self._data.window
 
     @property
     def period(self) -> float | None:

@@ -41,7 +41,9 @@ def unwrap(dataset: object, name: str = "data") -> Data:
     return dataset._data
 
 
-def unwrap_for_one_curve(dataset: object, model: str, *, takes_intervals: bool = False) -> Data:
+def unwrap_for_one_curve(
+    dataset: object, model: str, *, takes_intervals: bool = False, takes_exposure: bool = False
+) -> Data:
     """Unwrap data for the `model` of this name, which has one curve and so would pool any groups without a word."""
     data = unwrap(dataset)
     require_fittable(data)
@@ -51,6 +53,10 @@ def unwrap_for_one_curve(dataset: object, model: str, *, takes_intervals: bool =
             f"{model} fits a single plain series, and these {data.kind} have {data.beyond_one_series}. Use Additive, "
             "or fit each series by itself with fit_many."
         )
+    if isinstance(data, PointData) and data.beyond_one_map:
+        raise DataError(f"{model} fits a single map, and these Points have {data.beyond_one_map}. Use Additive.")
+    if isinstance(data, PointData) and data.exposure_map is not None and not takes_exposure:
+        raise DataError(f"{model} cannot take a map of the exposure. Use LogGaussian, Additive or KernelMixture.")
     return data
 
 
@@ -67,6 +73,9 @@ def checksum(data: Data) -> np.ndarray:
     if isinstance(data, PointData):
         arrays += [data.xy, data.box.low, data.box.high, [] if data.polygon is None else data.polygon.area]
         arrays += [] if data.population is None else [data.population.coding.encode(data.marks)]
+        arrays += [] if data.exposure_map is None else [data.exposure_map.values]
+        arrays += [] if data.group is None else [pd.factorize(data.group)[0]]
+        arrays += [] if data.times is None else [data.times.readings, data.times.intervals]
     elif isinstance(data, SubjectData):
         arrays += [data.subject, data.entry, data.exit, data.tally]
         arrays += [getattr(data, name) for name in data.further_columns]

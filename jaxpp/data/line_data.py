@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -39,6 +39,12 @@ class LineData(ABC):
     @property
     def period(self) -> float | None:
         return self.timeline.period
+
+    @property
+    def window(self) -> Any:
+        """`(start, end)` as the user writes times, or a list of such."""
+        parts = [tuple(self.timeline.clock.write(row).tolist()) for row in self.intervals]
+        return parts[0] if len(parts) == 1 else parts
 
     @property
     def unit(self) -> str | None:

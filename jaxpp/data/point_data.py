@@ -9,10 +9,12 @@ import pandas as pd
 
 from jaxpp.data.box import Box
 from jaxpp.data.covariates import Covariates
+from jaxpp.data.event_data import EventData
 from jaxpp.data.exposure import Exposure
 from jaxpp.data.polygon import Outline
-from jaxpp.data.raster import Raster
-from jaxpp.data.thinning import Rate, only_where, thin_box
+from jaxpp.data.raster import ExposureMap, Raster, merged_cuts
+from jaxpp.data.thinning import Rate, even_cuts, only_where, thin_box
+from jaxpp.data.timeline import describe
 from jaxpp.errors import DataError
 from jaxpp.notes import Note
 
@@ -35,6 +37,9 @@ class PointData:
     marks: pd.DataFrame | None = None  # the points' own covariates
     members: pd.DataFrame | None = None  # those of the population at risk
     population: Covariates | None = None  # the same, as numbers
+    exposure_map: ExposureMap | None = None
+    group: pd.Categorical | None = None  # of each point. All groups were watched alike.
+    times: EventData | None = None  # of the points, in their order and with their groups
 
     @property
     def axes(self) -> int:
@@ -62,12 +67,34 @@ class PointData:
         """The raster's covariates, then the population's."""
         return tuple(part for part in (self.raster and self.raster.covariates, self.population) if part)
 
+    @cached_property
+    def ground(self) -> Raster:
+        """The raster, or one without covariates, weighted by any exposure."""
+        raster = self.raster or Raster.plain()
+        return raster if self.exposure_map is None else raster.under(self.exposure_map, self.outline)
+
+    @property
+    def total_exposure(self) -> float:
+        """The window's share of the unit box, times the replicates and any exposure."""
+        if self.exposure_map is not None:
+            return self.replicates * float(self.ground.areas.sum())
+        return self.replicates * (1 if self.outline is None else self.outline.shape.area)
+
+    @property
+    def beyond_one_map(self) -> str | None:
+        """Name what a model of one map would have to ignore."""
+        return " and ".join(["groups"] * (self.group is not None) + ["times"] * (self.times is not None)) or None
+
     def __len__(self) -> int:
         return len(self.xy)
 
     def covers(self, xy: np.ndarray) -> np.ndarray:
         """Whether each row of coordinates lies in the window."""
         return self.box.covers(xy) if self.outline is None else self.outline.covers(self.box.position(xy))
+
+    def exposure_at(self, positions: np.ndarray) -> np.ndarray | float:
+        """Read the exposure per unit of area."""
+        return 1.0 if self.exposure_map is None else self.exposure_map.at(positions)
 
     def with_events(self, xy: np.ndarray) -> Self:
         """Return other points under the same observation."""
@@ -87,15 +114,29 @@ class PointData:
 
         If it jumps at the edges of equal cells, give the number of those along each axis.
         """
-        pooled = only_where(self.covers, lambda xy: self.replicates * rate(xy))
-        return self.with_events(thin_box(pooled, self.box.low, self.box.high, rng, cells))
+        cuts = even_cuts(self.box.low, self.box.high, cells)
+        if self.exposure_map is not None:
+            sides = zip(cuts, self.exposure_map.edges, self.box.low, self.box.high, strict=True)
+            cuts = [
+                low + (high - low) * merged_cuts((own - low) / (high - low), edges) for own, edges, low, high in sides
+            ]
+        pooled = only_where(
+            self.covers, lambda xy: self.replicates * self.exposure_at(self.box.position(xy)) * rate(xy)
+        )
+        return self.with_events(thin_box(pooled, cuts, rng))
+
+    def chosen(self, rows: np.ndarray) -> Self:
+        """Return the points that a mask picks, under the same observation."""
+        marks = None if self.marks is None else self.marks[rows].reset_index(drop=True)
+        group = None if self.group is None else self.group[rows]
+        times = None if self.times is None else replace(self.times, readings=self.times.readings[rows], group=group)
+        return replace(self, xy=self.xy[rows], marks=marks, group=group, times=times)
 
     def split(self, folds: int, rng: np.random.Generator) -> list[tuple["PointData", "PointData"]]:
         """Thin at random. Return, for each fold, the other points and its own, each under its share of the exposure."""
 
         def thinned(rows: np.ndarray, share: float) -> "PointData":
-            marks = None if self.marks is None else self.marks[rows].reset_index(drop=True)
-            return replace(self, xy=self.xy[rows], marks=marks).with_replicates(share * self.replicates)
+            return self.chosen(rows).with_replicates(share * self.replicates)
 
         fold = rng.integers(folds, size=len(self))
         return [(thinned(fold != each, 1 - 1 / folds), thinned(fold == each, 1 / folds)) for each in range(folds)]
@@ -115,8 +156,13 @@ class PointData:
 
     def describe(self) -> str:
         """Say in a phrase what the data are."""
-        replicates = f", {self.replicates:,} replicates" * (self.replicates > 1)
-        return f"{len(self):,} point{'s' * (len(self) != 1)} in {self.describe_window()}{replicates}"
+        text = f"{len(self):,} point{'s' * (len(self) != 1)}"
+        text += "" if self.group is None else f" of {len(self.group.categories):,} groups"
+        text += f" in {self.describe_window()}"
+        if self.times is not None:
+            line = self.times.timeline
+            text += f", during {describe(np.array([line.start, line.end]), line.clock)}"
+        return text + f", {self.replicates:,} replicates" * (self.replicates > 1)
 
     def describe_window(self) -> str:
         """Say in a phrase what the window is."""
@@ -132,4 +178,8 @@ class PointData:
                 f"The raster lacks values in {filled:,} of the window's {len(self.raster.areas):,} cells. "
                 "Those were filled from their nearest neighbours."
             )
-        return [*map(Note, notes)]
+        if self.exposure_map is not None:
+            notes.append("Intensities are per unit of exposure, and expected counts are for all the exposure.")
+            if filled := self.exposure_map.filled:
+                notes.append(f"The exposure lacks {filled:,} cells, which were filled from their nearest neighbours.")
+        return [*map(Note, notes), *([] if self.times is None else self.times.notes())]

@@ -1,14 +1,15 @@
-"""Covariates that are constant on the cells of a regular grid."""
+"""Covariates, or an exposure, that are constant on the cells of a regular grid."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxpp.data.box import Box
-from jaxpp.data.covariates import Covariates, as_frame
+from jaxpp.data.covariates import Coding, Covariates, as_frame
 from jaxpp.data.polygon import Outline
 from jaxpp.data.tables.source import check_cells
 from jaxpp.data.values import as_numbers, refuse_rows
@@ -31,17 +32,96 @@ class Raster:
     areas: np.ndarray  # (units,) within the window
     covariates: Covariates
     filled: int = 0  # how many of the window's cells took a value from a neighbour
+    weights: np.ndarray | None = None  # (columns, rows) an exposure, which multiplies the areas
 
     @classmethod
     def read(cls, table: object, box: Box, outline: Outline | None) -> "Raster":
         """Check a frame of cell centres `x`, `y` and covariates, or an xarray object. Small gaps are filled."""
+        table = _Table.read(table, "raster", box, outline)
+        covariates = Covariates.of(table.frame, table.areas, " of the raster in the window")
+        return cls(table.edges, table.rows, table.areas, covariates, table.filled)
+
+    @classmethod
+    def plain(cls) -> "Raster":
+        """Return one cell that has no covariates."""
+        covariates = Covariates(Coding({}), np.empty((1, 0)), np.empty(0))
+        return cls((np.arange(2.0), np.arange(2.0)), np.zeros((1, 1), int), np.ones(1), covariates)
+
+    def under(self, exposure: "ExposureMap", outline: Outline | None) -> "Raster":
+        """Cut the cells along the lines of the exposure's grid too, and weigh them by it."""
+        finer = self.cut_along(exposure.edges)
+        (x, y), weights = finer.edges, exposure.at(_middles(*finer.edges))
+        exposed = weights * np.outer(np.diff(x), np.diff(y)) * (1 if outline is None else outline.coverage(x, y))
+        areas = np.bincount(finer.units.ravel(), exposed.ravel(), len(self.areas))
+        return replace(finer, areas=areas, weights=weights)
+
+    def cut_along(self, edges: Sequence[np.ndarray]) -> "Raster":
+        """Return the same raster on smaller cells."""
+        x, y = map(merged_cuts, self.edges, edges)
+        former = _cell_at(self.edges, _middles(x, y))
+        weights = None if self.weights is None else self.weights[former]
+        return replace(self, edges=(x, y), units=self.units[former], weights=weights)
+
+    def unit_at(self, positions: np.ndarray) -> np.ndarray:
+        """Find the design's row for each (..., 2) position."""
+        return self.units[_cell_at(self.edges, positions)]
+
+    def weight_at(self, positions: np.ndarray) -> np.ndarray | float:
+        """Find the exposure there."""
+        return 1.0 if self.weights is None else self.weights[_cell_at(self.edges, positions)]
+
+
+@dataclass(frozen=True, eq=False)
+class ExposureMap:
+    """The population or the effort per unit of area, on cells that are laid out as a raster's are."""
+
+    edges: tuple[np.ndarray, np.ndarray]
+    values: np.ndarray  # (columns, rows)
+    filled: int = 0  # as for a raster
+
+    @classmethod
+    def read(cls, table: object, box: Box, outline: Outline | None) -> "ExposureMap":
+        """Check a raster with one column of values."""
+        table = _Table.read(table, "exposure", box, outline)
+        if table.frame.shape[1] > 1:
+            raise DataError(f"exposure must have one column beside 'x' and 'y', not {list(table.frame)}.")
+        values = as_numbers(table.frame.iloc[:, 0], name := table.frame.columns[0])
+        if values.min() < 0 or values.max() == 0:
+            fault = "is 0 all over the window" if values.min() == 0 else f"is negative, down to {values.min():.6g}"
+            raise DataError(f"The exposure '{name}' {fault}. If a code marks missing cells, read it as missing.")
+        return cls(table.edges, values[table.rows], table.filled)
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """Read it at each (..., 2) position."""
+        return self.values[_cell_at(self.edges, positions)]
+
+    def moved(self, own: Box, larger: Box) -> "ExposureMap":
+        """Give it the positions of a box around its own. The outer cells then reach to that one's sides."""
+        starts, ends = larger.position(own.low), larger.position(own.high)
+        x, y = (
+            np.concatenate([[0], start + (end - start) * edges[1:-1], [1]])
+            for edges, start, end in zip(self.edges, starts, ends, strict=True)
+        )
+        return replace(self, edges=(x, y))
+
+
+class _Table(NamedTuple):
+    """A user's grid, cut to the window."""
+
+    edges: tuple[np.ndarray, np.ndarray]
+    frame: pd.DataFrame  # with a row for each cell that meets the window
+    rows: np.ndarray  # (columns, rows) of that frame, for every cell
+    areas: np.ndarray  # of the frame's cells, within the window
+    filled: int
+
+    @classmethod
+    def read(cls, table: object, what: str, box: Box, outline: Outline | None) -> "_Table":
         from scipy.ndimage import distance_transform_edt
 
-        frame = _of_xarray(table) if hasattr(table, "coords") else as_frame(table, "raster")
+        frame = _of_xarray(table) if hasattr(table, "coords") else as_frame(table, what)
         if len(box.low) != 2 or not {"x", "y"} < set(frame.columns) or not len(frame):
-            raise DataError(
-                "raster must be a frame of cell centres 'x' and 'y' with covariates, for points in a plane."
-            )
+            held = "covariates" if what == "raster" else "a column of values"
+            raise DataError(f"{what} must be a frame of cell centres 'x' and 'y' with {held}, for points in a plane.")
         (x_edges, column), (y_edges, row) = (
             _axis(as_numbers(frame[name], name), name, *ends)
             for name, *ends in zip("xy", box.low, box.high, strict=True)
@@ -52,7 +132,7 @@ class Raster:
         source[column[kept], row[kept]] = kept
         repeated = np.zeros(len(frame), bool)
         repeated[kept] = source[column[kept], row[kept]] != kept
-        refuse_rows(repeated, "raster", "repeats a cell", "Give each cell one row.")
+        refuse_rows(repeated, what, "repeats a cell", "Give each cell one row.")
         shares = np.ones(shape) if outline is None else outline.coverage(x_edges, y_edges)
         used = shares > _SLIVER
         areas = shares * np.outer(np.diff(x_edges), np.diff(y_edges))
@@ -67,23 +147,29 @@ class Raster:
                     np.array([edges[at : at + 2].mean() for edges, at in zip((x_edges, y_edges), cell, strict=True)])
                 )
                 raise DataError(
-                    f"The raster lacks {lacking.sum():,} cells of the window, such as the one at ({x:.10g}, {y:.10g}), "
+                    f"The {what} lacks {lacking.sum():,} cells of the window, such as the one at ({x:.10g}, {y:.10g}), "
                     f"where '{name}' is missing. That gap is too large to fill from the neighbours. Give a raster "
                     "that covers the window, or a window without the gap."
                 )
             columns[name] = values.iloc[source[tuple(nearest)][used]].reset_index(drop=True).infer_objects()
-        covariates = Covariates.of(pd.DataFrame(columns), areas[used], " of the raster in the window")
         nearest = distance_transform_edt(~used, return_distances=False, return_indices=True)
-        units = (np.cumsum(used).reshape(shape) - 1)[tuple(nearest)]
-        return cls((x_edges, y_edges), units, areas[used], covariates, int(lacking.sum()))
+        rows = (np.cumsum(used).reshape(shape) - 1)[tuple(nearest)]
+        return cls((x_edges, y_edges), pd.DataFrame(columns), rows, areas[used], int(lacking.sum()))
 
-    def unit_at(self, positions: np.ndarray) -> np.ndarray:
-        """Find the design's row for each (places, 2) position. Cells are closed below."""
-        cells = (
-            np.searchsorted(edges[1:-1], line + 1e-11, "right")
-            for edges, line in zip(self.edges, positions.T, strict=True)
-        )
-        return self.units[tuple(cells)]
+
+def merged_cuts(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Join two sets of edges along an axis, without the slivers that rounding would leave."""
+    cuts = np.union1d(first, second)
+    return cuts[np.diff(cuts, prepend=-1) > 4e-11]
+
+
+def _middles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.stack(np.meshgrid((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, indexing="ij"), axis=-1)
+
+
+def _cell_at(edges: tuple[np.ndarray, np.ndarray], positions: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Cells are closed below."""
+    return tuple(np.searchsorted(cuts[1:-1], positions[..., axis] + 1e-11, "right") for axis, cuts in enumerate(edges))
 
 
 def _axis(centres: np.ndarray, name: str, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from jaxpp.data.schedule import continued
 from jaxpp.data.values import warn
 
 GROUP = "group"  # the covariate that holds the labels of events
+TIME = "time"  # what a map is `by` if it changes
 
 
 @dataclass(frozen=True, eq=False)

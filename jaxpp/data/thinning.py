@@ -43,12 +43,14 @@ def thin_line(rate: Rate, intervals: np.ndarray, rng: np.random.Generator, ceili
     return times
 
 
-def thin_box(
-    rate: Rate, low: np.ndarray, high: np.ndarray, rng: np.random.Generator, cells: tuple[int, ...] | None = None
-) -> np.ndarray:
-    """Return a row for each point in the box. The rate is bounded separately in so many `cells` along each axis."""
+def even_cuts(low: np.ndarray, high: np.ndarray, cells: tuple[int, ...] | None = None) -> list[np.ndarray]:
+    """Return the edges of so many equal cells along each axis of a box. The default suits a smooth rate."""
     cells = cells or (max(1, int((2 * _CELLS) ** (1 / len(low)) + 1e-9)),) * len(low)
-    cuts = [np.linspace(start, end, count + 1) for start, end, count in zip(low, high, cells, strict=False)]
+    return [np.linspace(start, end, count + 1) for start, end, count in zip(low, high, cells, strict=False)]
+
+
+def thin_box(rate: Rate, cuts: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """Return a row for each point in a box. The rate is bounded separately in the cells between the `cuts`."""
     lower, upper = (
         np.array(list(itertools.product(*(each[part] for each in cuts)))) for part in (slice(-1), slice(1, None))
     )

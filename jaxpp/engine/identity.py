@@ -82,13 +82,12 @@ def _components(value: Any) -> list[object]:
         events += [] if value.group is None else [value.group.codes, list(value.group.categories)]
         return [*events, value.window, value.replicates, value.period, value.unit]
     if isinstance(value, Points):
-        return [
-            value.xy,
-            value.window,
-            value.replicates,
-            value.marks,
-            [part.design for part in unwrap(value).covariate_sets],
-        ]
+        points: Any = unwrap(value)
+        further = [] if points.exposure_map is None else [points.exposure_map.edges, points.exposure_map.values]
+        further += [] if value.group is None else [value.group.codes, list(value.group.categories)]
+        further += [] if value.time is None else [value.time, value.time_window, value.unit]
+        designs = [part.design for part in points.covariate_sets]
+        return [value.xy, value.window, value.replicates, value.marks, designs, *further]
     if isinstance(value, types.FunctionType):
         return [value.__code__, value.__defaults__, _outer_numbers(value, value.__code__.co_names)]
     if isinstance(value, types.CodeType):

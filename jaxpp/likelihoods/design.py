@@ -16,6 +16,8 @@ from jaxpp.numerics.arrays import FixedMatrix, as_leaf, padded_leaf, times_fixed
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.trees import as_pytree
 
+_FEW_LEVELS = 16
+
 
 @as_pytree
 @dataclass(frozen=True)
@@ -33,12 +35,7 @@ class Design:
         """Return its part of the predictor, on the grid. Pure."""
         xp = namespace(all_weights)
         weights = xp.concatenate([all_weights[..., start:stop] for start, stop in self.spans], axis=-1)
-        weights = weights.reshape(self.levels, -1)
-        if self.transposed is None:
-            table = weights @ self._matrix
-        else:
-            table = times_fixed(weights, FixedMatrix(self._matrix, self.transposed.reshape(self._places, -1)))
-        table = table.reshape(-1, self.functions.shape[-1])
+        table = self._at_places(weights.reshape(self.levels, -1))
         values = table if self.index is None else table[self.index]
         return values if self.multiplier is None else values * self.multiplier
 
@@ -70,8 +67,10 @@ class Design:
         pairs = level * self._places + place, (0 if same_levels else its_level * other._places) + its_place
         values = other._multiplied(self._multiplied(weights)).ravel()
         together = sparse.csr_array((values, pairs), (self.levels * self._places, its_levels * other._places))
-        if its_levels == 1:
-            return self._matrix @ (together @ other._matrix.T).reshape(self.levels, self._places, -1)
+        if its_levels <= _FEW_LEVELS:
+            each_level = (together[:, first : first + other._places] for first in other._places * np.arange(its_levels))
+            products = [(each @ other._matrix.T).reshape(self.levels, self._places, -1) for each in each_level]
+            return self._matrix @ np.concatenate(products, axis=-1)
         left, right = (sparse.kron(sparse.eye_array(each.levels), each._matrix, "csr") for each in (self, other))
         return (left @ together @ right.T).toarray().reshape(self.levels, len(self.functions), -1)
 
@@ -84,7 +83,9 @@ class Design:
 
     def joined(self, other: Self) -> Self | None:
         """Return one design for both, if their functions lie on the same axes of the grid."""
-        is_plain = all(each.index is None and each.multiplier is None for each in (self, other))
+        is_plain = all(
+            type(each) is Design and each.index is None and each.multiplier is None for each in (self, other)
+        )
         if not is_plain or self.levels != other.levels or self.functions.shape[1:] != other.functions.shape[1:]:
             return None
         (*earlier, (start, stop)), (next_start, next_stop) = self.spans, *other.spans
@@ -105,6 +106,14 @@ class Design:
             index = on_grid(self.index[0]), on_grid(self.index[1])
         transposed = as_leaf(np.ascontiguousarray(np.moveaxis(np.asarray(functions), 0, -1)))
         return replace(self, functions=functions, index=index, multiplier=multiplier, transposed=transposed)
+
+    def _at_places(self, weights: AnyArray) -> AnyArray:
+        """Add up the functions for each level's weights. Pure."""
+        if self.transposed is None:
+            table = weights @ self._matrix
+        else:
+            table = times_fixed(weights, FixedMatrix(self._matrix, self.transposed.reshape(self._places, -1)))
+        return table.reshape(-1, self.functions.shape[-1])
 
     @property
     def _matrix(self) -> AnyArray:

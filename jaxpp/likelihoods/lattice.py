@@ -66,7 +66,7 @@ class CellCounts(NamedTuple):
     @classmethod
     def of(cls, data: PointData, lattice: Lattice) -> "CellCounts":
         """Tabulate the data, on the host. The reference is an intensity of 1."""
-        areas, members = lattice.areas(data.outline), data.population
+        areas, members = lattice.exposures(data), data.population
         totals = np.concatenate([np.empty(0), *(each.observed for each in risk_sets_of(data))])
         population = None
         if members is not None:
@@ -125,7 +125,7 @@ def _raster_in_cells(data: PointData, lattice: Lattice) -> Mix | None:
     """Every cell gets as many parts as the one with the most, so that no step needs to look anything up."""
     if data.raster is None:
         return None
-    overlay, centred = lattice.overlay(data.raster, data.outline), data.raster.covariates.centred
+    overlay, centred = lattice.overlay(data.ground, data.outline), data.raster.covariates.centred
     cells, units, areas = (each[np.argsort(overlay.cells, kind="stable")] for each in overlay)
     part = np.arange(len(cells)) - np.searchsorted(cells, cells)
     shares, design = (

@@ -129,7 +129,7 @@ def risk_sets_of(data: Data) -> list[RiskSets]:
     if data.raster is not None:
         centred = data.raster.covariates.centred
         at_points = centred[data.raster.unit_at(data.box.position(data.xy))]
-        sets.append(RiskSets.pooled(centred, data.raster.areas, at_points))
+        sets.append(RiskSets.pooled(centred, data.ground.areas, at_points))
     if (population := data.population) is not None:
         at_points = population.coding.encode(data.marks) - population.mean
         sets.append(RiskSets.pooled(population.centred, np.ones(len(population.design)), at_points))

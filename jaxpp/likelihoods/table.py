@@ -86,9 +86,9 @@ class Table(Cells):
     def expand(self, predictor: Predictor, likelihood: Likelihood) -> Quadratic:
         cells, size = self.derivatives(predictor, likelihood), len(predictor.coefficients)
         gradient, information = np.zeros(size), np.zeros((size, size))
-        for design in self.shared:
+        for design in (shared := self._linearised(predictor)):
             gradient[design.columns] = design.transposed_times(cells.gradient).ravel()
-        for first, second in itertools.combinations_with_replacement(self.shared, 2):
+        for first, second in itertools.combinations_with_replacement(shared, 2):
             block = first.gram(cells.information, second).reshape(len(first.columns), -1)
             information[np.ix_(first.columns, second.columns)] = block
             information[np.ix_(second.columns, first.columns)] = block.T
@@ -104,16 +104,17 @@ class Table(Cells):
             found.gradient[:, design.columns] = design.transposed_times(cells.gradient)
             for other in self.of_groups:
                 found.information[:, rows, other.columns] = design.gram(cells.information, other, same_levels=True)
-            for other in self.shared:
+            for other in self._linearised(predictor):
                 found.cross[:, rows, other.columns] = design.gram(cells.information, other)
         return found
 
     def padded(self, times: int = 0) -> Self:
         """Pad the times to so many, or else to one of a few sizes."""
         times = times or room_for(self.events.shape[1])
-        return type(self)(
-            tuple(each.padded(times) for each in self.shared),
-            tuple(each.padded(times) for each in self.of_groups),
+        return replace(
+            self,
+            shared=tuple(each.padded(times) for each in self.shared),
+            of_groups=tuple(each.padded(times) for each in self.of_groups),
             events=padded_leaf(np.asarray(self.events), times),
             reference=padded_leaf(np.asarray(self.reference), times),
             at_reference=padded_leaf(np.asarray(self.at_reference), times),
@@ -139,3 +140,7 @@ class Table(Cells):
         assert self.variance is not None
         excess = self.log_risks(predictor) - self.reference + _NODES[:, None, None] * np.sqrt(self.variance)
         return np.asarray(self.at_reference) * np.exp(excess)
+
+    def _linearised(self, predictor: Predictor) -> tuple[Design, ...]:
+        """Return the designs that are the derivatives of the cells' predictor in the coefficients."""
+        return self.shared

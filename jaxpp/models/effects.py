@@ -1,14 +1,17 @@
 """The contract of a model whose rate is a product of named effects, each of which a user can ask for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.event_data import EventData
-from jaxpp.data.subject_data import SubjectData
+from jaxpp.data.interface import Data
+from jaxpp.data.lattice import Lattice
+
+PLACE = ("x", "y")  # the columns of a frame that hold a place on a map, as the position of its cell's middle
+SLICES = 24  # of the time window, within each of which a changing map is taken to stand still
 
 
 class NamedTerm(ABC):
@@ -24,7 +27,7 @@ class Effect(NamedTuple):
     """One factor of the rate."""
 
     name: str
-    kind: Literal["trend", "cycle", "smooth", "levels", "linear"]
+    kind: Literal["trend", "cycle", "smooth", "field", "levels", "linear"]
     columns: tuple[str, ...] = ()  # the covariates that it is a function of. With none, it is a function of time.
     period: float | None = None  # of a cycle, in the data's unit
     by: tuple[str, ...] = ()  # covariates whose levels each depart from it
@@ -40,6 +43,8 @@ class FittedTerms(ABC):
     effects: tuple[Effect, ...]
     levels: Mapping[str, tuple[Any, ...]]  # of each covariate that has such
     means: Mapping[str, float]  # of each of the others
+    frame: pd.DataFrame  # the fitted covariates
+    lattice: Lattice | None  # of a map, on whose cells the fields are constant
     coefficient_names: list[str]
     varying: list[str]  # the covariates that some function of time is `by`
     step: float  # the length, on the unit interval, over which the rate may be taken for that at the middle
@@ -58,7 +63,11 @@ class FittedTerms(ABC):
 
     @abstractmethod
     def log_risks(self, frame: pd.DataFrame) -> np.ndarray:
-        """Return the rest."""
+        """Return the rest, but for a map's change."""
+
+    @abstractmethod
+    def log_changes(self, times: np.ndarray, frame: pd.DataFrame) -> Iterator[np.ndarray | float]:
+        """Yield that change at each of these positions in time."""
 
     @abstractmethod
     def log_factors(self, effect: Effect, positions: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
@@ -69,7 +78,7 @@ class HasTerms(ABC):
     """A family whose draws are the weights of such terms."""
 
     @abstractmethod
-    def fitted_terms(self, data: EventData | SubjectData, draws: Any) -> FittedTerms:
+    def fitted_terms(self, data: Data, draws: Any) -> FittedTerms:
         """Take draws whose arrays have one leading axis."""
 
 

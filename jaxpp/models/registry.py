@@ -9,6 +9,7 @@ from jaxpp.data.count_data import CountData
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import unwrap
 from jaxpp.data.outcome_data import CompetingData, IntervalData
+from jaxpp.data.point_data import PointData
 from jaxpp.models.protocols import Model
 
 Kind = TypeVar("Kind", bound=type[Model])
@@ -33,6 +34,8 @@ def default_name(data: object, *, with_kernel: bool = False) -> str:
     contents = unwrap(data)
     if isinstance(contents, IntervalData | CompetingData) and not with_kernel:
         return "gamma-chain"
+    if isinstance(contents, PointData) and contents.beyond_one_map and not with_kernel:
+        return "additive"
     if with_kernel or not isinstance(contents, EventData):
         return "kernel-mixture"
     return "additive" if isinstance(contents, CountData) or contents.beyond_one_series else "gamma-chain"

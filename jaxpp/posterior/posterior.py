@@ -32,6 +32,7 @@ from jaxpp.posterior.views.causes import Causes
 from jaxpp.posterior.views.choice import saved_view
 from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
 from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.views.map_of_terms import MapOfTerms
 from jaxpp.posterior.views.measure import MeasureView
 from jaxpp.posterior.views.regression import coefficient_table, named
 from jaxpp.posterior.views.view import View
@@ -76,7 +77,12 @@ class Posterior(SurvivalQueries):
         self._view, self._sampler_notes = view, notes
 
     def intensity(
-        self, x: Times | None = None, covariates: Table | None = None, *, cause: Label | None = None
+        self,
+        x: Times | None = None,
+        covariates: Table | None = None,
+        *,
+        cause: Label | None = None,
+        time: Times | None = None,
     ) -> Estimate:
         """Estimate the rate of events per unit of time or area. For survival data this is the hazard.
 
@@ -86,6 +92,7 @@ class Posterior(SurvivalQueries):
             covariates: A dict, a row or a frame, matched by name. The default is the data's mean covariates, or on a
                 map with a raster the raster's values at `x`.
             cause: One of the data's competing causes. The default is the sum over them.
+            time: For points that have times: one, or several that add a first axis. The default is the average.
 
         Returns:
             An estimate with one value for each time or place. Several rows of covariates add a first axis.
@@ -95,7 +102,7 @@ class Posterior(SurvivalQueries):
             >>> post.intensity([1860, 1900]).mean.round()  # explosions per year
             array([3., 1.])
         """
-        return self._view.of_cause(cause).given(covariates).rate(x)
+        return self._view.of_cause(cause).given(covariates).at_time(time).rate(x)
 
     def cumulative(self, t: Times, covariates: Table | None = None, *, cause: Label | None = None) -> Estimate:
         """Estimate the expected number of events from the window's start to each time, gaps included.
@@ -117,13 +124,18 @@ class Posterior(SurvivalQueries):
         """
         return self._view.of_cause(cause).given(covariates).mass(self._view.reader.up_to(t))
 
-    def density(self, x: Times | None = None) -> Estimate:
+    def density(
+        self, x: Times | None = None, covariates: Table | None = None, *, time: Times | None = None
+    ) -> Estimate:
         """Estimate the intensity divided by its integral over the window, or over one period.
 
-        This is the probability density of one event's time or place. Use it when the total effort is unknown.
+        This is the probability density of one event's time or place. Use it when the total effort is unknown. The
+        densities of cases and of controls have the ratio that is called the relative risk.
 
         Args:
             x: Times of any shape, or places of shape `(..., axes)`. The default is a grid over the window.
+            covariates: As for `intensity`.
+            time: As for `intensity`.
 
         Returns:
             An estimate with one value for each time or place.
@@ -133,18 +145,26 @@ class Posterior(SurvivalQueries):
             >>> post.density([1860, 1900, 1940]).mean.shape
             (3,)
         """
-        return self._view.rate(x, normalised=True)
+        return self._view.given(covariates).at_time(time).rate(x, normalised=True)
 
     def expected_count(
-        self, region: Region | None = None, covariates: Table | None = None, *, cause: Label | None = None
+        self,
+        region: Region | None = None,
+        covariates: Table | None = None,
+        *,
+        cause: Label | None = None,
+        time: Region | None = None,
     ) -> Estimate:
         """Estimate the expected number of events in a region, which is the integral of the intensity over it.
+
+        On a map with an exposure, the integral is of the intensity times that.
 
         Args:
             region: `(start, end)`, or for `Points` a polygon or one `(low, high)` for each axis. A list of
                 intervals or boxes that do not overlap counts them all. The default is the window.
             covariates: As for `intensity`. Several rows give a number for each.
             cause: One of the data's competing causes. The default is the sum over them.
+            time: For points that have times: `(start, end)`. The default is the time window.
 
         Returns:
             An estimate of one number. It leaves out the chance variation of a new count, which `predict_count` adds.
@@ -155,7 +175,7 @@ class Posterior(SurvivalQueries):
             >>> print((before / after).probability_above(2) > 0.9)  # Did the rate fall by more than half?
             True
         """
-        return self._view.of_cause(cause).given(covariates).mass(self._view.reader.region(region))
+        return self._view.of_cause(cause).given(covariates).during(time).mass(self._view.reader.region(region))
 
     def mixing_mass(self, region: Region | None = None) -> Estimate:
         """For a mixture: estimate the total weight of the atoms, which are the kernels' centres, in a region.
@@ -175,18 +195,24 @@ class Posterior(SurvivalQueries):
         return self._view.mixing_mass(region)
 
     def predict_count(
-        self, region: Region | None = None, covariates: Table | None = None, *, replicates: float = 1
+        self,
+        region: Region | None = None,
+        covariates: Table | None = None,
+        *,
+        replicates: float = 1,
+        time: Region | None = None,
     ) -> PredictiveCount:
         """Predict the number of events that a new replicate would have in a region.
 
-        For data on subjects, it is the count of a new subject, averaged over any frailty. Where rates are per unit of
-        exposure, it is for one unit, and `predict` takes any other.
+        For data on subjects, it is the count of a new subject, averaged over any frailty. Where rates over time are per
+        unit of exposure, it is for one unit, and `predict` takes any other.
 
         Args:
             region: As for `expected_count`. The default is the window.
             covariates: One set of them, as a dict or a row. The default is as for `intensity`.
             replicates: Predict the total count of so many new replicates, or new subjects. They share the one unknown
                 rate, so their total varies more than that of separate predictions.
+            time: For points that have times: `(start, end)`. The default is the time window.
 
         Returns:
             The count's distribution, which has both the uncertainty of the rate and the chance variation around it.
@@ -197,8 +223,10 @@ class Posterior(SurvivalQueries):
             >>> fewest < 5 < most
             True
         """
-        return self._view.given(covariates).count(
-            self._view.reader.region(region), as_positive(replicates, "replicates")
+        return (
+            self._view.given(covariates)
+            .during(time)
+            .count(self._view.reader.region(region), as_positive(replicates, "replicates"))
         )
 
     def predict(self, new_data: Dataset) -> Estimate:
@@ -226,6 +254,7 @@ class Posterior(SurvivalQueries):
         covariates: Table | None = None,
         *,
         cause: Label | None = None,
+        time: Times | None = None,
     ) -> Estimate:
         """For an `Additive` fit: estimate the factor by which one term multiplies the rate.
 
@@ -235,10 +264,11 @@ class Posterior(SurvivalQueries):
             term: One of the model's terms, its number among them, or a name such as `"trend"`, `"cycle(year)"` or that
                 of a covariate.
             x: Times for a trend. For a cycle, times or phases. Otherwise the covariate's values or levels, or for a
-                surface rows of two numbers. The default covers the data.
+                surface or a field rows of two numbers. The default covers the data.
             covariates: For a term with `by`, the value of that covariate. A level gives its own curve, and the default
                 is the average of the levels. A number gives the factor against its mean, and the default is one more.
             cause: For competing causes, the one whose hazard is meant.
+            time: For a map that changes, as for `intensity`.
 
         Returns:
             An estimate in the shape of `x`. Several rows of covariates add a first axis.
@@ -250,7 +280,7 @@ class Posterior(SurvivalQueries):
             >>> print((daily[1] / daily[0]).probability_above(1.3).round())
             1.0
         """
-        return self._view.of_cause(cause).effect(term, x, covariates)
+        return self._view.of_cause(cause).at_time(time).effect(term, x, covariates)
 
     def log_likelihood(self, new_data: Dataset | None = None) -> np.ndarray:
         """Compute the log likelihood of each unit of the data under each draw, as cross-validation by ArviZ needs it.
@@ -455,6 +485,7 @@ class Posterior(SurvivalQueries):
         by: str | None = None,
         cause: Label | None = None,
         given: Times | None = None,
+        time: Times | None = None,
     ) -> "Axes":
         """Draw the fit: a curve with its uncertainty, or for `Points` a map.
 
@@ -469,16 +500,20 @@ class Posterior(SurvivalQueries):
                 `"exceedance"` for the probability that the intensity is above `threshold`, which marks hot spots.
                 `"effects"` draws a panel for each term of an `Additive` fit. `"forecast"` draws one for each series of
                 counts, with the data, the fit and the band of new counts. `"incidence"` draws the cumulative incidence
-                of competing causes, and `"coefficients"` a forest plot.
+                of competing causes, and `"coefficients"` a forest plot. `"ratio"` maps one group's density over
+                another's, or that at the first of two times over that at the second.
             covariates: One set of covariates, as a dict or a row. The default is as for `intensity`. For subjects,
-                several rows give a curve each.
-            threshold: For `kind="exceedance"`, a number of points per unit area.
+                several rows give a curve each, and for an `Additive` map a panel each. A ratio takes two rows, and
+                by default has the smallest group over the largest.
+            threshold: For `kind="exceedance"`, a number of points per unit area. With `kind="ratio"`, it maps the
+                probability that the ratio is above this.
             new_data: For `kind="forecast"`, the `Counts` to predict. An `Additive` fit goes on for a fifth of the
                 window by default.
             by: For survival or incidence, the name of a covariate. Each of its values gets the average curve of its own
                 subjects, with Kaplan and Meier's or Aalen and Johansen's estimate, and the numbers at risk.
             cause: One of the data's competing causes. By default each gets a curve.
             given: For survival or incidence, the time from which the curves start, as for `survival`.
+            time: For points that have times: one, or several that get a map each.
 
         Returns:
             The axes, or for several panels those of the first.
@@ -488,12 +523,13 @@ class Posterior(SurvivalQueries):
             >>> ax.get_ylabel()
             'Events per year'
         """
-        if (kind == "exceedance") != (threshold is not None):
+        if kind != "ratio" and (kind == "exceedance") != (threshold is not None):
             raise ValueError("kind='exceedance' and `threshold` go together: give both, or neither.")
         if new_data is not None and kind != "forecast":
             raise ValueError("`new_data` goes with kind='forecast'.")
         if kind in ("effects", "forecast") and covariates is not None:
             raise ValueError(f"kind='{kind}' draws every level, so leave `covariates` unset.")
+        self._view.at_time(time)  # Most fits refuse one.
         if kind == "coefficients":
             from jaxpp.posterior.plots.forest import plot_forest
 
@@ -505,6 +541,12 @@ class Posterior(SurvivalQueries):
                 return plot_subjects(self._view, Request(kind, covariates, by, cause, given), ax, color)
         elif any(each is not None for each in (by, cause, given)):
             raise ValueError("`by`, `cause` and `given` are for data on subjects.")
+        if isinstance(self._view, MapOfTerms):
+            from jaxpp.posterior.plots.map_panels import plot_panels
+
+            return plot_panels(self._view, kind, covariates, time, threshold, ax, color)
+        if kind == "ratio":
+            raise ValueError("kind='ratio' is for an Additive fit to points that have groups or times.")
         if kind == "forecast" and isinstance(self._view, Curve):
             from jaxpp.posterior.plots.forecast import plot_forecast
 
@@ -565,8 +607,8 @@ class Posterior(SurvivalQueries):
             >>> pp.fit(pp.datasets.coal()).save("coal.nc")
         """
         data, view = self._view.data, self._view
-        if isinstance(data, LineData):
-            data.require_calendar()
+        if (times := data if isinstance(data, LineData) else data.times) is not None:
+            times.require_calendar()
         fit = fits.Fit(data, self.model, view.contents(), self.diagnostics, self._sampler_notes)
         fits.save(Path(path).expanduser(), fit, self._labelled)
 

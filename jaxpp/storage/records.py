@@ -19,7 +19,7 @@ from jaxpp.data.exposure import Exposure
 from jaxpp.data.interface import Data
 from jaxpp.data.outcome_data import CompetingData, IntervalData
 from jaxpp.data.point_data import PointData
-from jaxpp.data.raster import Raster
+from jaxpp.data.raster import ExposureMap, Raster
 from jaxpp.data.rounding import Rounding
 from jaxpp.data.rows import Rows
 from jaxpp.data.subject_data import PanelData, RecurrentData, SubjectData, SurvivalData
@@ -114,6 +114,7 @@ def read_data(record: Mapping[str, Any]) -> Data:
 
 
 def _write_points(data: PointData) -> Record:
+    exposure = data.exposure_map
     raster = data.raster and {
         "edges": data.raster.edges,
         "units": data.raster.units,
@@ -132,11 +133,14 @@ def _write_points(data: PointData) -> Record:
         "marks": data.marks,
         "members": data.members,
         "population": _write_covariates(data.population),
+        "exposure_map": exposure and {"edges": exposure.edges, "values": exposure.values, "filled": exposure.filled},
+        "group": data.group,
+        "times": None if data.times is None else write_data(data.times),
     }
 
 
 def _read_points(record: Mapping[str, Any]) -> PointData:
-    cells = record["raster"]
+    cells, exposure, times = record["raster"], record.get("exposure_map"), record.get("times")  # since format 3
     raster = cells and Raster(
         cells["edges"], cells["units"], cells["areas"], _read_covariates(cells["covariates"]), cells.get("filled", 0)
     )
@@ -150,6 +154,9 @@ def _read_points(record: Mapping[str, Any]) -> PointData:
         marks=record["marks"],
         members=record["members"],
         population=record["population"] and _read_covariates(record["population"]),
+        exposure_map=exposure and ExposureMap(**exposure),
+        group=record.get("group"),
+        times=times and read_data(times),
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpp.data.arguments import Duration
+from jaxpp.data.rows import TIME
 from jaxpp.data.values import as_positive
 from jaxpp.hyperparameters import positive_or_prior
 from jaxpp.models.effects import NamedTerm
@@ -14,7 +15,7 @@ from jaxpp.numerics.priors import Hyperparameter
 
 
 class Stated(NamedTerm):
-    """What the four have in common."""
+    """What all have in common."""
 
     by: str | None
     size: Hyperparameter | None
@@ -173,6 +174,37 @@ class Groups(Stated):
     @property
     def label(self) -> str:
         return f"groups({self.name})"
+
+
+@dataclass(frozen=True, repr=False)
+class Field(Stated):
+    """A surface over the map, for `Points`.
+
+    By default it is a broad surface plus finer detail, and the size of each is learned.
+
+    Args:
+        by: With `"group"`, each group departs from the shared surface by a learned amount, so the ratio of two groups
+            is flat unless the data say otherwise. With `"time"`, the map changes. A covariate of the raster works as
+            it does for `Trend`.
+        size: The standard deviation of the log factor, or its prior. If it is given, there is no separate detail.
+
+    Example:
+        >>> pp.terms.Field(by="group")
+        Field(by='group')
+    """
+
+    by: str | None = None
+    _: KW_ONLY
+    size: Hyperparameter | None = None
+
+    @property
+    def label(self) -> str:
+        return "field"
+
+
+def changes_with_time(term: Stated) -> bool:
+    """Whether it is the map that changes. Its `by` then names no covariate."""
+    return isinstance(term, Field) and term.by == TIME
 
 
 def _check_name(name: object, argument: str) -> None:

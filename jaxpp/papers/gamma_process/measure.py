@@ -20,7 +20,7 @@ from jaxpp.data.line_data import LineData
 from jaxpp.data.overlay import AnyPieces, Overlay, Partition, Shapes
 from jaxpp.data.point_data import PointData
 from jaxpp.data.polygon import Outline, triangulated
-from jaxpp.data.thinning import only_where, thin_box
+from jaxpp.data.thinning import even_cuts, only_where, thin_box
 from jaxpp.data.timeline import Timeline
 from jaxpp.errors import DataError
 from jaxpp.models.closed_form import Features, Integrand, RandomMeasure
@@ -171,7 +171,7 @@ class GammaMeasure(RandomMeasure):
             return self.density_at(x) * np.log1p(exposure * self.scale_at(x))
 
         rate = cluster_rate if self.outline is None else only_where(self.outline.covers, cluster_rate)
-        fresh = thin_box(rate, np.zeros(self.axes), np.ones(self.axes), rng)
+        fresh = thin_box(rate, even_cuts(np.zeros(self.axes), np.ones(self.axes)), rng)
         old_odds, fresh_odds = (exposure * self.scale_at(x) if len(x) else np.empty(0) for x in (self.atoms, fresh))
         repeats = np.concatenate([rng.geometric(1 / (1 + old_odds)) - 1, rng.logseries(fresh_odds / (1 + fresh_odds))])
         return np.repeat(np.concatenate([self.atoms, fresh]), repeats, axis=0)

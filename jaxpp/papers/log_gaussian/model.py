@@ -89,7 +89,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
             object.__setattr__(self, name, positive_or_prior(getattr(self, name), name))
 
     def prepare(self, data: Dataset) -> Posed:
-        contents = unwrap_for_one_curve(data, type(self).__name__, takes_intervals=True)
+        contents = unwrap_for_one_curve(data, type(self).__name__, takes_intervals=True, takes_exposure=True)
         likelihood, by_nuts = likelihood_for(self.frailty, contents), self.sampler == "nuts"
         if isinstance(contents, PointData):
             return self._field.pose(contents, by_nuts=by_nuts)

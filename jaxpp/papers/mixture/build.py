@@ -165,6 +165,7 @@ def choose_setup(arguments: Arguments, observed: Observed) -> Setup:
     if arguments.sampler in SETUPS:
         return SETUPS[arguments.sampler]
     costly = isinstance(observed.data, SubjectData) or observed.data.covariate_sets
+    costly = costly or getattr(observed.data, "exposure_map", None) is not None
     few = observed.events <= (_MOST_FOR_URN_AT_RISK if costly else _MOST_FOR_URN)
     return UrnSetup() if few and arguments.atoms is None and form_for() == "cpu" else BlockedSetup()
 

@@ -46,9 +46,10 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
     atoms: int | None
     sampler: str
     _anchor: Anchor | None = None
+    _takes_exposure = True  # on a map
 
     def prepare(self, data: Dataset) -> Problem:
-        return build(*self._read(Observed.of(unwrap_for_one_curve(data, type(self).__name__))), self._anchor)
+        return build(*self._read(self._observed(data)), self._anchor)
 
     def init(self, key: Key, problem: Problem) -> State:
         return problem.setup.sampler.init(key, on_device(problem.sampling))
@@ -143,9 +144,12 @@ class Mixture(Model[Problem, State], HasDefaults[Problem], HasPriorDraws, SavesD
 
     def _prepare_alike(self, datasets: Sequence[Dataset]) -> list[Problem]:
         return stacking.alike(
-            [self._read(Observed.of(unwrap_for_one_curve(data, type(self).__name__))) for data in datasets],
+            [self._read(self._observed(data)) for data in datasets],
             self._anchor,
         )
+
+    def _observed(self, data: Dataset) -> Observed:
+        return Observed.of(unwrap_for_one_curve(data, type(self).__name__, takes_exposure=self._takes_exposure))
 
     def _read(self, observed: Observed) -> tuple[Arguments, Observed]:
         """Adapt the arguments and the data to each other, or refuse data that the model cannot take."""

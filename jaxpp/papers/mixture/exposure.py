@@ -51,9 +51,11 @@ def exposure_of(observed: Observed, kernel: Smoothing, *, proportional: bool, pa
             return _at_risk(spells[:, 0], spells[:, 1], kernel, panels)._replace(design=design)
         spells, counts = np.unique(spells, axis=0, return_counts=True)
         return Exposed(regions.of_boxes(Pieces(np.delete(spells, 1, 1), np.delete(spells, 0, 1), counts, counts), form))
-    if isinstance(data, PointData) and data.raster is not None:
-        cells = of_raster(data.raster, form, observed.outline or observed.watched, data.replicates)
-        return Exposed(at_risk=cells, design=data.raster.covariates.centred)
+    if isinstance(data, PointData) and (data.raster is not None or data.exposure_map is not None):
+        cells = of_raster(data.ground, form, observed.outline or observed.watched, data.replicates)
+        if not data.covariate_sets:
+            return Exposed(cells.region)
+        return Exposed(at_risk=cells, design=data.ground.covariates.centred)
     region = window_region(observed, form, width_range(float(form.width), kernel.prior, observed.length.max()))
     narrowest = float(np.exp(region.log_finest)) / 4 if isinstance(region, Blurred) else 0.0
     if data.covariate_sets:  # The marks' mean risk multiplies the one unit's.
@@ -122,6 +124,8 @@ def of_raster(raster: Raster, form: Form, region: Outline | Pieces, weight: floa
         np.stack(np.meshgrid(x[side], y[side], indexing="ij"), -1).reshape(-1, 2) for side in (np.s_[:-1], np.s_[1:])
     )
     units = raster.unit_at((lower + upper) / 2).astype(np.int32)
+    if raster.weights is not None:
+        shares = shares * np.reshape(raster.weight_at((lower + upper) / 2), shares.shape)
     if form.separable:
         return Weighted(Cells(as_leaf(x), as_leaf(y), as_leaf(weight * shares)), as_leaf(units.reshape(shares.shape)))
     boxes = regions.of_boxes(Pieces(lower, upper, weight * shares.ravel(), units), form)

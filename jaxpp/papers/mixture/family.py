@@ -102,7 +102,7 @@ class KernelSum(Family[Draw], RaoBlackwellised[Draw], HasMixingMeasure[Draw], Ha
 
     def raster_integral(self, draw: Draw, cells: tuple[Weighted, Array]) -> Array:
         at_risk, design = cells
-        risks = jnp.exp(dot(design, draw.theta[: design.shape[1]]))
+        risks = jnp.exp(dot(design, draw.theta[: design.shape[1]])) if design.size else jnp.ones(1)
         return self.polygon_integral(draw, at_risk.at(risks))
 
     def _kernel(self, draw: Draw) -> Form:

@@ -5,6 +5,8 @@ import functools
 import numpy as np
 
 from jaxpp.data.exposure import Exposure
+from jaxpp.data.lattice import Lattice
+from jaxpp.data.point_data import PointData
 from jaxpp.data.timeline import Pieces
 from jaxpp.papers.mixture.observed import Observed
 
@@ -71,4 +73,6 @@ def _on_grid(observed: Observed) -> tuple[np.ndarray, np.ndarray]:
         counts = Exposure.of(Pieces(lower, upper, observed.counts / (upper - lower), lower), 1).over(edges)
     if observed.on_line:
         return counts, observed.exposure.over(edges)
+    if isinstance(data := observed.data, PointData) and data.exposure_map is not None:
+        return counts, Lattice(cells, cells).exposures(data)
     return counts, np.ones(counts.shape) if observed.outline is None else observed.outline.coverage(edges, edges)

@@ -53,6 +53,8 @@ class ShrinkageMixture(Mixture):
     atoms: int | None = None
     sampler: str = "auto"
 
+    _takes_exposure = False
+
     def __post_init__(self) -> None:
         self._check()
         if callable(self.scale) and not is_learned(self.scale):

@@ -5,7 +5,8 @@ from typing import Any
 import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.typing import ColorType
 
 from jaxpp.data.clock import SECONDS
@@ -163,3 +164,12 @@ def label_time(data: LineData, ax: Axes, period: float | None = None) -> None:
     else:
         ax.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 3, 5, 10]))
         ax.set_xlabel(f"Phase ({_unit(data)}s)" if data.unit else f"{ax.get_xlabel()} (period {period:g})")
+
+
+def mark_factors(axis: Axis) -> None:
+    """Write factors as plain numbers. Over a narrow range, evenly spaced ones read best."""
+    span = np.divide(*axis.get_view_interval()[::-1])
+    locator = MaxNLocator(6, steps=[1, 2, 5, 10]) if span < 5 else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
+    axis.set(major_locator=locator, major_formatter=FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+    axis.set_tick_params(which="minor", length=0)

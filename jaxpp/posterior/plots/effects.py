@@ -6,40 +6,42 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.typing import ColorType
 
 from jaxpp.models.effects import Effect, FittedTerms
 from jaxpp.posterior.estimates.estimate import Estimate
-from jaxpp.posterior.plots.curve import BLUE, label_time, panels, plain
-from jaxpp.posterior.views.curve import Curve
+from jaxpp.posterior.plots.curve import BLUE, label_time, mark_factors, panels, plain
 
 _MOST_NAMED, _MOST_DRAWN = 10, 60  # levels
 _FACTOR = "Factor on the rate"
 
 
-def plot_effects(view: Curve, terms: FittedTerms, given: Any, color: ColorType | None) -> Axes:
+def plot_effects(view: Any, terms: FittedTerms, given: Any, color: ColorType | None) -> Axes:
     """Draw each term's median factor with its 95% band, on a log scale. Returns the first panel."""
     view.data.require_calendar()
     effects = [effect for effect in terms.effects if effect.name not in effect.columns]
     axes = panels(len(effects), given, "term")
     for ax, effect in zip(axes, effects, strict=True):
-        factors = view.effect(effect.name, None, None)
-        if effect.kind == "levels":
-            _draw_levels(factors, ax, color or BLUE)
-        elif len(effect.columns) == 2:
-            _draw_surface(factors, effect, ax)
-        else:
-            _draw_curve(view, terms, effect, factors, ax, color or BLUE)
-        title = effect.name + "".join(f" by {name}" for name in effect.by)
-        ax.set_title(plain(title), loc="left", fontsize="medium")
-        ax.spines[["top", "right"]].set_visible(False)
+        draw_effect(view, effect, ax, color)
     return axes[0]
 
 
-def _draw_curve(view: Curve, terms: FittedTerms, effect: Effect, factors: Estimate, ax: Axes, color: ColorType) -> None:
+def draw_effect(view: Any, effect: Effect, ax: Axes, color: ColorType | None) -> None:
+    """Draw one panel, for the view of any additive fit."""
+    factors = view.effect(effect.name, None, None)
+    if effect.kind == "levels":
+        _draw_levels(factors, ax, color or BLUE)
+    elif len(effect.columns) == 2:
+        _draw_surface(factors, effect, ax)
+    else:
+        _draw_curve(view, view.terms, effect, factors, ax, color or BLUE)
+    title = effect.name + "".join(f" by {name}" for name in effect.by)
+    ax.set_title(plain(title), loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_curve(view: Any, terms: FittedTerms, effect: Effect, factors: Estimate, ax: Axes, color: ColorType) -> None:
     """Each level's own curve is a thin line. It is a geometric mean, which is smooth even from few draws."""
     x, few = factors._labels, view.with_draws(512)
     assert x is not None
@@ -56,7 +58,7 @@ def _draw_curve(view: Curve, terms: FittedTerms, effect: Effect, factors: Estima
     if effect.columns:
         ax.set_xlabel(plain(effect.columns[0]))
     else:
-        label_time(view.data, ax, effect.period)
+        label_time(view.times, ax, effect.period)
     ax.set(xlim=(x[0], x[-1]), ylabel=_FACTOR if effect.per is None else f"Factor for one more of {plain(effect.per)}")
     _log_scale(ax)
     if levels:
@@ -88,12 +90,3 @@ def _log_scale(ax: Axes) -> None:
     ax.axhline(1, color="0.75", linewidth=0.8, zorder=0)
     ax.set_yscale("log")
     mark_factors(ax.yaxis)
-
-
-def mark_factors(axis: Axis) -> None:
-    """Write factors as plain numbers. Over a narrow range, evenly spaced ones read best."""
-    span = np.divide(*axis.get_view_interval()[::-1])
-    locator = MaxNLocator(6) if span < 5 else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
-    axis.set(major_locator=locator, major_formatter=FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
-    axis.set_tick_params(which="minor", length=0)

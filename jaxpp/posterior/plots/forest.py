@@ -7,8 +7,7 @@ from matplotlib.typing import ColorType
 
 from jaxpp.data.interface import Data
 from jaxpp.data.subject_data import SurvivalData
-from jaxpp.posterior.plots.curve import BLUE, plain
-from jaxpp.posterior.plots.effects import mark_factors
+from jaxpp.posterior.plots.curve import BLUE, mark_factors, plain
 
 
 def plot_forest(table: pd.DataFrame, data: Data, ax: Axes | None, color: ColorType | None) -> Axes:

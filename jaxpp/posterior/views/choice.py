@@ -14,6 +14,7 @@ from jaxpp.posterior.views.causes import Causes
 from jaxpp.posterior.views.closed_form_curve import ClosedFormCurve
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.map_of_terms import MapOfTerms
 from jaxpp.posterior.views.measure import MeasureView
 from jaxpp.posterior.views.of_terms import SubjectsOfTerms
 from jaxpp.posterior.views.rates import Rates
@@ -41,6 +42,8 @@ def sampled_view(data: Data, draws: Draws) -> Sampled:
         return SubjectsOfTerms(data, draws)
     if isinstance(data, LineData):
         return Curve(data, draws)
+    if isinstance(draws.family, HasTerms):
+        return MapOfTerms(data, draws)
     return Surface(data, draws) if regression_of(data, draws.family) is None else RiskSurface(data, draws)
 
 

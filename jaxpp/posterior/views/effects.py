@@ -1,4 +1,7 @@
-"""The effects of an additive fit, one at a time: as estimates, and in words."""
+"""The effects of an additive fit, one at a time: as estimates, and in words.
+
+A `view` is that of any such fit. It has the data over time as `times`, and a `time_reader` for those.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -8,23 +11,22 @@ import pandas as pd
 
 from jaxpp.data.arguments import Times
 from jaxpp.data.clock import SECONDS
-from jaxpp.data.count_data import as_rows
-from jaxpp.data.event_data import EventData
+from jaxpp.data.point_data import PointData
+from jaxpp.data.rows import TIME
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import as_numbers
 from jaxpp.errors import DataError
 from jaxpp.models.effects import Effect, FittedTerms
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.estimates.stacking import stack
-from jaxpp.posterior.views.curve import Curve
 
 _POINTS, _POINTS_A_CYCLE, _SIDE = 512, 336, 33
 
 
-def estimate(view: Curve, terms: FittedTerms, effect: Effect, x: Times | None, covariates: pd.DataFrame) -> Estimate:
+def estimate(view: Any, terms: FittedTerms, effect: Effect, x: Times | None, covariates: pd.DataFrame) -> Estimate:
     """Return the factor at each `x`. Several rows of `covariates` add a first axis."""
     used = [name for name in (*effect.by, effect.per) if name in covariates]
-    if len(covariates.columns) and not any(name in terms.levels or name in terms.means for name in covariates):
+    if len(covariates.columns) and not any(name in terms.frame or name == TIME for name in covariates):
         raise DataError(f"covariates has {', '.join(map(repr, covariates))}, which the fit does not have.")
     if effect.per is not None and not used:
         covariates, used = pd.DataFrame({effect.per: [terms.means[effect.per] + 1]}), [effect.per]
@@ -45,7 +47,7 @@ def estimate(view: Curve, terms: FittedTerms, effect: Effect, x: Times | None, c
     return at(0) if len(covariates) == 1 else stack([at(row) for row in range(len(covariates))])
 
 
-def described(view: Curve, terms: FittedTerms) -> list[str]:
+def described(view: Any, terms: FittedTerms) -> list[str]:
     """Say how far each term moves the rate, and what the summary's numbers stand for."""
     notes = []
     for effect in (each for each in terms.effects if each.name not in each.columns):
@@ -63,7 +65,7 @@ def described(view: Curve, terms: FittedTerms) -> list[str]:
             finding = f"multiplies the rate by {ends[0]} to {ends[1]}."
         notes.append(f"{subject} {finding}" + f" That is the average over {' and '.join(effect.by)}." * bool(effect.by))
     notes.append("A size is the sd of a term's log factor. One near 0 means that the data do not need the term.")
-    if isinstance(view.data, SubjectData):
+    if isinstance(view.data, SubjectData | PointData):
         return notes
     if not view.is_poisson:
         notes.append("A row's count with the mean m has the variance m + dispersion x m^2.")
@@ -73,28 +75,29 @@ def described(view: Curve, terms: FittedTerms) -> list[str]:
 
 
 def _read(
-    view: Curve, terms: FittedTerms, effect: Effect, x: Times | None
+    view: Any, terms: FittedTerms, effect: Effect, x: Times | None
 ) -> tuple[np.ndarray, pd.DataFrame, pd.Index, tuple[int, ...]]:
     """Return the positions in time, the covariates, the labels and the shape of a query."""
     if effect.kind == "trend":
-        positions = (np.arange(_POINTS) + 0.5) / _POINTS if x is None else view.reader.locate(x, "x")
+        positions = (np.arange(_POINTS) + 0.5) / _POINTS if x is None else view.time_reader.locate(x, "x")
         return (
             positions.ravel(),
             pd.DataFrame(index=range(positions.size)),
-            view.reader.labels(positions),
+            view.time_reader.labels(positions),
             positions.shape,
         )
     if effect.kind == "cycle":
-        circle = replace(view.line, period=effect.period)
+        circle = replace(view.times.timeline, period=effect.period)
         shares = np.linspace(0, 1, _POINTS_A_CYCLE + 1) if x is None else circle.locate(x, "x")
         labels = pd.Index(circle.label(shares.ravel()), name="phase")
         return shares.ravel(), pd.DataFrame(index=range(shares.size)), labels, shares.shape
+    if effect.kind == "field":
+        frame, labels, shape = view.read_places(x)
+        return np.zeros(len(frame)), frame, labels, shape
     if effect.kind == "levels":
         values = np.asarray(terms.levels[effect.columns[0]] if x is None else x, object)[..., None]
     elif x is None:
-        assert isinstance(view.data, EventData | SubjectData)
-        fitted: Any = view.data.frame if isinstance(view.data, SubjectData) else as_rows(view.data).frame
-        count = _POINTS // 4 if len(effect.columns) == 1 else _SIDE
+        fitted, count = terms.frame, _POINTS // 4 if len(effect.columns) == 1 else _SIDE
         lines = [np.linspace(float(fitted[name].min()), float(fitted[name].max()), count) for name in effect.columns]
         values = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     elif len(effect.columns) == 1:
@@ -108,9 +111,9 @@ def _read(
     return np.zeros(len(frame)), frame, labels, values.shape[:-1]
 
 
-def _spelled(view: Curve, effect: Effect, label: object) -> str:
+def _spelled(view: Any, effect: Effect, label: object) -> str:
     """Write a place for a sentence. A phase of a day, a week or a year is written as the calendar has it."""
-    unit = view.data.unit
+    unit = None if view.times is None else view.times.unit
     if effect.period and unit and isinstance(label, float):
         forms = {SECONDS["day"]: "%H:%M", SECONDS["week"]: "%a %H:%M", SECONDS["year"]: "%d %b"}
         if form := forms.get(round(effect.period * SECONDS[unit])):
@@ -118,7 +121,9 @@ def _spelled(view: Curve, effect: Effect, label: object) -> str:
             return (start + pd.Timedelta(seconds=round(label * SECONDS[unit]))).strftime(form)
     if isinstance(label, pd.Timestamp):
         return label.strftime(
-            "%Y-%m-%d" if view.line.length * SECONDS[unit or "day"] > 30 * SECONDS["day"] else "%Y-%m-%d %H:%M"
+            "%Y-%m-%d"
+            if view.times.timeline.length * SECONDS[unit or "day"] > 30 * SECONDS["day"]
+            else "%Y-%m-%d %H:%M"
         )
-    values = label if isinstance(label, tuple) and effect.kind == "smooth" else (label,)
+    values = label if isinstance(label, tuple) and effect.kind in ("smooth", "field") else (label,)
     return ", ".join(f"{each:.4g}" if isinstance(each, float) else str(each) for each in values)

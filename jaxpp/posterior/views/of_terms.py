@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from jaxpp.data.arguments import Table, Times
+from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.models.effects import FittedTerms
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.views import effects
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.regions import LineReader
 from jaxpp.posterior.views.risks import Conditioned, EffectsOfTerms, read_by_name
 
 if TYPE_CHECKING:
@@ -26,6 +28,14 @@ class OfTerms(Curve):
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.data, self._plain)
+
+    @property
+    def times(self) -> LineData:
+        return self.data
+
+    @property
+    def time_reader(self) -> LineReader:
+        return self.reader
 
     def with_draws(self, count: int) -> Self:
         return type(self)(self.data, self._plain.spread(count))

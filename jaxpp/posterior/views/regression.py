@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.arguments import Times
+from jaxpp.data.arguments import Region, Table, Times
 from jaxpp.posterior.estimates.counts import PredictiveCount
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.estimates.stacking import stack
@@ -19,10 +19,19 @@ if TYPE_CHECKING:
 
 
 class Stacked(View):
-    """The views for several rows of covariates. Their estimates gain a first axis."""
+    """The views for several rows of covariates, or several times. Their estimates gain a first axis."""
 
     def __init__(self, views: list[View]) -> None:
         self.views, self.data, self.reader = views, views[0].data, views[0].reader
+
+    def at_time(self, time: Times | None) -> View:
+        return Stacked([view.at_time(time) for view in self.views])
+
+    def during(self, time: Region | None) -> View:
+        return Stacked([view.during(time) for view in self.views])
+
+    def effect(self, term: object, x: Times | None, covariates: Table | None) -> Estimate:
+        return stack([view.effect(term, x, covariates) for view in self.views])
 
     def rate(self, x: Times | None, *, normalised: bool = False) -> Estimate:
         return stack([view.rate(x, normalised=normalised) for view in self.views])

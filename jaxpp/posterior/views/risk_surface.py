@@ -1,5 +1,8 @@
 """A posterior intensity in space that depends on a raster, on marks, or on both."""
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -7,10 +10,8 @@ from jaxpp.data.arguments import Table
 from jaxpp.data.covariates import as_frame
 from jaxpp.data.interface import Data
 from jaxpp.data.point_data import PointData
-from jaxpp.data.polygon import Outline
-from jaxpp.data.timeline import Pieces
+from jaxpp.data.raster import Raster
 from jaxpp.errors import DataError
-from jaxpp.models.protocols import HasRasterRegression
 from jaxpp.posterior.views.draws import Draws, Variant
 from jaxpp.posterior.views.regions import Regions
 from jaxpp.posterior.views.regression import one_or_stacked
@@ -49,9 +50,14 @@ class RiskSurface(Surface):
                 [part.mean if design is None else design[row] for part, design in zip(parts, designs, strict=True)]
             )
             view._raster = self._raster if designs[0] is None else None
+            view._ground = self._ground if designs[0] is None else self._without_raster
             view._marks_given = self.data.population is not None and designs[-1] is not None
             views.append(view)
         return one_or_stacked(views)
+
+    @cached_property
+    def _without_raster(self) -> Raster:
+        return replace(self.data, raster=None).ground
 
     def notes(self) -> list[str]:
         note = "Intensities are for the population's mean marks, and counts for all of it."
@@ -88,29 +94,8 @@ class RiskSurface(Surface):
         return np.exp(self.effects.theta[:, -centred.shape[1] :] @ centred.T)
 
     def _masses(self, regions: Regions, columns: slice, variant: Variant = Variant.DRAWN) -> np.ndarray:
-        masses = (
-            super()._masses(regions, columns, variant)
-            if self._raster is None
-            else self._on_raster(regions, columns, variant)
-        )
-        masses = masses * self.effects.ratio(self._z)
+        masses = super()._masses(regions, columns, variant) * self.effects.ratio(self._z)
         return masses if self._marks_given or variant is Variant.SHAPE_ONLY else masses * self.population_risk()
-
-    def _on_raster(self, regions: Regions, columns: slice, variant: Variant) -> np.ndarray:
-        family, raster = self.effects.regression, self._raster
-        assert isinstance(family, HasRasterRegression) and raster is not None
-
-        def over(region: Outline | Pieces) -> np.ndarray:
-            return self.draws.gather(
-                type(family).raster_integral, family.prepare_raster(raster, region), variant=variant
-            )
-
-        if regions.outline is not None:
-            return over(regions.outline)[:, None]
-        result, pieces = np.zeros((self.draws.size, columns.stop - columns.start)), regions.pieces(columns)
-        for index, owner in enumerate(pieces.owner):
-            result[:, owner] += over(Pieces(*(part[index : index + 1] for part in pieces)))
-        return result
 
     def _members_risks(self, members: slice = slice(None)) -> np.ndarray:
         if (population := self.data.population) is None:

@@ -1,24 +1,30 @@
 """A posterior intensity in space, held as draws."""
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from jaxpp.data.arguments import Seed, Times
 from jaxpp.data.grid import Grid, equal_cells
 from jaxpp.data.interface import Data
+from jaxpp.data.lattice import Lattice
 from jaxpp.data.point_data import PointData
+from jaxpp.data.polygon import Outline
+from jaxpp.data.raster import Raster
 from jaxpp.data.thinning import generator
+from jaxpp.data.timeline import Pieces
 from jaxpp.data.values import as_positive
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import one_of
+from jaxpp.models.protocols import HasRasterRegression
 from jaxpp.numerics.either import sum_by_group
 from jaxpp.posterior.diagnostics.landmarks import landmarks
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.views.draws import Draws, Variant
-from jaxpp.posterior.views.regions import BoxReader
+from jaxpp.posterior.views.regions import BoxReader, Regions
 from jaxpp.posterior.views.sampled import Sampled
 from jaxpp.posterior.views.view import HeldOut
 
@@ -41,6 +47,7 @@ class Surface(Sampled):
 
     def __init__(self, data: PointData, draws: Draws) -> None:
         self.data, self.draws, self.box, self.reader = data, draws, data.box, BoxReader(data)
+        self._ground = data.ground  # whose covariates and exposure count in integrals
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.data, self.draws)
@@ -49,7 +56,12 @@ class Surface(Sampled):
         if x is None:
             return self.rate(self._cells[0][self._cells[1]], normalised=True) if normalised else self._map
         positions, layout, labels = self.reader.locate(x, "x")
-        return self._rates(lambda columns, variant: self._at(positions[columns], variant), layout, labels, normalised)
+
+        def evaluate(columns: slice, variant: Variant) -> np.ndarray:
+            rates = self._at(positions[columns], variant)
+            return rates * self.data.exposure_at(positions[columns]) if normalised else rates
+
+        return self._rates(evaluate, layout, labels, normalised)
 
     def simulate_like(self, data: PointData, seed: Seed) -> PointData:
         rng = generator(seed)
@@ -83,13 +95,15 @@ class Surface(Sampled):
     def _in_cells(self, new: PointData, grid: Grid) -> np.ndarray:
         """Return numbers in proportion to each cell's integral. With a polygon or a raster, they sum over places."""
         cells = np.arange(grid.size)
-        if new.polygon is None and self.data.raster is None:
+        if new.polygon is None and self._is_plain:
             corners = [self.box.position(new.box.label(each)) for each in grid.corners(cells)]
             return self.draws.integral(np.stack(corners, axis=1))
         middles = (np.indices((_FINE, _FINE)).reshape(2, -1).T + 0.5) / _FINE
         middles, masses = middles[new.covers(new.box.label(middles))], np.zeros((len(cells), self.draws.size))
         for block in np.array_split(middles, 1 + len(middles) * self.draws.size // self.block_values):
-            masses += sum_by_group(self._at(self.box.position(new.box.label(block))).T, grid.cell_of(block), len(cells))
+            positions = self.box.position(new.box.label(block))
+            rates = self._at(positions) * self._under(new)._ground.weight_at(positions)
+            masses += sum_by_group(rates.T, grid.cell_of(block), len(cells))
         return masses.T
 
     def held_out_terms(self, held: Data) -> HeldOut:
@@ -114,12 +128,62 @@ class Surface(Sampled):
 
     def _integral_over(self, new: Data) -> tuple[PointData, np.ndarray]:
         """Check new data, and return each draw's expected count in its window."""
+        new = self._checked(new)
+        return new, new.replicates * self._under(new)._masses(self.reader.region(new.window), slice(0, 1))[:, 0]
+
+    def _checked(self, new: Data) -> PointData:
         if not isinstance(new, PointData):
             raise TypeError(f"new_data must be Points, not {new.kind}.")
         if new.axes != self.data.axes or not self.box.covers(np.stack([new.box.low, new.box.high])).all():
             window = new.describe_window()
             raise DataError(f"The new data's window is {window}, which the fitted {self.box} does not cover.")
-        return new, new.replicates * self._masses(self.reader.region(new.window), slice(0, 1))[:, 0]
+        if new.beyond_one_map and not self.data.beyond_one_map:
+            raise DataError(f"The new points have {new.beyond_one_map}, but the fitted ones have none.")
+        return new
+
+    def _under(self, new: PointData) -> Self:
+        """Take the exposure of new data. If they have none, they were watched as the fitted ones were."""
+        if new.exposure_map is None or new.exposure_map is self.data.exposure_map:
+            return self
+        if self.data.exposure_map is None:
+            raise DataError("The new points have an exposure, but the fitted ones have none.")
+        other, exposure = copy.copy(self), new.exposure_map.moved(new.box, self.box)
+        other._ground = (self.data.raster or Raster.plain()).under(exposure, None)
+        return other
+
+    def _masses(self, regions: Regions, columns: slice, variant: Variant = Variant.DRAWN) -> np.ndarray:
+        if self._is_plain:
+            return super()._masses(regions, columns, variant)
+        if regions.outline is not None:
+            return self._over_ground(regions.outline, variant)[:, None]
+        result, pieces = np.zeros((self.draws.size, columns.stop - columns.start)), regions.pieces(columns)
+        for index, owner in enumerate(pieces.owner):
+            result[:, owner] += self._over_ground(Pieces(*(part[index : index + 1] for part in pieces)), variant)
+        return result
+
+    def _over_ground(self, region: Outline | Pieces, variant: Variant) -> np.ndarray:
+        """Integrate every draw over a polygon or one box."""
+        family = self.draws.family
+        assert isinstance(family, HasRasterRegression)
+        return self.draws.gather(
+            type(family).raster_integral, family.prepare_raster(self._ground, region), variant=variant
+        )
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the draws alone give the integrals. A user's own model takes no account of a raster."""
+        has_raster = self._ground.covariates.design.size and isinstance(self.draws.family, HasRasterRegression)
+        return not has_raster and self._ground.weights is None
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """The cells on which every draw is constant, apart from a raster's effect, if there are such."""
+        return self.draws.lattice
+
+    @property
+    def per(self) -> str:
+        """What the intensity is counted per."""
+        return "unit area" if self.data.exposure_map is None else "unit of exposure"
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         middles, inside = self._cells
@@ -134,15 +198,15 @@ class Surface(Sampled):
 
         one_of(kind, "For points, kind", ("intensity", "sd", "exceedance"))
         if kind == "sd":
-            return self._draw(ax, lambda: self._map.sd, "Posterior sd, points per unit area", color or "Purples")
+            return self._draw(ax, lambda: self._map.sd, f"Posterior sd, points per {self.per}", color or "Purples")
         if ax is None:
             ax, beside = new_maps(self.data, 2)
             self.plot(beside, None, "sd")
-        return self._draw(ax, lambda: self._map.mean, "Posterior mean, points per unit area", color or "Blues")
+        return self._draw(ax, lambda: self._map.mean, f"Posterior mean, points per {self.per}", color or "Blues")
 
     def plot_exceedance(self, ax: "Axes | None", color: "ColorType | None", threshold: float) -> "Axes":
         limit = as_positive(threshold, "threshold")
-        label = f"Probability of over {limit:.4g} points per unit area"
+        label = f"Probability of over {limit:.4g} points per {self.per}"
         return self._draw(ax, lambda: self._map.probability_above(limit), label, color or "OrRd", "probability")
 
     def _draw(
@@ -156,9 +220,13 @@ class Surface(Sampled):
         from jaxpp.posterior.plots.map import plot_map, require_plane
 
         require_plane(self.data)
-        values = np.full(self._cells[1].shape, np.nan)
-        values[self._cells[1]] = in_window()
-        return plot_map(self.data, values, label, ax, colours, scale)
+        return plot_map(self.data, self.as_image(in_window()), label, ax, colours, scale)
+
+    def as_image(self, values: np.ndarray) -> np.ndarray:
+        """Lay out the values at the default places on their grid, with NaN outside the window."""
+        image = np.full(self._cells[1].shape, np.nan)
+        image[self._cells[1]] = values
+        return image
 
     @cached_property
     def _cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -168,8 +236,8 @@ class Surface(Sampled):
         counts = np.clip(
             np.round(sides * (cells / sides.prod()) ** (1 / len(sides))), min(16, cells ** (1 / len(sides))), 256
         )
-        if self.draws.lattice is not None:  # Cut each of its cells into whole parts, which a raster needs more of.
-            own = np.array(self.draws.lattice[: len(sides)])
+        if self.lattice is not None:  # Cut each of its cells into whole parts, which a raster needs more of.
+            own = np.array(self.lattice[: len(sides)])
             counts = own * np.maximum((np.floor if self.data.raster is None else np.ceil)(counts / own), 1)
         middles = self.box.label((np.moveaxis(np.indices(counts.astype(int)), 0, -1) + 0.5) / counts.astype(int))
         return middles, self.data.covers(middles)

@@ -56,6 +56,16 @@ class View:
             raise ValueError("Only a fit to Survival.from_outcomes has causes, so leave `cause` unset.")
         return self
 
+    def at_time(self, time: Times | None) -> "View":
+        """The view of a map at one time, or at each of several."""
+        if time is not None:
+            raise ValueError("Only a fit to Points that have times takes `time`. Other times are the first argument.")
+        return self
+
+    def during(self, time: Region | None) -> "View":
+        """The view of a map over an interval of time, or several together."""
+        return self.at_time(time)
+
     def hazards(self) -> Hazards:
         """What survival curves and their summaries need."""
         raise ValueError(f"This is for data on subjects, such as Survival, and the fit is to {self.data.kind}.")

@@ -7,8 +7,9 @@ import numpy as np
 from jaxpp.data.count_data import as_rows, counted_in, require_fittable
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.event_data import EventData
-from jaxpp.data.interface import unwrap
+from jaxpp.data.interface import Data, unwrap
 from jaxpp.data.outcome_data import refuse_outcomes
+from jaxpp.data.point_data import PointData
 from jaxpp.data.rows import Rows
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import spell_rows, warn
@@ -23,11 +24,10 @@ _FEWEST_STEPS = 50  # of the times' rounding in a period, from which a shift by 
 _BYTES_A_CELL = 400
 
 
-def contents_of(dataset: Dataset) -> EventData | SubjectData:
+def contents_of(dataset: Dataset) -> Data:
     """Unwrap data that the model can fit, and refuse the rest."""
-    data = unwrap(dataset)
-    if not isinstance(data, EventData | SubjectData):
-        raise TypeError(f"Additive takes data over time, not {data.kind}. Use LogGaussian or KernelMixture.")
+    if isinstance(data := unwrap(dataset), PointData):
+        return data
     refuse_outcomes(data, "Additive", takes_intervals=True)
     require_fittable(data)
     if data.period is not None:

@@ -19,6 +19,17 @@ from jaxpp.terms.random_walk import step_energy, step_log_density, step_strength
 Spectrum = Callable[[np.ndarray], np.ndarray]  # from the lengths of frequencies to variances, up to a factor
 
 
+def matern(knee: float, axes: int = 1) -> Spectrum:
+    """The spectrum of a Matérn 3/2 process, whose lengthscale is 0.28 / `knee`."""
+    return lambda frequency: (knee**2 + frequency**2) ** -(1.5 + axes / 2)
+
+
+def half_plane(periods: np.ndarray, most: int) -> np.ndarray:
+    """Return the (2, waves) frequencies of a surface with these periods, the lowest first. An axis has `most`."""
+    pairs = np.array([(across, up) for across in range(most) for up in range(1 - most, most) if (across, up) > (0, 0)])
+    return (pairs / periods)[np.argsort(np.hypot(*(pairs * (periods.max() / periods)).T), kind="stable")].T
+
+
 @as_pytree
 @dataclass(frozen=True, kw_only=True)
 class Waves(Basis):
@@ -61,6 +72,47 @@ class Waves(Basis):
         angles = 2 * np.pi * ((where[:, :, None] * self.frequencies).sum(axis=1) % 1)
         pairs = xp.stack([xp.cos(angles), xp.sin(angles)], axis=-1) * self.amplitudes[:, None]
         return pairs.reshape(len(where), -1) - self.centring[0] - (where[:, :, None] * self.centring[1:]).sum(axis=1)
+
+
+@as_pytree
+@dataclass(frozen=True, kw_only=True)
+class Changing(Basis):
+    """A surface that changes: each wave of a map, times each cos(pi j t) for j from 1. Those average 0 over time.
+
+    A place is (x, y, t). The amplitudes follow a spectrum in all three, so that fine detail also changes faster.
+    """
+
+    frequencies: Array  # (2, waves)
+    gains: Array  # (cosines, 2 waves) the amplitude of each product
+    centring: Array  # (3, 2 waves) as for `Waves`
+
+    of_time = False
+
+    @classmethod
+    def of(cls, size: Value, frequencies: np.ndarray, spectrum: Spectrum, cosines: int) -> Self:
+        """Scale them all to an sd of 1."""
+        lengths = np.hypot(np.linalg.norm(frequencies, axis=0), (1 + np.arange(cosines))[:, None] / 2)
+        gains = np.sqrt(2 * spectrum(lengths) / spectrum(lengths).sum()).repeat(2, axis=1)
+        centring = np.zeros((3, gains.shape[1]))
+        return cls(size=size, frequencies=as_leaf(frequencies), gains=as_leaf(gains), centring=as_leaf(centring))
+
+    @property
+    def in_space(self) -> Waves:
+        """The waves of the map, each with the amplitude 1."""
+        return Waves(frequencies=self.frequencies, amplitudes=1 + 0 * self.frequencies[0], centring=self.centring)
+
+    def in_time(self, times: AnyArray) -> AnyArray:
+        """Return the (times, cosines)."""
+        return namespace(times).cos(np.pi * times[:, None] * np.arange(1, len(self.gains) + 1, dtype=times.dtype)[None])
+
+    def functions(self, where: AnyArray) -> AnyArray:
+        products = self.in_time(where[:, 2])[:, :, None] * self.in_space.functions(where[:, :2])[:, None]
+        return (products * self.gains[None]).reshape(len(where), -1)
+
+    def weights_at(self, time: float, weights: np.ndarray) -> np.ndarray:
+        """Turn (draws, functions) weights into those of the map's waves at one time."""
+        factors = self.in_time(np.array([time]))[0, :, None] * self.gains
+        return np.einsum("dcw,cw->dw", weights.reshape(len(weights), *factors.shape), factors)
 
 
 @as_pytree

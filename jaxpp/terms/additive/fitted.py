@@ -1,17 +1,18 @@
 """Evaluating the draws of `Additive` at any times and covariates, with NumPy."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.event_data import EventData
-from jaxpp.data.subject_data import SubjectData
+from jaxpp.data.interface import Data
+from jaxpp.data.lattice import Lattice
+from jaxpp.data.rows import TIME
 from jaxpp.data.values import refuse_rows
 from jaxpp.models.effects import Effect, FittedTerms
-from jaxpp.terms.additive.curves import Intercept, Offsets
+from jaxpp.terms.additive.curves import Changing, Intercept, Offsets
 from jaxpp.terms.additive.inputs import AVERAGE, Inputs
 from jaxpp.terms.additive.parts import REACH, Part, WallClock
 from jaxpp.terms.catalogue import Stated
@@ -21,12 +22,13 @@ from jaxpp.terms.linear import Linear
 class Fitted(FittedTerms):
     def __init__(
         self,
-        data: EventData | SubjectData,
+        data: Data,
         parts: Sequence[Part],
         clock: WallClock,
         effects: tuple[Effect, ...],
         stated: Sequence[str],
         step: float,
+        lattice: Lattice | None,
         weights: Sequence[Any],
         sizes: Sequence[Any],
     ) -> None:
@@ -34,7 +36,7 @@ class Fitted(FittedTerms):
         self._inputs = inputs = Inputs.of(data, pooled)
         self._parts, self._clock, self._stated, self._weights, self._sizes = parts, clock, stated, weights, sizes
         self.effects, self.step, self.levels, self.means = effects, step, inputs.levels, inputs.means
-        self.coefficient_names = inputs.coding.names
+        self.frame, self.lattice, self.coefficient_names = inputs.frame, lattice, inputs.coding.names
         self.varying = list(dict.fromkeys(part.by for part in parts if part.by and part.varies_in_time))
         self._averages: dict[int, np.ndarray] = {}  # of each part's weights over its levels, once they are needed
 
@@ -59,6 +61,14 @@ class Fitted(FittedTerms):
     def log_risks(self, frame: pd.DataFrame) -> np.ndarray:
         return self._sum(np.zeros(len(frame)), frame, lambda part: not part.varies_in_time)
 
+    def log_changes(self, times: np.ndarray, frame: pd.DataFrame) -> Iterator[np.ndarray | float]:
+        for part, weights in zip(self._parts, self._weights, strict=True):
+            if isinstance(part.term, Changing):
+                places = part.arguments(times, frame.assign(**{TIME: 0.0}), self._inputs, self._clock)[:, :2]
+                waves = part.term.in_space.functions(places)
+                return (waves @ part.term.weights_at(time, weights).T for time in times)
+        return (0.0 for _ in times)
+
     def log_curves(self, positions: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
         return self._sum(positions, frame, lambda part: part.varies_in_time)
 
@@ -69,7 +79,7 @@ class Fitted(FittedTerms):
             if isinstance(part.term, Linear):
                 own = [name for name in ([effect.per] if effect.per else effect.columns) if name in frame]
                 self._add(total, number, self._inputs.centred(frame[own], part.reads), frame)
-            elif part.effect == effect.name and not isinstance(part.term, Intercept):
+            elif part.effect == effect.name and not isinstance(part.term, Intercept) and _applies(part, frame):
                 arguments = part.arguments(positions, frame, self._inputs, self._clock)
                 self._add(total, number, positions[:, None] if part.is_cycle else arguments, frame)
                 if isinstance(part.term, Offsets):
@@ -91,7 +101,7 @@ class Fitted(FittedTerms):
     def _sum(self, positions: np.ndarray, frame: pd.DataFrame, is_wanted: Callable[[Part], bool]) -> np.ndarray:
         total = np.zeros((len(positions), len(self._weights[0])))
         for number, part in enumerate(self._parts):
-            if is_wanted(part):
+            if is_wanted(part) and _applies(part, frame):
                 self._add(total, number, part.arguments(positions, frame, self._inputs, self._clock), frame)
         return total
 
@@ -126,3 +136,8 @@ class Fitted(FittedTerms):
             outside = (arguments[:, axis] < REACH[0]) | (arguments[:, axis] > REACH[1])
             remedy = f"Its curve reaches from {lowest[axis]:.4g} to {highest[axis]:.4g}. Keep within that."
             refuse_rows(outside, name, "lies far beyond its fitted values", remedy, np.asarray(frame.get(name)))
+
+
+def _applies(part: Part, frame: pd.DataFrame) -> bool:
+    """Without a time, a map's change stands at its average, which is 0."""
+    return TIME in frame or not isinstance(part.term, Changing)

@@ -11,12 +11,14 @@ import pandas as pd
 from jaxpp.data.count_data import as_rows
 from jaxpp.data.covariates import Coding, read_labels
 from jaxpp.data.event_data import EventData
+from jaxpp.data.interface import Data
+from jaxpp.data.point_data import PointData
 from jaxpp.data.rows import GROUP
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.suspicions import check_codes, check_levels
 from jaxpp.data.values import refuse_missing, refuse_rows
 from jaxpp.errors import DataError
-from jaxpp.terms.catalogue import Groups, Smooth, Stated
+from jaxpp.terms.catalogue import Groups, Smooth, Stated, changes_with_time
 
 AVERAGE = -1  # the number that stands for the average of a covariate's levels
 
@@ -25,19 +27,21 @@ AVERAGE = -1  # the number that stands for the average of a covariate's levels
 class Inputs:
     frame: pd.DataFrame  # the fitted covariates
     pooled: Collection[str]  # those that `Groups` takes
-    weights: np.ndarray | None = None  # for subjects, each row's share in an average over them
+    weights: np.ndarray | None = None  # each row's share in an average over the subjects, or over a map
 
     @classmethod
-    def of(cls, data: EventData | SubjectData, pooled: Collection[str]) -> "Inputs":
+    def of(cls, data: Data, pooled: Collection[str]) -> "Inputs":
         """Events have one covariate if they have groups, and otherwise none."""
         if isinstance(data, SubjectData):
             frame = pd.DataFrame(index=range(len(data.exit))) if data.frame is None else data.frame
             return cls(frame, pooled, data.shares_of_subjects)
+        if isinstance(data, PointData):
+            frame = in_groups(data.ground.covariates.coding.decode(data.ground.covariates.design), data.group)
+            return cls(frame, pooled, np.resize(data.ground.areas, len(frame)))
+        assert isinstance(data, EventData)
         if data.counts is not None:
             return cls(as_rows(data).frame, pooled)
-        if data.group is None:
-            return cls(pd.DataFrame(index=range(1)), pooled)
-        return cls(pd.DataFrame({GROUP: pd.Categorical(data.group.categories, data.group.categories)}), pooled)
+        return cls(in_groups(pd.DataFrame(index=range(1)), data.group), pooled)
 
     @cached_property
     def coding(self) -> Coding:
@@ -58,7 +62,7 @@ class Inputs:
         return {name: float(np.average(self.numbers(self.frame, name), weights=self.weights)) for name in numeric}
 
     def shares(self, name: str) -> np.ndarray | None:
-        """Return the levels' shares of the subjects, by which they are averaged. Other data weigh levels equally."""
+        """Return the levels' shares of the subjects or of a map, by which they are averaged."""
         if self.weights is None:
             return None
         return np.bincount(self.numbered_levels(self.frame, name)[0], self.weights) / self.weights.sum()
@@ -103,7 +107,7 @@ class Inputs:
         """Refuse covariates that cannot give these terms and the coefficients, and warn of suspect values."""
         for term in terms:
             named = term.columns if isinstance(term, Smooth) else [term.name] if isinstance(term, Groups) else []
-            for name in [*named, *[term.by] * (term.by is not None)]:
+            for name in [*named, *[term.by] * (term.by is not None and not changes_with_time(term))]:
                 if name not in self.frame:
                     have = f"They have {_listed(list(self.frame))}." if self.frame.shape[1] else "They have none."
                     raise DataError(f"{term!r} needs the covariate '{name}', which is not in the data. {have}")
@@ -143,6 +147,14 @@ class Inputs:
                 f"'{name}' has only {values}, so it cannot show a curve. Leave its Smooth out. Every covariate has a "
                 "linear effect in any case."
             )
+
+
+def in_groups(frame: pd.DataFrame, group: pd.Categorical | None) -> pd.DataFrame:
+    """Repeat some rows for each group of events or points, if there are such."""
+    if group is None:
+        return frame
+    codes, rows = np.divmod(np.arange(len(group.categories) * len(frame)), len(frame))
+    return frame.iloc[rows].reset_index(drop=True).assign(**{GROUP: pd.Categorical.from_codes(codes, group.categories)})
 
 
 def _listed(labels: Sequence[object]) -> str:

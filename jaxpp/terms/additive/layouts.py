@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxpp.data.event_data import EventData
+from jaxpp.data.lattice import Lattice
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import refuse_rows
 from jaxpp.errors import DataError
@@ -25,7 +26,7 @@ from jaxpp.terms.additive.curves import Intercept, Offsets
 from jaxpp.terms.additive.grid import Grid
 from jaxpp.terms.additive.inputs import Inputs
 from jaxpp.terms.additive.parts import Part, WallClock, counted_in_bins
-from jaxpp.terms.additive.recipes import Setting
+from jaxpp.terms.additive.setting import Setting
 from jaxpp.terms.catalogue import Cycle, Stated, Trend
 from jaxpp.terms.linear import Linear
 
@@ -43,13 +44,14 @@ class Placed(NamedTuple):
 
 
 class Layout(ABC):
-    has_groups: ClassVar[bool]  # whether one covariate's levels can be treated as independent groups
+    has_groups: bool  # whether one covariate's levels can be treated as independent groups
 
     setting: Setting
     clock: WallClock
     likelihood: Likelihood
     events: float  # in all
     step: float  # as in `FittedTerms`
+    lattice: Lattice | None = None
 
     @abstractmethod
     def designs_of(self, part: Part) -> list[Design]:
@@ -62,6 +64,13 @@ class Layout(ABC):
     @abstractmethod
     def derivatives(self, cells: Cells, predictor: Predictor, likelihood: Likelihood) -> dict[bool, Quadratic]:
         """Return those in each cell of the grid on which a part lies, by whether that `varies_in_time`."""
+
+    def _table(
+        self, placed: Sequence[Placed], counts: np.ndarray, exposure: np.ndarray, earlier: Cells | None
+    ) -> Table:
+        shared, of_groups = ([each.design for each in placed if each.in_groups == kind] for kind in (False, True))
+        table = Table.of(shared, of_groups, counts, exposure, self.likelihood)
+        return table.with_variance(np.asarray(earlier.variance)) if isinstance(earlier, Table) else table
 
     def _on_grid(self, part: Part, grid: Grid, positions: np.ndarray, frame: pd.DataFrame) -> list[Design]:
         inputs = self.setting.inputs
@@ -86,17 +95,16 @@ class OfRows(Layout):
         middles, cuts = line.position(rows.middle), np.union1d([0, 1], line.position(rows.start))
         self.setting = Setting(line, inputs, shortest_wave, middles, cuts, rows.exposure.sum() / line.length)
         self.clock, self.likelihood, self.events = WallClock.of(line), likelihood, rows.count.sum()
+        self.times = np.unique(middles)
         self.step = float(np.median(rows.end - rows.start)) / line.length
         self._frame, self._grid = rows.frame, Grid.of(rows)
-        self._counts, self._exposure = self._grid.filled(rows.count), self._grid.filled(rows.exposure / line.length)
+        self.counts, self.exposure = self._grid.filled(rows.count), self._grid.filled(rows.exposure / line.length)
 
     def designs_of(self, part: Part) -> list[Design]:
         return self._on_grid(part, self._grid, self.setting.middles, self._frame)
 
     def cells(self, placed: Sequence[Placed], earlier: Cells | None) -> Table:
-        shared, of_groups = ([each.design for each in placed if each.in_groups == kind] for kind in (False, True))
-        table = Table.of(shared, of_groups, self._counts, self._exposure, self.likelihood)
-        return table.with_variance(np.asarray(earlier.variance)) if isinstance(earlier, Table) else table
+        return self._table(placed, self.counts, self.exposure, earlier)
 
     def derivatives(self, cells: Cells, predictor: Predictor, likelihood: Likelihood) -> dict[bool, Quadratic]:
         assert isinstance(cells, Table)

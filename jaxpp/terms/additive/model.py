@@ -11,6 +11,7 @@ from jaxpp.data.count_data import as_rows
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.event_data import EventData
 from jaxpp.data.interface import Data
+from jaxpp.data.point_data import PointData
 from jaxpp.data.subject_data import SubjectData
 from jaxpp.errors import DataError
 from jaxpp.hyperparameters import draw_from
@@ -34,32 +35,34 @@ from jaxpp.terms.additive.cells import contents_of
 from jaxpp.terms.additive.family import Draw, Sums
 from jaxpp.terms.additive.inputs import Inputs
 from jaxpp.terms.additive.layouts import Layout, OfRows, OfSubjects
+from jaxpp.terms.additive.map_layout import OfPoints
 from jaxpp.terms.additive.posing import Tabulated
 from jaxpp.terms.additive.problem import Dilution, Problem, Reporting, order_of
 from jaxpp.terms.additive.recipes import linear_recipes, recipes_for
 from jaxpp.terms.blocks import OfLikelihood, blocks_of
-from jaxpp.terms.catalogue import Groups, Stated, Trend
+from jaxpp.terms.catalogue import Field, Groups, Stated, Trend
 from jaxpp.terms.model import OfTerms
 
 _DISPERSION = SquaredExponential(0.5)
 
 
-@built_in("additive")
+@built_in("additive", for_maps=True)
 @dataclass(frozen=True, init=False, repr=False)
 class Additive(OfTerms, HasDefaults[Problem], FitsRows):
-    """A rate with several parts, such as a trend, a season, groups and covariates. It takes any data over time.
+    """A rate with several parts, such as a trend, a season, a map, groups and covariates. It takes any data.
 
     The log rate is a constant, plus the terms, plus a linear effect of every covariate that `Groups` does not take.
     Counts are negative binomial. A term or a dispersion that the data do not need shrinks to nothing. Queries reach
     half the window beyond the data, so the fit also forecasts.
 
     For subjects, `Trend` is the baseline. With `by` it gives strata, or an effect that changes with time. Queries then
-    reach to the window's end.
+    reach to the window's end. For points, `Field` is the map, and the covariates are the raster's and the `group`.
 
     Args:
-        *terms: Any of `jaxpp.terms`: `Trend`, `Cycle`, `Smooth` and `Groups`. With none, it has `Trend()`.
+        *terms: Any of `jaxpp.terms`: `Trend`, `Cycle`, `Smooth`, `Groups` and `Field`. With none, it has `Trend()`, or
+            for points `Field()`.
         dispersion: The number d by which a count with the mean m has the variance m + d m^2, or its prior. By default
-            it is learned. False gives Poisson counts. Event times and subjects have no dispersion.
+            it is learned. False gives Poisson counts. Event times, points and subjects have no dispersion.
         frailty: For subjects, as for `GammaChain`.
         coefficients: As for `GammaChain`. By default, the levels of a covariate have equal and independent priors.
 
@@ -102,16 +105,18 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
 
     def report_defaults(self, data: Data, problem: Problem, parameters: Parameters) -> Defaults:
         kinds = {effect.name: effect.kind for effect in problem.sums.effects}
+        compares = isinstance(data, PointData) and data.beyond_one_map  # What all the maps share then cancels.
         notes = [
             Note(
                 f"The term {part.effect} is too coarse: the data have finer detail than it can follow, so its "
                 f"intervals may miss the rate there. {_REMEDIES[kinds[part.effect]]}",
-                Kind.MISFIT,
+                Kind.REMARK if compares and part.is_field and part.by is None else Kind.MISFIT,
             )
             for part, is_too_coarse in zip(problem.sums.parts, problem.reporting.too_coarse, strict=True)
             if is_too_coarse
         ]
-        return Defaults(tuple(dict.fromkeys(notes)), "Add a Trend, or any other term that the data need.")
+        missing = "Field" if isinstance(data, PointData) else "Trend"
+        return Defaults(tuple(dict.fromkeys(notes)), f"Add a {missing}, or any other term that the data need.")
 
     def prior_sample(self, like: Dataset, rng: np.random.Generator, size: int) -> Sample:
         problem, terms, weights = self.prepare(like), [], []
@@ -149,7 +154,7 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
     @functools.cached_property
     def _anchored_waves(self) -> Mapping[str, int] | None:
         """An anchored model keeps the resolution that suits the data which it was anchored to."""
-        return self._posed(like, None)[1] if isinstance(like := self._defaults_from, EventData | SubjectData) else None
+        return self._posed(like, None)[1] if (like := self._defaults_from) is not None else None
 
     def with_defaults_from(self, like: Dataset) -> Self:
         contents_of(like)
@@ -158,15 +163,14 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         return other
 
     @one_blas_thread()
-    def _posed(
-        self, data: EventData | SubjectData, waves: Mapping[str, int] | None
-    ) -> tuple[Problem, Mapping[str, int]]:
+    def _posed(self, data: Data, waves: Mapping[str, int] | None) -> tuple[Problem, Mapping[str, int]]:
         """Return the problem with so many waves in each part, by default as the data need, and those numbers."""
         terms, like = self._terms_for(data), self._defaults_from
         if like is None and not len(data):
+            fault = "There are no events" if getattr(data, "counts", None) is None else "The counts are all zero"
             raise DataError(
-                f"{'There are no events' if data.counts is None else 'The counts are all zero'}, so there is no trend "
-                "or other effect to estimate. For an upper limit on the rate, use GammaChain on a single series."
+                f"{fault}, so there is no trend or other effect to estimate. For an upper limit on the rate, use "
+                "GammaChain on a single series, or LogGaussian on a map."
             )
         likelihood = self._likelihood_for(data)
         inputs = Inputs.of(data, [term.name for term in terms if isinstance(term, Groups)])
@@ -174,7 +178,10 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         layout: Layout
         if isinstance(data, SubjectData):
             layout = OfSubjects(data, like if isinstance(like, SubjectData) else data, terms, inputs, likelihood)
+        elif isinstance(data, PointData):
+            layout = OfPoints(data, like if isinstance(like, PointData) else data, terms, inputs, likelihood)
         else:
+            assert isinstance(data, EventData)
             layout = OfRows(data, like if isinstance(like, EventData) else data, terms, inputs, likelihood)
         curves, effects = recipes_for(terms, layout.setting)
         linear, of_covariates = linear_recipes(self.coefficients, self._level, layout.setting)
@@ -184,7 +191,7 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         names = {effect.name for effect in effects}
         stated = tuple(own if (own := f"{term.label} by {term.by}") in names else term.label for term in terms)
         step, edges = as_leaf(np.float64(layout.step)), layout.setting.bins
-        sums = Sums(tuple(pilot.parts), layout.clock, step, (*effects, *of_covariates), stated, edges)  # type: ignore[arg-type]
+        sums = Sums(tuple(pilot.parts), layout.clock, step, (*effects, *of_covariates), stated, edges, layout.lattice)  # type: ignore[arg-type]
         too_coarse = np.array([part.label in pilot.too_coarse for part in pilot.parts])
         reporting = Reporting(as_leaf(order_of(inputs.coding.names, sums, inputs.coding.names_of)), as_leaf(too_coarse))
         blocks, cells = blocks_of([part.term for part in pilot.parts], pilot.found, 0), pilot.found.model.cells
@@ -193,27 +200,32 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         of_frailty = None if isinstance(cells, Table) else OfLikelihood.of(pilot.found, 0)
         return Problem(sums, cells.padded(), blocks, likelihood, of_frailty, skewed, dilution, reporting), pilot.waves
 
-    def _terms_for(self, data: EventData | SubjectData) -> tuple[Stated, ...]:
+    def _terms_for(self, data: Data) -> tuple[Stated, ...]:
         """Counts that are all of one interval, as in a table of regions, show no change over time."""
-        if isinstance(data, SubjectData) or data.counts is None or np.ptp(as_rows(data).observed().middle):
+        if isinstance(data, PointData):
+            return self.terms or (Field(),)
+        for term in (term for term in self.terms if isinstance(term, Field)):
+            raise DataError(f"{term!r} is for Points. For a surface over two covariates, use Smooth(('x', 'y')).")
+        if not isinstance(data, EventData) or data.counts is None or np.ptp(as_rows(data).observed().middle):
             return self.terms or (Trend(),)
         for term in (term for term in self.terms if isinstance(term, Trend)):
             raise DataError(f"All the counts are of one interval, so they cannot show {term!r}. Leave it out.")
         return self.terms
 
-    def _likelihood_for(self, data: EventData | SubjectData) -> Likelihood:
+    def _likelihood_for(self, data: Data) -> Likelihood:
         of_subjects = likelihood_for(self.frailty, data)  # It refuses a frailty for other data.
         has_dispersion = self.dispersion is not None and self.dispersion is not False
         if isinstance(data, SubjectData):
             if has_dispersion:
                 raise DataError("A dispersion is for rows of counts. For subjects who differ, give `frailty` instead.")
             return of_subjects
-        if data.counts is None and has_dispersion:
+        has_rows = isinstance(data, EventData) and data.counts is not None
+        if has_dispersion and not has_rows:
             raise DataError(
-                "A dispersion says how a row's count varies, and event times have no rows. Leave it unset, or count "
-                "the events in intervals and give those as Counts."
+                "A dispersion says how a row's count varies, and event times and points have no rows. Leave it unset, "
+                "or count the events in intervals and give those as Counts."
             )
-        if data.counts is None or self.dispersion is False:
+        if not has_rows or self.dispersion is False:
             return Poisson()
         return GammaFrailty(_DISPERSION if self.dispersion is None or self.dispersion is True else self.dispersion)
 
@@ -221,6 +233,7 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
 _REMEDIES = {
     "trend": "Add any Cycle that is missing, use Trend(rough=True) for jumps, or fit a shorter window.",
     "cycle": "Add a Cycle with a shorter period, or give a covariate that marks the special times.",
+    "field": "Ratios of groups and changes over time are hardly affected. For the finest map, use LogGaussian.",
     "smooth": "Transform a covariate that has a few extreme values, for example by its log.",
 }
 

@@ -8,6 +8,7 @@ import pandas as pd
 from jax import Array
 
 from jaxpp.data.timeline import Timeline
+from jaxpp.models.effects import PLACE
 from jaxpp.numerics.arrays import as_leaf, padded_leaf
 from jaxpp.numerics.either import AnyArray, namespace
 from jaxpp.numerics.trees import as_pytree
@@ -73,6 +74,11 @@ class Part:
     def varies_in_time(self) -> bool:
         """Whether it is a function of time, or the constant."""
         return not self.reads and not isinstance(self.term, Offsets)
+
+    @property
+    def is_field(self) -> bool:
+        """Whether it is a function of the place on a map. Other data may have covariates with the same names."""
+        return self.reads[:2] == PLACE and self.effect.startswith("field")
 
     def average(self, weights: AnyArray) -> AnyArray:
         """Average (..., levels, functions) weights over the levels. Pure."""

@@ -15,8 +15,8 @@ from jaxpp.terms import newton
 from jaxpp.terms.additive.curves import Intercept, Offsets, Waves
 from jaxpp.terms.additive.layouts import Layout, Placed
 from jaxpp.terms.additive.parts import Part
-from jaxpp.terms.additive.recipes import Recipe
 from jaxpp.terms.additive.resolution import needed_waves
+from jaxpp.terms.additive.setting import Recipe
 from jaxpp.terms.laplace import Approximation, approximate
 from jaxpp.terms.newton import Sum
 
@@ -40,8 +40,9 @@ class Tabulated:
     def __init__(self, recipes: Sequence[Recipe], layout: Layout) -> None:
         self._layout, self._grouping = layout, _largest_covariate(recipes) if layout.has_groups else None
         # A part's coordinates take the sizes of later parts as fixed, so the least certain sizes should come first.
-        # Swings can imitate a slow curve, which comes before them. Both can imitate a cycle.
-        self._recipes = sorted(recipes, key=lambda each: (self._is_in_groups(each.part), not each.part.is_cycle))
+        # Swings can imitate a slow curve, which comes before them. Both can imitate a cycle. A shared field can
+        # imitate the departure of a large group.
+        self._recipes = sorted(recipes, key=lambda each: self._rank(each.part))
         self._finest = [layout.designs_of(each.part) for each in self._recipes]
 
     def at_resolution(self, waves: Mapping[str, int], earlier: Pilot | None = None) -> Pilot:
@@ -84,6 +85,9 @@ class Tabulated:
                 break
             pilot = self.at_resolution(waves, pilot)
         return pilot._replace(too_coarse=tuple(too_coarse))
+
+    def _rank(self, part: Part) -> tuple[bool, ...]:
+        return self._is_in_groups(part), not part.is_cycle, not (part.is_field and part.levels)
 
     def _is_in_groups(self, part: Part) -> bool:
         return part.levels > 0 and part.by == self._grouping

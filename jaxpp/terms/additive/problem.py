@@ -35,6 +35,7 @@ from jaxpp.terms.problem import Posed
 from jaxpp.terms.term import Term
 
 _FEW_CELLS = 1 << 14
+_QUICKER = {True: ", and so are rows of counts over longer intervals.", False: ", and so is a coarser raster."}
 
 
 class Dilution(NamedTuple):
@@ -182,8 +183,8 @@ class Problem(Posed):
             lanes=8,
             tunes_together=True,
             needs_wide_calls=True,
-            if_slow="Fewer terms with `by`, or rows that are added up over longer intervals, are quicker.",
-            is_short=self.cells.events.size <= _FEW_CELLS,
+            if_slow="Fewer terms with `by` are quicker" + _QUICKER[self.sums.lattice is None],
+            is_short=self.cells.events.size <= _FEW_CELLS and self.sums.lattice is None,
             step_bytes=64 * (self.cells.events.size + weights),
             needs_float64=self.cells.needs_float64,
         )

@@ -6,23 +6,24 @@ Frequencies are in cycles a window, a period, or a covariate's range. `docs/inte
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxpp.data.timeline import Timeline
+from jaxpp.data.rows import TIME
 from jaxpp.errors import DataError
 from jaxpp.likelihoods.partial import spread_of
 from jaxpp.models.binning import merged_edges
 from jaxpp.models.coefficients import CoefficientPrior, coefficients_for
-from jaxpp.models.effects import Effect
+from jaxpp.models.effects import PLACE, Effect
 from jaxpp.models.level import LevelPrior
 from jaxpp.numerics.arrays import as_leaf
 from jaxpp.numerics.priors import Exponential
-from jaxpp.terms.additive.curves import Intercept, Offsets, Spectrum, Steps, Waves
-from jaxpp.terms.additive.inputs import Inputs
+from jaxpp.terms.additive.curves import Intercept, Offsets, Spectrum, Steps, Waves, half_plane, matern
+from jaxpp.terms.additive.fields import changing_field, field_recipes
 from jaxpp.terms.additive.parts import REACH, Part, distinct_places
-from jaxpp.terms.catalogue import Cycle, Groups, Smooth, Stated, Trend
+from jaxpp.terms.additive.setting import Recipe, Setting
+from jaxpp.terms.catalogue import Cycle, Field, Groups, Smooth, Stated, Trend, changes_with_time
 from jaxpp.terms.linear import Linear
 
 _SIZE, _SIZE_OF_SWINGS = Exponential(1.0), Exponential(0.3)
@@ -39,29 +40,6 @@ _ROWS_A_SWING = 6
 _FEWEST_SLOW = 2  # waves, which are enough for a slope and a bend
 _FEWEST_HARMONICS = 12
 _MOST_NESTED = 12  # cycles in a longer one, that are taken to shape it
-
-
-class Recipe(NamedTuple):
-    part: Part  # with up to twice the `most` waves, by which to judge whether those are enough
-    fewest: int = 0  # waves, or 0 if its resolution is fixed
-    most: int = 0
-
-
-class Setting(NamedTuple):
-    """What the defaults scale to."""
-
-    line: Timeline
-    inputs: Inputs
-    shortest_wave: float  # that the rows can show, in the data's unit
-    middles: np.ndarray  # the positions over which a trend averages 0: those of the rows, or of subjects' events
-    cuts: np.ndarray  # the positions at which a rough trend may jump, with 0 and 1
-    exposure: float  # in all, on the unit interval
-    bins: np.ndarray | None = None  # for subjects, the edges between which the intensity is constant
-
-
-def matern(knee: float, axes: int = 1) -> Spectrum:
-    """The spectrum of a Matérn 3/2 process, whose lengthscale is 0.28 / `knee`."""
-    return lambda frequency: (knee**2 + frequency**2) ** -(1.5 + axes / 2)
 
 
 def _spectrum_of_swings(frequency: np.ndarray) -> np.ndarray:
@@ -81,9 +59,14 @@ def recipes_for(terms: Sequence[Stated], setting: Setting) -> tuple[list[Recipe]
             continue
         if term.label not in effects:
             kind: Any = type(term).__name__.lower()
-            effects[term.label] = Effect(term.label, kind, getattr(term, "columns", ()), cycles.get(term.label))
+            effects[term.label] = Effect(
+                term.label, kind, PLACE if kind == "field" else getattr(term, "columns", ()), cycles.get(term.label)
+            )
             recipes += _curve(term, setting, cycles, by=None)
-        if term.by is not None:
+        if changes_with_time(term):
+            effects[term.label] = effects[term.label]._replace(by=(*effects[term.label].by, TIME))
+            recipes.append(changing_field(term, setting, beside_trend=any(isinstance(each, Trend) for each in terms)))
+        elif term.by is not None:
             shared, name = effects[term.label], f"{term.label} by {term.by}"
             levels = setting.inputs.levels.get(term.by, ())
             if levels:
@@ -135,6 +118,8 @@ def _curve(term: Stated, setting: Setting, cycles: dict[str, float], *, by: str 
     part = functools.partial(Part, effect=term.label, label=term.label)
     if isinstance(term, Trend):
         found = list(_trend(term, functools.partial(part, edges=setting.bins), setting, by))
+    elif isinstance(term, Field):
+        found = field_recipes(term, setting, by)
     elif isinstance(term, Cycle):
         found = [_cycle(term, part, setting, cycles)]
     else:
@@ -207,9 +192,7 @@ def _smooth(term: Smooth, part: Any, setting: Setting, *, is_departure: bool) ->
     if len(term.columns) == 1:
         frequencies, fewest, most = np.arange(1, 4 * _MOST_WAVES)[None] / _SLOW_TURN, 16, _MOST_WAVES // 2
     else:
-        pairs = np.array([(across, up) for across in range(32) for up in range(-31, 32) if (across, up) > (0, 0)])
-        frequencies = pairs[np.argsort(np.hypot(*pairs.T), kind="stable")].T / _SURFACE_TURN
-        fewest, most = 64, _MOST_WAVES
+        frequencies, fewest, most = half_plane(np.full(2, _SURFACE_TURN), 32), 64, _MOST_WAVES
     seen = max(2 * len(term.columns) * distinct, fewest)
     waves = Waves.of(size, frequencies, matern(_KNEE, len(term.columns)), min(seen, 2 * most))
     scaling = {"origin": origin, "scale": scale, "usual": where.mean(axis=0)}

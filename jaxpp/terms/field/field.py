@@ -99,7 +99,7 @@ class Field:
 
     def _prior(self, data: PointData, spectrum: Spectrum) -> Prior:
         like = data if self.defaults_from is None else _in_plane(self.defaults_from)
-        exposure = like.replicates * (1 if like.outline is None else like.outline.shape.area)
+        exposure = like.total_exposure
         longest_side = np.max(data.box.high - data.box.low)
         lengthscale = ShiftedLogNormal(np.log(longest_side / 8), 1.25) if self.lengthscale is None else self.lengthscale
         # The field is measured from the data's average, unless the prior holds its mean firmly.

@@ -11,7 +11,7 @@ from jaxpp.terms.field.pilot import Pilot
 # Default lattices have about the squares of these numbers of cells. They are few, so that fits share compiled code.
 _SIDES = (48, 64, 96, 128, 192, 256)
 _FINEST_FIRST, _CELLS_A_POINT, _MOST_CELLS_A_PLACE = 96, 3, 100
-_LONGEST_DEFAULT, _LONGEST, _MOST_CELLS = 1024, 2048, 1 << 20
+_LONGEST, _MOST_CELLS = 2048, 1 << 20
 _CELLS_A_LENGTHSCALE = 2.0  # With fewer, a default lattice is refined.
 _SLIGHT_VARIANCE = 0.15  # within a cell. Half of it is lost from the log score of each new point.
 _TOO_FEW_CELLS = 1.5  # With fewer than these, the fit warns.
@@ -95,9 +95,5 @@ def _cell_sides(lattice: Lattice, data: PointData) -> np.ndarray:
 
 
 def _nearly_square_cells(data: PointData, side: int) -> Lattice:
-    """The window's shape is rounded, so that similar windows share a lattice. A line gets four times `side` cells."""
-    if data.axes == 1:
-        return Lattice(4 * side, 1)
-    width, height = data.box.high - data.box.low
-    stretch = 2 ** (np.rint(2 * np.log2(width / height)) / 4)
-    return Lattice(*(int(np.clip(np.rint(side * each), 1, _LONGEST_DEFAULT)) for each in (stretch, 1 / stretch)))
+    """A line gets four times `side` cells."""
+    return Lattice(4 * side, 1) if data.axes == 1 else Lattice.nearly_square(data.box, side)
