@@ -17,7 +17,7 @@ from numpyro.distributions import Gamma, LogNormal, Normal, Poisson
 
 import jaxpp as pp
 from jaxpp.papers.mixture.arguments import Structure
-from jaxpp.terms import Cycle, Groups, Smooth, Trend
+from jaxpp.terms import Cycle, Field, Groups, Smooth, Trend
 
 LINE = pp.Events(np.linspace(0, 1, 30), (0, 1))
 CIRCLE = pp.Events(LINE.times, (0, 1), period=1)
@@ -37,11 +37,15 @@ PIXELS = {"x": np.arange(0.05, 1, 0.1).repeat(10), "y": np.tile(np.arange(0.05, 
 MAP = pp.Points(np.linspace((0, 0), (0.4, 0.4), 30), [(0, 1), (0, 1)])
 RASTER = PIXELS | {"slope": PIXELS["x"] + np.sin(20 * PIXELS["y"])}
 TRIANGLE = pp.Points(MAP.xy, shapely.Polygon([(0, 0), (1, 0), (0, 1)]), raster=RASTER)
+PEOPLE = PIXELS | {"people": np.exp(4 * PIXELS["x"] * PIXELS["y"])}
+AT_RISK = pp.Points(MAP.xy, MAP.window, exposure=PEOPLE)
+CASES_AND_CONTROLS = pp.Points(MAP.xy, MAP.window, exposure=PEOPLE, group=np.arange(30) % 2)
+IN_TIME = pp.Points(MAP.xy, MAP.window, time=LINE.times, time_window=(0, 1))
 WEEKS, SITES = np.divmod(np.arange(96), 3)
 DOSE = np.sin(np.arange(96.0) ** 2)
 ROWS = pp.Counts(np.full(96, 3), WEEKS, covariates={"site": SITES.astype(str), "dose": DOSE})
 SIZE = LogNormal(-1.0, 0.4)
-TESTS = 440  # at least as many as there are quantities in all rows
+TESTS = 490  # at least as many as there are quantities in all rows
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,11 @@ CASES = {
             ("intervals", pp.Survival.from_intervals(VISITS - 0.25, VISITS, TRAITS), {"coefficients": Normal(0, 0.5)}),
         )
     },
+    "Additive, cases and controls": (pp.Additive(Field("group", size=SIZE)), CASES_AND_CONTROLS),
+    "Additive, a map in time": (pp.Additive(Field(size=SIZE), Trend(size=SIZE), Cycle(0.25, size=SIZE)), IN_TIME),
+    "Additive, a changing map": (pp.Additive(Field("time", size=SIZE), Trend(size=SIZE)), IN_TIME),
+    "LogGaussian, map with an exposure": (pp.LogGaussian(8, LogNormal(-1.0, 0.4), SIZE), AT_RISK),
+    "KernelMixture, map with an exposure": (mixture("blocked", kernel=pp.kernels.Gaussian(0.2), scale=2.0), AT_RISK),
     "VoronoiSteps": (pp.VoronoiSteps(3, variance=0.02, capacity=16), LINE),
     "VoronoiSteps, learned variance": (pp.VoronoiSteps(3, variance=LogNormal(-3.5, 0.5), capacity=16), LINE),
     "VoronoiSteps, published": (pp.VoronoiSteps(3, variance=0.02, capacity=16, sampler="published"), LINE),

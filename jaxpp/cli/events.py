@@ -23,9 +23,8 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
     column, window = times.event_times(options, table[options.time]), times.window(options)
     arguments = times.time_arguments(options, column, clock_times=options.time in table.attrs["clock_times"])
     effort, owners = (None, None) if options.effort is None else _deployments(options)
-    if options.cycle and window is None and effort is None and _are_dates(column):
-        tables.say("the window is taken to run from the first date to the end of the last.")
-        window = [[column.min(), column.max() + pd.DateOffset(days=1)]]
+    if window is None and effort is None:
+        window = times.whole_days(options, column)
     names = tables.covariate_names(options)
     labels = tables.select(table, names, options).iloc[:, 0] if names else None
     if labels is not None and labels.dtype.kind in "if":
@@ -48,10 +47,6 @@ def datasets(options: argparse.Namespace, table: pd.DataFrame, groups: dict[str,
             same["group"] = None if labels is None else labels.iloc[rows]
             found[name] = pp.Events(column.iloc[rows], whole.window if own is None else None, exposure=own, **same)
     return found
-
-
-def _are_dates(column: pd.Series) -> bool:
-    return column.dtype.kind == "M" and len(column) > 0 and bool((column.dt.normalize() == column).all())
 
 
 def _deployments(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.Series | None]:

@@ -67,16 +67,21 @@ def _kind(options: argparse.Namespace) -> ModuleType:
         for name in terms.given(options):
             raise ValueError(f"--{name} is for --model additive. Leave out that, or --model {options.model}.")
     if options.x is not None or options.y is not None:
-        _refuse(options, "points", "time", *_OF_CLOCKS, *_OF_SUBJECTS, "count", "cumulative", *_OF_COUNTS, "effort")
+        _refuse(options, "points", "period", *_OF_SUBJECTS, "count", "cumulative", *_OF_COUNTS[1:], "effort")
+        if options.time is None:
+            _refuse(options, "points without --time", "timezone", "epoch", "time_window", "at")
+        if options.by is not None:
+            _refuse(options, "separate fits by --by", "group", "at")
         if options.x is None or options.y is None:
             raise ValueError("Points need both --x and --y.")
         if options.population is not None and tables.covariate_names(options) is None:
             raise ValueError("--population needs --covariates, which names the marks.")
         if (options.covariates or options.categorical) and options.population is None and not options.raster:
             raise ValueError("For points, --covariates needs --raster FILE, or for marks --population FILE.")
-        if options.unit is not None:
+        if options.unit is not None and options.time is None:
             warnings.warn("--unit has no effect on points, whose rates are per unit of area.", stacklevel=1)
         return points
+    _refuse(options, "data other than points; add --x and --y", "group", "field", "time_window", "at")
     if not terms.on_subjects(options):
         _refuse(options, "data that are not on subjects; add --event", "weights", *_OF_CURVES)
         unused = ("entry", "raster", "population") if is_additive else ("entry", *_OF_COVARIATES)
@@ -108,8 +113,8 @@ def _kind(options: argparse.Namespace) -> ModuleType:
 
 def _check_additive(options: argparse.Namespace) -> None:
     if options.x is not None or options.y is not None:
-        _refuse(options, "points", *terms.given(options))
-        raise ValueError("--model additive takes data over time, and not points.")
+        _refuse(options, "points", "dispersion", "forecast")
+        return
     _refuse(options, "the additive model. Give the period to --cycle", "period")
     if terms.on_subjects(options):
         _refuse(options, "subjects", "dispersion", "forecast")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxpp as pp
-from jaxpp.cli import cache, inputs, lifetimes, models, outputs, rows
+from jaxpp.cli import cache, inputs, lifetimes, models, outputs, points, rows
 from jaxpp.cli.options import in_own_terms, parse
 
 
@@ -38,6 +38,7 @@ def _run(options: argparse.Namespace) -> None:
     model = None if demo else models.model(options, next(iter(sets.values())))
     ahead = {} if demo or options.forecast is None else rows.to_forecast(options, sets)
     curves = None if demo else lifetimes.asked_for(options, list(sets.values()))
+    at = None if demo or options.at is None else points.times_to_map(options, sets[""])
     passed = {"num_chains": "chains", "num_samples": "samples", "thinning": "thinning", "seed": "seed"}
     settings = {} if demo else {argument: getattr(options, option) for argument, option in passed.items()}
     cache.turn_on()
@@ -47,7 +48,7 @@ def _run(options: argparse.Namespace) -> None:
         for name, posterior in zip(sets, posteriors, strict=True)
     }
     title = "Explosions in British coal mines" if demo else None
-    wanted = outputs.Wanted(title, grouped, not demo and options.subject is not None, curves)
+    wanted = outputs.Wanted(title, grouped, not demo and options.subject is not None, curves, at)
     names = outputs.write(fits, options.out, wanted)
     for name, (posterior, summary, _) in fits.items():
         if grouped:

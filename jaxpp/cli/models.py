@@ -51,6 +51,8 @@ def _additive(options: argparse.Namespace, data: object) -> pp.Additive:
         """The library calls the one covariate of event times "group"."""
         if not column:
             return None
+        if isinstance(data, pp.Points):
+            return terms.own_name(options, column) or column
         return "group" if isinstance(data, pp.Events) else spelled[column.casefold()]
 
     trends = options.trend or [""] * (options.rough or terms.on_subjects(options))  # Subjects need a baseline.
@@ -60,6 +62,9 @@ def _additive(options: argparse.Namespace, data: object) -> pp.Additive:
         names: Any = tuple(map(covariate, split(columns)))
         found.append(pp.terms.Smooth(names[0] if len(names) == 1 else names, covariate(by)))
     found += [pp.terms.Groups(covariate(column)) for column in options.groups or ()]
+    if isinstance(data, pp.Points):  # Unless they are told otherwise, groups and times get a term too.
+        found += [pp.terms.Trend()] * (options.time is not None and not trends and not options.cycle)
+        found += [pp.terms.Field(covariate(by)) for by in options.field or [options.group]]
     return pp.Additive(*found, dispersion=options.dispersion, frailty=options.frailty or None)
 
 

@@ -28,6 +28,10 @@ _AS_OPTIONS: dict[str, Any] = {
     r"Ask for `survival` with `given`, or use `expected_count\(\(start, end\)\)`": "Start later with --given",
     r"Without `cause`, intensities": "Intensities",
     r"Use GammaChain, LogGaussian or Additive": "Use --model gamma-chain, log-gaussian or additive",
+    r"Give those to the Points as `time`": "Name their column with --time",
+    r"Use LogGaussian, Additive or KernelMixture": "Use --model log-gaussian, additive or kernel-mixture",
+    r"\b([Uu]se) LogGaussian\b": r"\1 --model log-gaussian",
+    r"Use Additive\.": "Use --model additive.",
     r"pass their differences": "add --cumulative",
     r"let the edges begin where the first interval does": "add --ending",
     r"add the counts up into weeks": "add the counts up with --every week",
@@ -42,10 +46,10 @@ _AS_OPTIONS: dict[str, Any] = {
     r"(?:with )?Additive\(terms\.Trend\(\), (terms\.Cycle\(.*?\))\)": r"with --trend \1",
     r"Fit Additive\(\)": "Use --model additive",
     r"(terms\.)?Trend\(rough=True\)": "--rough",
-    r"(?:terms\.)?\b(Trend|Cycle|Smooth|Groups)\((\(.*?\).*?|.*?)\)": lambda found: " ".join(
+    r"(?:terms\.)?\b(Trend|Cycle|Smooth|Groups|Field)\((\(.*?\).*?|.*?)\)": lambda found: " ".join(
         [f"--{found[1].lower()}", *re.findall(r"[^\s'(),]+", re.sub("by=|rough=True", "", found[2]))]
     ),
-    r"\b(a|any|another|its) (Trend|Cycle|Smooth)\b": lambda found: f"{found[1]} --{found[2].lower()}",
+    r"\b(a|any|another|its) (Trend|Cycle|Smooth|Field)\b": lambda found: f"{found[1]} --{found[2].lower()}",
     r"give the data period='?([\w.]*\w)'?": r"use --period \1",
     r"among the `covariates`": "in --covariates",
     r"give rows to predict that have them": "give --forecast a file that has them",
@@ -115,10 +119,12 @@ def _parser() -> argparse.ArgumentParser:
     raster = "for points, a GeoTIFF, an ASCII grid, or a table of cell centres and covariates; repeatable"
     add("--raster", metavar="FILE", type=Path, action="append", help=raster)
     add("--population", metavar="FILE", type=Path, help="for points with marks, a file of those of all at risk")
+    add("--group", metavar="COL", help="for points, the column of labels such as case and control")
     add("--by", metavar="COL", help="fit each group in this column by itself, and draw them together")
     add("--where", metavar="COL=VALUE", action="append", default=[], help="use only these rows; repeatable")
     add = fit.add_argument_group("what the counts mean").add_argument
     exposure = "the column of population or effort that rates are per; it is multiplied by each interval's length"
+    exposure += ". For points, a raster FILE of the population per unit of area"
     add("--exposure", metavar="COL", help=exposure)
     person_time = "in place of --exposure, the column of all the time at risk in each row, such as person-years"
     add("--person-time", metavar="COL", help=person_time)
@@ -131,6 +137,7 @@ def _parser() -> argparse.ArgumentParser:
         "for points, XMIN XMAX YMIN YMAX or a file of GeoJSON or of a polygon's vertices"
     )
     add("--window", metavar="VALUE", nargs="+", action="append", help=window)
+    add("--time-window", metavar=("START", "END"), nargs=2, action="append", help="for points with --time, as --window")
     add("--effort", metavar="FILE", type=Path, help="in place of --window, a file with each deployment's start and end")
     add("--period", metavar="P", help="fold time onto a cycle: a number, or for datetimes also day, week, 12h, ...")
     add("--unit", metavar="U", help="for datetimes and durations, the unit that rates are per (default: day)")
@@ -155,6 +162,9 @@ def _parser() -> argparse.ArgumentParser:
     smooth = f"COL [BY]: a curved effect of a covariate, or a surface over X,Y; {by}; repeatable"
     add("--smooth", metavar=("COL", "BY"), nargs="+", action="append", help=smooth)
     add("--groups", metavar="COL", action="append", help="a pooled effect for each level of this column; repeatable")
+    field = "for points, a surface; BY is the column of --group for one each, or of --time for one that changes"
+    add("--field", metavar="BY", nargs="?", const="", action="append", help=field)
+    add("--at", metavar="TIME", nargs="+", help="for points with --time, the times to map (default: the average)")
     add("--dispersion", metavar="D", type=float, help="d in the variance m + d m^2; 0 is Poisson (default: learned)")
     add("--forecast", metavar="N|FILE", help="predict the next N intervals, or the rows of a file")
     add = fit.add_argument_group("survival curves").add_argument

@@ -14,10 +14,13 @@ import pandas as pd
 import jaxpp as pp
 from jaxpp.cli import lifetimes, pictures
 from jaxpp.data.interface import unwrap
+from jaxpp.data.point_data import smallest_and_largest
+from jaxpp.posterior.posterior import view_of
+from jaxpp.posterior.views.causes import Causes
 from jaxpp.storage.staging import staged_together
 
 _CURVES = ("intensity", "cumulative", "survival", "incidence")
-_OF_TERMS = ("effects", "forecast")
+_OF_TERMS = ("effects", "forecast", "ratio")
 _FORMULA = re.compile(r"(?![-+][\d.]+$)\s*[-+=@]")
 _NAMES = [
     "fit.nc",
@@ -41,6 +44,7 @@ class Wanted(NamedTuple):
     grouped: bool  # whether the fits are those of --by
     cumulative: bool  # whether to add that curve
     curves: lifetimes.Curves | None  # for data that have survival curves
+    at: pd.Series | None  # the times at which to map points
 
 
 def check_folder(folder: Path) -> None:
@@ -67,6 +71,7 @@ def write(fits: Mapping[str, Fit], folder: Path, wanted: Wanted) -> tuple[str, .
     for kind in filter(_CURVES.__contains__, tables):
         of_survival = wanted.curves is not None and kind in ("survival", "incidence")
         asked = {"given": wanted.curves.given, "by": wanted.curves.by} if wanted.curves and of_survival else {}
+        asked |= {} if wanted.at is None else {"time": wanted.at}
         figure = pictures.draw(posteriors, {"kind": kind} | asked, wanted.title, grouped=grouped)
         writers[f"{kind}.png"] = functools.partial(figure.savefig, format="png", dpi=200)
     for number, (group, fit) in enumerate(fits.items(), 1):
@@ -96,6 +101,8 @@ def _panels(fit: Fit, tables: Collection[str]) -> Iterator[tuple[str, dict[str, 
     if "effects" in tables:
         for number, cause in enumerate(_causes(fit.posterior), 1):
             yield "effects" + _own_name(number, str(cause)) * (cause is not None), {"kind": "effects", "cause": cause}
+    if "ratio" in tables:
+        yield "ratio", {"kind": "ratio"}
     if "forecast" in tables:
         yield "forecast", {"kind": "forecast", "new_data": fit.ahead}
 
@@ -123,7 +130,11 @@ def _own_name(number: int, group: str) -> str:
 
 def _tables(fit: Fit, wanted: Wanted) -> dict[str, pd.DataFrame]:
     posterior, data = fit.posterior, fit.posterior.data
-    curves, tables = dict([_curve(posterior)]), {"summary": pd.DataFrame(fit.summary)}
+    tables = {"summary": pd.DataFrame(fit.summary)}
+    if isinstance(data, pp.Points) and isinstance(posterior.model, pp.Additive):
+        curves, tables = {}, tables | _maps(posterior, data, wanted.at)
+    else:
+        curves = dict([_curve(posterior)])
     if wanted.cumulative:
         curves["cumulative"] = posterior.cumulative(np.linspace(0, data.window[1], 257))
     for kind, estimate in curves.items():
@@ -144,20 +155,35 @@ def _tables(fit: Fit, wanted: Wanted) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _effects(posterior: pp.Posterior, terms: Sequence[Any], cause: object) -> pd.DataFrame:
+def _maps(posterior: pp.Posterior, data: pp.Points, at: pd.Series | None) -> dict[str, pd.DataFrame]:
+    """Give the map of each group at each time, and the ratio of the smallest group to the largest."""
+
+    def table(estimate: pp.Estimate, middle: str = "mean") -> pd.DataFrame:
+        return estimate.to_frame()[[middle, "lower", "upper"]].rename_axis(["x", "y"])
+
+    def of_group(covariates: dict[str, Any] | None) -> pd.DataFrame:
+        if at is None:
+            return table(posterior.intensity(None, covariates))
+        return pd.concat({time: table(posterior.intensity(None, covariates, time=time)) for time in at}, names=["time"])
+
+    if data.group is None:
+        return {"intensity": of_group(None)}
+    pair = [{"group": level} for level in smallest_and_largest(data.group)]
+    top, bottom = (posterior.intensity(None, each) / posterior.expected_count(None, each) for each in pair)
+    ratio = table(estimate := top / bottom, "median").assign(probability_above_1=estimate.probability_above(1))
+    maps = {level: of_group({"group": level}) for level in data.group.categories}
+    return {"intensity": pd.concat(maps, names=["group"]), "ratio": ratio}
+
+
+def _effects(posterior: pp.Posterior, terms: Sequence[Any], cause: Any) -> pd.DataFrame:
     """Give each term's factor, and then that of each level that departs from it. Only a surface has a `y`."""
-    data, effect, found = posterior.data, functools.partial(posterior.effect, cause=cause), {}
-    has_groups = isinstance(data, pp.Events)
-    covariates = pd.DataFrame({"group": data.group}, range(len(data))) if has_groups else data.to_frame().iloc[:, 4:]
-    pooled = [term.name for term in terms if isinstance(term, pp.terms.Groups)]
+    effect, found, view = functools.partial(posterior.effect, cause=cause), {}, view_of(posterior)
+    fitted = (view.views[cause] if isinstance(view, Causes) else view).terms  # type: ignore[attr-defined]
     for term in terms:
         found[term.label, ""] = effect(term.label)
-        if term.by is None:
-            continue
-        if not has_groups and covariates[term.by].dtype.kind in "ifb" and term.by not in pooled:
+        if term.by in fitted.means:
             found[f"{term.label} by {term.by}", ""] = effect(term)
-            continue
-        for level in covariates[term.by].drop_duplicates().sort_values():
+        for level in fitted.levels.get(term.by, ()):
             found[f"{term.label} by {term.by}", level] = effect(term, None, {term.by: [level]})
     parts = []
     for (name, level), estimate in found.items():

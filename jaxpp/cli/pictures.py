@@ -43,7 +43,7 @@ def _by_pyplot(
         figure = _maps(posteriors) if isinstance(first.data, pp.Points) else _curves(posteriors, asked)
     else:
         ax: Any = first.plot(**asked)
-        ax.set_title(title or "", loc="left")
+        ax.set_title(title or ax.get_title("left"), loc="left")
         figure = ax.figure
     plt.close(figure)
     return figure

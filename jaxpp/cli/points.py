@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpp as pp
-from jaxpp.cli import tables
+from jaxpp.cli import tables, times
 from jaxpp.data.polygon import check_polygon
 from jaxpp.data.tables.source import fetch
 from jaxpp.data.tables.table import Cells
@@ -30,7 +30,26 @@ def dataset(options: argparse.Namespace, table: pd.DataFrame) -> pp.Points:
         extras = {"marks": tables.select(table, names, options), "population": tables.select(members, names, options)}
     if options.raster:
         extras["raster"] = _raster(options, None if extras else names)
+    if options.exposure is not None:
+        cells, pair = _with_coordinates(Path(options.exposure), options)
+        own = [name for name in cells.frame if name not in pair]
+        extras["exposure"] = tables.read(cells, options, pair + own)[pair + own].set_axis(["x", "y", *own], axis=1)
+    if options.group is not None:
+        extras["group"] = table[options.group]
+    if options.time is not None:
+        column = extras["time"] = times.event_times(options, table[options.time])
+        extras["time_window"] = times.window(options, "time_window") or times.whole_days(options, column)
+        extras["unit"] = times.time_arguments(
+            options, column, clock_times=options.time in table.attrs["clock_times"]
+        ).get("unit")
     return pp.Points(xy, window, replicates=options.replicates, **extras)
+
+
+def times_to_map(options: argparse.Namespace, data: Any) -> pd.Series:
+    """Read --at, and check it before any time goes into the fit."""
+    at = times.given_times(options.at, options).rename("--at")
+    pp.Events(at, data.time_window, unit=data.unit or "day")
+    return at
 
 
 def _raster(options: argparse.Namespace, names: Sequence[str] | None) -> pd.DataFrame:

@@ -29,9 +29,10 @@ def main_table(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]
     """
     marks = covariate_names(options) if options.x is None or options.population is not None else None
     named = options.time, options.x, options.y, options.event, options.censored, options.entry, options.count
-    further = options.upper, options.outcome, options.weights, options.exposure, options.person_time
+    further = options.upper, options.outcome, options.weights, options.person_time
+    further += (options.exposure,) * (options.x is None)  # For points it names a file.
     values = [name for name in (*named, *further) if name]
-    labels = [name for name in (options.subject, options.by) if name is not None]
+    labels = [name for name in (options.subject, options.by, options.group) if name is not None]
     columns, conditions = [*values, *labels, *(marks or [])], pairs(options.where, "--where")
     cells = cells_of(options.file, options, columns if values else [], options.sheet, options.header_row)
     cells = chosen_rows(cells, conditions)
@@ -50,7 +51,7 @@ def main_table(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]
     dated = any(isinstance(cell, dt.datetime) for _, column in table.items() for cell in column.dropna()[:50])
     if options.date_order is not None and len(table) and not dated and (options.count is None or options.subject):
         warnings.warn("--date-order has no effect, since no column that is used holds dates.", stacklevel=1)
-    if at_risk := options.exposure or options.person_time:  # What was not observed needs no count.
+    if options.count and (at_risk := options.exposure or options.person_time):  # What was not observed needs no count.
         table[options.count] = table[options.count].mask(table[options.count].isna() & (table[at_risk] == 0), 0)
     open_ended = [options.upper] * (options.upper is not None)  # An event that was never found has no upper end.
     is_whole = table.drop(columns=open_ended).notna().all(axis=1)

@@ -2,7 +2,7 @@
 
 import argparse
 
-OPTIONS = ("trend", "rough", "cycle", "smooth", "groups", "dispersion", "forecast")
+OPTIONS = ("trend", "rough", "cycle", "smooth", "groups", "field", "dispersion", "forecast")
 ENDINGS = ("event", "censored", "outcome", "upper")  # the options that say how each subject's row ends
 
 
@@ -12,10 +12,15 @@ def on_subjects(options: argparse.Namespace) -> bool:
 
 
 def asked_for(options: argparse.Namespace) -> bool:
-    """Whether the options call for `Additive`. For counts or events over time, covariates do too."""
+    """Whether the options call for `Additive`. For counts or events over time, covariates do too.
+
+    For points, so do groups and times.
+    """
     on_a_line = options.x is None and options.y is None and not on_subjects(options)
     if options.model is not None:
         return options.model.lower() == "additive"
+    if options.x is not None and (options.group or options.time):
+        return True
     return bool(given(options) or (on_a_line and (options.covariates or options.categorical)))
 
 
@@ -37,4 +42,13 @@ def columns(options: argparse.Namespace) -> list[str]:
     named = [*(options.trend or ()), *(by for _, by in with_by(options, "cycle"))]
     for names, by in with_by(options, "smooth"):
         named += [by, *map(str.strip, names.split(","))]
-    return [name for name in (*named, *(options.groups or ()), options.curves) if name]
+    named += [*(options.field or ()), *(options.groups or ()), options.curves]
+    return [name for name in named if name and own_name(options, name) is None]
+
+
+def own_name(options: argparse.Namespace, column: str) -> str | None:
+    """Return what the library calls the column of the points' groups or times, if this is one of those."""
+    for name in ("group", "time") if options.x is not None else ():
+        if (given := getattr(options, name)) and column.casefold() in (name, given.casefold()):
+            return name
+    return None

@@ -47,20 +47,37 @@ def time_arguments(options: argparse.Namespace, column: pd.Series, *, clock_time
     return {"period": period}
 
 
-def window(options: argparse.Namespace) -> list[list[Any]] | None:
-    """Read the parts of --window as the times are read."""
-    if options.window is None:
-        return None
-    ends = tables.typed_times([end for part in options.window for end in part], options)["--window"]
+def given_times(cells: list[str], options: argparse.Namespace) -> pd.Series:
+    """Read times from the command line as those of the file are read."""
+    ends = tables.typed_times(cells, options)["--window"]
     if options.epoch is not None and ends.dtype.kind in "if":
         ends = _from_epoch(options, ends)
     elif options.epoch is not None and ends.dtype.kind == "M" and ends.dt.tz is None:
         ends = ends.dt.tz_localize("UTC")
+    return ends
+
+
+def window(options: argparse.Namespace, option: str = "window") -> list[list[Any]] | None:
+    """Read the parts of --window, or of --time-window."""
+    if (parts := getattr(options, option)) is None:
+        return None
+    ends = given_times([end for part in parts for end in part], options)
     dated = [isinstance(end, dt.datetime) for end in ends]
     wordy = any(isinstance(end, str) and not re.search(r"\d", end) for end in ends)  # Other text may be a duration.
-    if wordy or any(dated) != all(dated) or any(len(part) != 2 for part in options.window):
-        raise ValueError("--window takes START END: two numbers or two datetimes. Repeat it for more parts.")
+    if wordy or any(dated) != all(dated) or any(len(part) != 2 for part in parts):
+        raise ValueError(
+            f"--{option.replace('_', '-')} takes START END: two numbers or two datetimes. Repeat it for more parts."
+        )
     return [list(ends[first : first + 2]) for first in range(0, len(ends), 2)]
+
+
+def whole_days(options: argparse.Namespace, column: pd.Series) -> list[list[Any]] | None:
+    """Return a window for dates under a cycle, which their own span would put out of phase."""
+    are_dates = column.dtype.kind == "M" and len(column) > 0 and (column.dt.normalize() == column).all()
+    if not options.cycle or not are_dates:
+        return None
+    tables.say("the window is taken to run from the first date to the end of the last.")
+    return [[column.min(), column.max() + pd.DateOffset(days=1)]]
 
 
 def follow_up(options: argparse.Namespace, column: pd.Series) -> pd.Series:

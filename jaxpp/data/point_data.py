@@ -183,3 +183,8 @@ class PointData:
             if filled := self.exposure_map.filled:
                 notes.append(f"The exposure lacks {filled:,} cells, which were filled from their nearest neighbours.")
         return [*map(Note, notes), *([] if self.times is None else self.times.notes())]
+
+
+def smallest_and_largest(group: pd.Categorical) -> list[object]:
+    """Name the two groups whose ratio is shown by default, since cases are usually fewer than controls."""
+    return list(group.value_counts().sort_values(kind="stable").index[[0, -1]])

@@ -175,7 +175,7 @@ def _with_marks(data: PointData, marks: pd.DataFrame, members: pd.DataFrame) -> 
 def _with_exposure(data: PointData, exposure: ExposureMap) -> PointData:
     """A point on the side of a cell may belong to either neighbour, and needs only one to have some exposure."""
     nudges = 1e-9 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
-    is_empty = ~exposure.at(data.box.position(data.xy) + nudges[:, None]).any(axis=0)
+    is_empty = exposure.at(data.box.position(data.xy) + nudges[:, None]).max(axis=0) == 0
     remedy = "No point can arise there. Correct the exposure or the coordinates, or remove those points."
     refuse_rows(is_empty, "xy", "lies where the exposure is 0", remedy, data.xy)
     return replace(data, exposure_map=exposure)

@@ -15,6 +15,7 @@ from jaxpp.likelihoods.cells import Quadratic
 from jaxpp.likelihoods.histories import Histories, Kinds, Logs
 from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.likelihoods.time_at_risk import RunningTotals, TimeAtRisk
+from jaxpp.numerics.either import AnyArray
 
 
 class HistoryDerivatives:
@@ -96,7 +97,7 @@ class HistoryDerivatives:
             return np.asarray(exposure).T * self._levels
         return np.transpose((np.diag(self._levels) if basis is None else basis.T * self._levels) @ exposure)
 
-    def _slopes_of_interval(self, within: np.ndarray, profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _slopes_of_interval(self, within: np.ndarray, profiles: AnyArray) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivative of log(F(0, L) - F(0, L + D)) in D, and minus that in L. Use F' = -m F."""
         before, within = self._expected[self._data.unit_of(profiles)], np.maximum(within, 1e-100)
         with np.errstate(over="ignore"):

@@ -31,7 +31,7 @@ class PlaneWaves(NamedTuple):
 
     @classmethod
     def of(
-        cls, lattice: Lattice, cells: np.ndarray, frequencies: np.ndarray, amplitudes: np.ndarray, constants: np.ndarray
+        cls, lattice: Lattice, cells: np.ndarray, frequencies: AnyArray, amplitudes: AnyArray, constants: AnyArray
     ) -> Self:
         """Take the (2, waves) frequencies on the unit square. Each wave has the weight of a cosine, then of a sine."""
         (x, column), (y, row) = (np.unique(each, return_inverse=True) for each in frequencies)

@@ -80,7 +80,7 @@ class RunningTotals:
 
         return self.factors * (up_to(self.ends) - (0 if self.starts is None else up_to(self.starts)))
 
-    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+    def __matmul__(self, values: AnyArray) -> np.ndarray:
         """Add up each spell's value, or its row of values, times its time in each cell."""
         columns, cells = values.reshape(len(values), -1) * np.asarray(self.factors)[:, None], self.widths.size
 

@@ -5,7 +5,7 @@ raise `fits.FORMAT` and add a migration.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -156,7 +156,7 @@ def _read_points(record: Mapping[str, Any]) -> PointData:
         population=record["population"] and _read_covariates(record["population"]),
         exposure_map=exposure and ExposureMap(**exposure),
         group=record.get("group"),
-        times=times and read_data(times),
+        times=times and cast(EventData, read_data(times)),
     )
 
 

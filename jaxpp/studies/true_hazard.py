@@ -63,10 +63,11 @@ class TrueHazard:
         if data.covariates is None or data.frame is None:
             return self._at(np.empty(0), {})
         coding, mean = data.covariates.coding, data.covariates.mean
+        changing: dict[int, Any] = {}
         if callable(self.coefficients):
             numbers = {name: mean[coding.names.index(name)] for name in coding.levels if coding.levels[name] is None}
             log_risks = self._log_risks(data.frame.assign(**numbers))
-            log_risk, changing = np.average(log_risks, weights=data.shares_of_subjects), {}
+            log_risk = np.average(log_risks, weights=data.shares_of_subjects)
         else:
             fixed, changing = self._in_order(coding)
             log_risk = mean @ fixed

@@ -15,7 +15,7 @@ from numpyro import distributions as dist
 import jaxpp as pp
 from jaxpp.data.interface import unwrap
 from jaxpp.storage.fits import FORMAT
-from jaxpp.terms import Cycle, Groups, Smooth, Trend
+from jaxpp.terms import Cycle, Field, Groups, Smooth, Trend
 
 FOLDER = Path(__file__).parent
 TIMES = np.array([0.5, 1, 1.2, 3, 6.5, 7, 7.1, 9])
@@ -66,6 +66,7 @@ SINCE_FORMAT_2 = {
     "log-gaussian-map": lambda: (CASES["kernel-mixture-map"]()[0], pp.LogGaussian((5, 3))),
 }
 ROWS = pd.DataFrame({"site": list("abc") * 8, "x": np.cos(np.arange(24.0)), "z": np.sin(np.arange(24.0) ** 2)})
+PEOPLE = {"x": [1, 3], "y": [1, 1], "people": [40, 3]}
 SINCE_FORMAT_3 = {
     "additive": lambda: (
         pp.Counts(np.arange(24) * 7 % 11, np.arange(24) // 3, covariates=ROWS, exposure=1 + np.arange(24) % 2),
@@ -83,6 +84,15 @@ SINCE_FORMAT_3 = {
     "gamma-chain-intervals": lambda: (
         pp.Survival.from_intervals(TIMES // 2, np.where(TIMES < 7, 4, np.inf)),
         pp.GammaChain(3),
+    ),
+    "additive-map": lambda: (
+        pp.Points(XY, [(0, 4), (0, 2)], group=list("abab"), time=DATES[:4], exposure=PEOPLE),
+        pp.Additive(Trend(size=0.5), Field(by="group", size=0.5), Field(by="time", size=0.5)),
+    ),
+    "log-gaussian-exposure": lambda: (pp.Points(XY, [(0, 4), (0, 2)], exposure=PEOPLE), pp.LogGaussian((5, 3))),
+    "kernel-mixture-exposure": lambda: (
+        pp.Points(XY, [(0, 4), (0, 2)], exposure=PEOPLE),
+        pp.KernelMixture(pp.kernels.Gaussian(0.7), mass=2, atoms=16),
     ),
     "gamma-chain-causes": lambda: (
         pp.Survival.from_outcomes(TIMES, list("ab-aab-b"), ARMS[["age"]], censored="-"),
@@ -115,7 +125,9 @@ def answers(posterior):
         found["cumulative"] = posterior.cumulative(end).interval()
     if "Mixture" in type(posterior.model).__name__:
         found["mixing_mass"] = posterior.mixing_mass().mean
-    if isinstance(posterior.model, pp.Additive):
+    if isinstance(posterior.model, pp.Additive) and isinstance(data, pp.Points):
+        found["at a time"] = posterior.intensity(XY, {"group": "b"}, time=DATES[2]).mean
+    elif isinstance(posterior.model, pp.Additive):
         term = "cycle" if isinstance(data, pp.Counts | pp.Events) else "trend"
         found[term], found["units"] = posterior.effect(term, [1, 3]).mean, posterior.log_likelihood()[0, 0]
     elif len(posterior.coefficients):

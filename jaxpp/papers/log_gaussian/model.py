@@ -49,7 +49,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
     Args:
         bins: As for `GammaChain`, with a default of at most 512. For `Points` it is the number of cells along each
             side, or a pair of numbers. The default has from 48 x 48 to 256 x 256 nearly square cells, and is refined
-            until they are short beside the lengthscale.
+            until they are short beside the lengthscale, and finer ones would hardly predict better.
         lengthscale: The time or distance over which the intensity stays similar. The default is a log-normal prior
             about a fifth of the window, or an eighth of a map's longest side. Where default bins follow crowded events,
             that prior is on a time scale on which the bins are equally wide.
@@ -77,7 +77,7 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
     sampler: str = "auto"
 
     _replaceable = ("lengthscale", "amplitude")
-    _refines_for_lines = False  # It does in a run that began before checkpoint format 4.
+    _has_former_lattice = False  # It has in a run that began before checkpoint format 4.
 
     def __post_init__(self) -> None:
         one_of(self.sampler, "sampler", ("auto", "nuts"))
@@ -188,4 +188,4 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
     @property
     def _field(self) -> Field:
         arguments = self.bins, self.lengthscale, self.amplitude, self.coefficients
-        return Field(*arguments, self._defaults_from, self._level_prior, self._refines_for_lines)
+        return Field(*arguments, self._defaults_from, self._level_prior, self._has_former_lattice)

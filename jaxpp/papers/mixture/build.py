@@ -164,8 +164,8 @@ def choose_setup(arguments: Arguments, observed: Observed) -> Setup:
     """The urn visits the events one after another, so `"auto"` avoids it on an accelerator."""
     if arguments.sampler in SETUPS:
         return SETUPS[arguments.sampler]
-    costly = isinstance(observed.data, SubjectData) or observed.data.covariate_sets
-    costly = costly or getattr(observed.data, "exposure_map", None) is not None
+    data = observed.data
+    costly = isinstance(data, SubjectData) or data.covariate_sets or getattr(data, "exposure_map", None)
     few = observed.events <= (_MOST_FOR_URN_AT_RISK if costly else _MOST_FOR_URN)
     return UrnSetup() if few and arguments.atoms is None and form_for() == "cpu" else BlockedSetup()
 

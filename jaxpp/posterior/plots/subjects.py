@@ -169,12 +169,12 @@ def _as_stairs(steps: life_table.Steps) -> tuple[np.ndarray, np.ndarray]:
 def _write_at_risk(groups: list[_Group], colors: list[Any], ax: Axes) -> None:
     """Write a line of numbers for each group under the ticks of the time axis."""
     (low, high), ticks = ax.get_xlim(), np.asarray(ax.get_xticks())
-    ticks, style = ticks[(ticks >= low) & (ticks <= high)], {"fontsize": "small", "va": "top"}
+    ticks, style = ticks[(ticks >= low) & (ticks <= high)], dict[str, Any](fontsize="small", va="top")
     below = [-38 - _LINE_HEIGHT * line for line in range(len(groups) + 1)]
     ax.annotate("Number at risk", (0, 0), (-20, below[0]), "axes fraction", "offset points", weight="bold", **style)
     for group, color, offset in zip(groups, colors, below[1:], strict=True):
         if group.observed is not None:
-            own = style | {"textcoords": "offset points", "color": color}
+            own: dict[str, Any] = style | {"textcoords": "offset points", "color": color}
             ax.annotate(plain(group.name), (0, 0), (-20, offset), "axes fraction", ha="right", **own)
             for time, count in zip(ticks, life_table.at_risk(group.observed, ticks), strict=True):
                 ax.annotate(f"{count:,}", (time, 0), (0, offset), ax.get_xaxis_transform(), ha="center", **own)

@@ -38,7 +38,7 @@ class Lifetimes:
         self._reader = reader = LineReader(hazards.data, hazards.edges[[0, -1]])
         if not isinstance(average, bool | np.bool_):
             raise TypeError("average must be True or False. Give the rows to average over as `covariates`.")
-        if np.ndim(given):
+        if np.asarray(given, object).ndim:
             raise ValueError(f"given must be one time, not {given!r}.")
         self._start = 0.0 if given is None else float(reader.locate(given, "given"))
         z = self._hazards.read(self._population(covariates) if average else covariates)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -24,42 +24,15 @@ from jaxpp.numerics.either import sum_by_group
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.views import effects
 from jaxpp.posterior.views.draws import Draws, Variant
+from jaxpp.posterior.views.new_points import OneMap, simulate_points
 from jaxpp.posterior.views.regions import LineReader
 from jaxpp.posterior.views.regression import one_or_stacked
 from jaxpp.posterior.views.risks import read_by_name
+from jaxpp.posterior.views.span import Span
 from jaxpp.posterior.views.surface import Surface
 from jaxpp.posterior.views.view import HeldOut, View
 
 _BLOCK_VALUES = 1 << 22
-
-
-class Span(NamedTuple):
-    """Some time, as short cells on the unit interval. Each lies in a slice, within which the map stands still."""
-
-    middles: np.ndarray
-    lengths: np.ndarray
-    slices: np.ndarray  # the number of each one's slice, from 0
-
-    @classmethod
-    def of(cls, pieces: Pieces, step: float, slices: int) -> "Span":
-        """Cut it where the fit's own cells end."""
-        ends = np.append(pieces.lower, pieces.upper)
-        cuts = np.union1d(ends, step * np.arange(np.ceil(ends.min() / step), ends.max() / step))
-        middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
-        inside = np.any((middles > pieces.lower[:, None]) & (middles < pieces.upper[:, None]), axis=0)
-        middles, lengths = middles[inside & (lengths > 1e-12)], lengths[inside & (lengths > 1e-12)]
-        return cls(
-            middles, lengths, np.unique((np.clip(middles, 0, 1 - 1e-9) * slices).astype(int), return_inverse=True)[1]
-        )
-
-    @classmethod
-    def instant(cls, position: float, length: float) -> "Span":
-        """Take one moment to last so long."""
-        return cls(np.array([position]), np.array([length]), np.zeros(1, int))
-
-    @property
-    def slice_times(self) -> np.ndarray:
-        return np.bincount(self.slices, self.lengths * self.middles) / np.bincount(self.slices, self.lengths)
 
 
 class MapOfTerms(Surface):
@@ -116,7 +89,7 @@ class MapOfTerms(Surface):
         return one_or_stacked([self._with(span=Span.instant(each, 1 / self._duration)) for each in positions])
 
     def during(self, time: Region | None) -> View:
-        return self.at_time(time) if np.ndim(time) == 0 else self._with(span=self._span_of(time))
+        return self.at_time(time) if np.asarray(time, object).ndim == 0 else self._with(span=self._span_of(time))
 
     def effect(self, term: object, x: Times | None, covariates: Table | None) -> Estimate:
         frame = pd.DataFrame(index=range(1)) if covariates is None else read_by_name(covariates, self.terms)
@@ -149,12 +122,9 @@ class MapOfTerms(Surface):
     def expected_in(self, grid: Grid, data: PointData | None = None) -> np.ndarray:
         """Return the (draws, groups, slices, cells) counts, for the fitted data or for others in the same units."""
         data = self.data if data is None else data
-        view, cuts = (
-            self._observing(data),
-            [self.box.position(data.box.label(np.transpose(grid.cuts)))[:, k] for k in (0, 1)],
-        )
-        region = self.reader.region(data.window)
-        parts, cell = view._parts_by_cell(cuts, region.outline or region.pieces(slice(None)))
+        view, region = self._observing(data), self.reader.region(data.window)
+        cuts = self.box.position(data.box.label(np.transpose(grid.cuts))).T
+        parts, cell = view._parts_by_cell(list(cuts), region.outline or region.pieces(slice(None)))
         found = np.zeros((len(groups := view._groups()), view.span.slices.max() + 1, grid.size, self.draws.size))
         for own, group in zip(found, groups, strict=True):
             for block, rates in group._in_blocks(parts):
@@ -169,29 +139,12 @@ class MapOfTerms(Surface):
         return curves * (totals / in_slices)[..., self.span.slices]
 
     def simulate_like(self, data: PointData, seed: Seed) -> PointData:
-        """Draw the places of all the points together, and then each one's group and slice, and its time in that."""
         rng = generator(seed)
         one = type(self)(self.data, self.draws.one(int(rng.integers(self.draws.size))))
         parts, groups = self.lattice.overlay(data.ground, data.outline).merged(), one._groups()
-        rates = np.vstack([np.hstack([[*each] for _, each in group._in_blocks(parts)])[..., 0] for group in groups])
-
-        def part_at(xy: np.ndarray) -> np.ndarray:
-            return parts.find(self.lattice.cell_of(positions := self.box.position(xy)), data.ground.unit_at(positions))
-
-        total = np.append(rates.sum(axis=0) / self.box.length, 0)  # The last stands for no part.
-        points = data.simulated(lambda xy: total[part_at(xy)], rng, self.lattice)
-        group, in_slice = np.divmod(_choices(rates[:, part_at(points.xy)].T, rng), len(rates) // len(groups))
-        if data.group is not None:
-            points = replace(points, group=pd.Categorical.from_codes(group, data.group.categories))
-        if data.times is None:
-            return points
-        cell, curves = np.zeros(len(points), int), [each._in_cells_of_time()[:, 0] for each in groups]
-        for (number, own), rows in pd.Series(cell).groupby([group, in_slice]).indices.items():
-            chances = curves[number] * (one.span.slices == own)
-            cell[rows] = rng.choice(len(chances), len(rows), p=chances / chances.sum())
-        times = one.span.middles[cell] + one.span.lengths[cell] * rng.uniform(-0.5, 0.5, len(cell))
-        line = data.times.timeline
-        return replace(points, times=data.times.with_events(line.start + line.length * times, points.group))
+        rates = [np.hstack([[*by_slice] for _, by_slice in group._in_blocks(parts)])[..., 0] for group in groups]
+        curves = [group._in_cells_of_time()[:, 0] for group in groups]
+        return simulate_points(data, OneMap(self.lattice, parts, np.array(rates), one.span, np.array(curves)), rng)
 
     def log_score(self, new: Data) -> float:
         from scipy.special import logsumexp
@@ -317,9 +270,3 @@ class MapOfTerms(Surface):
         # Each pair of a cell and a unit gets a number, as if it were a unit.
         parts = self.lattice.overlay(replace(finer, units=cell * units + finer.units), region)
         return parts._replace(units=parts.units % units), parts.units // units
-
-
-def _choices(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw a column for each row."""
-    running = np.cumsum(weights, axis=1)
-    return np.sum(running < rng.random((len(weights), 1)) * running[:, -1:], axis=1)

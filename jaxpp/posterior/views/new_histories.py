@@ -36,7 +36,7 @@ class RowCurves(NamedTuple):
         effects, grid = effects_of(data, draw), grid_for(data)
         if draw.breaks is not None:
             grid = np.unique(np.clip(draw.breaks, 0, 1))
-        z, cells, masses = effects.of_rows(data), np.stack([grid[:-1], grid[1:]], axis=1), []
+        z, cells, masses = effects.of_rows(data), np.stack([grid[:-1], grid[1:]], axis=1), list[np.ndarray]()
         which = np.zeros(len(z), int)
         for rows, curve in effects.by_curve(z):
             which[rows] = len(masses)

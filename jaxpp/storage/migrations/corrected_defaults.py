@@ -71,7 +71,7 @@ def before_format_4(model: Model, dataset: Dataset) -> Model:
     if isinstance(model, VoronoiSteps):
         model = _with(model, "_room_follows_posterior", value=False)
     if isinstance(model, LogGaussian):
-        model = _with(model, "_refines_for_lines", value=True)
+        model = _with(model, "_has_former_lattice", value=True)
     on_map = isinstance(model, LogGaussian) and not isinstance(unwrap(dataset), LineData)
     sd = 1.5 if isinstance(model, Mixture) else 2.0 if on_map else 0.0
     return model.with_level(LevelPrior.centred_on(len(dataset), sd))

@@ -129,7 +129,7 @@ class Sums(Family[Draw], HasTerms):
         total = jnp.zeros_like(times)
         for part, own in zip(self.parts, weights, strict=True):
             if not isinstance(part.term, Linear) and (part.by is None or part.levels):
-                where = x[:, : len(part.reads)] / part.scale if part.is_field else part.at_times(times, self.clock)
+                where: Any = x[:, : len(part.reads)] / part.scale if part.is_field else part.at_times(times, self.clock)
                 total += jnp.sum(own * jnp.asarray(part.term.functions(where)), axis=-1)
         return total
 

@@ -51,13 +51,13 @@ def changing_field(term: Stated, setting: Setting, *, beside_trend: bool) -> Rec
     changing = Changing.of(size, frequencies, matern(_SINGLE.knee, axes=3), _COSINES)
     if beside_trend:
         changing = replace(changing, centring=_centred(changing.in_space, plane).centring)
-    scaling = {"origin": as_leaf(np.zeros(3)), "scale": as_leaf(np.append(1 / plane.sides, 1))}
+    scaling: dict[str, Any] = {"origin": as_leaf(np.zeros(3)), "scale": as_leaf(np.append(1 / plane.sides, 1))}
     return Recipe(Part(term=changing, effect="field", label=f"field by {TIME}", reads=(*PLACE, TIME), **scaling))
 
 
 def _part(size: Any, band: _Band, count: int, plane: Plane) -> Part:
     waves = _centred(Waves.of(size, _frequencies(band, plane), matern(band.knee, axes=2), count), plane)
-    scaling = {"origin": as_leaf(np.zeros(2)), "scale": as_leaf(1 / plane.sides)}
+    scaling: dict[str, Any] = {"origin": as_leaf(np.zeros(2)), "scale": as_leaf(1 / plane.sides)}
     return Part(term=waves, effect="field", label="field", reads=PLACE, **scaling)
 
 

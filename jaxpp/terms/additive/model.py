@@ -204,8 +204,8 @@ class Additive(OfTerms, HasDefaults[Problem], FitsRows):
         """Counts that are all of one interval, as in a table of regions, show no change over time."""
         if isinstance(data, PointData):
             return self.terms or (Field(),)
-        for term in (term for term in self.terms if isinstance(term, Field)):
-            raise DataError(f"{term!r} is for Points. For a surface over two covariates, use Smooth(('x', 'y')).")
+        for field in (term for term in self.terms if isinstance(term, Field)):
+            raise DataError(f"{field!r} is for Points. For a surface over two covariates, use Smooth(('x', 'y')).")
         if not isinstance(data, EventData) or data.counts is None or np.ptp(as_rows(data).observed().middle):
             return self.terms or (Trend(),)
         for term in (term for term in self.terms if isinstance(term, Trend)):

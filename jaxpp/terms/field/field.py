@@ -42,15 +42,15 @@ class Field:
     coefficients: CoefficientPrior
     defaults_from: Data | None
     level: LevelPrior
-    refines_for_lines: bool = False
+    has_former_lattice: bool = False  # whether it is chosen as before checkpoint format 4
 
     def pose(self, data: Data, *, by_nuts: bool) -> Problem:
         """Refine the lattice until a first estimate finds it fine enough."""
         points = _in_plane(data)
         lattice, *finer = self._lattices(points)
         prior, likelihood, pilot = self._estimate(points, lattice, np.max(points.box.high - points.box.low) / 12, 0.7)
-        while finer and not resolution.resolves(lattice, pilot, points):
-            lattice, *finer = [each for each in finer if resolution.resolves(each, pilot, points)] or finer[-1:]
+        while finer and not self._suits(lattice, pilot, points):
+            lattice, *finer = [each for each in finer if self._suits(each, pilot, points)] or finer[-1:]
             prior, likelihood, pilot = self._estimate(points, lattice, *map(float, pilot.values[:2]))
         return problem_of(prior, likelihood, pilot, by_nuts=by_nuts)
 
@@ -88,7 +88,11 @@ class Field:
         if self.defaults_from is not None:
             return resolution.default_lattices(_in_plane(self.defaults_from))[:1]
         lattices = resolution.default_lattices(data)
-        return lattices if self.refines_for_lines or not resolution.share_on_lines(data) else lattices[:1]
+        return lattices if self.has_former_lattice or not resolution.share_on_lines(data) else lattices[:1]
+
+    def _suits(self, lattice: Lattice, pilot: Pilot, data: PointData) -> bool:
+        follows = self.has_former_lattice or resolution.follows_slopes(lattice, pilot)
+        return follows and resolution.resolves(lattice, pilot, data)
 
     def _estimate(
         self, data: PointData, lattice: Lattice, lengthscale: float, amplitude: float

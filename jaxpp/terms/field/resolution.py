@@ -15,6 +15,7 @@ _LONGEST, _MOST_CELLS = 2048, 1 << 20
 _CELLS_A_LENGTHSCALE = 2.0  # With fewer, a default lattice is refined.
 _SLIGHT_VARIANCE = 0.15  # within a cell. Half of it is lost from the log score of each new point.
 _TOO_FEW_CELLS = 1.5  # With fewer than these, the fit warns.
+_SLIGHT_GAIN = 0.004  # in that score, from cells of half the width
 _NEIGHBOURS, _THIN, _MANY_ON_LINES = 8, 0.03, 0.2
 
 
@@ -46,11 +47,15 @@ def share_on_lines(data: PointData) -> float:
     """Return the share of distinct places that lie along lines, such as roads, if it is a large one, and else 0.
 
     A place does if its nearest neighbours spread across their main direction by a tiny part of their spread along it.
-    The intensity there is infinite, so each finer lattice would only find a shorter lengthscale.
+    The intensity there is infinite, so each finer lattice would only find a shorter lengthscale. The points in one
+    cell of the finest lattice count as one place.
     """
     from scipy.spatial import KDTree
 
-    if data.axes != 2 or len(places := np.unique(data.xy, axis=0)) < 4 * _NEIGHBOURS:
+    if data.axes != 2:
+        return 0.0
+    cells = Lattice.nearly_square(data.box, _SIDES[-1]).cell_of(data.box.position(data.xy))
+    if len(places := data.xy[np.unique(cells, return_index=True)[1]]) < 4 * _NEIGHBOURS:
         return 0.0
     near = places[KDTree(places, balanced_tree=False).query(places[:: 1 + len(places) // 2000], _NEIGHBOURS)[1]]
     along, across = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False).T
@@ -66,6 +71,20 @@ def resolves(lattice: Lattice, pilot: Pilot, data: PointData) -> bool:
     # A lattice with more cells than points is costly, and is refined only if that predicts new points clearly better.
     allowed = unseen if lattice.size < len(data) else max(unseen, _SLIGHT_VARIANCE)
     return bool(lengthscale >= _CELLS_A_LENGTHSCALE * sides.max() and within_cells <= allowed)
+
+
+def follows_slopes(lattice: Lattice, pilot: Pilot) -> bool:
+    """Whether finer cells would hardly predict new points better, judged by a pilot on this lattice or a coarser one.
+
+    Where the log intensity steps by d from cell to cell, its variance within a cell is d^2 / 12. A point's log score
+    loses half of that, of which cells of half the width win back three quarters. So the crowded places decide.
+    """
+    log_means, gain = pilot.draw.log_levels + pilot.uncertainty / 2, 0.0
+    for axis, cells in enumerate(lattice):
+        steps, weights = np.diff(log_means, axis=axis), np.minimum(pilot.expected, np.roll(pilot.expected, 1, axis))
+        squares = np.sum(steps**2 * np.delete(weights, 0, axis)) / max(weights.sum(), 1e-300)
+        gain += squares * (log_means.shape[axis] / cells) ** 2 / 32
+    return bool(gain <= _SLIGHT_GAIN)
 
 
 def too_coarse(lattice: Lattice, data: PointData, lengthscale: float) -> str | None:
