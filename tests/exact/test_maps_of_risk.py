@@ -121,6 +121,7 @@ def test_on_tiny_data_it_matches_importance_sampling():
 
 
 @pytest.mark.spare
+@pytest.mark.filterwarnings("ignore:The fit does not follow")
 def test_it_matches_nuts_whatever_the_batch_and_the_dtype():
     evaluate, count = plain_model(data := points(400))
     mcmc = MCMC(
@@ -193,7 +194,7 @@ def test_the_hosts_derivatives_are_those_of_the_samplers_likelihood(monkeypatch)
 def test_an_exposure_gives_the_posterior_of_importance_sampling(model):
     """The prior's draws are integrated against the exposure by the midpoint rule."""
     data, fine = pp.Points(points(9).xy, SQUARE, exposure=PEOPLE), (np.indices((24, 24)).reshape(2, -1).T + 0.5) / 24
-    prior = model.prior_sample(data, np.random.default_rng(0), 60_000)
+    prior = model.anchored(data).prior_sample(data, np.random.default_rng(0), 60_000)
     places, family = jnp.asarray(np.vstack([data.xy, fine])), jax.device_put(prior.family)
     rates = np.asarray(jax.lax.map(lambda draw: family.at(draw, places), prior.draws, batch_size=500), float)
     people = PEOPLE["people"].to_numpy()[(SIDE * fine).astype(int) @ [SIDE, 1]]

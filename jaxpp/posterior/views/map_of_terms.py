@@ -1,6 +1,5 @@
 """A posterior map that is a product of effects, over places, groups and time."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -167,13 +166,6 @@ class MapOfTerms(Surface):
 
     def light_tailed(self) -> bool:
         return False
-
-    def _with(self, **changes: object) -> Self:
-        other = copy.copy(self)
-        for cached in ("_map", "_normaliser"):
-            vars(other).pop(cached, None)
-        vars(other).update(changes)
-        return other
 
     def _groups(self) -> list[Self]:
         if self.data.group is None:

@@ -1,6 +1,5 @@
 """A posterior intensity in space, held as draws."""
 
-import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -147,8 +146,14 @@ class Surface(Sampled):
             return self
         if self.data.exposure_map is None:
             raise DataError("The new points have an exposure, but the fitted ones have none.")
-        other, exposure = copy.copy(self), new.exposure_map.moved(new.box, self.box)
-        other._ground = (self.data.raster or Raster.plain()).under(exposure, None)
+        exposure = new.exposure_map.moved(new.box, self.box)
+        return self._with(_ground=(self.data.raster or Raster.plain()).under(exposure, None))
+
+    def _with(self, **changes: object) -> Self:
+        """Copy the view, without the results that it has kept."""
+        other = object.__new__(type(self))
+        kept = {name: value for name, value in vars(self).items() if name not in ("_map", "_normaliser")}
+        vars(other).update(kept | changes)
         return other
 
     def _masses(self, regions: Regions, columns: slice, variant: Variant = Variant.DRAWN) -> np.ndarray:

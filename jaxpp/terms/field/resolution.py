@@ -78,13 +78,16 @@ def follows_slopes(lattice: Lattice, pilot: Pilot) -> bool:
 
     Where the log intensity steps by d from cell to cell, its variance within a cell is d^2 / 12. A point's log score
     loses half of that, of which cells of half the width win back three quarters. So the crowded places decide.
+
+    Where even those have under a point a cell, a finer lattice takes four times as long for little, and is not made.
     """
     log_means, gain = pilot.draw.log_levels + pilot.uncertainty / 2, 0.0
     for axis, cells in enumerate(lattice):
         steps, weights = np.diff(log_means, axis=axis), np.minimum(pilot.expected, np.roll(pilot.expected, 1, axis))
         squares = np.sum(steps**2 * np.delete(weights, 0, axis)) / max(weights.sum(), 1e-300)
         gain += squares * (log_means.shape[axis] / cells) ** 2 / 32
-    return bool(gain <= _SLIGHT_GAIN)
+    around_a_point = np.average(pilot.expected, weights=pilot.expected) * log_means.size / lattice.size
+    return bool(gain <= _SLIGHT_GAIN or around_a_point < 1)
 
 
 def too_coarse(lattice: Lattice, data: PointData, lengthscale: float) -> str | None:
