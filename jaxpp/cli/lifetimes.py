@@ -8,8 +8,6 @@ import pandas as pd
 
 import jaxpp as pp
 from jaxpp.cli import subjects, tables
-from jaxpp.data.interface import unwrap
-from jaxpp.data.subject_data import SubjectData
 
 
 class Curves(NamedTuple):
@@ -18,6 +16,7 @@ class Curves(NamedTuple):
     given: float | None
     by: str | None  # a covariate, each of whose values gets the average curve of its subjects
     horizon: float | None
+    no_event: str | None  # the outcome that is no competing cause
 
 
 def asked_for(options: argparse.Namespace, sets: list[Any]) -> Curves | None:
@@ -32,35 +31,35 @@ def asked_for(options: argparse.Namespace, sets: list[Any]) -> Curves | None:
     if options.horizon is not None and not start < options.horizon <= end:
         raise ValueError(f"--horizon must lie after {start:.12g}, and by the end of follow-up, {end:.12g}.")
     if options.curves is None:
-        return Curves(options.given, None, options.horizon)
+        return Curves(options.given, None, options.horizon, options.no_event)
     if options.by is not None:
         raise ValueError("Give --curves for the groups of one fit, or --by for separate fits, but not both.")
     name = next(name for name in tables.covariate_names(options) or () if tables.is_among(options.curves, [name]))
-    if (count := _contents(sets[0]).frame[name].nunique()) > 12:
+    if (count := _at_entry(sets[0])[name].nunique()) > 12:
         raise ValueError(f"--curves takes a column with at most 12 values, and '{name}' has {count:,}.")
-    return Curves(options.given, name, options.horizon)
+    return Curves(options.given, name, options.horizon, options.no_event)
 
 
 def tables_of(posterior: pp.Posterior, curves: Curves) -> dict[str, pd.DataFrame]:
     """With --curves, each table gains a first column of the groups."""
     if curves.by is None:
         return _of_group(posterior, curves, None)
-    data = _contents(posterior.data)
-    groups = data.frame.iloc[data.first_rows].groupby(curves.by, observed=True)
+    groups = _at_entry(posterior.data).groupby(curves.by, observed=True)
     each = {value: _of_group(posterior, curves, rows) for value, rows in groups}
     kinds = next(iter(each.values()))
     return {kind: pd.concat({value: own[kind] for value, own in each.items()}, names=["level"]) for kind in kinds}
 
 
 def _of_group(posterior: pp.Posterior, curves: Curves, rows: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
-    data = _contents(posterior.data)
+    data: Any = posterior.data
+    end, causes = data.window[1], causes_of(data, curves)
     asked: dict[str, Any] = {"covariates": rows, "given": curves.given, "average": rows is not None}
-    times, limits = np.linspace(curves.given or 0, data.timeline.end, 257), ["mean", "lower", "upper"]
+    times, limits = np.linspace(curves.given or 0, end, 257), ["mean", "lower", "upper"]
     found = {"survival": posterior.survival(times, **asked).to_frame()[limits]}
-    if data.causes:
-        incidences = {cause: posterior.incidence(times, cause=cause, **asked).to_frame() for cause in data.causes}
+    if causes:
+        incidences = {cause: posterior.incidence(times, cause=cause, **asked).to_frame() for cause in causes}
         found["incidence"] = pd.concat(incidences, names=["cause"])[limits]
-    horizon = data.timeline.end if curves.horizon is None else curves.horizon
+    horizon = end if curves.horizon is None else curves.horizon
     summaries = {
         "median survival": posterior.median_survival(**asked),
         f"restricted mean to {horizon:.6g}": posterior.restricted_mean(horizon, **asked),
@@ -70,7 +69,14 @@ def _of_group(posterior: pp.Posterior, curves: Curves, rows: pd.DataFrame | None
     return found
 
 
-def _contents(dataset: object) -> Any:
-    data = unwrap(dataset)
-    assert isinstance(data, SubjectData)
-    return data
+def causes_of(data: Any, curves: Curves | None) -> list[str]:
+    """List any competing causes."""
+    if curves is None or (outcomes := data.to_frame().iloc[:, 3]).name != "outcome":
+        return []
+    return sorted(set(outcomes) - {curves.no_event})
+
+
+def _at_entry(data: Any) -> pd.DataFrame:
+    """Return the covariates of each subject's earliest row."""
+    rows = data.to_frame()
+    return rows.iloc[:, 4:].loc[rows.iloc[:, 1].groupby(rows.iloc[:, 0], sort=False).idxmin()]

@@ -32,6 +32,7 @@ _AS_OPTIONS: dict[str, Any] = {
     r"Use LogGaussian, Additive or KernelMixture": "Use --model log-gaussian, additive or kernel-mixture",
     r"\b([Uu]se) LogGaussian\b": r"\1 --model log-gaussian",
     r"Use Additive\.": "Use --model additive.",
+    r"`time_window`": "--time-window",
     r"pass their differences": "add --cumulative",
     r"let the edges begin where the first interval does": "add --ending",
     r"add the counts up into weeks": "add the counts up with --every week",

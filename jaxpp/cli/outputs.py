@@ -13,10 +13,6 @@ import pandas as pd
 
 import jaxpp as pp
 from jaxpp.cli import lifetimes, pictures
-from jaxpp.data.interface import unwrap
-from jaxpp.data.point_data import smallest_and_largest
-from jaxpp.posterior.posterior import view_of
-from jaxpp.posterior.views.causes import Causes
 from jaxpp.storage.staging import staged_together
 
 _CURVES = ("intensity", "cumulative", "survival", "incidence")
@@ -76,7 +72,7 @@ def write(fits: Mapping[str, Fit], folder: Path, wanted: Wanted) -> tuple[str, .
         writers[f"{kind}.png"] = functools.partial(figure.savefig, format="png", dpi=200)
     for number, (group, fit) in enumerate(fits.items(), 1):
         own = _own_name(number, group) * grouped
-        for name, asked in _panels(fit, tables):
+        for name, asked in _panels(fit, tables, wanted):
             figure = pictures.draw_panels(fit.posterior, asked)
             writers[f"{name}{own}.png"] = functools.partial(figure.savefig, format="png", dpi=150)
         writers[f"fit{own}.nc"] = fit.posterior.save
@@ -94,12 +90,12 @@ def write(fits: Mapping[str, Fit], folder: Path, wanted: Wanted) -> tuple[str, .
     return tuple(writers)
 
 
-def _panels(fit: Fit, tables: Collection[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+def _panels(fit: Fit, tables: Collection[str], wanted: Wanted) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the name of each figure that a fit has to itself, and the arguments of its plot."""
     if "coefficients" in tables:
         yield "coefficients", {"kind": "coefficients"}
     if "effects" in tables:
-        for number, cause in enumerate(_causes(fit.posterior), 1):
+        for number, cause in enumerate(_causes(fit.posterior, wanted), 1):
             yield "effects" + _own_name(number, str(cause)) * (cause is not None), {"kind": "effects", "cause": cause}
     if "ratio" in tables:
         yield "ratio", {"kind": "ratio"}
@@ -107,8 +103,8 @@ def _panels(fit: Fit, tables: Collection[str]) -> Iterator[tuple[str, dict[str, 
         yield "forecast", {"kind": "forecast", "new_data": fit.ahead}
 
 
-def _causes(posterior: pp.Posterior) -> Sequence[Any]:
-    return getattr(unwrap(posterior.data), "causes", ()) or [None]
+def _causes(posterior: pp.Posterior, wanted: Wanted) -> Sequence[Any]:
+    return lifetimes.causes_of(posterior.data, wanted.curves) or [None]
 
 
 def _write_table(table: pd.DataFrame, path: Path) -> None:
@@ -148,7 +144,7 @@ def _tables(fit: Fit, wanted: Wanted) -> dict[str, pd.DataFrame]:
         tables["frailties"] = posterior.frailties
     if isinstance(posterior.model, pp.Additive):
         terms = posterior.model.terms or [pp.terms.Trend()]
-        effects = {cause: _effects(posterior, terms, cause) for cause in _causes(posterior)}
+        effects = {cause: _effects(posterior, terms, cause) for cause in _causes(posterior, wanted)}
         tables["effects"] = effects[None] if None in effects else pd.concat(effects, names=["cause"])
     if fit.ahead is not None:
         tables["forecast"] = posterior.predict(fit.ahead).to_frame()[["mean", "median", "lower", "upper"]]
@@ -168,7 +164,7 @@ def _maps(posterior: pp.Posterior, data: pp.Points, at: pd.Series | None) -> dic
 
     if data.group is None:
         return {"intensity": of_group(None)}
-    pair = [{"group": level} for level in smallest_and_largest(data.group)]
+    pair = [{"group": level} for level in data.group.value_counts().sort_values(kind="stable").index[[0, -1]]]
     top, bottom = (posterior.intensity(None, each) / posterior.expected_count(None, each) for each in pair)
     ratio = table(estimate := top / bottom, "median").assign(probability_above_1=estimate.probability_above(1))
     maps = {level: of_group({"group": level}) for level in data.group.categories}
@@ -177,13 +173,16 @@ def _maps(posterior: pp.Posterior, data: pp.Points, at: pd.Series | None) -> dic
 
 def _effects(posterior: pp.Posterior, terms: Sequence[Any], cause: Any) -> pd.DataFrame:
     """Give each term's factor, and then that of each level that departs from it. Only a surface has a `y`."""
-    effect, found, view = functools.partial(posterior.effect, cause=cause), {}, view_of(posterior)
-    fitted = (view.views[cause] if isinstance(view, Causes) else view).terms  # type: ignore[attr-defined]
+    effect, found = functools.partial(posterior.effect, cause=cause), {}
+    numeric = set(posterior.coefficients.index.get_level_values(-1))  # Any other coefficient's name has a level too.
     for term in terms:
         found[term.label, ""] = effect(term.label)
-        if term.by in fitted.means:
+        if term.by is None or (isinstance(term, pp.terms.Field) and term.by == "time"):
+            continue
+        if term.by in numeric:
             found[f"{term.label} by {term.by}", ""] = effect(term)
-        for level in fitted.levels.get(term.by, ()):
+            continue
+        for level in effect(term.by).to_frame().index:
             found[f"{term.label} by {term.by}", level] = effect(term, None, {term.by: [level]})
     parts = []
     for (name, level), estimate in found.items():

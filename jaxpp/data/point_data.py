@@ -148,6 +148,8 @@ class PointData:
         if other.window != self.window:
             theirs, ours = other.describe_window(), self.describe_window()
             raise DataError(f"The new data's window is {theirs}, but the fitted one is {ours}.")
+        if further := other.beyond_one_map or (other.exposure_map and "an exposure"):
+            raise DataError(f"The new points have {further}, which this fit cannot take.")
         return other
 
     def pooled(self, other: Self) -> Self:
@@ -183,8 +185,3 @@ class PointData:
             if filled := self.exposure_map.filled:
                 notes.append(f"The exposure lacks {filled:,} cells, which were filled from their nearest neighbours.")
         return [*map(Note, notes), *([] if self.times is None else self.times.notes())]
-
-
-def smallest_and_largest(group: pd.Categorical) -> list[object]:
-    """Name the two groups whose ratio is shown by default, since cases are usually fewer than controls."""
-    return list(group.value_counts().sort_values(kind="stable").index[[0, -1]])

@@ -77,7 +77,7 @@ class HistoryDerivatives:
         """Return the gradient of each kind of subject's own log likelihood."""
         before, within, event_cells, profiles, _ = kinds
         expected = (self._levels @ within) * self._risks[profiles]
-        by_within = np.where(expected > 0, self._slopes_of_interval(expected, profiles)[0], 0)
+        by_within = (expected > 0) * self._slopes_of_interval(np.where(expected > 0, expected, 1), profiles)[0]
         scores = by_within[:, None] * self._slopes(within, profiles, basis, design)
         scores -= self._means[profiles, None] * self._slopes(before, profiles, basis, design)
         functions, exact = np.eye(len(self._levels)) if basis is None else basis, event_cells >= 0

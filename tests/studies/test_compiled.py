@@ -49,9 +49,9 @@ def test_repeats_that_miss_the_criteria_run_on(table, requests):
     again = {repeat for each in requests if not each.is_start for repeat in each.repeats}
     assert table["converged"].all() and 0 < len(again) < 30
     fixed = chain(num_chains=4, num_samples=384)
-    missed = fixed[~fixed["converged"]]  # Those that only just pass run on too, if they can.
-    assert len(missed) and set(missed["repeat"]) <= again
-    assert missed["warning"].str.contains("not converged after 384 steps").all()
+    assert set(fixed["repeat"][~fixed["converged"]]) <= again  # Those that only just pass run on too, if they can.
+    short = chain(num_chains=4, num_samples=48, repeats=4)
+    assert not short["converged"].any() and short["warning"].str.contains("not converged after 48 steps").all()
 
 
 def test_neither_the_cores_nor_the_batches_change_a_row(table, set_cores, tmp_path, monkeypatch):

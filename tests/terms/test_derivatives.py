@@ -155,7 +155,9 @@ def test_a_tables_derivatives_are_those_of_its_log_likelihood(dispersion, scatte
 
 
 def model_and_guess(terms, likelihood, kind):
-    data = unwrap(pp.Events.from_counts([3, 0, 5, 2, 9], np.linspace(0, 1, 6))) if kind == "counts" else subjects(kind)
+    data = (
+        unwrap(pp.Events.from_counts([3, 0, 5, 2, 9], np.union1d(EDGES, 0.4))) if kind == "counts" else subjects(kind)
+    )
     model, weights = sum_of(Specification(terms, Linear(), likelihood, VAGUE), data, data, EDGES)
     return model, newton.Guess(tuple(weights), np.full(len(model.tables), -0.5), np.zeros(4))
 

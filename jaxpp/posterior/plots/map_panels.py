@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from jaxpp.data.arguments import Table, Times
-from jaxpp.data.point_data import PointData, smallest_and_largest
+from jaxpp.data.point_data import PointData
 from jaxpp.data.rows import GROUP, TIME
 from jaxpp.data.timeline import Timeline
 from jaxpp.data.values import as_positive
@@ -44,7 +44,8 @@ def plot_panels(
     if kind == "effects":
         return _plot_effects(view, time, ax, color)
     if covariates is None and group is not None and (kind != "ratio" or np.asarray(time, object).size < 2):
-        covariates = {GROUP: smallest_and_largest(group) if kind == "ratio" else list(group.categories)}
+        by_size = group.value_counts().sort_values(kind="stable").index  # Cases are usually fewer than controls.
+        covariates = {GROUP: list(by_size[[0, -1]] if kind == "ratio" else group.categories)}
     panels = _panels(view, covariates, time)
     if kind == "ratio":
         return _plot_ratio(panels, threshold, ax, color)

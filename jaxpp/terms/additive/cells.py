@@ -71,7 +71,7 @@ def rows_of(data: EventData, like: EventData, cycles: Sequence[Cycle]) -> tuple[
             raise DataError(
                 f"The times are rounded to steps of {rounded_to:.4g}{unit}, and the window ends at the last of them. "
                 f"It then lacks one step, which would put {cycle!r} out of phase. Give window=(start, end), with the "
-                "end one step after the last time."
+                "end one step after the last time. For points, that is `time_window`."
             )
     width = _cell_width(like, min(periods, default=None))
     cells, groups = line.length / width, 1 if data.group is None else len(data.group.categories)
