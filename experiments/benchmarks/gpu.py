@@ -32,7 +32,7 @@ from jaxpp.posterior.diagnostics.landmarks import watched_positions
 from jaxpp.studies.design import cells_of
 from jaxpp.studies.plan import plan_for
 from jaxpp.studies.repeat import Request, run_repeats, shapes_of_paused
-from jaxpp.terms import Cycle, Trend
+from jaxpp.terms import Cycle, Smooth, Trend
 
 CHAINS = 1024
 
@@ -80,6 +80,8 @@ CASES = {
     "additive-by": Case(
         "`Additive`, both by 8 groups", pp.Additive(Trend("group"), Cycle(52, "group")), functools.partial(weeks, 8)
     ),
+    "additive-colon": Case("`Additive`, colon", pp.Additive(Trend("obstruct"), Smooth("age")), pp.datasets.colon),
+    "additive-map": Case("`Additive`, a map of 500 points", pp.Additive(), functools.partial(points, 500)),
     "map": Case("`LogGaussian`, a map of 64 x 64 cells", pp.LogGaussian(64), functools.partial(points, 500)),
     "voronoi": Case("`VoronoiSteps`", pp.VoronoiSteps(), coal),
     "voronoi-circle": Case("`VoronoiSteps` on a circle", pp.VoronoiSteps(), coal_by_decade),

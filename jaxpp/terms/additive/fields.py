@@ -23,7 +23,8 @@ class _Band(NamedTuple):
     lowest: float = 0.0  # frequency
 
 
-_BROAD, _DETAIL, _SINGLE = _Band(1.0, 1.0), _Band(5.0, 0.2, lowest=2.5), _Band(2.0, 0.5)
+_BROAD, _DETAIL, _CHANGE = _Band(1.0, 1.0), _Band(5.0, 0.2, lowest=2.5), _Band(2.0, 0.5)
+_SINGLE = _Band(1.0, 0.8)  # for a field in one part. Its waves must reach further, so it saves on the margin.
 _SIZE, _SIZE_OF_DETAIL = Exponential(1.0), Exponential(0.5)
 _BROAD_WAVES, _FEWEST_WAVES, _MOST_WAVES = 64, 64, 512  # The approximation's time grows with the cube of the last.
 _CHANGING_WAVES, _COSINES = 56, 6
@@ -47,8 +48,8 @@ def changing_field(term: Stated, setting: Setting, *, beside_trend: bool) -> Rec
     """Beside a trend, each time's surface averages 0, so that the trend has all the change in the overall level."""
     plane, size = setting.plane, _SIZE if term.size is None else term.size
     assert plane is not None
-    frequencies = _frequencies(_SINGLE, plane)[:, :_CHANGING_WAVES]
-    changing = Changing.of(size, frequencies, matern(_SINGLE.knee, axes=3), _COSINES)
+    frequencies = _frequencies(_CHANGE, plane)[:, :_CHANGING_WAVES]
+    changing = Changing.of(size, frequencies, matern(_CHANGE.knee, axes=3), _COSINES)
     if beside_trend:
         changing = replace(changing, centring=_centred(changing.in_space, plane).centring)
     scaling: dict[str, Any] = {"origin": as_leaf(np.zeros(3)), "scale": as_leaf(np.append(1 / plane.sides, 1))}
