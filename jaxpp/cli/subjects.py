@@ -99,7 +99,7 @@ def _is_in_order(options: argparse.Namespace, table: pd.DataFrame, column: pd.Se
 
 def _outcomes(column: pd.Series, no_event: str | None) -> tuple[pd.Series, str | None]:
     """Return the labels, and the one for censoring, which the file may spell in several ways."""
-    labels = column.astype(str).str.strip()
+    labels = column.astype(str).str.strip().str.replace(r"^(-?\d+)\.0*$", r"\1", regex=True)
     if no_event is not None:
         return labels.mask(tables.holds(column, [no_event]), no_event), no_event
     tables.say(f"every value of '{column.name}' counts as a cause. If one means censoring, give it as --no-event.")

@@ -191,6 +191,8 @@ def read_outcomes(
     is_categorical = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
     outcomes = pd.Categorical(values if is_categorical else np.asarray(values, object).ravel())
     known = outcomes.categories.tolist()
+    suspicions.check_levels(known, name)
+    suspicions.check_spellings(known, name)
     counts = dict(zip(known, np.bincount(outcomes.codes, minlength=len(known)), strict=True))
     if censored is not None and not counts.get(censored):
         raise DataError(

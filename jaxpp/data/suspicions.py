@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -111,3 +112,11 @@ def check_levels(levels: Sequence[object], name: str) -> None:
             f"'{level}' in '{name}' looks like a code for a missing value, but is fitted as a level. If it is a code, "
             f"read the file with `missing={level!r}`."
         )
+
+
+def check_spellings(labels: Sequence[object], name: str) -> None:
+    """Warn of two labels that differ only in their letters' case or width, or in a space or a period at an end."""
+    seen: dict[str, object] = {}
+    for label in labels:
+        if (other := seen.setdefault(unicodedata.normalize("NFKC", str(label)).casefold().strip(" ."), label)) != label:
+            warn(f"{other!r} and {label!r} in '{name}' are fitted as different outcomes. If they are one, respell it.")

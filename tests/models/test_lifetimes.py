@@ -167,6 +167,11 @@ def test_figures_have_a_curve_for_each_group_and_the_numbers_at_risk(colon, caus
     assert len(colon.plot(kind="coefficients").get_yticks()) == len(colon.coefficients)
 
 
+def test_an_outcome_that_is_spelt_in_two_ways_is_pointed_out():
+    with pytest.warns(UserWarning, match=r"'Alive\.' and 'alive' in 'outcome' are fitted as different outcomes"):
+        pp.Survival.from_outcomes([1, 2, 3], ["alive", "Alive.", "dead"], censored="alive")
+
+
 def test_a_row_of_some_weight_is_so_many_rows():
     table = pd.DataFrame({"time": [1.5, 2.25, 3, 4.5], "event": [1, 0, 1, 1], "x": [0, 1, 1, 0.5], "n": [3, 20, 0, 7]})
     rows = table.loc[table.index.repeat(table["n"])]
