@@ -110,10 +110,16 @@ class MapOfTerms(Surface):
 
     def notes(self) -> list[str]:
         notes = effects.described(few := self.with_draws(128), few.terms)
-        notes += ["Maps and counts are for the average of the groups."] * (self.data.group is not None)
-        return notes + ["Maps are averages over the time window, and counts are for all of it."] * (
-            self.times is not None
-        )
+        by = {name for effect in self.terms.effects if effect.kind == "field" for name in effect.by}
+        if self.data.group is not None:
+            notes.append("Maps and counts are for the average of the groups.")
+            if GROUP not in by:
+                notes.append("The groups' maps are taken to have one shape. To let them differ, add Field(by='group').")
+        if self.times is not None:
+            notes.append("Maps are averages over the time window, and counts are for all of it.")
+            if not self.is_changing and not any(effect.kind in ("trend", "cycle") for effect in self.terms.effects):
+                notes.append("The rate is taken to be constant in time. To let it change, add Trend().")
+        return notes
 
     def expected_events(self) -> np.ndarray:
         return self.expected_in(equal_cells(2, 1)).sum(axis=(1, 2, 3))
@@ -227,11 +233,9 @@ class MapOfTerms(Surface):
 
     def _at_points(self, points: PointData) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield the (points, draws) log intensities, each at its own group and time."""
-        times = (
-            np.zeros(len(points))
-            if points.times is None
-            else self.time_reader.locate_readings(points.times.readings, "new_data")
-        )
+        times = np.zeros(len(points))
+        if points.times is not None:
+            times = self.time_reader.locate_readings(points.times.readings, "new_data")
         for block in self._blocks(len(points)):
             frame = self._frame_at(self.box.position(points.xy[block]))
             frame = frame if points.group is None else frame.assign(**{GROUP: points.group[block]})

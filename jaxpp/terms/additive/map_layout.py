@@ -103,15 +103,14 @@ class OfPoints(Layout):
 
     def cells(self, placed: Sequence[Placed], earlier: Cells | None) -> Table:
         cosines = itertools.count()  # The changing map has a design for each.
-        placed = [
-            each._replace(design=self._on_lattice(each, cosines)) if each.part.is_field else each for each in placed
+        in_space = [
+            each._replace(design=self._on_lattice(each, cosines)) if each.part.is_field else each
+            for each in placed
+            if not _is_curve(each.part)
         ]
-        table = self._table(
-            [each for each in placed if not _is_curve(each.part)], self._counts, self._exposure, earlier
-        )
-        if not (curves := [each.design for each in placed if _is_curve(each.part)]):
-            return table
-        return TableInTime.around(table, curves, self._in_time.counts, self._in_slices)
+        table = self._table(in_space, self._counts, self._exposure, earlier)
+        curves = [each.design for each in placed if _is_curve(each.part)]
+        return TableInTime.around(table, curves, self._in_time.counts, self._in_slices) if curves else table
 
     def _on_lattice(self, placed: Placed, cosines: Iterator[int]) -> LatticeDesign:
         (part, design, _), term = placed, placed.part.term
@@ -128,9 +127,9 @@ class OfPoints(Layout):
     def derivatives(self, cells: Cells, predictor: Predictor, likelihood: Likelihood) -> dict[bool, Quadratic]:
         assert isinstance(cells, Table)
         found = {False: cells.derivatives(predictor, likelihood)}
-        return (
-            found | {True: cells.in_cells_of_time(predictor, likelihood)} if isinstance(cells, TableInTime) else found
-        )
+        if isinstance(cells, TableInTime):
+            found[True] = cells.in_cells_of_time(predictor, likelihood)
+        return found
 
 
 def _is_curve(part: Part) -> bool:
