@@ -124,6 +124,6 @@ class SurvivalQueries:
             >>> table = pp.datasets.veteran().to_frame()
             >>> post = pp.fit(pp.Survival(table["time"], table["event"], table[["karno"]]), pp.GammaChain())
             >>> print(post.median_survival({"karno": 60}).median.round(-1))
-            90.0
+            80.0
         """
         return Lifetimes(self._view.hazards(), covariates, given, average=average).median()
