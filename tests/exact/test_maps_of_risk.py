@@ -186,15 +186,16 @@ def test_the_hosts_derivatives_are_those_of_the_samplers_likelihood(monkeypatch)
 @pytest.mark.parametrize(
     "model",
     [
-        pp.LogGaussian(SIDE, 0.4, SIZE).with_level(LEVEL),
-        pp.KernelMixture(pp.kernels.Gaussian(0.3), mass=20, scale=0.3, atoms=128, sampler="stick"),
+        pp.LogGaussian(SIDE, 0.4, SIZE),
+        pp.KernelMixture(pp.kernels.Gaussian(0.3), mass=20, scale=1.2, atoms=128, sampler="stick"),  # about 9 points
     ],
     ids=lambda model: type(model).__name__,
 )
 def test_an_exposure_gives_the_posterior_of_importance_sampling(model):
     """The prior's draws are integrated against the exposure by the midpoint rule."""
     data, fine = pp.Points(points(9).xy, SQUARE, exposure=PEOPLE), (np.indices((24, 24)).reshape(2, -1).T + 0.5) / 24
-    prior = model.anchored(data).prior_sample(data, np.random.default_rng(0), 60_000)
+    model = model.anchored(data)
+    prior = model.prior_sample(data, np.random.default_rng(0), 60_000)
     places, family = jnp.asarray(np.vstack([data.xy, fine])), jax.device_put(prior.family)
     rates = np.asarray(jax.lax.map(lambda draw: family.at(draw, places), prior.draws, batch_size=500), float)
     people = PEOPLE["people"].to_numpy()[(SIDE * fine).astype(int) @ [SIDE, 1]]
