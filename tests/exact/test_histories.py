@@ -249,7 +249,8 @@ def p_of_the_prior(case, follow_up, error=1.0):
 def test_with_no_data_it_returns_the_prior_and_fresh_data_keep_that_unless_the_step_is_wrong(case, monkeypatch):
     monkeypatch.setattr(Bins, "suit_a_matrix", lambda *_: True)
     assert p_of_the_prior(case, follow_up=0) > SMALLEST_P
-    assert p_of_the_prior(case, follow_up=1) > SMALLEST_P > p_of_the_prior(case, follow_up=1, error=1.5)
+    error = 2.0 if case.frailty else 1.5  # A frailty absorbs part of an error in the follow-up.
+    assert p_of_the_prior(case, follow_up=1) > SMALLEST_P > p_of_the_prior(case, follow_up=1, error=error)
 
 
 @pytest.mark.spare

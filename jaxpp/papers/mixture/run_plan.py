@@ -15,7 +15,7 @@ _KEPT_ATOMS = 1 << 21
 _SHORT = 7e9  # nanoseconds of sampling, under which quicker compiling saves more than its slower code costs
 _IF_SLOW = {  # by the number of axes
     1: "GammaChain() is far quicker.",
-    2: "LogGaussian() fits most maps in seconds, and often predicts better.",
+    2: "LogGaussian() often predicts a map better, and is quick with few `bins`.",
 }
 
 
