@@ -6,7 +6,6 @@ variable. For `Additive` it shares only the terms' functions and the bins.
 
 import functools
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,14 +35,7 @@ CHAINS, TIMES = 2000, np.array([0.11, 0.83])
 SIZE, LEVEL = dist.LogNormal(-1.3, 0.3), LevelPrior(1.3, 0.3)
 
 
-class Case(NamedTuple):
-    prior: str
-    kind: str
-    frailty: bool
-
-    def __str__(self):
-        return f"{self.prior}-{self.kind}{'-frailty' * self.frailty}"
-
+class Case(binned.Case):
     def model(self):
         if self.prior != "additive":
             return binned.Case(self.prior, "survival", self.frailty).model()

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.typing import ColorType
 
-from jaxpp.models.effects import Effect, FittedTerms
+from jaxpp.models.effects import Effect
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.plots.curve import BLUE, label_time, mark_factors, panels, plain
 
@@ -17,10 +17,10 @@ _MOST_NAMED, _MOST_DRAWN = 10, 60  # levels
 _FACTOR = "Factor on the rate"
 
 
-def plot_effects(view: Any, terms: FittedTerms, given: Any, color: ColorType | None) -> Axes:
+def plot_effects(view: Any, given: Any, color: ColorType | None) -> Axes:
     """Draw each term's median factor with its 95% band, on a log scale. Returns the first panel."""
     view.data.require_calendar()
-    effects = [effect for effect in terms.effects if effect.name not in effect.columns]
+    effects = [effect for effect in view.terms.effects if effect.name not in effect.columns]
     axes = panels(len(effects), given, "term")
     for ax, effect in zip(axes, effects, strict=True):
         draw_effect(view, effect, ax, color)
@@ -35,17 +35,17 @@ def draw_effect(view: Any, effect: Effect, ax: Axes, color: ColorType | None) ->
     elif len(effect.columns) == 2:
         _draw_surface(factors, effect, ax)
     else:
-        _draw_curve(view, view.terms, effect, factors, ax, color or BLUE)
+        _draw_curve(view, effect, factors, ax, color or BLUE)
     title = effect.name + "".join(f" by {name}" for name in effect.by)
     ax.set_title(plain(title), loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_curve(view: Any, terms: FittedTerms, effect: Effect, factors: Estimate, ax: Axes, color: ColorType) -> None:
+def _draw_curve(view: Any, effect: Effect, factors: Estimate, ax: Axes, color: ColorType) -> None:
     """Each level's own curve is a thin line. It is a geometric mean, which is smooth even from few draws."""
     x, few = factors._labels, view.with_draws(512)
     assert x is not None
-    levels = [(name, level) for name in effect.by for level in terms.levels[name]]
+    levels = [(name, level) for name in effect.by for level in view.terms.levels[name]]
     palette = matplotlib.colormaps["tab10"]
     for number, (name, level) in enumerate(levels[:: 1 + len(levels) // _MOST_DRAWN]):
         style: dict[str, Any] = {"color": "0.6", "alpha": 0.5}

@@ -1,6 +1,6 @@
 """The effects of an additive fit, one at a time: as estimates, and in words.
 
-A `view` is that of any such fit. It has the data over time as `times`, and a `time_reader` for those.
+A `view` is that of any such fit. It has the `terms`, the data over time as `times`, and a `time_reader` for those.
 """
 
 from dataclasses import replace
@@ -23,14 +23,15 @@ from jaxpp.posterior.estimates.stacking import stack
 _POINTS, _POINTS_A_CYCLE, _SIDE = 512, 336, 33
 
 
-def estimate(view: Any, terms: FittedTerms, effect: Effect, x: Times | None, covariates: pd.DataFrame) -> Estimate:
+def estimate(view: Any, effect: Effect, x: Times | None, covariates: pd.DataFrame) -> Estimate:
     """Return the factor at each `x`. Several rows of `covariates` add a first axis."""
+    terms: FittedTerms = view.terms
     used = [name for name in (*effect.by, effect.per) if name in covariates]
     if len(covariates.columns) and not any(name in terms.frame or name == TIME for name in covariates):
         raise DataError(f"covariates has {', '.join(map(repr, covariates))}, which the fit does not have.")
     if effect.per is not None and not used:
         covariates, used = pd.DataFrame({effect.per: [terms.means[effect.per] + 1]}), [effect.per]
-    positions, frame, labels, shape = _read(view, terms, effect, x)
+    positions, frame, labels, shape = _read(view, effect, x)
 
     def at(row: int) -> Estimate:
         both = frame.assign(**{str(name): covariates[name].iloc[row] for name in used})
@@ -47,11 +48,12 @@ def estimate(view: Any, terms: FittedTerms, effect: Effect, x: Times | None, cov
     return at(0) if len(covariates) == 1 else stack([at(row) for row in range(len(covariates))])
 
 
-def described(view: Any, terms: FittedTerms) -> list[str]:
+def described(view: Any) -> list[str]:
     """Say how far each term moves the rate, and what the summary's numbers stand for."""
+    terms: FittedTerms = view.terms
     notes = []
     for effect in (each for each in terms.effects if each.name not in each.columns):
-        factors = estimate(view, terms, effect, None, pd.DataFrame(index=range(1)))
+        factors = estimate(view, effect, None, pd.DataFrame(index=range(1)))
         (lower, upper), median, labels = factors.interval(), factors.median.ravel(), factors._labels
         assert labels is not None
         subject = f"Under {effect.name}, one more of {effect.per}" if effect.per else f"The term {effect.name}"
@@ -74,10 +76,9 @@ def described(view: Any, terms: FittedTerms) -> list[str]:
     return notes
 
 
-def _read(
-    view: Any, terms: FittedTerms, effect: Effect, x: Times | None
-) -> tuple[np.ndarray, pd.DataFrame, pd.Index, tuple[int, ...]]:
+def _read(view: Any, effect: Effect, x: Times | None) -> tuple[np.ndarray, pd.DataFrame, pd.Index, tuple[int, ...]]:
     """Return the positions in time, the covariates, the labels and the shape of a query."""
+    terms: FittedTerms = view.terms
     if effect.kind == "trend":
         positions = (np.arange(_POINTS) + 0.5) / _POINTS if x is None else view.time_reader.locate(x, "x")
         return (

@@ -94,7 +94,7 @@ class MapOfTerms(Surface):
         frame = pd.DataFrame(index=range(1)) if covariates is None else read_by_name(covariates, self.terms)
         if len(self.span.middles) == 1 and self.is_changing:
             frame = frame.assign(**{TIME: self.span.middles[0]})
-        return effects.estimate(self, self.terms, self.terms.find(term), x, frame)
+        return effects.estimate(self, self.terms.find(term), x, frame)
 
     def relative_rate(self) -> Estimate:
         """Return the default map over its own total. Unlike a density, it is positive where the exposure is 0."""
@@ -109,7 +109,7 @@ class MapOfTerms(Surface):
         return self.terms.coefficient_names
 
     def notes(self) -> list[str]:
-        notes = effects.described(few := self.with_draws(128), few.terms)
+        notes = effects.described(self.with_draws(128))
         by = {name for effect in self.terms.effects if effect.kind == "field" for name in effect.by}
         if self.data.group is not None:
             notes.append("Maps and counts are for the average of the groups.")

@@ -42,20 +42,20 @@ class OfTerms(Curve):
 
     def effect(self, term: object, x: Times | None, covariates: Table | None) -> Estimate:
         frame = pd.DataFrame(index=range(1)) if covariates is None else read_by_name(covariates, self.terms)
-        return effects.estimate(self, self.terms, self.terms.find(term), x, frame)
+        return effects.estimate(self, self.terms.find(term), x, frame)
 
     def coefficient_names(self) -> list[str]:
         return self.terms.coefficient_names
 
     def notes(self) -> list[str]:
-        return effects.described(few := self.with_draws(128), few.terms)
+        return effects.described(self.with_draws(128))
 
     def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
         if kind != "effects":
             return super().plot(ax, color, kind)
         from jaxpp.posterior.plots.effects import plot_effects
 
-        return plot_effects(self, self.terms, ax, color)
+        return plot_effects(self, ax, color)
 
 
 class SubjectsOfTerms(OfTerms):
