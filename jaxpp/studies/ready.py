@@ -75,11 +75,7 @@ class OfCurve(Ready):
     is_integral: ClassVar[bool] = False
 
     def under(self, truth: Truth | None) -> Self:
-        if self.truth is not None or not self.needs_truth:
-            return self
-        if truth is None:
-            raise ValueError(f"This metric cannot be computed, since {_NO_TRUTH}")
-        return replace(self, truth=truth)
+        return replace(self, truth=_required(truth)) if self.truth is None and self.needs_truth else self
 
     def measure(self, fitted: Fitted) -> AnyArray:
         result = fitted.result
@@ -167,11 +163,7 @@ class OfCoefficient(Ready):
     level: float = 0.95
 
     def under(self, truth: Truth | None) -> Self:
-        if self.truth is not None:
-            return self
-        if truth is None:
-            raise ValueError(f"This metric cannot be computed, since {_NO_TRUTH}")
-        return replace(self, truth=truth)
+        return replace(self, truth=_required(truth)) if self.truth is None else self
 
     def measure(self, fitted: Fitted) -> float:
         if callable(fitted.result):
@@ -229,3 +221,9 @@ def _holds(lower: AnyArray, upper: AnyArray, truth: AnyArray) -> AnyArray:
     """Return 1 or 0, or NaN if there is no interval."""
     xp = namespace(lower)
     return xp.where(xp.isnan(lower) | xp.isnan(upper), np.nan, (lower <= truth) & (truth <= upper))
+
+
+def _required(truth: Truth | None) -> Truth:
+    if truth is None:
+        raise ValueError(f"This metric cannot be computed, since {_NO_TRUTH}")
+    return truth

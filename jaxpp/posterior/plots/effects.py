@@ -12,14 +12,15 @@ from matplotlib.typing import ColorType
 from jaxpp.models.effects import Effect
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.plots.curve import BLUE, label_time, mark_factors, panels, plain
+from jaxpp.posterior.views.effects import WithEffects
 
 _MOST_NAMED, _MOST_DRAWN = 10, 60  # levels
 _FACTOR = "Factor on the rate"
 
 
-def plot_effects(view: Any, given: Any, color: ColorType | None) -> Axes:
+def plot_effects(view: WithEffects, given: Any, color: ColorType | None) -> Axes:
     """Draw each term's median factor with its 95% band, on a log scale. Returns the first panel."""
-    view.data.require_calendar()
+    view.times.require_calendar()
     effects = [effect for effect in view.terms.effects if effect.name not in effect.columns]
     axes = panels(len(effects), given, "term")
     for ax, effect in zip(axes, effects, strict=True):
@@ -27,7 +28,7 @@ def plot_effects(view: Any, given: Any, color: ColorType | None) -> Axes:
     return axes[0]
 
 
-def draw_effect(view: Any, effect: Effect, ax: Axes, color: ColorType | None) -> None:
+def draw_effect(view: WithEffects, effect: Effect, ax: Axes, color: ColorType | None) -> None:
     """Draw one panel, for the view of any additive fit."""
     factors = view.effect(effect.name, None, None)
     if effect.kind == "levels":
@@ -41,7 +42,7 @@ def draw_effect(view: Any, effect: Effect, ax: Axes, color: ColorType | None) ->
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_curve(view: Any, effect: Effect, factors: Estimate, ax: Axes, color: ColorType) -> None:
+def _draw_curve(view: WithEffects, effect: Effect, factors: Estimate, ax: Axes, color: ColorType) -> None:
     """Each level's own curve is a thin line. It is a geometric mean, which is smooth even from few draws."""
     x, few = factors._labels, view.with_draws(512)
     assert x is not None

@@ -124,7 +124,7 @@ def _maps_of(view: MapOfTerms, effect: Effect, time: Times | None) -> list[tuple
     """Return the median factor of the shared field, and of each level's or time's departure from it."""
     shared, departures = view.effect(effect.name, None, None), {}
     for name in effect.by:
-        if name != TIME or view.times is None:
+        if name != TIME:
             for level in view.terms.levels[name][:_MOST_PANELS]:
                 departures[f"{name} = {level}"] = view.effect(effect.name, None, {name: [level]})
             continue

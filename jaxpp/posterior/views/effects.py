@@ -1,31 +1,68 @@
-"""The effects of an additive fit, one at a time: as estimates, and in words.
-
-A `view` is that of any such fit. It has the `terms`, the data over time as `times`, and a `time_reader` for those.
-"""
+"""The effects of an additive fit, one at a time: as estimates, and in words."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxpp.data.arguments import Times
+from jaxpp.data.arguments import Table, Times
 from jaxpp.data.clock import SECONDS
-from jaxpp.data.point_data import PointData
+from jaxpp.data.line_data import LineData
 from jaxpp.data.rows import TIME
-from jaxpp.data.subject_data import SubjectData
 from jaxpp.data.values import as_numbers
 from jaxpp.errors import DataError
 from jaxpp.models.effects import Effect, FittedTerms
 from jaxpp.posterior.estimates.estimate import Estimate
 from jaxpp.posterior.estimates.stacking import stack
+from jaxpp.posterior.views.regions import LineReader
+from jaxpp.posterior.views.risks import read_by_name
+from jaxpp.posterior.views.sampled import Sampled
 
 _POINTS, _POINTS_A_CYCLE, _SIDE = 512, 336, 33
 
 
-def estimate(view: Any, effect: Effect, x: Times | None, covariates: pd.DataFrame) -> Estimate:
+class WithEffects(Sampled):
+    """What all fits of `Additive` share, over time or on a map."""
+
+    terms: FittedTerms
+
+    @property
+    def times(self) -> LineData:
+        """The data as they lie over time. A map that has no times raises an error."""
+        raise NotImplementedError
+
+    @property
+    def time_reader(self) -> LineReader:
+        """What reads the user's times."""
+        raise NotImplementedError
+
+    def with_draws(self, count: int) -> Self:
+        """The same view of at most so many draws."""
+        raise NotImplementedError
+
+    def read_places(self, x: Times | None) -> tuple[pd.DataFrame, pd.Index, tuple[int, ...]]:
+        """Return a field's arguments at these places or the default ones, their labels, and the query's shape."""
+        raise NotImplementedError
+
+    def effect(self, term: object, x: Times | None, covariates: Table | None) -> Estimate:
+        return _factors(self, self.terms.find(term), x, self._read_covariates(covariates))
+
+    def coefficient_names(self) -> list[str]:
+        return self.terms.coefficient_names
+
+    def notes(self) -> list[str]:
+        few = self.with_draws(128)
+        notes = [_described(few, effect) for effect in self.terms.effects if effect.name not in effect.columns]
+        return [*notes, "A size is the sd of a term's log factor. One near 0 means that the data do not need the term."]
+
+    def _read_covariates(self, covariates: Table | None) -> pd.DataFrame:
+        return pd.DataFrame(index=range(1)) if covariates is None else read_by_name(covariates, self.terms)
+
+
+def _factors(view: WithEffects, effect: Effect, x: Times | None, covariates: pd.DataFrame) -> Estimate:
     """Return the factor at each `x`. Several rows of `covariates` add a first axis."""
-    terms: FittedTerms = view.terms
+    terms = view.terms
     used = [name for name in (*effect.by, effect.per) if name in covariates]
     if len(covariates.columns) and not any(name in terms.frame or name == TIME for name in covariates):
         raise DataError(f"covariates has {', '.join(map(repr, covariates))}, which the fit does not have.")
@@ -48,37 +85,28 @@ def estimate(view: Any, effect: Effect, x: Times | None, covariates: pd.DataFram
     return at(0) if len(covariates) == 1 else stack([at(row) for row in range(len(covariates))])
 
 
-def described(view: Any) -> list[str]:
-    """Say how far each term moves the rate, and what the summary's numbers stand for."""
-    terms: FittedTerms = view.terms
-    notes = []
-    for effect in (each for each in terms.effects if each.name not in each.columns):
-        factors = estimate(view, effect, None, pd.DataFrame(index=range(1)))
-        (lower, upper), median, labels = factors.interval(), factors.median.ravel(), factors._labels
-        assert labels is not None
-        subject = f"Under {effect.name}, one more of {effect.per}" if effect.per else f"The term {effect.name}"
-        if np.all((lower <= 1) & (upper >= 1)) and effect.per is None:
-            finding = f"shows no clear effect. Its factor lies within {lower.min():.3g} to {upper.max():.3g}."
-        else:
-            ends = [
-                f"{median[each]:.3g} ({_spelled(view, effect, labels[each])})"
-                for each in (median.argmin(), median.argmax())
-            ]
-            finding = f"multiplies the rate by {ends[0]} to {ends[1]}."
-        notes.append(f"{subject} {finding}" + f" That is the average over {' and '.join(effect.by)}." * bool(effect.by))
-    notes.append("A size is the sd of a term's log factor. One near 0 means that the data do not need the term.")
-    if isinstance(view.data, SubjectData | PointData):
-        return notes
-    if not view.is_poisson:
-        notes.append("A row's count with the mean m has the variance m + dispersion x m^2.")
-    if terms.levels or terms.means:
-        notes.append("Curves and counts are for the mean covariates, and the average of any levels.")
-    return notes
+def _described(view: WithEffects, effect: Effect) -> str:
+    """Say how far a term moves the rate."""
+    factors = _factors(view, effect, None, pd.DataFrame(index=range(1)))
+    (lower, upper), median, labels = factors.interval(), factors.median.ravel(), factors._labels
+    assert labels is not None
+    subject = f"Under {effect.name}, one more of {effect.per}" if effect.per else f"The term {effect.name}"
+    if np.all((lower <= 1) & (upper >= 1)) and effect.per is None:
+        finding = f"shows no clear effect. Its factor lies within {lower.min():.3g} to {upper.max():.3g}."
+    else:
+        lowest, highest = (
+            f"{median[each]:.3g} ({_spelled(view, effect, labels[each])})"
+            for each in (median.argmin(), median.argmax())
+        )
+        finding = f"multiplies the rate by {lowest} to {highest}."
+    return f"{subject} {finding}" + f" That is the average over {' and '.join(effect.by)}." * bool(effect.by)
 
 
-def _read(view: Any, effect: Effect, x: Times | None) -> tuple[np.ndarray, pd.DataFrame, pd.Index, tuple[int, ...]]:
+def _read(
+    view: WithEffects, effect: Effect, x: Times | None
+) -> tuple[np.ndarray, pd.DataFrame, pd.Index, tuple[int, ...]]:
     """Return the positions in time, the covariates, the labels and the shape of a query."""
-    terms: FittedTerms = view.terms
+    terms = view.terms
     if effect.kind == "trend":
         positions = (np.arange(_POINTS) + 0.5) / _POINTS if x is None else view.time_reader.locate(x, "x")
         return (
@@ -112,9 +140,9 @@ def _read(view: Any, effect: Effect, x: Times | None) -> tuple[np.ndarray, pd.Da
     return np.zeros(len(frame)), frame, labels, values.shape[:-1]
 
 
-def _spelled(view: Any, effect: Effect, label: object) -> str:
+def _spelled(view: WithEffects, effect: Effect, label: object) -> str:
     """Write a place for a sentence. A phase of a day, a week or a year is written as the calendar has it."""
-    unit = None if view.times is None else view.times.unit
+    unit = view.times.unit if effect.kind in ("trend", "cycle") else None
     if effect.period and unit and isinstance(label, float):
         forms = {SECONDS["day"]: "%H:%M", SECONDS["week"]: "%a %H:%M", SECONDS["year"]: "%d %b"}
         if form := forms.get(round(effect.period * SECONDS[unit])):

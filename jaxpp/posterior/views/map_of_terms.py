@@ -12,6 +12,7 @@ from jaxpp.data.arguments import Region, Seed, Table, Times
 from jaxpp.data.grid import Grid, equal_cells
 from jaxpp.data.interface import Data
 from jaxpp.data.lattice import Lattice, Overlay
+from jaxpp.data.line_data import LineData
 from jaxpp.data.point_data import PointData
 from jaxpp.data.polygon import Outline
 from jaxpp.data.rows import GROUP, TIME
@@ -21,8 +22,8 @@ from jaxpp.errors import DataError
 from jaxpp.models.effects import PLACE, SLICES, HasTerms
 from jaxpp.numerics.either import sum_by_group
 from jaxpp.posterior.estimates.estimate import Estimate
-from jaxpp.posterior.views import effects
 from jaxpp.posterior.views.draws import Draws, Variant
+from jaxpp.posterior.views.effects import WithEffects
 from jaxpp.posterior.views.new_points import OneMap, simulate_points
 from jaxpp.posterior.views.regions import LineReader
 from jaxpp.posterior.views.regression import one_or_stacked
@@ -34,7 +35,7 @@ from jaxpp.posterior.views.view import HeldOut, View
 _BLOCK_VALUES = 1 << 22
 
 
-class MapOfTerms(Surface):
+class MapOfTerms(WithEffects, Surface):
     """A covariate that is not `given` is read from the raster, and the groups stand at their average.
 
     Unless a time is given, an intensity is the average over the time window, and a count is for all of that.
@@ -43,7 +44,7 @@ class MapOfTerms(Surface):
     def __init__(self, data: PointData, draws: Draws) -> None:
         assert isinstance(draws.family, HasTerms)
         super().__init__(data, draws)
-        self.terms, self.times = draws.family.fitted_terms(data, draws.flat), data.times
+        self.terms = draws.family.fitted_terms(data, draws.flat)
         self.given_values: dict[str, Any] = {}
         self._duration = 1.0 if data.times is None else data.times.timeline.length
         self._raster_frame = data.ground.covariates.coding.decode(data.ground.covariates.design)
@@ -57,12 +58,16 @@ class MapOfTerms(Surface):
 
     @property
     def per(self) -> str:
-        return super().per + ("" if self.times is None else f" and {self.times.unit or 'unit of time'}")
+        return super().per + ("" if self.data.times is None else f" and {self.times.unit or 'unit of time'}")
+
+    @property
+    def times(self) -> LineData:
+        if self.data.times is None:
+            raise ValueError("These points have no times, so leave `time` unset.")
+        return self.data.times
 
     @cached_property
     def time_reader(self) -> LineReader:
-        if self.times is None:
-            raise ValueError("These points have no times, so leave `time` unset.")
         return LineReader(self.times, self.draws.family.reach())
 
     def with_draws(self, count: int) -> Self:
@@ -90,32 +95,22 @@ class MapOfTerms(Surface):
     def during(self, time: Region | None) -> View:
         return self.at_time(time) if np.asarray(time, object).ndim == 0 else self._with(span=self._span_of(time))
 
-    def effect(self, term: object, x: Times | None, covariates: Table | None) -> Estimate:
-        frame = pd.DataFrame(index=range(1)) if covariates is None else read_by_name(covariates, self.terms)
-        if len(self.span.middles) == 1 and self.is_changing:
-            frame = frame.assign(**{TIME: self.span.middles[0]})
-        return effects.estimate(self, self.terms.find(term), x, frame)
-
     def relative_rate(self) -> Estimate:
         """Return the default map over its own total. Unlike a density, it is positive where the exposure is 0."""
         return self.rate(None) / self.mass(self._whole())
 
     def read_places(self, x: Times | None) -> tuple[pd.DataFrame, pd.Index, tuple[int, ...]]:
-        """Return a field's arguments at these places or the default ones, their labels, and the query's shape."""
         positions, layout, labels = self.reader.locate(self._cells[0][self._cells[1]] if x is None else x, "x")
         return self._frame_at(positions)[list(PLACE)], labels, layout.shape
 
-    def coefficient_names(self) -> list[str]:
-        return self.terms.coefficient_names
-
     def notes(self) -> list[str]:
-        notes = effects.described(self.with_draws(128))
+        notes = super().notes()
         by = {name for effect in self.terms.effects if effect.kind == "field" for name in effect.by}
         if self.data.group is not None:
             notes.append("Maps and counts are for the average of the groups.")
             if GROUP not in by:
                 notes.append("The groups' maps are taken to have one shape. To let them differ, add Field(by='group').")
-        if self.times is not None:
+        if self.data.times is not None:
             notes.append("Maps are averages over the time window, and counts are for all of it.")
             if not self.is_changing and not any(effect.kind in ("trend", "cycle") for effect in self.terms.effects):
                 notes.append("The rate is taken to be constant in time. To let it change, add Trend().")
@@ -173,6 +168,13 @@ class MapOfTerms(Surface):
     def light_tailed(self) -> bool:
         return False
 
+    def _read_covariates(self, covariates: Table | None) -> pd.DataFrame:
+        """A changing field is read at the view's time, if it has just one."""
+        frame = super()._read_covariates(covariates)
+        return (
+            frame.assign(**{TIME: self.span.middles[0]}) if len(self.span.middles) == 1 and self.is_changing else frame
+        )
+
     def _groups(self) -> list[Self]:
         if self.data.group is None:
             return [self]
@@ -187,7 +189,7 @@ class MapOfTerms(Surface):
         new = self._checked(new)
         if new.beyond_one_map != self.data.beyond_one_map:
             raise DataError(f"The fitted points have {self.data.beyond_one_map}, so new_data need just those too.")
-        return new if self.times is None else replace(new, times=self.times.aligned(new.times))
+        return new if self.data.times is None else replace(new, times=self.data.times.aligned(new.times))
 
     def _observing(self, data: PointData) -> Self:
         """Take the exposure and the time window of some data."""

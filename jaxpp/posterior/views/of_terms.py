@@ -2,28 +2,22 @@
 
 from typing import TYPE_CHECKING, Any, Self
 
-import pandas as pd
-
-from jaxpp.data.arguments import Table, Times
 from jaxpp.data.line_data import LineData
 from jaxpp.data.subject_data import SubjectData
-from jaxpp.models.effects import FittedTerms
-from jaxpp.posterior.estimates.estimate import Estimate
-from jaxpp.posterior.views import effects
 from jaxpp.posterior.views.curve import Curve
 from jaxpp.posterior.views.draws import Draws
+from jaxpp.posterior.views.effects import WithEffects
 from jaxpp.posterior.views.regions import LineReader
-from jaxpp.posterior.views.risks import Conditioned, EffectsOfTerms, read_by_name
+from jaxpp.posterior.views.risks import Conditioned, EffectsOfTerms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.typing import ColorType
 
 
-class OfTerms(Curve):
-    """What the fits of `Additive` share. A subclass takes the data and the `_plain` draws."""
+class OfTerms(WithEffects, Curve):
+    """A fit of `Additive` over time. A subclass takes the data and the `_plain` draws."""
 
-    terms: FittedTerms
     _plain: Draws
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -39,16 +33,6 @@ class OfTerms(Curve):
 
     def with_draws(self, count: int) -> Self:
         return type(self)(self.data, self._plain.spread(count))
-
-    def effect(self, term: object, x: Times | None, covariates: Table | None) -> Estimate:
-        frame = pd.DataFrame(index=range(1)) if covariates is None else read_by_name(covariates, self.terms)
-        return effects.estimate(self, self.terms.find(term), x, frame)
-
-    def coefficient_names(self) -> list[str]:
-        return self.terms.coefficient_names
-
-    def notes(self) -> list[str]:
-        return effects.described(self.with_draws(128))
 
     def plot(self, ax: "Axes | None", color: "ColorType | None", kind: str) -> "Axes":
         if kind != "effects":

@@ -165,6 +165,14 @@ class Rates(OfTerms):
             return as_rows(self.data)
         return counted_in(self.data, np.append(np.arange(0, 1 - 1e-6 * self.terms.step, self.terms.step), 1))
 
+    def notes(self) -> list[str]:
+        notes = super().notes()
+        if not self.is_poisson:
+            notes.append("A row's count with the mean m has the variance m + dispersion x m^2.")
+        if self.terms.levels or self.terms.means:
+            notes.append("Curves and counts are for the mean covariates, and the average of any levels.")
+        return notes
+
     def data_notes(self) -> list[Note]:
         """The data judge their dispersion without any cycle or covariate, so that is left to the fit's own check."""
         return [note for note in self.data.notes() if not note.assumes_poisson]
