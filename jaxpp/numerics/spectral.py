@@ -28,8 +28,8 @@ class Axis(NamedTuple):
     weights: np.ndarray  # (modes,) the spacing of the frequencies, over what it would be with no margin
 
     @classmethod
-    def of(cls, cells: int, length: float) -> "Axis":
-        """Space the frequencies."""
+    def of(cls, cells: int, length: float, read_in: int | None = None) -> "Axis":
+        """Space the frequencies that so many cells can show. The waves may be `read_in` a greater number of cells."""
         if cells == 1:
             return cls(np.ones((1, 1)), np.zeros(1), np.ones(1))
         modes, highest = cells + _EXTRA_MODES + cells % 2, np.pi * cells / length
@@ -38,7 +38,8 @@ class Axis(NamedTuple):
         pairs_below = (length * grid + margin * np.arcsinh(grid * _LONGEST)) / (2 * np.pi)
         number = np.arange(modes)
         frequencies = np.interp((number + 1) // 2, pairs_below, grid)
-        angles = np.outer((np.arange(cells) + 0.5) / cells - 0.5, length * frequencies)
+        middles = (np.arange(read_in or cells) + 0.5) / (read_in or cells)
+        angles = np.outer(middles - 0.5, length * frequencies)
         waves = np.where(number % 2, np.sin(angles), np.cos(angles)) * np.where(number, 2**0.5, 1)
         return cls(waves, frequencies, length / (length + margin / np.hypot(frequencies, 1 / _LONGEST)))
 
@@ -72,6 +73,11 @@ class Spectrum(NamedTuple):
                 tail += ((x.frequencies[:, None] + x_shift) ** 2 + (y.frequencies + y_shift) ** 2) ** -power
         aliases = (tail / _ALIASES) ** (-1 / power)
         return cls(*map(as_leaf, (x.waves, y.waves, np.outer(x.weights, y.weights), squared / 3, aliases / 3)))
+
+    @property
+    def cells_resolved(self) -> tuple[int, ...]:
+        """The numbers of cells that call for as many modes as these."""
+        return tuple(int(np.clip(len(each.T) - _EXTRA_MODES, 1, len(each))) for each in (self.x_waves, self.y_waves))
 
     def shares(self, lengthscale: Array) -> Array:
         """Return each mode's share of the field's variance."""

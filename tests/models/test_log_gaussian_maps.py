@@ -139,6 +139,16 @@ def test_tight_clusters_refine_the_default_lattice_and_warn_on_a_given_one():
         pp.fit(tight, pp.LogGaussian(BINS))
 
 
+@pytest.mark.slow
+def test_points_that_crowd_get_smaller_cells_but_no_shorter_waves():
+    """Halving cells of width h gains (h / sd)^2 / 16 on a normal peak: 0.009 at 48 cells, and 0.002 at 96."""
+    crowded = pp.Points(np.random.default_rng(0).normal(0.5, 0.055, (700, 2)), SQUARE)
+    assert pp.LogGaussian().prepare(crowded).resolution == ((48, 48), (96, 96))
+    assert pp.LogGaussian().prepare(HILL).resolution == ((48, 48), (48, 48))
+    together = pp.LogGaussian().prepare_many([HILL, crowded])
+    assert together.scales.shape[1:] == (61, 61) and together.likelihood.counts.shape[1:] == (96, 96)
+
+
 @pytest.mark.parametrize(
     ("data", "arguments", "cause"),
     [

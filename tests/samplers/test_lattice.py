@@ -17,9 +17,11 @@ MODEL, DATA = model(BINS), points(12)
 
 
 @pytest.mark.parametrize("shape", [(48, 24), (100, 1), (200, 3)], ids=str)
-@pytest.mark.parametrize("lengthscale", [0.05, 0.2, 1.0])
-def test_the_modes_have_the_matern_covariance_from_edge_to_edge(shape, lengthscale):
-    axes = [Axis.of(cells, cells / shape[0]) for cells in shape]
+@pytest.mark.parametrize(("lengthscale", "split"), [(0.05, 1), (0.2, 1), (1.0, 1), (0.1, 2), (1.0, 2)])
+def test_the_modes_have_the_matern_covariance_from_edge_to_edge(shape, lengthscale, split):
+    """With a split of 2, the waves of a lattice are read in cells of half its width."""
+    axes = [Axis.of(cells, cells / shape[0], split * cells) for cells in shape]
+    shape = [len(each.waves) for each in axes]
     shares = np.asarray(Spectrum.of(*axes).shares(np.float32(lengthscale)))
     for column, row in [(0, 0), (shape[0] // 2, shape[1] // 2)]:
         covariance = (axes[0].waves * axes[0].waves[column]) @ shares @ (axes[1].waves * axes[1].waves[row]).T

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpp.data.dataset import Dataset
 from jaxpp.data.interface import Data, unwrap, unwrap_for_one_curve
+from jaxpp.data.lattice import Lattice
 from jaxpp.data.point_data import PointData
 from jaxpp.hyperparameters import one_of, positive_or_prior, real_or_normal
 from jaxpp.likelihoods.lattice import Draw
@@ -28,6 +29,7 @@ from jaxpp.numerics.random import Key
 from jaxpp.terms.field import problem as on_map
 from jaxpp.terms.field.family import LatticeLevels
 from jaxpp.terms.field.field import Field
+from jaxpp.terms.field.resolution import Resolution
 from jaxpp.terms.linear import Linear
 from jaxpp.terms.matern import Matern
 from jaxpp.terms.matern_renewal import renewed
@@ -159,11 +161,10 @@ class LogGaussian(OfTerms, Resimulates[Any, Any], HasDefaults[Posed]):
         problems = self.prepare_each(datasets)
         if not all(isinstance(each, on_map.Problem) for each in problems):
             return problems
-        finest = tuple(np.max([each.lattice for each in problems], axis=0).tolist())
+        waves, cells = np.max([each.resolution for each in problems], axis=0).tolist()
+        finest, by_nuts = Resolution(Lattice(*waves), Lattice(*cells)), self.sampler == "nuts"
         return [
-            each
-            if each.lattice == finest
-            else self._field.pose_on(finest, unwrap(data), by_nuts=self.sampler == "nuts")
+            each if each.resolution == finest else self._field.pose_at(finest, unwrap(data), by_nuts=by_nuts)
             for each, data in zip(problems, datasets, strict=True)
         ]
 

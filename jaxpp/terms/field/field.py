@@ -1,7 +1,7 @@
 """From points, and the arguments of `LogGaussian`, to the field's prior and the sampler's problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -28,6 +28,7 @@ from jaxpp.terms.field.family import LatticeLevels
 from jaxpp.terms.field.pilot import Bands, Pilot, find_pilot
 from jaxpp.terms.field.prior import Prior, Values
 from jaxpp.terms.field.problem import Problem
+from jaxpp.terms.field.resolution import Resolution
 
 _ROUNDED = Note("The coordinates look rounded, so each point is shared among the cells that it may have come from.")
 
@@ -45,18 +46,22 @@ class Field:
     has_former_lattice: bool = False  # whether it is chosen as before checkpoint format 4
 
     def pose(self, data: Data, *, by_nuts: bool) -> Problem:
-        """Refine the lattice until a first estimate finds it fine enough."""
+        """Refine the waves until a first estimate finds them short enough, and then the cells alone."""
         points = _in_plane(data)
-        lattice, *finer = self._lattices(points)
-        prior, likelihood, pilot = self._estimate(points, lattice, np.max(points.box.high - points.box.low) / 12, 0.7)
-        while finer and not self._suits(lattice, pilot, points):
-            lattice, *finer = [each for each in finer if self._suits(each, pilot, points)] or finer[-1:]
-            prior, likelihood, pilot = self._estimate(points, lattice, *map(float, pilot.values[:2]))
+        waves, *finer = self._lattices(points)
+        prior, likelihood, pilot = self._estimate(points, Resolution(waves, waves))
+        while finer and not resolution.resolves(waves, pilot, points):
+            waves, *finer = [each for each in finer if resolution.resolves(each, pilot, points)] or finer[-1:]
+            prior, likelihood, pilot = self._estimate(points, Resolution(waves, waves), pilot)
+        halved = [] if self.has_former_lattice else finer[1::2]
+        if halved and not resolution.follows_slopes(waves, pilot):
+            cells = next((each for each in halved if resolution.follows_slopes(each, pilot)), halved[-1])
+            prior, likelihood, pilot = self._estimate(points, Resolution(waves, cells), pilot)
         return problem_of(prior, likelihood, pilot, by_nuts=by_nuts)
 
-    def pose_on(self, lattice: tuple[int, ...], data: Data, *, by_nuts: bool) -> Problem:
-        """Take these numbers of cells."""
-        return replace(self, bins=lattice[: _in_plane(data).axes]).pose(data, by_nuts=by_nuts)
+    def pose_at(self, sizes: Resolution, data: Data, *, by_nuts: bool) -> Problem:
+        """Take these waves and cells."""
+        return problem_of(*self._estimate(_in_plane(data), sizes), by_nuts=by_nuts)
 
     def notes(self, data: PointData, values: Mapping[str, Any]) -> tuple[Note, ...]:
         """Judge the lattice, given a fit's constants and the draws of its parameters."""
@@ -70,7 +75,7 @@ class Field:
         """Draw from the prior of an anchored model."""
         points = _in_plane(like)
         lattice = self._lattices(points)[0]
-        prior = cast(self._prior(points, Spectrum.of(*_axes(points, lattice))), np.float64)
+        prior = cast(self._prior(points, Spectrum.of(*_axes(points, Resolution(lattice, lattice)))), np.float64)
         lengthscales, amplitudes = (draw_from(each, rng, size) for each in prior.hyperparameters)
         means = prior.mean_offset + self.level.sd * rng.normal(size=size)
         theta = draw_coefficients(prior.coefficients, rng, size)
@@ -90,16 +95,13 @@ class Field:
         lattices = resolution.default_lattices(data)
         return lattices if self.has_former_lattice or not resolution.share_on_lines(data) else lattices[:1]
 
-    def _suits(self, lattice: Lattice, pilot: Pilot, data: PointData) -> bool:
-        follows = self.has_former_lattice or resolution.follows_slopes(lattice, pilot)
-        return follows and resolution.resolves(lattice, pilot, data)
-
     def _estimate(
-        self, data: PointData, lattice: Lattice, lengthscale: float, amplitude: float
+        self, data: PointData, sizes: Resolution, earlier: Pilot | None = None
     ) -> tuple[Prior, CellCounts, Pilot]:
-        axes = _axes(data, lattice)
-        prior, likelihood = self._prior(data, Spectrum.of(*axes)), CellCounts.of(data, lattice)
-        return prior, likelihood, find_pilot(prior, likelihood, Bands.of(*axes), lengthscale, amplitude)
+        guesses = (np.max(data.box.high - data.box.low) / 12, 0.7) if earlier is None else earlier.values[:2]
+        axes = _axes(data, sizes)
+        prior, likelihood = self._prior(data, Spectrum.of(*axes)), CellCounts.of(data, sizes.cells)
+        return prior, likelihood, find_pilot(prior, likelihood, Bands.of(*axes), *map(float, guesses))
 
     def _prior(self, data: PointData, spectrum: Spectrum) -> Prior:
         like = data if self.defaults_from is None else _in_plane(self.defaults_from)
@@ -132,9 +134,10 @@ def _in_plane(data: Data) -> PointData:
     return data
 
 
-def _axes(data: PointData, lattice: Lattice) -> tuple[Axis, Axis]:
+def _axes(data: PointData, sizes: Resolution) -> tuple[Axis, Axis]:
     sides = data.box.high - data.box.low
-    return Axis.of(lattice.columns, sides[0] / sides.max()), Axis.of(lattice.rows, sides[-1] / sides.max())
+    (width, height), (waves, cells) = sides[[0, -1]] / sides.max(), sizes
+    return Axis.of(waves.columns, width, cells.columns), Axis.of(waves.rows, height, cells.rows)
 
 
 @jax.jit

@@ -29,6 +29,7 @@ from jaxpp.numerics.arrays import FixedMatrix, as_leaf, look_up, sum_first_axis,
 from jaxpp.numerics.trees import as_pytree
 from jaxpp.terms.field.family import LatticeLevels
 from jaxpp.terms.field.prior import Prior, Values
+from jaxpp.terms.field.resolution import Resolution
 from jaxpp.terms.problem import SAMPLERS, Posed
 
 
@@ -85,6 +86,10 @@ class Problem(Posed):
     @property
     def lattice(self) -> Lattice:
         return Lattice(*self.likelihood.counts.shape)
+
+    @property
+    def resolution(self) -> Resolution:
+        return Resolution(Lattice(*self.prior.spectrum.cells_resolved), self.lattice)
 
     @property
     def scatter(self) -> White:

@@ -1,4 +1,6 @@
-"""Choosing a map's lattice."""
+"""Choosing a map's lattice, and how short its field's waves may be."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from jaxpp.models.binning import Bins
 from jaxpp.terms.field.pilot import Pilot
 
 # Default lattices have about the squares of these numbers of cells. They are few, so that fits share compiled code.
+# Every second one halves the cells' width.
 _SIDES = (48, 64, 96, 128, 192, 256)
 _FINEST_FIRST, _CELLS_A_POINT, _MOST_CELLS_A_PLACE = 96, 3, 100
 _LONGEST, _MOST_CELLS = 2048, 1 << 20
@@ -17,6 +20,13 @@ _SLIGHT_VARIANCE = 0.15  # within a cell. Half of it is lost from the log score 
 _TOO_FEW_CELLS = 1.5  # With fewer than these, the fit warns.
 _SLIGHT_GAIN = 0.004  # in that score, from cells of half the width
 _NEIGHBOURS, _THIN, _MANY_ON_LINES = 8, 0.03, 0.2
+
+
+class Resolution(NamedTuple):
+    """Crowded points need small cells to follow the field's slopes, but no shorter waves, which cost far more."""
+
+    waves: Lattice  # The field has the waves that this lattice can show.
+    cells: Lattice  # The intensity is constant on the cells of this one, which is no coarser.
 
 
 def given_lattice(bins: Bins, data: PointData) -> Lattice:
@@ -74,20 +84,18 @@ def resolves(lattice: Lattice, pilot: Pilot, data: PointData) -> bool:
 
 
 def follows_slopes(lattice: Lattice, pilot: Pilot) -> bool:
-    """Whether finer cells would hardly predict new points better, judged by a pilot on this lattice or a coarser one.
+    """Whether cells of half the width would hardly predict better, judged by a pilot on this lattice or a coarser one.
 
     Where the log intensity steps by d from cell to cell, its variance within a cell is d^2 / 12. A point's log score
     loses half of that, of which cells of half the width win back three quarters. So the crowded places decide.
-
-    Where even those have under a point a cell, a finer lattice takes four times as long for little, and is not made.
     """
     log_means, gain = pilot.draw.log_levels + pilot.uncertainty / 2, 0.0
     for axis, cells in enumerate(lattice):
-        steps, weights = np.diff(log_means, axis=axis), np.minimum(pilot.expected, np.roll(pilot.expected, 1, axis))
-        squares = np.sum(steps**2 * np.delete(weights, 0, axis)) / max(weights.sum(), 1e-300)
-        gain += squares * (log_means.shape[axis] / cells) ** 2 / 32
-    around_a_point = np.average(pilot.expected, weights=pilot.expected) * log_means.size / lattice.size
-    return bool(gain <= _SLIGHT_GAIN or around_a_point < 1)
+        # A step counts by the points that are expected on its two sides, and so not at all if it leaves the window.
+        weights = np.sqrt(np.delete(pilot.expected, 0, axis) * np.delete(pilot.expected, -1, axis))
+        mean_square = np.sum(weights * np.diff(log_means, axis=axis) ** 2) / max(weights.sum(), 1e-300)
+        gain += mean_square * (log_means.shape[axis] / cells) ** 2 / 32
+    return bool(gain <= _SLIGHT_GAIN)
 
 
 def too_coarse(lattice: Lattice, data: PointData, lengthscale: float) -> str | None:
