@@ -54,7 +54,7 @@ def print_doubling(folder: Path, names: list[str]) -> None:
         gains, lattices = [], []
         for data, held_out in halves(*read(folder, name)):
             default = pp.fit(data, pp.LogGaussian(), **SHORT_RUN)
-            columns, rows = default.params["bins"].tolist()
+            columns, rows = map(int, default.params["bins"].mean)
             doubled = pp.fit(data, pp.LogGaussian((2 * columns, 2 * rows)), **SHORT_RUN)
             gains.extend(scores(doubled, held_out) - scores(default, held_out))
             lattices.append(f"{columns} x {rows}")
