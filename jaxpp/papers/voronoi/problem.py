@@ -142,8 +142,11 @@ def _table(knots: np.ndarray, running: np.ndarray, heights: np.ndarray) -> Expos
 
 
 def _room_for(events: int) -> int:
-    """Return a power of two that leaves room for the events of `resimulate`."""
-    return max(256, 1 << int(1.5 * events + 6 * events**0.5).bit_length())
+    """Return twice the power of two above the events, which leaves room for those of `resimulate`.
+
+    All data sets of under 256 events get one size, so that users can stack their problems.
+    """
+    return 2 * max(256, 1 << events.bit_length())
 
 
 def _typical_rate(events: AnyArray, exposure: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
