@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxpp as pp
 from jaxpp.numerics import arrivals
+from jaxpp.numerics.arrays import pad
 from jaxpp.papers.gamma_chain.problem import approximated
 from jaxpp.papers.voronoi import target as voronoi_target
 from tests.checks import SMALLEST_P, Z
@@ -95,6 +96,7 @@ def test_voronoi_steps_get_the_hosts_times_on_their_domain():
     model = pp.VoronoiSteps(mean=2.0, variance=0.1, domain=(-2, 14))
     found = jax.jit(lambda problem: model.with_values(problem, mean=1.0, cells=4))(resimulated(model))
     expected = dataclasses.replace(model, mean=1.0, cells=4.0, capacity=len(found.room)).prepare(data(3))
+    expected = expected._replace(times=pad(expected.times, len(found.times), np.inf))  # Its room follows other events.
     assert_alike(found, expected, "times", "events", "prior", "typical")
 
 
