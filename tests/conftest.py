@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Or the first worker would take most of a GPU.
 gc.set_threshold(20_000)  # Tracing makes many small objects, and a worker's heap is large.
 # Most of the suite's time is compiling, and its data are small.
 QUICK_TO_COMPILE = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
@@ -84,7 +85,16 @@ def as_on_an_accelerator():
 
 
 @pytest.fixture
-def set_cores(monkeypatch):
+def on_the_cpu():
+    """For tests of what only a CPU promises, such as its calls and its exact repeats, on a machine that has a GPU."""
+    import jax
+
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
+def set_cores(monkeypatch, on_the_cpu):
     def pretend(count):
         for module in ("driver", "chains"):
             monkeypatch.setattr(f"jaxpp.engine.{module}.core_count", lambda: count)

@@ -1,8 +1,8 @@
-"""Compile every sampler's loop for an NVIDIA H100, and count what it would launch. No GPU is needed for that.
+"""Count what each sampler would launch on an NVIDIA H100, and time it beside the CPU if a GPU is present.
 
-    python experiments/benchmarks/gpu.py [CASE ...] [--studies]
+    python experiments/benchmarks/gpu.py [CASE ...] [--studies] [--only-count | --only-time] [--chains N]
 
-It needs the `cuda` extra. If a GPU is present, each sampler is then timed on it and checked against the CPU.
+It needs the `cuda` extra, but counting needs no GPU. Timing also checks that the two devices' results agree.
 """
 
 import argparse
@@ -27,6 +27,7 @@ from jaxpp.engine.chains import Chains
 from jaxpp.engine.devices import Placement
 from jaxpp.engine.schedule import Job
 from jaxpp.engine.settings import Settings
+from jaxpp.machine import core_count
 from jaxpp.numerics import forms
 from jaxpp.posterior.diagnostics.landmarks import watched_positions
 from jaxpp.studies.design import cells_of
@@ -92,12 +93,15 @@ CASES = {
     "stick": Case("Stick, 500 points", pp.KernelMixture(sampler="stick"), functools.partial(points, 500)),
     "urn": Case("Urn", pp.KernelMixture(sampler="urn"), coal),
 }
-STUDIES = {
-    "`GammaChain`, 48 bins": pp.GammaChain(48),
-    "`IndependentGamma`, 12 bins": pp.IndependentGamma(12),
-    "`LogGaussian`, 48 bins": pp.LogGaussian(48),
-    "`VoronoiSteps`": pp.VoronoiSteps(),
+STUDIES = {  # with the number of repeats that are timed
+    "`GammaChain`, 48 bins": (pp.GammaChain(48), 4096),
+    "`IndependentGamma`, 12 bins": (pp.IndependentGamma(12), 4096),
+    "`LogGaussian`, 48 bins": (pp.LogGaussian(48), 1024),
+    "`VoronoiSteps`": (pp.VoronoiSteps(), 168),
 }
+WAVE = pp.PoissonProcess(lambda t: 10 * (2 + np.sin(0.4 * np.pi * t)), (0, 10))  # 200 events a repeat
+METRICS = {"error": pp.metrics.integrated_squared_error(), "coverage": pp.metrics.coverage()}
+LARGEST_GAP = 4.5  # Monte Carlo standard errors
 
 
 def loop_cost(model: Any, data: Any) -> gpu_cost.Cost:
@@ -123,14 +127,12 @@ def count(cases: list[Case]) -> None:
 
 
 def count_repeats() -> None:
-    """Compile the call that `pp.study` would make for 200 events a repeat, with squared error and coverage."""
-    process = pp.PoissonProcess(lambda t: 10 * (2 + np.sin(0.4 * np.pi * t)), (0, 10))
-    metrics = {"error": pp.metrics.integrated_squared_error(), "coverage": pp.metrics.coverage()}
+    """Compile the call that `pp.study` would make."""
     print("| Whole repeats | In a call | Launches | Host-decided | Bytes to the host, each | Device memory |")
     print("|---|--:|--:|--:|--:|--:|")
-    for title, model in STUDIES.items():
+    for title, (model, _) in STUDIES.items():
         with forms.only("accelerator"):
-            (cell,) = cells_of(process, {"model": model}, metrics, None, np.zeros(2, np.uint32))
+            (cell,) = cells_of(WAVE, {"model": model}, METRICS, None, np.zeros(2, np.uint32))
             plan = plan_for(cell, "model", Settings(many=True))
             repeats = plan.repeats_a_call(Placement.choose(1), 100_000)
             numbers, one = np.zeros(repeats, np.int32), np.ones((), np.int32)
@@ -144,38 +146,53 @@ def count_repeats() -> None:
         print(f"| {title} | {counts} | {bytes_needed(whole.compiled) / 1e6:,.0f} MB |", flush=True)
 
 
-def timed_fit(case: Case, device: str) -> tuple[float, Any]:
-    """Time the second default fit. Returns the seconds, and the summary."""
-    data = case.data()
-    pp.fit(data, case.model, devices=device, seed=1)
+def timed(call: Callable[..., Any], device: str) -> tuple[float, Any]:
+    """Return the seconds and the result of a second call, whose code the first has compiled."""
+    call(devices=device, seed=1)
     started = time.perf_counter()
-    posterior = pp.fit(data, case.model, devices=device)
-    return time.perf_counter() - started, posterior.summary()
+    result = call(devices=device, seed=0)
+    return time.perf_counter() - started, result
 
 
-def time_and_check(cases: list[Case], device: str) -> None:
-    """The gap is the largest between the two devices' posterior means, in Monte Carlo standard errors."""
-    print(
-        f"\n| Sampler | {jax.devices(device)[0].device_kind} | ESS/s | CPU | ESS/s | Gap |\n|---|--:|--:|--:|--:|--:|"
-    )
-    disagreeing = []
-    for case in cases:
-        results = [timed_fit(case, each) for each in (device, "cpu")]
-        first, second = (summary for _, summary in results)
+def time_fits(cases: list[Case], device: str, chains: int | None) -> dict[str, float]:
+    """Return the gaps: for each case, the largest between the two devices' posterior means, in standard errors."""
+    print("| Sampler | GPU | Chains | ESS/s | CPU | Chains | ESS/s | Gap |\n|---|" + "--:|" * 7)
+    gaps = {}
+    for title, model, data in cases:
+        fit = functools.partial(pp.fit, data(), model, num_chains=chains)
+        summaries, cells = [], []
+        for seconds, posterior in (timed(fit, each) for each in (device, "cpu")):
+            summaries.append(summary := posterior.summary())
+            count, speed = posterior.diagnostics["num_chains"], summary["ess"].min() / seconds
+            cells.append(f"{seconds:.2f} s | {count:,} | {speed:,.0f}")
+        first, second = summaries
         error = np.sqrt(first["sd"] ** 2 / first["ess"] + second["sd"] ** 2 / second["ess"])
-        gap = (np.abs(first["mean"] - second["mean"]) / error)[error > 0].max()
-        speeds = " | ".join(f"{seconds:.2f} s | {summary['ess'].min() / seconds:,.0f}" for seconds, summary in results)
-        print(f"| {case.title} | {speeds} | {gap:.1f} |", flush=True)
-        disagreeing += [case.title] * (not gap < 4.5)
-    if disagreeing:
-        raise SystemExit(f"These differ between the devices by more than chance: {'; '.join(disagreeing)}.")
+        gaps[title] = (np.abs(first["mean"] - second["mean"]) / error)[error > 0].max()
+        print(f"| {title} | {' | '.join(cells)} | {gaps[title]:.1f} |", flush=True)
+    return gaps
+
+
+def time_repeats(device: str) -> dict[str, float]:
+    """Return the gaps: for each model, that between the two devices' mean squared errors, in standard errors."""
+    print("| Model | Repeats | GPU, a repeat | Converged | CPU, a repeat | Converged | Gap |\n|---|" + "--:|" * 6)
+    gaps = {}
+    for title, (model, repeats) in STUDIES.items():
+        study = functools.partial(pp.study, WAVE, {"model": model}, METRICS, repeats=repeats)
+        results = [timed(study, each) for each in (device, "cpu")]
+        first, second = (table["error"] for _, table in results)
+        gaps[title] = abs((first - second).mean(skipna=False)) / second.sem()
+        cells = (f"{1e3 * seconds / repeats:.2f} ms | {table['converged'].mean():.0%}" for seconds, table in results)
+        print(f"| {title} | {repeats:,} | {' | '.join(cells)} | {gaps[title]:.1f} |", flush=True)
+    return gaps
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of: {', '.join(CASES)}")
+    parser.add_argument("--studies", action="store_true", help="take whole repeats of a study, in place of samplers")
     parser.add_argument("--only-count", action="store_true", help="do not look for a GPU")
-    parser.add_argument("--studies", action="store_true", help="count whole repeats of a study, in place of samplers")
+    parser.add_argument("--only-time", action="store_true", help="do not count launches")
+    parser.add_argument("--chains", type=int, help="time fits with this many chains, in place of the default number")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"there is no case named {', '.join(sorted(unknown))}")
@@ -185,14 +202,17 @@ def main() -> None:
         jax.config.update("jax_platforms", "cpu")
         count_repeats() if options.studies else count(cases)
         return
-    # Counting needs a process in which JAX has not started a GPU.
-    subprocess.run([sys.executable, *sys.argv, "--only-count"], check=True, env=os.environ | {"JAX_PLATFORMS": "cpu"})
-    if options.studies:
-        print("\nTo time a study, run studies.py.")
-    elif jax.default_backend() == "cpu":
-        print("\nJAX finds no GPU, so nothing was timed.")
-    else:
-        time_and_check(cases, jax.default_backend())
+    if not options.only_time:  # Counting needs a process in which JAX has not started a GPU.
+        command = [sys.executable, *sys.argv, "--only-count"]
+        subprocess.run(command, check=True, env=os.environ | {"JAX_PLATFORMS": "cpu"})
+        print()
+    if (device := jax.default_backend()) == "cpu":
+        print("JAX finds no GPU, so nothing was timed.")
+        return
+    print(f"{jax.devices()[0].device_kind}, beside {core_count()} cores, under JAX {jax.__version__}\n")
+    gaps = time_repeats(device) if options.studies else time_fits(cases, device, options.chains)
+    if disagreeing := [title for title, gap in gaps.items() if not gap < LARGEST_GAP]:
+        raise SystemExit(f"These differ between the devices by more than chance: {'; '.join(disagreeing)}.")
 
 
 if __name__ == "__main__":

@@ -114,9 +114,11 @@ class Calls:
 
     def arguments(self) -> tuple[object, Mesh | None, Group, object, Kept, Stretch]:
         """Return stand-ins for the arguments of `loop.advance`, for which it can be compiled without being run."""
+        with self.modes():
+            example = jax.eval_shape(lambda group: group, self.example)  # This narrows NumPy's int64, as a call does.
         groups, states, buffers = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=self._sharding),
-            (self.example, self.shapes.states, self._buffer_shapes()),
+            (example, self.shapes.states, self._buffer_shapes()),
         )
         return self._model, self._mesh, groups, states, buffers, Stretch(0, 1, 1, False)
 

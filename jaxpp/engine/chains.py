@@ -1,8 +1,10 @@
 """Running the chains of jobs with one signature, and handing each job its results."""
 
+import copy
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -33,9 +35,35 @@ class Chains:
     """Advances any jobs of one signature."""
 
     def __init__(self, example: Job, placement: Placement, jobs: int) -> None:
-        self.calls = _calls_that_fit(example, placement, jobs)
-        self.shapes, self._placement = self.calls.shapes, placement
-        self.jobs_at_once = max(64, -(-self.calls.groups // self.calls.layout.groups_a_job))
+        self._example, self._placement, self._jobs = copy.copy(example), placement, jobs  # A job's problem may change.
+        self._widest = self._calls_of(MOST_LANES[placement.form])
+        self.shapes = self._widest.shapes
+
+    @cached_property
+    def calls(self) -> Calls:
+        """The widest that fit in the memory. On an accelerator, finding that out compiles them, so it is put off."""
+        devices, calls = self._placement.devices, self._widest
+        room = _SHARE * min(free_memory(device) for device in devices)
+        shares_host = room == np.inf
+        while True:
+            lanes = calls.layout.lanes
+            if shares_host:
+                room = _SHARE * memory_size() / min(core_count(), self._jobs * calls.layout.groups_a_job)
+            needed = lanes * self._example.plan.step_bytes if shares_host else calls.device_bytes()
+            if needed <= room:
+                return calls
+            if lanes == 1:
+                raise MemoryError(
+                    f"Even one chain needs {needed / 1e9:,.2f} GB on {devices[0].device_kind}, which can spare "
+                    f"{room / 1e9:,.2f} GB. Use fewer atoms, bins, cells or covariates"
+                    + ("." if shares_host else ", or devices='cpu'.")
+                )
+            calls = self._calls_of(max(1, min(lanes // 2, int(lanes * room / needed))))
+
+    @property
+    def jobs_at_once(self) -> int:
+        """Enough to fill a call."""
+        return max(64, -(-self.calls.groups // self.calls.layout.groups_a_job))
 
     def advance(self, work: Mapping[Job, Request], threads: Threads, report: Report) -> None:
         """Do what each job requests, and hand it the result."""
@@ -65,6 +93,9 @@ class Chains:
             output = Output._make([*jax.tree.unflatten(tree, stored.pop(job)), info_sums]) if request.draws else None
             stages[job] = job.stage_after(request, states, output)
         settle(stages, threads)
+
+    def _calls_of(self, most_lanes: int) -> Calls:
+        return Calls(self._example, self._placement, Layout.of(self._example, self._placement, self._jobs, most_lanes))
 
     def _compile(self, parts: list[Part]) -> None:
         """Take no steps, once, before the threads would each compile the loop."""
@@ -113,24 +144,3 @@ def _joined(parts: Sequence[Reached]) -> Reached:
         [np.concatenate(leaves) for leaves in zip(*(part.states for part in parts), strict=True)],
         {name: np.sum([part.info_sums[name] for part in parts], axis=0) for name in parts[0].info_sums},
     )
-
-
-def _calls_that_fit(example: Job, placement: Placement, jobs: int) -> Calls:
-    """Run fewer chains at once until a call fits in the memory."""
-    most_lanes = MOST_LANES[placement.form]
-    room = _SHARE * min(free_memory(device) for device in placement.devices)
-    shares_host = room == np.inf
-    while True:
-        calls = Calls(example, placement, Layout.of(example, placement, jobs, most_lanes))
-        if shares_host:
-            room = _SHARE * memory_size() / min(core_count(), jobs * calls.layout.groups_a_job)
-        needed = calls.layout.lanes * example.plan.step_bytes if shares_host else calls.device_bytes()
-        if needed <= room:
-            return calls
-        if calls.layout.lanes == 1:
-            raise MemoryError(
-                f"Even one chain needs {needed / 1e9:,.2f} GB on {placement.devices[0].device_kind}, which can spare "
-                f"{room / 1e9:,.2f} GB. Use fewer atoms, bins, cells or covariates"
-                + ("." if shares_host else ", or devices='cpu'.")
-            )
-        most_lanes = max(1, min(calls.layout.lanes // 2, int(calls.layout.lanes * room / needed)))

@@ -50,6 +50,14 @@ def test_chains_take_turns_if_its_memory_is_short(as_on_an_accelerator, monkeypa
         pp.fit(DATA, Constant())
 
 
+def test_draws_that_cannot_fit_are_refused_before_its_memory_is_measured(as_on_an_accelerator, monkeypatch):
+    """Measuring compiles the loop."""
+    monkeypatch.setattr(chains, "free_memory", lambda _: 80e9)
+    monkeypatch.delattr(calls.Calls, "device_bytes")
+    with pytest.raises(MemoryError, match=r"GB.*thinning"):
+        pp.fit(DATA, Constant(), num_samples=10**10)
+
+
 def test_a_study_gives_the_same_table():
     def run():
         metrics = {"error": pp.metrics.integrated_squared_error(15)}

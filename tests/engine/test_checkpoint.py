@@ -66,7 +66,7 @@ def test_an_interrupted_fit_resumes_with_the_same_draws(model, share, tmp_path, 
     assert os.listdir(path.parent) == ["fit.npz"]
 
 
-def test_many_fits_resume_too(tmp_path, monkeypatch):
+def test_many_fits_resume_too(tmp_path, monkeypatch, on_the_cpu):
     sets, path = [pp.Events(np.linspace(0, 4, size), (0, 4)) for size in range(5, 80)], tmp_path / "many"
     whole, made = pp.fit_many(sets, Constant()), interrupt_after(40, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
@@ -213,7 +213,7 @@ def test_a_clustered_map_with_its_own_base_has_the_atoms_that_it_had_in_format_1
     ("name", "model"),
     [pytest.param("mixture", pp.KernelMixture(atoms=16), marks=pytest.mark.thorough), ("chain", pp.GammaChain())],
 )
-def test_a_fit_whose_default_was_corrected_starts_again_and_keeps_the_old_file(name, model, tmp_path):
+def test_a_fit_whose_default_was_corrected_starts_again_and_keeps_the_old_file(name, model, tmp_path, on_the_cpu):
     path = Path(shutil.copy(FORMAT_1 / f"rounded-{name}.npz", tmp_path))
     time, settings = np.ceil(np.geomspace(0.3, 400, 60)), {"num_chains": 2, "num_warmup": 30, "num_samples": 8}
     data, old = pp.Survival(time, time < 300), path.read_bytes()
@@ -251,7 +251,7 @@ def test_only_a_corrected_default_counts_as_another_posterior_whatever_the_defau
     assert posterior_changed(model, data) == changed
 
 
-def test_a_fit_keeps_its_draws_if_its_samplers_state_has_changed(tmp_path, monkeypatch):
+def test_a_fit_keeps_its_draws_if_its_samplers_state_has_changed(tmp_path, monkeypatch, on_the_cpu):
     arguments = {"num_chains": 4, "num_warmup": 64, "num_samples": 512, "checkpoint": tmp_path / "fit"}
     whole = pp.fit(DATA, Ramp(0.5, offset=5), **arguments | {"checkpoint": None})
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -152,7 +152,7 @@ def test_progress_shows_when_asked(capsys):
         {"dtype": "int32"},
         {"dtype": "x"},
         {"devices": 99},
-        {"devices": "gpu"},
+        {"devices": "abacus"},
     ],
 )
 def test_bad_settings_are_named(settings, compilations):
@@ -202,7 +202,7 @@ def test_a_default_fit_does_not_import_numpyro():
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
-def test_new_hyperparameter_values_do_not_compile(compilations):
+def test_new_hyperparameter_values_do_not_compile(compilations, on_the_cpu):
     pp.fit(DATA, pp.GammaChain(10, 5.0, (1, 1)))
     compilations.clear()
     pp.fit(DATA, pp.GammaChain(13, 9.0, (2, 3)), num_warmup=7, num_samples=100, thinning=2, seed=5)

@@ -67,7 +67,7 @@ def test_a_square_kernel_on_a_polygon_gives_the_shared_area():
 
 
 @pytest.mark.parametrize("rows", [5, 56, 200])
-def test_rows_are_drawn_in_proportion(rows):
+def test_rows_are_drawn_in_proportion(rows, form):
     rng = np.random.default_rng(0)
     weights = np.float32(rng.random(rows) + 0.2) * (np.arange(rows) % 3 != 1)
     index = jax.jit(draw_rows)(np.tile(weights[:, None], 50_000), np.float32(rng.random(50_000)), 2.0)[0]

@@ -3,7 +3,7 @@ import pytest
 
 from jaxpp.numerics import compiler, forms
 
-DROPPED_SINCE = {"xla_cpu_use_fusion_emitters": (0, 12)}
+DROPPED_SINCE = {"xla_cpu_use_fusion_emitters": (0, 11, 2)}
 
 
 @pytest.mark.parametrize("use", compiler.Use)

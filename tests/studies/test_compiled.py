@@ -54,13 +54,14 @@ def test_repeats_that_miss_the_criteria_run_on(table, requests):
     assert not short["converged"].any() and short["warning"].str.contains("not converged after 48 steps").all()
 
 
-def test_neither_the_cores_nor_the_batches_change_a_row(table, set_cores, tmp_path, monkeypatch):
+def test_neither_the_cores_nor_the_batches_change_a_row(on_the_cpu, set_cores, tmp_path, monkeypatch):
+    table = chain()
     set_cores(1)
     chain(repeats=21, checkpoint=tmp_path / "study")
     pd.testing.assert_frame_equal(chain(checkpoint=tmp_path / "study"), table, check_exact=True)
     monkeypatch.setattr(simulation, "_COMPILED_SENT_AT_ONCE", 13)
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        pd.testing.assert_frame_equal(chain(executor=pool), table, check_exact=True)
+        pd.testing.assert_frame_equal(chain(executor=pool, devices="cpu"), table, check_exact=True)
 
 
 def test_what_compiled_code_cannot_settle_takes_the_general_path(monkeypatch):

@@ -101,6 +101,7 @@ class Evidence:
         with jax.enable_x64(True):
             inside = np.clip(everything, lowest, highest).astype(int)
             log_prior = np.where(inside == everything, np.asarray(prior.log_prob(as_leaf(inside)), float), -np.inf)
+        log_prior[log_prior < -1e30] = -np.inf  # NumPyro 0.21 gives the lowest float as the log of a zero.
         if not log_prior.max() > -np.inf:
             raise ValueError(f"The prior on bins gives no probability to any count from 1 to {_LONGEST_SEARCH:,}.")
         bulk = np.cumsum(np.exp(log_prior - log_prior.max()))
