@@ -29,7 +29,7 @@ def known_margin_and_every_move(monkeypatch):
     monkeypatch.setattr(urn, "_LARGE_CLUSTER", 0)
     monkeypatch.setattr(build, "margins", lambda seen, *_, **__: MARGIN / seen.length * (not seen.closed))
     monkeypatch.setattr(blocked, "FEWEST_FOR_HMC", 0)
-    monkeypatch.setattr(marginal_hmc, "_FEWEST_EACH", 0)
+    monkeypatch.setattr(marginal_hmc, "FEWEST_EACH", 0)
 
 
 def model_for(case, sampler, shrinks=False, atoms=None):

@@ -348,3 +348,16 @@ def test_without_labels_few_events_get_the_urns_posterior(kind):
         return np.dstack([post.intensity([0.02, 0.5, 0.9]).draws, *learned])
 
     assert_same_posterior(features(auto), features(urn))
+
+
+@pytest.mark.thorough
+def test_the_urn_takes_over_if_few_points_turn_out_to_lie_in_small_clusters():
+    """The points come in loose threes. A few hundred atoms would give fewer clusters, and more mass."""
+    rng = np.random.default_rng(0)
+    places = rng.uniform(0.05, 0.95, (40, 2)).repeat(3, axis=0) + rng.normal(0, 0.04, (120, 2))
+    data = pp.Points(places.clip(0, 1), [(0, 1), (0, 1)])
+    assert pp.KernelMixture().prepare(data).setup == MarginalSetup(for_urn=True)
+    auto, urn = (pp.fit(data, pp.KernelMixture(sampler=sampler)) for sampler in ("auto", "urn"))
+    assert auto.diagnostics["sampler"] == "urn"
+    learned = ("mass", "bandwidth", "clusters")
+    assert_same_posterior(*(np.dstack([np.log(post.params[name].draws) for name in learned]) for post in (auto, urn)))

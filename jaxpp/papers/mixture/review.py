@@ -9,7 +9,7 @@ from jaxpp.papers.mixture.build import Problem
 
 
 def review(averages: Parameters, problem: Problem, *, chosen: bool) -> Review:
-    """Ask for more atoms if they were too few and the library had `chosen` their number; else say so."""
+    """Ask for another sampler, or for more atoms if the library had `chosen` too few; else say that they were."""
     setup, target = problem.setup, problem.target
     facts = {"sampler": setup.name, **setup.facts(averages, problem.sampling), "clusters": averages["summary.clusters"]}
     for name, learned in target.prior.learned._asdict().items():
@@ -23,10 +23,11 @@ def review(averages: Parameters, problem: Problem, *, chosen: bool) -> Review:
             "its integral over a polygon or the subjects at risk. Fix its width, or give its prior a lower bound."
         )
         return Review(facts, (Note(trouble, Kind.TROUBLE),), hopeless=True)
-    shortage, fallback = setup.shortage(averages, problem.sampling, may_grow=chosen), setup.fallback(averages)
-    roomier = None if shortage is None else shortage.retry
-    if roomier is not None or fallback is not None:
-        return Review(facts, retry=problem._replace(setup=fallback or setup, sampling=roomier or problem.sampling))
+    shortage = setup.shortage(averages, problem.sampling, may_grow=chosen)
+    if fallback := setup.fallback(averages, problem.sampling, shortage):
+        return Review(facts, retry=Problem(*fallback, problem.frame))
+    if shortage is not None and shortage.retry is not None:
+        return Review(facts, retry=problem._replace(sampling=shortage.retry))
     if shortage is None:
         return Review(facts)
     atoms, wanted, mass, events = shortage.atoms, shortage.wanted, averages["summary.mass"], float(target.events)

@@ -18,7 +18,7 @@ from jaxpp.papers.mixture.samplers.atoms import move_atoms
 from jaxpp.papers.mixture.samplers.latents import Latents, Summary, even_log_gammas, start, summarise
 from jaxpp.papers.mixture.samplers.measure import Measure, draw_gammas
 from jaxpp.papers.mixture.samplers.sliding import slide
-from jaxpp.papers.mixture.samplers.target import Target, setting_of
+from jaxpp.papers.mixture.samplers.target import Quadrature, Target, setting_of
 
 _OVERSHOOT = -0.9  # the correlation of a cluster's weight with its reflection
 _REDRAWN = 0.05  # the share of clusters that get a fresh weight instead, so that none stays far out in a tail
@@ -29,6 +29,7 @@ class Problem(NamedTuple):
     layout: Layout  # of its rows
     binned: BinnedLikelihood | None  # gives the forces of marginal HMC, which is left out if this is None
     condensed: Places | None = None  # a few weighted rows that stand for many on a line, for the sampler without labels
+    quadrature: Quadrature | None = None  # over the base. Only the urn needs it, should that have to take over.
 
 
 class State(NamedTuple):

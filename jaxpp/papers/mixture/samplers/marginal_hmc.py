@@ -26,7 +26,7 @@ from jaxpp.papers.mixture.samplers.marginal_target import Exact, Point, binned_l
 from jaxpp.papers.mixture.samplers.target import Sites, Target, setting_of, weigh
 
 SMALLEST_STEP = 0.04
-_FEWEST_EACH = 3  # events a cluster, under which labels hold nothing back
+FEWEST_EACH = 3  # events a cluster, under which labels hold nothing back
 _MOST_STEPS = 192
 _CROSSING = 2.5  # posterior sds, that a path could carry each hyperparameter
 
@@ -64,7 +64,7 @@ def adapt(tuning: Tuning, free: Array, acceptance: Array, force: Array, iteratio
 def is_worthwhile(target: Target, binned: BinnedLikelihood, tuning: Tuning) -> Array:
     """Say whether clusters are large enough for labels to hold them back, and the grid fine enough for the kernel."""
     typical = setting_of(target, tuning.mean)
-    worthwhile = target.events > _FEWEST_EACH * typical.mass * jnp.log1p(target.events / typical.mass)
+    worthwhile = target.events > FEWEST_EACH * typical.mass * jnp.log1p(target.events / typical.mass)
     if typical.kernel.positive:
         for axis, nodes in enumerate(binned.nodes):
             worthwhile &= typical.kernel.spread(axis) * (nodes - 1) > 1

@@ -19,18 +19,21 @@ from jaxpp.papers.mixture.likelihood.event_rows import Places
 from jaxpp.papers.mixture.samplers import blocked, marginal
 from jaxpp.papers.mixture.samplers.allocate import tiles_for
 from jaxpp.papers.mixture.samplers.latents import Latents
+from jaxpp.papers.mixture.samplers.marginal_hmc import FEWEST_EACH
 from jaxpp.papers.mixture.samplers.target import Target, setting_of
 from jaxpp.papers.mixture.setups.setup import (
     Cost,
     Parts,
     Setup,
+    Shortage,
     allowed_mass,
     expected_clusters,
     integral_cost,
     sweep_cost,
 )
+from jaxpp.papers.mixture.setups.urn import UrnSetup
 
-_ATOMS_FOR_URN = 192  # With these, truncation moves the intensity by less than a default fit's Monte Carlo error.
+_ATOMS_FOR_URN = 192  # With these, truncation moves a smooth intensity by less than a default fit's Monte Carlo error.
 FEWEST_FOR_HMC = 48  # events, or 16 times as many if the kernel's width is fixed
 _NODES = {1: (32, 48, 80), 2: (16, 32)}  # the choices along each axis of its grid, for a smooth kernel
 _NODES_A_SPREAD = 1.2  # with which the grid's forces can be trusted
@@ -53,7 +56,7 @@ class BlockedSetup(Setup[blocked.Problem]):
         if (with_hmc := parts.structure.marginal_hmc) is None:
             with_hmc = _hmc_can_help(target, parts)
         binned = _binned(parts, target.kernel) if with_hmc else None
-        return blocked.Problem(target, parts.layout, binned)
+        return blocked.Problem(target, parts.layout, binned, quadrature=parts.quadrature if self.for_urn else None)
 
     def refined(self, problem: blocked.Problem, parts: Parts) -> tuple["BlockedSetup", blocked.Problem]:
         """Do without labels if the kernel is going to stay wide beside the grid of marginal HMC."""
@@ -133,8 +136,17 @@ class MarginalSetup(BlockedSetup):
         assert target.proportional is not None
         return integral_cost(target) * len(target.slots) + 10 * target.proportional.risks.design.size
 
-    def fallback(self, averages: Parameters) -> BlockedSetup | None:
-        return BlockedSetup(self.for_urn) if averages.get("stalled", 0) > 0.05 else None
+    def fallback(
+        self, averages: Parameters, problem: blocked.Problem, shortage: Shortage | None
+    ) -> tuple[Setup, object] | None:
+        """The move stalls on tight clusters. If they are small, labels hold nothing back, and truncation shows."""
+        is_stalled = averages.get("stalled", 0) > 0.05
+        has_small_clusters = FEWEST_EACH * averages["summary.clusters"] > problem.target.events
+        if problem.quadrature is not None and (is_stalled or has_small_clusters or shortage is not None):
+            urn = UrnSetup()
+            return urn, urn.taking_over(problem.target, problem.quadrature, float(averages["summary.mass"]))
+        roomier = None if shortage is None else shortage.retry
+        return (BlockedSetup(), roomier or problem) if is_stalled else None
 
 
 def _hmc_can_help(target: Target, parts: Parts) -> bool:

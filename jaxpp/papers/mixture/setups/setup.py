@@ -96,8 +96,8 @@ class Setup(ABC, Generic[Own]):
         """Return the variant of this sampler that suits the problem, and that variant's problem."""
         return self, problem
 
-    def fallback(self, averages: Parameters) -> "Setup | None":
-        """Return the variant to start again with, if a run with these averages shows that this one does not suit."""
+    def fallback(self, averages: Parameters, problem: Own, shortage: Shortage | None) -> "tuple[Setup, Any] | None":
+        """Return another sampler and its problem, if a run with these averages shows that this one does not suit."""
         return None
 
     def given_slots(self, atoms: int | None) -> int | None:

@@ -8,7 +8,7 @@ from jaxpp.models.protocols import Parameters
 from jaxpp.numerics.arrays import capacity_for
 from jaxpp.papers.mixture.samplers import urn
 from jaxpp.papers.mixture.samplers.latents import Latents
-from jaxpp.papers.mixture.samplers.target import Target
+from jaxpp.papers.mixture.samplers.target import Quadrature, Target
 from jaxpp.papers.mixture.setups.setup import (
     MOST_CHOSEN,
     Cost,
@@ -33,12 +33,15 @@ class UrnSetup(Setup[urn.Problem]):
 
     def assemble(self, target: Target, parts: Parts) -> urn.Problem:
         spare = parts.atoms or _spare_for(2 * parts.mass if target.prior.learned.mass else parts.mass)
-        events, kernel, splits = parts.observed.events, target.kernel, parts.structure.splits
-        if splits is None:
-            has_large_clusters = events > _LARGE_CLUSTER * expected_clusters(parts.mass, events)
-            splits = kernel.local and kernel.positive and has_large_clusters
-        target = with_quadrature(target, parts.quadrature)
-        return urn.Problem(target, mask(spare), parts.quadrature, () if splits else None)
+        splits = _splits_pay(target, parts.mass) if parts.structure.splits is None else parts.structure.splits
+        return _problem(target, parts.quadrature, spare, splits=splits)
+
+    def taking_over(self, target: Target, quadrature: Quadrature, mass: float) -> urn.Problem:
+        """Pose the target of another sampler, whose run found this mass."""
+        events, starting_clusters = float(target.events), int(target.starts.labels.max()) + 1
+        slots = self.bucket(max(1.3 * self.needed(mass, events), starting_clusters), events)
+        target = with_slots(target, mask(slots))
+        return _problem(target, quadrature, _spare_for(2 * mass), splits=_splits_pay(target, mass))
 
     def needed(self, mass: float, events: float) -> float:
         """With so many slots, the urn rarely runs out."""
@@ -86,6 +89,15 @@ class UrnSetup(Setup[urn.Problem]):
         return Shortage(
             atoms, 2 * mass, retry(len(target.slots), 2 * mass) if may_grow and atoms < MOST_CHOSEN else None
         )
+
+
+def _problem(target: Target, quadrature: Quadrature, spare: int, *, splits: bool) -> urn.Problem:
+    return urn.Problem(with_quadrature(target, quadrature), mask(spare), quadrature, () if splits else None)
+
+
+def _splits_pay(target: Target, mass: float) -> bool:
+    events, kernel = float(target.events), target.kernel
+    return kernel.local and kernel.positive and events > _LARGE_CLUSTER * expected_clusters(mass, events)
 
 
 def _spare_for(mass: float) -> int:
