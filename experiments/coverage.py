@@ -166,7 +166,7 @@ def main() -> None:
         for name in options.truths:
             for times in options.times:
                 scores = score(kind, TRUTHS[name], times == "rounded", options.repeats, options.samples, model)
-                figures = [format(scores[each].mean(), "+.0%" if "Bias" in each else ".0%") for each in MEASURES]
+                figures = [format(scores[each].mean(), "+z.0%" if "Bias" in each else ".0%") for each in MEASURES]
                 print(f"| {kind} | {name} | {times} | {' | '.join(figures)} | {scores['warned'].sum()} |", flush=True)
 
 

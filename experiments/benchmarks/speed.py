@@ -62,7 +62,8 @@ def print_table(options: argparse.Namespace) -> None:
     ):
         command = [sys.executable, __file__, "--case", name, "--repeats", str(options.repeats)]
         row = json.loads(subprocess.check_output([*command, *(["--data", str(options.data)] if options.data else [])]))
-        ratios = " | ".join(f"{row[kind] / row['baseline']:.3g}" for kind in ("fixed", "open"))
+        rounded = (float(f"{row[kind] / row['baseline']:.3g}") for kind in ("fixed", "open"))
+        ratios = " | ".join(f"{ratio:,g}" for ratio in rounded)
         baseline = "C" if name in AGAINST_C else "NUTS"
         theirs = format(row["baseline"], ",.0f" if row["baseline"] >= 1 else ".2f")
         print(f"| {name} | {row['fixed']:,.0f} | {baseline} | {theirs} | {ratios} |", flush=True)
