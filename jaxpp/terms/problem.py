@@ -18,6 +18,7 @@ from jaxpp.likelihoods.likelihood import Likelihood
 from jaxpp.mcmc import chees, near_normal, nuts
 from jaxpp.mcmc.crank_nicolson import Moments
 from jaxpp.mcmc.target import Point
+from jaxpp.models.level import FEW_EVENTS
 from jaxpp.models.protocols import Family
 from jaxpp.models.reports import RunPlan
 from jaxpp.models.step_functions import FixedBins
@@ -147,6 +148,8 @@ class Problem(Posed):
             return plan._replace(chains=8, draws=4096, lanes=4)
         if self.sampler == "chees":
             return plan._replace(chains=8, draws=2048, lanes=8, tunes_together=True, grows_gradually=True)
+        if events < FEW_EVENTS and not is_costly:  # Beside a frailty, the level's vague prior leaves a long tail.
+            return plan._replace(most_steps=1 << 22)
         return plan
 
     @property

@@ -103,10 +103,8 @@ def test_no_events_and_a_separating_covariate_have_finite_answers(model):
 
 
 @pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore::jaxpp.ConvergenceWarning")
 @pytest.mark.parametrize("model", [pp.GammaChain, pp.LogGaussian])
 def test_one_subject_or_no_events_leave_the_frailty_finite(model):
-    """Such data cannot tell the level, whose prior is vague, from the frailties. So the chains may well be slow."""
     for data in (pp.Recurrent([1, 1, 1], [2.0, 3.5, 9], [1, 1, 0]), pp.Panel([1, 1, 2], [1, 2.5, 2], [0, 0, 0])):
         assert_finite(posterior := pp.fit(data, model(frailty=True)))
         assert np.isfinite(posterior.frailties.to_numpy()).all()
