@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import gpu_cost
 import jax
 import numpy as np
+from studies import truth
 
 import jaxpp as pp
 from jaxpp.data.interface import unwrap
@@ -99,7 +100,7 @@ STUDIES = {  # with the number of repeats that are timed
     "`LogGaussian`, 48 bins": (pp.LogGaussian(48), 1024),
     "`VoronoiSteps`": (pp.VoronoiSteps(), 168),
 }
-WAVE = pp.PoissonProcess(lambda t: 10 * (2 + np.sin(0.4 * np.pi * t)), (0, 10))  # 200 events a repeat
+WAVE = pp.PoissonProcess(truth, (0, 10))
 METRICS = {"error": pp.metrics.integrated_squared_error(), "coverage": pp.metrics.coverage()}
 LARGEST_GAP = 4.5  # Monte Carlo standard errors
 

@@ -42,7 +42,7 @@ _NODES_A_SPREAD = 1.2  # with which the grid's forces can be trusted
 @register_static
 @dataclass(frozen=True)
 class BlockedSetup(Setup[blocked.Problem]):
-    # Whether it takes the urn's place on few events. It then has atoms to spare, and reports all that the urn does.
+    # Whether it is built to take the urn's place on few events, with atoms to spare. Only `MarginalSetup` then runs.
     for_urn: bool = False
 
     name = "blocked"
@@ -91,10 +91,7 @@ class BlockedSetup(Setup[blocked.Problem]):
     def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
         """The capacity binds if the atoms are fewer than `needed` for this state's mass."""
         mass = setting_of(target, latents.free).mass
-        found = {"at_capacity": target.slots.sum() < mass * jnp.maximum(2 * jnp.log1p(target.events / mass), 3)}
-        if self.for_urn:
-            found["clusters"] = (latents.members.sizes(target.rows, len(target.slots)) > 0).sum(dtype=np.int32)
-        return found
+        return {"at_capacity": target.slots.sum() < mass * jnp.maximum(2 * jnp.log1p(target.events / mass), 3)}
 
     def has_marginal_hmc(self, problem: blocked.Problem) -> bool:
         return problem.binned is not None
@@ -103,7 +100,7 @@ class BlockedSetup(Setup[blocked.Problem]):
         facts = super().facts(averages, problem)
         if averages["hmc_tried"]:
             facts["glide_acceptance"] = averages["hmc_acceptance"] / averages["hmc_tried"]  # Programs read this name.
-        return facts | ({"capacity": self.atoms(problem)} if self.for_urn else {})
+        return facts
 
     def prior_log_gammas(self, problem: blocked.Problem, mass: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """This sampler's prior has its own N atoms."""
@@ -112,7 +109,7 @@ class BlockedSetup(Setup[blocked.Problem]):
 
 @register_static
 class MarginalSetup(BlockedSetup):
-    """The same posterior and problem, sampled without labels."""
+    """The same posterior and problem, sampled without labels. In the urn's place, it reports all that the urn does."""
 
     sampler = marginal
 
@@ -136,13 +133,23 @@ class MarginalSetup(BlockedSetup):
         assert target.proportional is not None
         return integral_cost(target) * len(target.slots) + 10 * target.proportional.risks.design.size
 
+    def parameters(self, target: Target, latents: Latents) -> dict[str, Array]:
+        found = super().parameters(target, latents)
+        if self.for_urn:
+            found["clusters"] = (latents.members.sizes(target.rows, len(target.slots)) > 0).sum(dtype=np.int32)
+        return found
+
+    def facts(self, averages: Parameters, problem: blocked.Problem) -> dict[str, object]:
+        return super().facts(averages, problem) | ({"capacity": self.atoms(problem)} if self.for_urn else {})
+
     def fallback(
         self, averages: Parameters, problem: blocked.Problem, shortage: Shortage | None
     ) -> tuple[Setup, object] | None:
         """The move stalls on tight clusters. If they are small, labels hold nothing back, and truncation shows."""
         is_stalled = averages.get("stalled", 0) > 0.05
         has_small_clusters = FEWEST_EACH * averages["summary.clusters"] > problem.target.events
-        if problem.quadrature is not None and (is_stalled or has_small_clusters or shortage is not None):
+        if self.for_urn and (is_stalled or has_small_clusters or shortage is not None):
+            assert problem.quadrature is not None
             urn = UrnSetup()
             return urn, urn.taking_over(problem.target, problem.quadrature, float(averages["summary.mass"]))
         roomier = None if shortage is None else shortage.retry

@@ -39,7 +39,7 @@ class UrnSetup(Setup[urn.Problem]):
     def taking_over(self, target: Target, quadrature: Quadrature, mass: float) -> urn.Problem:
         """Pose the target of another sampler, whose run found this mass."""
         events, starting_clusters = float(target.events), int(target.starts.labels.max()) + 1
-        slots = self.bucket(max(1.3 * self.needed(mass, events), starting_clusters), events)
+        slots = self.bucket(max(self._ample(mass, events), starting_clusters), events)
         target = with_slots(target, mask(slots))
         return _problem(target, quadrature, _spare_for(2 * mass), splits=_splits_pay(target, mass))
 
@@ -47,6 +47,10 @@ class UrnSetup(Setup[urn.Problem]):
         """With so many slots, the urn rarely runs out."""
         clusters = expected_clusters(mass, events)
         return clusters + 3 * clusters**0.5 + 4
+
+    def _ample(self, mass: float, events: float) -> float:
+        """Return the slots for a new run, whose mass may turn out larger than the last run's."""
+        return 1.3 * self.needed(mass, events)
 
     def cost(self, problem: urn.Problem) -> Cost:
         rows, slots, each = len(problem.target.rows.counts), len(problem.target.slots), integral_cost(problem.target)
@@ -82,7 +86,7 @@ class UrnSetup(Setup[urn.Problem]):
 
         if averages["at_capacity"]:
             events = float(target.events)
-            wanted = max(1.5 * int(target.slots.sum()), 1.3 * self.needed(mass, events))
+            wanted = max(1.5 * int(target.slots.sum()), self._ample(mass, events))
             return Shortage(atoms, wanted, retry(self.bucket(wanted, events), mass))
         if atoms >= 2 * mass:
             return None
