@@ -103,11 +103,20 @@ def test_no_events_and_a_separating_covariate_have_finite_answers(model):
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*dominated by a few draws")
 @pytest.mark.parametrize("model", [pp.GammaChain, pp.LogGaussian])
 def test_one_subject_or_no_events_leave_the_frailty_finite(model):
     for data in (pp.Recurrent([1, 1, 1], [2.0, 3.5, 9], [1, 1, 0]), pp.Panel([1, 1, 2], [1, 2.5, 2], [0, 0, 0])):
         assert_finite(posterior := pp.fit(data, model(frailty=True)))
         assert np.isfinite(posterior.frailties.to_numpy()).all()
+
+
+@pytest.mark.thorough
+def test_a_mean_that_a_frailty_leaves_to_the_prior_warns():
+    """Two subjects without events may just have tiny frailties, so the rate at a frailty of 1 can be enormous."""
+    posterior = pp.fit(pp.Recurrent([1, 2], [1.0, 1.0], [0, 0]), pp.LogGaussian(8, frailty=True))
+    with pytest.warns(RuntimeWarning, match="dominated by a few draws"):
+        _ = posterior.cumulative(1).mean
 
 
 @pytest.mark.thorough

@@ -55,12 +55,12 @@ class Estimate(Columns):
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """The posterior mean. Warns where a few draws dominate it, as they can where nothing was observed."""
+        """The posterior mean. Warns where a few draws dominate it, as they can where little was observed."""
         mean, _, dominated = self._moments
         if dominated.any():
             warnings.warn(
                 f"At {int(dominated.sum())} of {dominated.size} points the mean is dominated by a few draws and may be "
-                "infinite, as happens where nothing was observed. Use the median and intervals there.",
+                "infinite, as happens where little was observed. Use the median and intervals there.",
                 RuntimeWarning,
                 stacklevel=3,
             )

@@ -301,8 +301,8 @@ class Curve(Sampled):
         return self.reader.up_to_positions(np.ones(1)) if self.line.period else self.reader.region(None)
 
     def light_tailed(self) -> bool:
-        """Exposure gives a level a gamma's tail, so only a gap can make a mean infinite."""
-        return not len(self.data.exposure.gaps(*self.reach))
+        """Exposure gives a level a gamma's tail. A gap has no exposure, and a frailty turns the tail into a power."""
+        return self.is_poisson and not len(self.data.exposure.gaps(*self.reach))
 
 
 def _refuse_several_series(new: EventData) -> None:
