@@ -56,7 +56,7 @@ def signature_as_written(
     """Show types under their names in the source. Evaluated, an alias such as `Times` would fill a paragraph."""
     if what not in ("function", "method", "class") or (signature in (None, "", "()") and what == "class"):
         return None
-    if dataclasses.is_dataclass(documented):
+    if dataclasses.is_dataclass(documented) and documented.__dataclass_params__.init:
         return _plain(_with_field_types(documented)), None
     function = _source_of(documented.__init__ if what == "class" else documented)
     function.args.args = [each for each in function.args.args if each.arg not in ("self", "cls")]
